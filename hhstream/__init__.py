@@ -1,0 +1,48 @@
+"""hhstream simulates networks of Hodgkin-Huxley neurons.
+
+The names in `__all__`, and `hhstream.filters`, are the public interface. They load on first use, which
+keeps the command line quick to start.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hhstream.errors import HHStreamError, HHStreamWarning, InputError, SimulationError
+from hhstream.version import __version__
+
+if TYPE_CHECKING:
+    from hhstream.engine.runner import run
+    from hhstream.engine.simulation import Simulation
+    from hhstream.results.reader import load
+    from hhstream.results.result import Result
+
+_HOMES = {
+    "run": "engine.runner",
+    "Simulation": "engine.simulation",
+    "load": "results.reader",
+    "Result": "results.result",
+}
+
+__all__ = [
+    "HHStreamError",
+    "HHStreamWarning",
+    "InputError",
+    "Result",
+    "Simulation",
+    "SimulationError",
+    "__version__",
+    "load",
+    "run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "filters":
+        return importlib.import_module("hhstream.filters")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hhstream' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"hhstream.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "filters"]

@@ -1,0 +1,1 @@
+"""Reading what users write: YAML, units, CSV tables and the schema."""

@@ -1,0 +1,157 @@
+"""From a file or a dict, with overrides, to a validated config."""
+
+import copy
+import operator
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from hhstream.config import schema
+from hhstream.config.document import Document, from_python, read_yaml
+from hhstream.config.fields import AnyValue, read_value
+from hhstream.config.overrides import apply_setting
+from hhstream.config.places import KeyPath, Place, Problems
+from hhstream.errors import InputError, shorten, suggest
+
+Model = TypeVar("Model", bound=BaseModel)
+_EXPECTED = {"dict": "a mapping (key: value)", "model": "a mapping (key: value)", "list": "a list"}
+_EXPECTED |= {"bool": "true or false", "string": "text"}
+
+
+@dataclass(frozen=True)
+class Config:
+    """A validated config, with the document that it was read from."""
+
+    network: schema.Network
+    run: schema.Run
+    record: schema.Record
+    document: Document
+
+    @property
+    def place(self) -> Place:
+        return self.document.root
+
+    def files(self) -> dict[KeyPath, Path]:
+        """Return the data files that the network names, by the key that names each."""
+        found: dict[KeyPath, Path] = {}
+
+        def search(value: Any, place: Place) -> None:
+            for key, item in entries_of(value):
+                if isinstance(value, BaseModel) and key in ("file", "samples") and item is not None:
+                    found[(place / key).path] = (place / key).file(item)
+                else:
+                    search(item, place / key)
+
+        search(self.network, self.place / "network")
+        return found
+
+    def resolved(self) -> dict[str, Any]:
+        """Return the config as plain data that stands alone: run settings filled in, paths absolute."""
+        data = copy.deepcopy(self.document.data)
+        for path, file in self.files().items():
+            reduce(operator.getitem, path[:-1], data)[path[-1]] = str(file.resolve())
+        times = ("duration", "dt", "checkpoint_every")
+        data["run"] = {
+            key: f"{value!r} ms" if key in times else value for key, value in self.run if value is not None
+        }
+        return data
+
+
+def entries_of(value: Any) -> list[tuple[Any, Any]]:
+    """Return the keys and values one level down in validated settings."""
+    if isinstance(value, BaseModel | dict):
+        return list(dict(value).items())
+    return list(enumerate(value)) if isinstance(value, list) else []
+
+
+ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
+
+
+def _explain(error: ErrorDetails) -> str:
+    kind, value = error["type"], error["input"]
+    if kind == "extra_forbidden":
+        return f"unknown key. {suggest(error['loc'][-1], value.choices)}"
+    if kind == "missing":
+        return "this key is required. Add it"
+    if kind == "value_error":
+        return str(error["ctx"]["error"])
+    if kind == "literal_error":
+        choices = re.findall("'(.*?)'", error["ctx"]["expected"])
+        return f"{shorten(value)} is not valid here. {suggest(value, choices)}"
+    expected = _EXPECTED.get(kind.split("_")[0])
+    got = "nothing" if value is None else shorten(value)
+    return f"expected {expected}, but got {got}" if expected else error["msg"]
+
+
+def validate(model: type[Model], document: Document) -> Model:
+    """Check a document against a schema, and report all its faults together."""
+    return _validated(model.model_validate, document)
+
+
+def validate_value(document: Document) -> AnyValue:
+    """Check one value that may differ by cell."""
+    with document.root.blame():
+        return _validated(read_value, document)
+
+
+def _validated(read: Callable[[Any], Any], document: Document) -> Any:
+    try:
+        return read(document.data)
+    except ValidationError as failure:
+        errors = failure.errors()
+    misspelt = {error["loc"][:-1] for error in errors if error["type"] == "extra_forbidden"}
+    problems = Problems()
+    for error in errors:
+        if error["type"] != "missing" or error["loc"][:-1] not in misspelt:
+            place = Place(document.origins, tuple(key for key in error["loc"] if key != "[key]"))
+            problems.messages.append(f"{place}: {_explain(error)}")
+    problems.report()
+    raise AssertionError("a failed validation has at least one error")
+
+
+def _include_network(document: Document) -> None:
+    name = document.data.get("network")
+    if isinstance(name, str):
+        document.graft(("network",), read_yaml((document.root / "network").file(name)))
+
+
+def _read(source: ConfigLike) -> Document:
+    if isinstance(source, Config):
+        return Document(copy.deepcopy(source.document.data), dict(source.document.origins))
+    if isinstance(source, Mapping):
+        return from_python(source, "config")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"expected a config's path or a dict, but got {shorten(source)}")
+    return read_yaml(Path(source))
+
+
+def load_config(
+    source: ConfigLike, overrides: Mapping[str, Any] | Iterable[tuple[str, Document]] | None = None
+) -> Config:
+    """Read and validate a config. `overrides` maps dotted paths to the values that replace them."""
+    if isinstance(source, Config) and not overrides:
+        return source
+    document = _read(source)
+    if not isinstance(document.data, dict):
+        raise document.root.error("a config is a mapping with the keys network, run and record")
+    if "populations" in document.data and "network" not in document.data:
+        raise document.root.error(
+            "this is a network, not a config. A config names it under 'network:' and adds "
+            "'run: {duration: 100 ms}'"
+        )
+    if isinstance(overrides, Mapping):
+        overrides = [(path, from_python(value, f"override of {path}")) for path, value in overrides.items()]
+    for path, value in overrides or ():
+        if path != "network":
+            _include_network(document)
+        apply_setting(document, path, copy.deepcopy(value))
+    _include_network(document)
+    settings = validate(schema.Settings, document)
+    return Config(settings.network, settings.run, settings.record, document)

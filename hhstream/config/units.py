@@ -1,0 +1,194 @@
+"""Quantities such as "6 nS" or "12 µA/cm²".
+
+A general units library takes longer to import than a small run takes, so this module holds the few
+units that the field uses. The tests check it against pint.
+"""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from hhstream.errors import shorten, suggest
+
+# Powers of time, voltage, current, length, concentration and temperature.
+Dimension = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Unit:
+    """`factor` × 10**`decade` of the coherent unit made from ms, mV, uA, cm, mM and degC."""
+
+    name: str = field(compare=False)
+    dimension: Dimension
+    decade: int = 0
+    factor: float = 1.0
+
+    def convert(self, numbers: Any, target: "Unit") -> Any:
+        # Dividing by an exact power of ten rounds once, so 25 us is the same float as 0.025 ms.
+        shift = self.decade - target.decade
+        scaled = numbers * (self.factor / target.factor)
+        return scaled * 10.0**shift if shift >= 0 else scaled / 10.0**-shift
+
+
+def _dimension(
+    time: int = 0, volt: int = 0, amp: int = 0, length: int = 0, molar: int = 0, celsius: int = 0
+) -> Dimension:
+    return (time, volt, amp, length, molar, celsius)
+
+
+_PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "d": -1, "": 0, "k": 3, "M": 6, "G": 9}
+_LONG_PREFIXES = {"femto": -15, "pico": -12, "nano": -9, "micro": -6, "milli": -3, "centi": -2, "kilo": 3}
+_LONG_PREFIXES |= {"mega": 6, "giga": 9}
+_BASES = [  # symbol, spelled-out names, dimension, decade
+    ("s", ["sec", "second"], _dimension(time=1), 3),
+    ("Hz", ["hertz"], _dimension(time=-1), -3),
+    ("V", ["volt"], _dimension(volt=1), 3),
+    ("A", ["amp", "ampere"], _dimension(amp=1), 6),
+    ("S", ["siemens", "mho"], _dimension(amp=1, volt=-1), 3),
+    ("Ohm", ["ohm"], _dimension(volt=1, amp=-1), -3),
+    ("F", ["farad"], _dimension(time=1, amp=1, volt=-1), 6),
+    ("m", ["meter", "metre"], _dimension(length=1), 2),
+    ("M", ["molar"], _dimension(molar=1), 3),
+]
+
+
+def _symbols() -> dict[str, Unit]:
+    units = [
+        Unit("min", _dimension(time=1), 4, 6.0),
+        Unit("minute", _dimension(time=1), 4, 6.0),
+        Unit("h", _dimension(time=1), 5, 36.0),
+        Unit("hour", _dimension(time=1), 5, 36.0),
+        Unit("micron", _dimension(length=1), -4),
+        Unit("degC", _dimension(celsius=1)),
+    ]
+    for symbol, words, dimension, decade in _BASES:
+        names = {prefix + name: shift for prefix, shift in _PREFIXES.items() for name in [symbol, *words]}
+        names |= {prefix + word: shift for prefix, shift in _LONG_PREFIXES.items() for word in words}
+        units += [Unit(name, dimension, decade + shift) for name, shift in names.items()]
+    plurals = {unit.name + "s": unit for unit in units if len(unit.name) > 3}
+    return plurals | {unit.name: unit for unit in units}
+
+
+_SYMBOLS = _symbols()
+_COMMON = ["ms", "s", "us", "mV", "V", "pA", "nA", "uA", "pS", "nS", "uS", "mS", "pF", "nF", "uF", "Hz"]
+_COMMON += ["kHz", "um", "cm", "mM", "uM", "degC"]
+_TOKEN = re.compile(r"\s*(?:([/*()])|([A-Za-z]+)(?:\s*(?:\^|\*\*)\s*)?([-+]?[0-9])?|1(?=\s*/))")
+NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "·": "*", "×": "*", "μ": "u", "Ω": "Ohm"})
+_SUPERSCRIPTS = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+
+
+def plain_text(text: str) -> str:
+    """Replace typographic characters (µ, ², −, no-break spaces) by what a keyboard types."""
+    if text.isascii():
+        return text.strip()
+    text = unicodedata.normalize("NFKC", _SUPERSCRIPTS.sub(lambda match: "^" + match[0], text))
+    return text.translate(_TYPOGRAPHY).replace("°C", "degC").strip()
+
+
+@lru_cache(maxsize=256)
+def parse_unit(text: str) -> Unit:
+    """Read a unit such as "mS/cm2", "1/ms" or "/(mV ms)". Raises ValueError."""
+    name = plain_text(text)
+    unreadable = ValueError(f"cannot read the unit {shorten(text)}. Write it like mV, nS or uA/cm2")
+    dimension, decade, factor = _dimension(), 0, 1.0
+    signs, sign, position, complete = [1], 1, 0, False
+    while position < len(name):
+        token = _TOKEN.match(name, position)
+        if token is None or len(name) > 60:
+            raise unreadable
+        position, (mark, symbol, digits) = token.end(), token.groups()
+        complete = bool(symbol) or mark == ")"
+        if mark == "(":
+            signs.append(signs[-1] * sign)
+        elif mark == ")":
+            signs.pop()
+        elif symbol:
+            if symbol not in _SYMBOLS:
+                raise ValueError(f"unknown unit '{symbol}'. {suggest(symbol, _COMMON)}")
+            base, power = _SYMBOLS[symbol], int(digits or 1) * sign * signs[-1]
+            dimension = tuple(
+                have + power * more for have, more in zip(dimension, base.dimension, strict=True)
+            )
+            decade, factor = decade + power * base.decade, factor * base.factor**power
+        sign = -1 if mark == "/" else 1
+        if not signs:
+            raise unreadable
+    if not complete or len(signs) > 1 or abs(decade) > 100:
+        raise unreadable
+    return Unit(name, dimension, decade, factor)
+
+
+MS, MV, HZ, UM2 = (parse_unit(name) for name in ("ms", "mV", "Hz", "um2"))
+PER_MS = parse_unit("1/ms")
+CURRENT, CONDUCTANCE, CAPACITANCE = (parse_unit(f"{name}/cm2") for name in ("uA", "mS", "uF"))
+PLAIN = Unit("", _dimension())
+_PER_AREA = {parse_unit(unit.name[:2]).dimension: unit for unit in (CURRENT, CONDUCTANCE, CAPACITANCE)}
+_KINDS = {MS: "a time", MV: "a voltage", HZ: "a rate", UM2: "an area", PLAIN: "a plain number"}
+_KINDS |= {CURRENT: "a current", CONDUCTANCE: "a conductance", CAPACITANCE: "a capacitance"}
+
+
+def working_unit(unit: Unit | None) -> Unit:
+    """Return the unit in which expressions see a parameter that was written in `unit`."""
+    if unit is None:
+        return PLAIN
+    if unit.dimension == HZ.dimension:
+        return HZ if unit.name.lower().endswith(("hz", "hertz")) else PER_MS
+    usual = {known.dimension: known for known in _KINDS} | _PER_AREA
+    if unit.dimension in usual:
+        return usual[unit.dimension]
+    powers = zip(("ms", "mV", "uA", "cm", "mM", "degC"), unit.dimension, strict=True)
+    return Unit(" ".join(f"{base}{'' if n == 1 else n}" for base, n in powers if n), unit.dimension)
+
+
+def _kind(unit: Unit) -> str:
+    dimension = _PER_AREA.get(unit.dimension, unit).dimension
+    return next((kind for known, kind in _KINDS.items() if known.dimension == dimension), "a quantity")
+
+
+def convert(numbers: Any, unit: Unit | None, target: Unit, area: Any = None) -> Any:
+    """Express `numbers` in `target`. No unit means `target` itself; `area` is in um2."""
+    if unit is None:
+        return numbers
+    if unit.dimension == target.dimension:
+        return unit.convert(numbers, target)
+    if _PER_AREA.get(unit.dimension) == target:
+        if area is None:
+            raise ValueError(
+                f"{unit.name} is for a whole cell, so the population needs an area. "
+                f"Add one, such as 'area: 1000 um2', or give this value in {target.name}"
+            )
+        per_um2 = Unit(unit.name, target.dimension, unit.decade - UM2.decade, unit.factor)
+        return per_um2.convert(numbers, target) / area
+    like = f" (such as {target.name})" if target.name else ""
+    raise ValueError(f"expected {_kind(target)}{like}, but {unit.name} is the unit of {_kind(unit)}")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A number as the user wrote it. A bare number has no unit."""
+
+    number: float
+    unit: Unit | None = None
+
+    def to(self, target: Unit, area: Any = None) -> Any:
+        return convert(self.number, self.unit, target, area)
+
+
+def parse_quantity(value: object) -> Quantity:
+    """Read a finite number, with or without a unit. Raises ValueError."""
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError(f"expected a number with an optional unit, such as '5 ms', but got {shorten(value)}")
+    text = plain_text(str(value))
+    match = NUMBER.match(text)
+    if match is None or not math.isfinite(float(match[0])):
+        raise ValueError(f"expected a finite number with an optional unit, but got {shorten(value)}")
+    rest = text[match.end() :].strip().removeprefix("*")
+    if re.match(r",[0-9]", rest):
+        raise ValueError(
+            f"{shorten(value)} has a comma. Use a point for decimals, and no thousands separator"
+        )
+    return Quantity(float(match[0]), parse_unit(rest) if rest else None)
