@@ -1,0 +1,1 @@
+"""From a step as expressions to neutral statements, source code and cached machine code."""

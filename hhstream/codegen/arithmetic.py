@@ -1,0 +1,124 @@
+"""From sums and products to operations on two values, with every constant part computed ahead.
+
+Whatever depends on parameters alone is worked out on the host, in float64, and reaches the kernel as
+one number (or one for each cell). So parameter values, dt and sizes never enter the source.
+"""
+
+from collections.abc import Collection
+from functools import reduce
+
+from hhstream.model.evaluation import COMPARISONS
+from hhstream.model.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    factors_of,
+    is_constant,
+    lift,
+    node,
+    product,
+    symbol,
+    terms_of,
+    total,
+    walk,
+)
+
+CONDITIONS = (*COMPARISONS, "and", "or")  # operations whose result is a truth value, not a number
+
+
+def _multiply(left: Expr, right: Expr) -> Expr:
+    return node("mul", (left, right))
+
+
+def _raise(base: Expr, power: int) -> Expr:
+    if power == 1:
+        return base
+    half = _raise(base, power // 2)
+    return _multiply(_multiply(half, half), base) if power % 2 else _multiply(half, half)
+
+
+class Lowering:
+    """Lowers expressions, and collects the constants that they need."""
+
+    def __init__(self, per_cell: Collection[str]) -> None:
+        self.per_cell = per_cell  # the parameters that differ between cells
+        self.constants: dict[str, list[Expr]] = {"uniform": [], "per cell": []}
+        self.done: dict[Expr, Expr] = {}
+
+    def constant(self, expr: Expr) -> Expr:
+        if expr.op == "number":
+            return expr
+        role = "per cell" if any(found.name in self.per_cell for found in expr.symbols) else "uniform"
+        known = self.constants[role]
+        if expr not in known:
+            known.append(expr)
+        return symbol(role, str(known.index(expr)))
+
+    def number(self, expr: Expr) -> Expr:
+        lowered = self.constant(expr) if is_constant(expr) else self.done[expr]
+        return node("where", (lowered, ONE, ZERO)) if lowered.op in CONDITIONS else lowered
+
+    def condition(self, expr: Expr) -> Expr:
+        if not is_constant(expr) and self.done[expr].op in CONDITIONS:
+            return self.done[expr]
+        return node("ne", (self.number(expr), ZERO))
+
+    def split(self, term: Expr) -> tuple[Expr, Expr | None, Expr | None]:
+        """Return a product's constant factor, and its lowered numerator and denominator."""
+        factors = factors_of(term)[1]
+        sides: list[list[Expr]] = [[], []]
+        for factor, power in factors.items():
+            if not is_constant(factor):
+                sides[power < 0].append(_raise(self.number(factor), abs(power)))
+        top, bottom = (reduce(_multiply, side) if side else None for side in sides)
+        return product(item for item in factors.items() if is_constant(item[0])), top, bottom
+
+    def scaled(self, scale: Expr, top: Expr | None, bottom: Expr | None) -> Expr:
+        if top is None:
+            top = self.constant(scale)
+        elif scale is not ONE:
+            top = _multiply(self.constant(scale), top)
+        return top if bottom is None else node("div", (top, bottom))
+
+    def sum(self, expr: Expr) -> Expr:
+        offset, terms = terms_of(expr)
+        fixed = total(term * k for term, k in terms.items() if is_constant(term)) + offset
+        parts = []
+        for term, coefficient in terms.items():
+            if not is_constant(term):
+                scale, top, bottom = self.split(term)
+                subtract = coefficient == -1 and scale is ONE
+                parts.append((subtract, self.scaled(scale if subtract else scale * coefficient, top, bottom)))
+        # Start from a plain value and add the products to it, so that each becomes a fused multiply-add.
+        parts.sort(key=lambda part: (part[1].op == "mul", part[0]))
+        result = None if fixed is ZERO else self.constant(fixed)
+        if result is None and not all(subtract for subtract, _ in parts):
+            result = parts.pop([subtract for subtract, _ in parts].index(False))[1]
+        for subtract, value in parts:
+            result = (
+                node("sub" if subtract else "add", (result, value)) if result else _multiply(lift(-1), value)
+            )
+        assert result is not None
+        return result
+
+    def one(self, expr: Expr) -> Expr:
+        match expr.op:
+            case "symbol":
+                return expr
+            case "sum":
+                return self.sum(expr)
+            case "product":
+                return self.scaled(*self.split(expr))
+            case "hold" | "tame":
+                return self.number(expr.args[0])
+            case "where":
+                return node("where", (self.condition(expr.args[0]), *map(self.number, expr.args[1:])))
+            case "and" | "or":
+                return node(expr.op, tuple(map(self.condition, expr.args)))
+        return node(expr.op, tuple(map(self.number, expr.args)))
+
+    def lower(self, roots: list[Expr]) -> None:
+        """Lower `roots`; `number` and `condition` then give the results."""
+        for part in walk(roots, is_constant):
+            if not is_constant(part):
+                self.done[part] = self.one(part)

@@ -1,0 +1,200 @@
+"""Computing few exponentials: exp(-v/10) is the 4th power of exp(-v/40), so one call serves both.
+
+Only the exponentials in rates are shared. They saturate, far beyond any rate that a step resolves,
+so that no voltage can overflow them and any two can be multiplied. Such values are marked `tame`.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+
+from hhstream.model.expression import (
+    Expr,
+    call,
+    factors_of,
+    hold,
+    is_constant,
+    lift,
+    node,
+    product,
+    rebuild,
+    rewrite,
+    terms_of,
+    walk,
+)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What one precision can bear."""
+
+    ceiling: float  # a rate's exponential saturates near exp(ceiling)
+    floor: float  # the lowest argument whose exponential is a normal number
+    power: int  # the highest power of a shared exponential; its error grows by this factor
+    offset: float  # how far the exponents that share may lie from a multiple of the base
+    series_below: float  # the |x| under which x / (exp(x) - 1) comes from its series
+    series_terms: int
+
+
+LIMITS = {"float32": Limits(32, -85, 16, 6, 0.25, 1), "float64": Limits(300, -700, 128, 40, 0.05, 2)}
+_EVEN_SERIES = (1 / 12, -1 / 720, 1 / 30240)  # of x / (exp(x) - 1), after 1 - x/2
+
+
+@dataclass(frozen=True)
+class _Exponent:
+    """slope × (a direction that its group shares) + offset."""
+
+    expr: Expr
+    slope: float
+    offset: float
+
+
+@lru_cache(maxsize=4096)
+def _denominator(ratio: float) -> int:
+    fraction = Fraction(ratio).limit_denominator(128)
+    return fraction.denominator if abs(fraction - ratio) <= 1e-14 * ratio else 10**6
+
+
+def _steepest(group: list[_Exponent]) -> _Exponent:
+    return max(group, key=lambda member: abs(member.slope))
+
+
+def _highest_power(group: list[_Exponent], limits: Limits) -> int:
+    """Return the power that the steepest member would be of a base that all can share."""
+    lead = _steepest(group)
+    if any(abs(member.offset - member.slope / lead.slope * lead.offset) > limits.offset for member in group):
+        return 10**6
+    return math.lcm(*(_denominator(abs(member.slope / lead.slope)) for member in group))
+
+
+def _groups(exponents: list[Expr], limits: Limits) -> list[list[_Exponent]]:
+    by_direction = defaultdict(list)
+    for expr in exponents:
+        offset, terms = terms_of(expr)
+        slope = next(iter(terms.values()))
+        direction = tuple((term, f"{coefficient / slope:.13e}") for term, coefficient in terms.items())
+        by_direction[direction].append([_Exponent(expr, slope, offset)])
+    for groups in by_direction.values():
+        while len(groups) > 1:
+            pairs = itertools.combinations(range(len(groups)), 2)
+            power, a, b = min((_highest_power(groups[a] + groups[b], limits), a, b) for a, b in pairs)
+            if power > limits.power:
+                break
+            groups[a] += groups.pop(b)
+    return [group for groups in by_direction.values() for group in groups]
+
+
+def _tame(expr: Expr, degree: int = 1) -> Expr:
+    """Mark a value whose size is at most exp(ceiling)**degree, give or take a modest factor."""
+    return node("tame", (expr,), degree)
+
+
+def _power(powers: dict[int, Expr], k: int) -> Expr:
+    if k not in powers:
+        low = next((a for a in sorted(powers, reverse=True) if k - a in powers), k // 2 if k % 2 == 0 else 1)
+        powers[k] = node("mul", (_power(powers, low), _power(powers, k - low)))
+    return powers[k]
+
+
+def _share(group: list[_Exponent], limits: Limits) -> dict[Expr, Expr]:
+    """Return the exponential of each member, as a constant times or over a power of one base."""
+    lead, highest = _steepest(group), _highest_power(group, limits)
+    sign = 1 if 2 * sum(member.slope * lead.slope > 0 for member in group) >= len(group) else -1
+    bounded = node(
+        "min", (node("max", (lead.expr * (sign / highest), lift(limits.floor))), lift(limits.ceiling))
+    )
+    powers = {1: node("bounded_exp", (bounded,))}
+    result = {}
+    for member in sorted(group, key=lambda member: abs(member.slope)):
+        ratio = member.slope / lead.slope
+        k = round(ratio * sign * highest)
+        value = _power(powers, abs(k))
+        if abs(k) > 1:
+            value = node("min", (value, lift(math.exp(limits.ceiling))))
+        offset = member.offset - ratio * lead.offset
+        result[member.expr] = product([(_tame(value), 1 if k > 0 else -1)], math.exp(round(offset, 14)))
+    return result
+
+
+def _exprel(x: Expr, exponential: Expr, limits: Limits, *, tame: bool) -> Expr:
+    """Return (exp(x) - 1) / x as a quotient whose two sides turn to a series near 0."""
+    x, series = hold(x), lift(0)
+    square = node("mul", (x, x))
+    for coefficient in reversed(_EVEN_SERIES[: limits.series_terms + 1]):
+        series = hold(series * square + coefficient)
+    near_zero = node("lt", (square, lift(limits.series_below**2)))
+    below = product((factor, -power) for factor, power in factors_of(exponential)[1].items() if power < 0)
+    top = node("where", (near_zero, lift(1), exponential * below - below))
+    bottom = node("where", (near_zero, hold(1 - x / 2) + series * square, x * below))
+    return _tame(top) / _tame(bottom, 0 if below.op == "number" else 1) if tame else top / bottom
+
+
+def _fold_large_constants(expr: Expr) -> Expr:
+    """Write 1e13 * exp(x) as exp(x + 30), so that saturation acts on the rate's true size."""
+    if expr.op != "sum":
+        return expr
+    result, terms = lift(expr.value[0]), terms_of(expr)[1]
+    for term, coefficient in terms.items():
+        factors = factors_of(term)[1]
+        found = next((factor for factor in factors if factor.op == "rate_exp" and factors[factor] == 1), None)
+        if found and abs(math.log(abs(coefficient))) > 10:
+            term = term / found * call("rate_exp", found.args[0] + math.log(abs(coefficient)))
+            coefficient = math.copysign(1, coefficient)
+        result += coefficient * term
+    return result
+
+
+def _general_power(base: Expr, exponent: Expr) -> Expr:
+    if not is_constant(exponent):
+        return node("pow", (base, exponent))
+    size = call("exp", exponent * call("log", call("abs", base)))
+    negative = size * node("pow", (lift(-1), exponent))  # NaN unless the exponent is whole
+    return call("where", call("eq", exponent, 0), 1, call("where", call("lt", base, 0), negative, size))
+
+
+def expand_exponentials(roots: list[Expr], limits: Limits) -> list[Expr]:
+    """Rewrite exprel, tanh, powers and the rates' exponentials in terms of exp and bounded_exp."""
+    roots = rewrite(roots, _fold_large_constants)
+    parts = walk(roots, is_constant)
+    in_rates = [part.args[0] for part in parts if part.op.startswith("rate_") and not is_constant(part)]
+    # An exponent that holds an exponential itself is rewritten first, and so cannot be planned for.
+    plain = [x for x in dict.fromkeys(in_rates) if not any(_needs_expansion(part) for part in walk([x]))]
+    shared = {x: value for group in _groups(plain, limits) for x, value in _share(group, limits).items()}
+
+    def rate_exponential(x: Expr) -> Expr:
+        return shared.get(x) or _share([_Exponent(x, 1.0, 0.0)], limits)[x]
+
+    def expand(expr: Expr) -> Expr:
+        if not _needs_expansion(expr):
+            return expr
+        x = expr.args[0]
+        match expr.op:
+            case "rate_exp":
+                coefficient, factors = factors_of(rate_exponential(x))
+                ((value, power),) = factors.items()
+                if power < 0:  # keep the divisor away from zero
+                    value = _tame(node("max", (value, lift(math.exp(-limits.ceiling)))))
+                return product([(value, power)], coefficient)
+            case "rate_exprel":
+                return _exprel(x, rate_exponential(x), limits, tame=True)
+            case "exprel":
+                return _exprel(x, call("exp", x), limits, tame=False)
+            case "tanh":
+                x = hold(node("min", (node("max", (x, lift(-20))), lift(20))))
+                grown = hold(2 * x * _exprel(2 * x, call("exp", 2 * x), limits, tame=False))
+                return hold(grown / (grown + 2))
+        return _general_power(*expr.args)
+
+    done: dict[Expr, Expr] = {}
+    for part in parts:
+        done[part] = (
+            part if is_constant(part) else expand(rebuild(part, tuple(done[arg] for arg in part.args)))
+        )
+    return [done[root] for root in roots]
+
+
+def _needs_expansion(expr: Expr) -> bool:
+    return expr.op in ("rate_exp", "rate_exprel", "exprel", "tanh", "pow") and not is_constant(expr)

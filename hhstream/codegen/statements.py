@@ -1,0 +1,191 @@
+"""One step of one cell as neutral statements, which each back end prints in its own language.
+
+Uncoupled cells take a step in one kernel. Coupled cells need each other's values inside the step,
+so theirs is cut into a kernel before each exchange and a last one, which alone writes the states.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+from hhstream.codegen.arithmetic import CONDITIONS, Lowering
+from hhstream.codegen.exponentials import LIMITS, expand_exponentials
+from hhstream.codegen.quotients import merge_divisions
+from hhstream.model.diagram import GAP, THRESHOLD, VOLTAGE, Diagram, parameter, state
+from hhstream.model.expression import (
+    ZERO,
+    Expr,
+    Symbol,
+    factors_of,
+    hold,
+    is_constant,
+    lift,
+    node,
+    symbol,
+    total,
+    walk,
+)
+from hhstream.model.update import Update
+
+LAST_STAGE = "last"
+# What the last kernel reports about each cell, besides its states.
+ATTENTION = Symbol("attention", "")  # true if it crossed the threshold, or something went wrong
+OLD_VOLTAGE = Symbol("report", "old voltage")
+SLOPES = (Symbol("report", "first slope"), Symbol("report", "last slope"))
+BAD_TAU = Symbol("report", "bad tau")  # 1 + an index into CellProgram.checked_taus, or 0
+IMPLICIT = (Symbol("implicit", "free"), Symbol("implicit", "gain"))  # see model.update.Exchange
+
+
+class Statement(NamedTuple):
+    """An operation. An int operand is the result of that earlier statement; a float is a literal."""
+
+    op: str
+    operands: tuple[int | float, ...] = ()
+    place: Symbol | None = None  # what a `load` reads or a `store` writes
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Straight-line code for one cell. Every load comes before every store."""
+
+    stage: str  # the exchange that follows it, or LAST_STAGE
+    statements: tuple[Statement, ...]
+
+    @cached_property
+    def places(self) -> list[Symbol]:
+        return list(dict.fromkeys(statement.place for statement in self.statements if statement.place))
+
+    @cached_property
+    def rows(self) -> list[Symbol]:
+        """The arrays, with one value for each cell, that it reads or writes."""
+        return [place for place in self.places if place.role not in ("uniform", "arrival", "attention")]
+
+    @cached_property
+    def rings(self) -> list[str]:
+        """The synapses whose arrivals it reads. The last kernel also clears them."""
+        return list(dict.fromkeys(place.name for place in self.places if place.role == "arrival"))
+
+
+@dataclass(frozen=True)
+class CellProgram:
+    """The kernels of one step, and the constants that the host computes for them."""
+
+    kernels: tuple[Kernel, ...]
+    uniform: tuple[Expr, ...]
+    per_cell: tuple[Expr, ...]
+    checked_taus: tuple[str, ...]
+
+    @cached_property
+    def places(self) -> list[Symbol]:
+        return list(dict.fromkeys(place for kernel in self.kernels for place in kernel.places))
+
+    @cached_property
+    def cost(self) -> int:
+        """The number of operations in a step."""
+        return sum(len(kernel.statements) for kernel in self.kernels)
+
+
+def _keeps_its_sign(expr: Expr) -> bool:
+    """Whether `expr` is built from positive parts only, taking parameters as positive."""
+    positive: dict[Expr, bool] = {}
+    for part in walk([expr], is_constant):
+        if is_constant(part):
+            positive[part] = part.op != "number" or part.value > 0
+        elif part.op == "sum":
+            positive[part] = min(part.value) >= 0 and all(positive[arg] for arg in part.args)
+        elif part.op == "product":
+            positive[part] = all(
+                positive[factor] or power % 2 == 0 for factor, power in factors_of(part)[1].items()
+            )
+        else:
+            positive[part] = "exp" in part.op or (part.op == "hold" and positive[part.args[0]])
+    return positive[expr] or is_constant(expr)
+
+
+def _last_outputs(diagram: Diagram, update: Update, checked: list[str]) -> dict[Symbol, Expr]:
+    outputs = {state(name).value: value for name, value in update.stores.items()}
+    # Gates and synapses feed the voltage, so a fault in them shows there within the step.
+    watched = [name for name, found in diagram.filters.items() if found.kind not in ("gate", "synapse")]
+    size = hold(total(update.stores[name] for name in watched))
+    alarms = [node("ne", (node("sub", (size, size)), ZERO))]
+    if checked:
+        bad_tau = lift(0)
+        for number, name in enumerate(checked, start=1):
+            bad_tau = node("where", (node("le", (update.taus[name], ZERO)), lift(number), bad_tau))
+        outputs[BAD_TAU] = bad_tau
+        alarms.append(bad_tau)
+    if diagram.has_voltage:
+        old, new, threshold = state(VOLTAGE), update.stores[VOLTAGE], parameter(THRESHOLD)
+        alarms.append(node("and", (node("lt", (old, threshold)), node("le", (threshold, new)))))
+        outputs |= {OLD_VOLTAGE: old, **dict(zip(SLOPES, update.slopes or (), strict=False))}
+    return outputs | {ATTENTION: reduce(lambda left, right: node("or", (left, right)), alarms)}
+
+
+def _statements(
+    outputs: dict[Symbol, Expr], spills: dict[Expr, Symbol], clear: list[str]
+) -> tuple[Statement, ...]:
+    statements: list[Statement] = []
+    results: dict[Expr, int | float] = {}
+    for part in walk(outputs.values(), lambda part: part in spills):
+        if part.op == "number":
+            results[part] = part.value
+            continue
+        results[part] = len(statements)
+        if part.op == "symbol" or part in spills:
+            statements.append(Statement("load", place=spills.get(part, part.value)))
+        else:
+            statements.append(Statement(part.op, tuple(results[arg] for arg in part.args)))
+    statements += [Statement("store", (results[value],), place) for place, value in outputs.items()]
+    return (*statements, *(Statement("clear", place=Symbol("arrival", name)) for name in clear))
+
+
+def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[Kernel, ...]:
+    """Make each stage's kernel. A value that a later kernel needs too is spilled to an array."""
+    born: dict[Expr, str] = {}
+    spills: dict[Expr, Symbol] = {}
+    for stage, outputs in stages.items():
+        for part in walk(outputs.values(), lambda part: part in born):
+            if part in born and born[part] != stage:
+                spills.setdefault(part, Symbol("spill", str(len(spills))))
+        # Truth values have no array to go in; they are cheap to work out again.
+        fresh = walk(outputs.values(), lambda part: part in born)
+        born |= {
+            part: stage for part in fresh if part.args and part not in born and part.op not in CONDITIONS
+        }
+    kernels = []
+    for stage, outputs in stages.items():
+        saved = {place: part for part, place in spills.items() if born[part] == stage}
+        loaded = {part: place for part, place in spills.items() if born[part] != stage}
+        kernels.append(
+            Kernel(stage, _statements(outputs | saved, loaded, rings if stage == LAST_STAGE else []))
+        )
+    return tuple(kernels)
+
+
+def compile_update(
+    diagram: Diagram, update: Update, precision: str, per_cell: Collection[str]
+) -> CellProgram:
+    """Optimise a step. `per_cell` names the parameters that differ between cells."""
+    stages: dict[str, dict[Symbol, Expr]] = {}
+    for exchange in update.exchanges:
+        sends = {symbol("sent", channel, exchange.stage).value: x for channel, x in exchange.sends.items()}
+        if exchange.implicit:
+            assert GAP in exchange.sends
+            sends |= dict(zip(IMPLICIT, exchange.implicit, strict=True))
+        if sends:
+            stages[exchange.stage] = sends
+    checked = [name for name, tau in update.taus.items() if not _keeps_its_sign(tau)]
+    stages[LAST_STAGE] = _last_outputs(diagram, update, checked)
+
+    roots = [value for outputs in stages.values() for value in outputs.values()]
+    roots = merge_divisions(expand_exponentials(roots, LIMITS[precision]))
+    lowering = Lowering(per_cell)
+    lowering.lower(roots)
+    optimised = iter(roots)
+    for outputs in stages.values():
+        for place in outputs:
+            outputs[place] = (lowering.condition if place == ATTENTION else lowering.number)(next(optimised))
+    constants = lowering.constants
+    kernels = _cut(stages, list(diagram.jumps.values()))
+    return CellProgram(kernels, tuple(constants["uniform"]), tuple(constants["per cell"]), tuple(checked))

@@ -1,0 +1,1 @@
+"""Cells and synapses as diagrams of low-pass filters, and the methods that step them."""

@@ -1,0 +1,64 @@
+"""Evaluating expressions on the host, in float64, over numpy arrays."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hhstream.filters import _exprel
+from hhstream.model.expression import Expr, Symbol, walk
+
+COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}
+
+
+def _as_number(compare: Any) -> Callable[..., Any]:
+    return lambda left, right: compare(left, right) * 1.0
+
+
+# The rate_ forms are those that a kernel may saturate; see `codegen.exponentials`.
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "exp": np.exp,
+    "rate_exp": np.exp,
+    "exprel": _exprel,
+    "rate_exprel": _exprel,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+    "pow": np.power,
+    "where": lambda condition, yes, no: np.where(condition != 0, yes, no),
+    "hold": lambda value: value,
+} | {name: _as_number(compare) for name, compare in COMPARISONS.items()}
+
+
+def _product(values: list[Any], powers: tuple[int, ...]) -> Any:
+    # Repeated multiplication rounds the same for a scalar and for an array; np.power does not.
+    sides = [np.float64(1), np.float64(1)]
+    for value, power in zip(values, powers, strict=True):
+        for _ in range(abs(power)):
+            sides[power < 0] = sides[power < 0] * value
+    return sides[0] / sides[1]
+
+
+def evaluate(roots: Iterable[Expr], values: Mapping[Symbol, Any]) -> list[Any]:
+    """Return the value of each root. Faults come back as inf or NaN, with no warning."""
+    roots = list(roots)
+    known: dict[Expr, Any] = {}
+    with np.errstate(all="ignore"):
+        for expr in walk(roots):
+            args = [known[arg] for arg in expr.args]
+            if expr.op == "number":
+                known[expr] = np.float64(expr.value)
+            elif expr.op == "symbol":
+                known[expr] = np.asarray(values[expr.value], dtype=float)
+            elif expr.op == "sum":
+                known[expr] = sum((k * x for k, x in zip(expr.value[1:], args, strict=True)), expr.value[0])
+            elif expr.op == "product":
+                known[expr] = _product(args, expr.value)
+            else:
+                known[expr] = FUNCTIONS[expr.op](*args)
+    return [known[root] for root in roots]

@@ -1,0 +1,78 @@
+"""What a method makes of a diagram: one step, as expressions for the new states."""
+
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+
+from hhstream.filters import _SCHEMES
+from hhstream.model.diagram import Diagram, Filter, parameter, state
+from hhstream.model.expression import Expr, call, hold, lift, substitute, symbol
+
+# The step, and the step of the half grid, which is dt/2 at the start of a run.
+DT, HALF_GRID_DT = parameter("time step"), symbol("parameter", "time step", "half")
+
+_ON_EXPRESSIONS = SimpleNamespace(
+    exp=lambda x: call("exp", x),
+    exprel=lambda x: call("exprel", x),
+    below=lambda x, limit, low, high: call("where", call("lt", x, limit), low, high),
+)
+
+
+def scheme_weights(scheme: str, rate: Expr, step: Expr) -> tuple[Expr, Expr]:
+    """Return the times that multiply the present and the previous (input - y) × rate in one step."""
+    present, previous = _SCHEMES[scheme].weights(step * rate, _ON_EXPRESSIONS)
+    return step * lift(present), step * lift(previous)
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """A point inside the step at which cells need values from other cells.
+
+    A cell sends `sends[channel]` and then reads Symbol("received", channel, stage). The channel is a
+    graded synapse's name, or GAP. With `implicit`, the gap current J is the one at the voltage
+    v + share × (free + gain × J), which takes a linear solve across the coupled cells.
+    """
+
+    stage: str
+    sends: dict[str, Expr]
+    implicit: tuple[Expr, Expr] | None = None  # share × free, and share × gain
+
+
+@dataclass
+class Update:
+    """One step of one cell."""
+
+    stores: dict[str, Expr] = field(default_factory=dict)  # the new value of every stored state
+    exchanges: list[Exchange] = field(default_factory=list)  # in the order in which they happen
+    taus: dict[str, Expr] = field(default_factory=dict)  # time constants that have to stay positive
+    slopes: tuple[Expr, Expr] | None = None  # dt × dv/dt at both ends of the step, for cubic crossings
+    half_grid: frozenset[str] = frozenset()
+    copies: dict[str, str] = field(default_factory=dict)  # extra states that start as a copy of another
+
+
+def arrivals(diagram: Diagram, name: str) -> tuple[Expr, Expr]:
+    """Return the weight that joins a filter at the start of the step, and at its end.
+
+    A spike that arrives a share f into the step counts 1 - f at the start and f at the end, which
+    keeps both its charge and its timing to second order.
+    """
+    if name not in diagram.jumps:
+        return lift(0), lift(0)
+    return symbol("arrival", diagram.jumps[name], "start"), symbol("arrival", diagram.jumps[name], "end")
+
+
+def step_synapses(diagram: Diagram, update: Update) -> dict[str, Expr]:
+    """Advance the synapse filters exactly, and return the mean of each over the step.
+
+    They are linear with fixed time constants, so the exact factors cost nothing, never ring, and
+    deliver each spike's exact charge at any step.
+    """
+    means: dict[str, Expr] = {}
+    synapses: list[Filter] = [found for found in diagram.filters.values() if found.kind == "synapse"]
+    for found in synapses:
+        early, late = arrivals(diagram, found.name)
+        target = hold(substitute(found.input, {state(name).value: mean for name, mean in means.items()}))
+        excess, z = hold(state(found.name) + early - target), DT * found.rate
+        means[found.name] = hold(target + excess * call("exprel", -z))
+        # Adding the change, not scaling by exp(-z), keeps a slow decay accurate in float32.
+        update.stores[found.name] = hold(excess - excess * hold(z * call("exprel", -z))) + target + late
+    return means
