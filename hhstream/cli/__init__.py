@@ -1,0 +1,87 @@
+"""The `hhstream` command. Each command imports what it needs when it runs, so that --help is quick."""
+
+import functools
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from hhstream.cli import check, example, run
+from hhstream.cli.console import tell
+from hhstream.errors import HHStreamError, HHStreamWarning, InputError, Interrupted
+from hhstream.version import __version__
+
+app = typer.Typer(
+    help="Simulate networks of Hodgkin-Huxley neurons. Start with `hhstream example`.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"hhstream {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _show_warning(message: Any, category: type[Warning], *where: Any) -> None:
+    tell(f"{'note' if category is HHStreamWarning else 'warning'}: {message}")
+
+
+def _terminate(number: int, frame: object) -> None:
+    raise Interrupted(number, "terminated")
+
+
+def _guarded(command: Any) -> Any:
+    """Turn the errors that users can meet into a message and an exit status."""
+
+    @functools.wraps(command)
+    def guarded(**options: Any) -> None:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                command(**options)
+            sys.stdout.flush()
+            return
+        except HHStreamError as error:
+            message, status = f"error: {error}", 2 if isinstance(error, InputError) else 1
+        except KeyboardInterrupt as stop:
+            message, status = str(stop) or "interrupted", 128 + getattr(stop, "signal_number", signal.SIGINT)
+        except MemoryError:
+            message, status = "error: out of memory. `hhstream check` estimates what a config needs", 1
+        except BrokenPipeError:  # as in `hhstream check ... | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise typer.Exit(141) from None
+        except OSError as error:
+            message, status = f"error: {error.filename or 'a file'}: {error.strerror or error}", 1
+        tell(message)
+        raise typer.Exit(status)
+
+    return guarded
+
+
+for _module in (run, check, example):
+    app.command(_module.__name__.rpartition(".")[2].rstrip("_"))(_guarded(_module.command))
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _terminate)
+    # Idle BLAS threads would spin on the cores that the simulation needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    app(prog_name="hhstream")

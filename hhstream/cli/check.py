@@ -1,0 +1,126 @@
+"""`hhstream check`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hhstream.cli import console
+
+if TYPE_CHECKING:
+    from hhstream.engine.plan import Plan
+
+_READS = {"staggered": "τ⁻", "mean": "τ⁰", "predicted": "predicted"}
+
+
+def _schedules(plan: "Plan") -> dict[str, list[dict[str, Any]]]:
+    return {
+        name: [
+            {
+                "filter": key,
+                "grid": "half" if key in found.schedule.half_grid else "whole",
+                "reads": {
+                    source: found.schedule.read(key, source)
+                    for source in sorted(found.diagram.filters[key].reads)
+                },
+            }
+            for key in found.schedule.order
+        ]
+        for name, found in plan.network.populations.items()
+    }
+
+
+def _sources(plan: "Plan") -> dict[str, str]:
+    from hhstream.engine.cpu.cells import kernel_source
+
+    return {
+        name: "\n\n".join(
+            kernel_source(kernel, plan.run.precision, cell.population.size) for kernel in cell.program.kernels
+        )
+        for name, cell in plan.cells.items()
+    }
+
+
+def _print_overview(facts: dict[str, Any]) -> None:
+    from hhstream.engine.estimates import ASSUMED_RATE
+    from hhstream.network.resources import readable_size
+
+    rows = [
+        [name, found["size"], found["cell"], ", ".join(found["states"])]
+        for name, found in facts["populations"].items()
+    ]
+    console.print_table(["population", "cells", "type", "states"], rows)
+    if facts["projections"]:
+        print()
+        console.print_table(
+            list(facts["projections"][0]), [list(row.values()) for row in facts["projections"]]
+        )
+    print(f"\n{facts['steps']:,} steps of {facts['dt_ms']:g} ms with {facts['method']}")
+    print(f"Memory: about {readable_size(facts['memory_bytes'])}")
+    print(f"File size: about {readable_size(facts['file_bytes'])}, if cells fire at {ASSUMED_RATE:g} Hz")
+
+
+def command(
+    config: console.ConfigArgument,
+    settings: console.SetOption = None,
+    schedule: Annotated[
+        bool, typer.Option("--schedule", help="Show each filter's grid, and how it reads the others.")
+    ] = False,
+    source: Annotated[bool, typer.Option("--source", help="Print the generated kernels instead.")] = False,
+    as_json: console.JsonOption = False,
+) -> None:
+    """Validate a config, and estimate its memory and file size."""
+    from hhstream.engine.estimates import estimate
+    from hhstream.engine.plan import Plan
+    from hhstream.engine.state import initial_state
+    from hhstream.engine.team import Team
+    from hhstream.model.methods import is_staggered
+    from hhstream.network.build import build_network
+    from hhstream.network.recording import plan_recording, total_steps
+
+    loaded = console.read_config(config, settings)
+    steps, network = total_steps(loaded), build_network(loaded)
+    plan = Plan(network, loaded.run, plan_recording(loaded, network), Team())
+    initial_state(plan)
+    plan.gap_sweeps()
+    sizes, specs = estimate(plan, steps), loaded.network.populations
+    states = {name: list(found.diagram.filters) for name, found in network.populations.items()}
+    facts: dict[str, Any] = {
+        "populations": {
+            name: {
+                "size": network.sizes[name],
+                "cell": spec.cell or "spike source",
+                "states": states.get(name, []),
+            }
+            for name, spec in specs.items()
+        },
+        "projections": [
+            dict(zip(("source", "target", "synapse", "connections"), row, strict=True))
+            for row in network.connections
+        ],
+        "steps": steps,
+        "dt_ms": plan.dt,
+        "method": loaded.run.method,
+        "memory_bytes": round(sizes.memory),
+        "file_bytes": round(sizes.file),
+    }
+    facts |= {"schedules": _schedules(plan)} if schedule else {}
+    facts |= {"sources": _sources(plan)} if source else {}
+    if as_json:
+        console.print_json(facts)
+    elif source:
+        for name, text in facts["sources"].items():
+            print(f"# population {name!a}\n{text}")
+    else:
+        _print_overview(facts)
+        for name, filters in facts.get("schedules", {}).items():
+            print(
+                f"\nSchedule of {name}"
+                + ("" if is_staggered(loaded.run.method) else f" ({loaded.run.method} does not use it)")
+            )
+            reads = [
+                ", ".join(f"{key} ({_READS[how]})" for key, how in row["reads"].items()) for row in filters
+            ]
+            console.print_table(
+                ["filter", "grid", "reads"],
+                [[r["filter"], r["grid"], text] for r, text in zip(filters, reads, strict=True)],
+            )

@@ -1,0 +1,79 @@
+"""`hhstream run`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hhstream.cli import console
+from hhstream.errors import InputError
+
+if TYPE_CHECKING:
+    from hhstream.engine.runner import Report
+
+
+def _summary(report: "Report") -> dict[str, Any]:
+    seconds = (report.stop - report.start) / 1000
+    populations = {
+        name: {"size": report.sizes[name], "spikes": count, "rate_hz": count / exposure if exposure else None}
+        for name, count in report.spikes.items()
+        for exposure in [report.sizes[name] * seconds]
+    }
+    cell_steps = report.cells * report.steps
+    return {
+        "output": str(report.path),
+        "start_ms": report.start,
+        "stop_ms": report.stop,
+        "populations": populations,
+        "threads": report.threads,
+        "setup_seconds": report.setup_seconds,
+        "seconds": report.loop_seconds,
+        "ns_per_cell_step": 1e9 * report.loop_seconds / cell_steps if cell_steps else None,
+    }
+
+
+def _print_summary(summary: dict[str, Any]) -> None:
+    rows = [[name, *values.values()] for name, values in summary["populations"].items()]
+    if summary["ns_per_cell_step"] is None:
+        print(f"Nothing to simulate: {summary['output']} reaches {summary['stop_ms']:g} ms")
+        return
+    if rows:
+        console.print_table(["population", "cells", "spikes", "rate (Hz)"], rows)
+    resumed = f" from {summary['start_ms']:g}" * bool(summary["start_ms"]) + " to" * bool(summary["start_ms"])
+    speed = (summary["stop_ms"] - summary["start_ms"]) / 1000 / summary["seconds"]
+    print(
+        f"Simulated{resumed} {summary['stop_ms']:g} ms in {summary['seconds']:.2f} s, after {summary['setup_seconds']:.2f} s of setup: "
+        f"{speed:.3g}x real time, {console.cell_text(summary['ns_per_cell_step'])} ns a cell-step on {summary['threads']} thread(s)"
+    )
+    print(f"Wrote {summary['output']}")
+
+
+def command(
+    config: console.ConfigArgument,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="OUT.h5", help="Default: the config's name, with .h5.", readable=False
+        ),
+    ] = None,
+    settings: console.SetOption = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue from the output's last checkpoint, if any.")
+    ] = False,
+    force: console.ForceOption = False,
+    quiet: console.QuietOption = False,
+    as_json: console.JsonOption = False,
+) -> None:
+    """Simulate a config, and write its spikes and traces to an HDF5 file."""
+    from hhstream.engine.runner import run_to_file
+
+    loaded = console.read_config(config, settings)
+    path = output or Path(config.name).with_suffix(".h5")
+    if path.resolve() in [file.resolve() for file in (config, *loaded.files().values())]:
+        raise InputError(f"{path} is an input of this run. Choose another output with -o")
+    with console.progress_bar("simulating", quiet=quiet) as progress:
+        report = run_to_file(loaded, path, force=force, resume=resume, progress=progress)
+    if as_json:
+        console.print_json(_summary(report))
+    elif not quiet:
+        _print_summary(_summary(report))

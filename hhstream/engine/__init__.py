@@ -1,0 +1,1 @@
+"""The simulation loop, and the back ends that take its steps."""

@@ -1,0 +1,1 @@
+"""The CPU back end: compiled routines that threads run from lists of tasks."""

@@ -1,0 +1,158 @@
+"""The CPU back end. It plans each thread's tasks once, and then runs chunks of steps from them.
+
+Within one step, and on any number of threads, the order is:
+
+1. Each tile fills its inputs, and samples its states.
+2. For each exchange between coupled cells: the kernel that leads up to it, a barrier, and the sums.
+3. Each tile runs its last kernel, times its spikes, and samples the half-grid states again.
+4. After the last step of an epoch: a barrier, and each thread delivers all spikes to its own cells.
+"""
+
+import ctypes
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from hhstream.codegen.statements import LAST_STAGE
+from hhstream.engine.backend import Chunk, Outcome
+from hhstream.engine.cpu import jobs
+from hhstream.engine.cpu.cells import CellTasks
+from hhstream.engine.cpu.coupling import CouplingTasks
+from hhstream.engine.cpu.remote import Remote
+from hhstream.engine.cpu.spikes import Log, delivery_tasks
+from hhstream.engine.cpu.tasks import TaskLists
+from hhstream.engine.cpu.tiles import Tile, cut_tiles, thread_count
+from hhstream.engine.plan import Constants, Plan
+from hhstream.engine.state import State, aligned
+from hhstream.network.resources import usable_cores
+
+_ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)  # releases the GIL
+_SPINS = 400
+
+
+def _yield_function() -> int:
+    function = ctypes.CDLL("kernel32").SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+class CpuBackend:
+    def __init__(self, plan: Plan, state: State, longest_chunk: int) -> None:
+        self.plan, self.state, self.longest_chunk = plan, state, longest_chunk
+        self.threads = thread_count(plan)
+        self.control = aligned(jobs.CONTROL_WORDS, np.int64)
+        scratch: dict[Any, Any] = {}
+        self.cells = {name: CellTasks(plan, state, name, longest_chunk, scratch) for name in plan.cells}
+        self.logs: dict[str, list[Log]] = {name: [] for name in plan.cells}
+        self.source_logs = {name: Log(plan, state, name, 64, longest_chunk) for name in plan.network.sources}
+        self.remote = Remote(plan, state, self.control, longest_chunk)
+        self.lists = TaskLists(self.threads)
+        self.delivery_segments = self._plan_tasks(cut_tiles(plan, self.threads))
+        spins = _SPINS if self.threads * plan.team.neighbours <= usable_cores() else 0
+        shared = {"epoch": plan.epoch, "control": self.control, "threads": self.threads, "spins": spins}
+        self.drivers = [
+            jobs.Drive(
+                plan.run.precision, **self.lists.tables(thread), **shared, yield_function=_yield_function()
+            )
+            for thread in range(self.threads)
+        ]
+        self.drive = _ROUTINE(self.drivers[0].function)
+        self.workers = ThreadPoolExecutor(self.threads - 1, "hhstream") if self.threads > 1 else None
+
+    def _finish_step(self, tile: Tile) -> list[Any]:
+        cell = self.cells[tile.population]
+        # A cell must fall below the threshold between spikes, so it fires at most every other step.
+        most = tile.count * (self.plan.epoch // 2 + 1) * cell.population.diagram.has_voltage
+        full = 8 * tile.count + 4096
+        log = Log(self.plan, self.state, tile.population, full + most, self.longest_chunk)
+        self.logs[tile.population].append(log)
+        detector = cell.detector(tile, log.job, full, self.control)
+        return [
+            *cell.kernel(LAST_STAGE, tile),
+            detector,
+            *log.plasticity.values(),
+            *cell.samples(tile, after=True),
+        ]
+
+    def _plan_tasks(self, tiles: list[Tile]) -> list[int]:
+        """Fill the task lists, and return where each thread's delivery of source spikes begins."""
+        plan, lists = self.plan, self.lists
+        self.coupling = CouplingTasks(plan, self.cells, tiles, self.remote.share_values)
+        for number, stage in enumerate([*plan.stages, LAST_STAGE]):
+            for tile in tiles:
+                cell = self.cells[tile.population]
+                tasks: list[Any] = [] if number else [*cell.inputs(tile), *cell.samples(tile, after=False)]
+                if stage == LAST_STAGE:
+                    lists.add(tile.thread, tasks + self._finish_step(tile))
+                else:
+                    lists.add(
+                        tile.thread, [*tasks, *cell.kernel(stage, tile), *self.coupling.publish(stage, tile)]
+                    )
+            if stage != LAST_STAGE:
+                self.coupling.exchange(stage, lists)
+        lists.wait()
+        logs = self.remote.share_spikes(self.logs, lists) | {
+            name: [log] for name, log in self.source_logs.items()
+        }
+        starts = lists.lengths()
+        if plastic := [job for log in self.source_logs.values() for job in log.plasticity.values()]:
+            lists.add(0, list(plastic))
+            lists.wait()
+        for thread, deliveries in delivery_tasks(plan, self.state, tiles, logs).items():
+            lists.add(thread, list(deliveries))
+        return starts
+
+    def set_constants(self, population: str, constants: Constants) -> None:
+        self.cells[population].set_constants(constants)
+
+    def _run_threads(self, chunk: Chunk) -> None:
+        self.control[[jobs.ARRIVED, jobs.STOP_AT, jobs.ABORT]] = 0, chunk.count, 0
+        for driver, start in zip(self.drivers, self.delivery_segments, strict=True):
+            driver.set(first_segment=start if chunk.first < 0 else 0)
+        running = []
+        try:
+            for driver in self.drivers[1:]:
+                assert self.workers
+                running.append(self.workers.submit(self.drive, driver.address, chunk.first, chunk.count))
+            self.drive(self.drivers[0].address, chunk.first, chunk.count)
+        except BaseException:  # no thread may be left waiting for one that never started
+            self.control[[jobs.STOP_AT, jobs.ABORT]] = -1, 1
+            raise
+        finally:
+            for future in running:
+                future.result()
+
+    def run(self, chunk: Chunk) -> Outcome:
+        assert chunk.count <= self.longest_chunk
+        for (name, port), feed in chunk.feeds.items():
+            self.cells[name].set_feed(port, feed)
+        for name, events in chunk.sources.items():
+            self.source_logs[name].write(events, chunk.first, range(chunk.count))
+        self.remote.begin()
+        self._run_threads(chunk)
+        self.remote.end()
+        outcome = Outcome(int(self.drivers[0].get("done")))
+        for name, cell in self.cells.items() if chunk.first >= 0 else ():
+            outcome.spikes[name] = [
+                log.read(chunk.first, range(outcome.count))
+                for log in self.logs[name]
+                if log.ends[outcome.count]
+            ]
+            outcome.samples[name] = cell.frames
+            if self.control[jobs.STOP_AT] < chunk.count:
+                outcome.faults += cell.faults()
+            if outcome.spikes[name]:
+                outcome.gate_excess[name] = max(job.get("gate_excess") for _, job in cell.detectors)
+                outcome.ringing |= {name for _, job in cell.detectors if job.get("ringing")}
+        return outcome
+
+    def synchronise(self) -> None:
+        """The threads work on the host's State itself."""
+
+    def reload(self) -> None:
+        """See `synchronise`."""
+
+    def close(self) -> None:
+        if self.workers:
+            self.workers.shutdown()

@@ -1,0 +1,227 @@
+"""The tasks that take one population through a step: inputs, samples, kernels and spike detection."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from hhstream.codegen.native import kernel_definition, native_function, vector_bytes
+from hhstream.codegen.numba_source import numba_source
+from hhstream.codegen.statements import BAD_TAU, OLD_VOLTAGE, SLOPES, Kernel
+from hhstream.engine.backend import Fault, Feed
+from hhstream.engine.cpu import jobs
+from hhstream.engine.cpu.jobs import Job, address
+from hhstream.engine.cpu.tasks import Task
+from hhstream.engine.cpu.tiles import TILE, Tile
+from hhstream.engine.feeds import RandomTables, random_tables
+from hhstream.engine.plan import Constants, Plan
+from hhstream.engine.state import LAST_SPIKE, State, aligned, noise_row, padded_row
+from hhstream.model.diagram import INJECTED, THRESHOLD, VOLTAGE
+from hhstream.model.expression import Symbol
+from hhstream.network.parts import Noise, PoissonInput, padded
+
+
+def _lanes(precision: str, cells: int) -> int:
+    """Take two registers' worth of cells at a time, which hides latency, unless one holds them all."""
+    one = max(8, vector_bytes() // np.dtype(precision).itemsize)
+    return one if cells <= one else max(one, 2 * vector_bytes() // np.dtype(precision).itemsize)
+
+
+def kernel_source(kernel: Kernel, precision: str, cells: int) -> str:
+    return numba_source(kernel, precision, _lanes(precision, cells))
+
+
+@lru_cache(maxsize=256)
+def _kernel_function(kernel: Kernel, precision: str, cells: int) -> int:
+    source = kernel_source(kernel, precision, cells)
+    return native_function(source, kernel_definition(source))
+
+
+class CellTasks:
+    """The arrays and tasks of one population."""
+
+    def __init__(
+        self, plan: Plan, state: State, name: str, longest_chunk: int, scratch: dict[Any, Any]
+    ) -> None:
+        self.plan, self.state, self.cell, self.scratch = plan, state, plan.cells[name], scratch
+        self.population, self.precision = self.cell.population, plan.run.precision
+        self.count, self.stored = len(self.population.owned), state.rows[name]
+        self.uniform = aligned(len(self.cell.program.uniform), plan.real)
+        self.threshold = aligned(self.count if THRESHOLD in self.cell.per_cell else 1, plan.real)
+        self.refractory = np.atleast_1d(self.cell.own(self.population.refractory) / plan.dt)
+        self.arrays: dict[Symbol, Any] = {}
+        self.feedings = {port: jobs.Feeding(self.precision) for port in self.cell.ports}
+        self.frames = [
+            np.empty((-(-longest_chunk // probe.trace.stride), len(probe.cells)), plan.real)
+            for probe in self.cell.probes
+        ]
+        self.random = [
+            (found, random_tables(found, self.population.owned, plan.dt, plan.real))
+            for found in self.population.inputs
+            if isinstance(found, Noise | PoissonInput)
+        ]
+        filters = self.population.diagram.filters
+        kinds = ("gate", "release", "synapse", "filter", "voltage")  # a fault is named after its cause
+        self.checked = sorted(filters, key=lambda key: kinds.index(filters[key].kind))
+        self.detectors: list[tuple[Tile, Job]] = []
+        self._feeds: dict[Symbol, Feed] = {}
+
+    def row(self, place: Symbol, tile: Tile) -> Any:
+        """Return a tile's part of a row. One that does not outlive the tile's turn is the thread's scratch."""
+        if place.role == "state":
+            return self.stored[place.name][tile.cells]
+        if place.role == "report" or (place.role == "input" and not self.plan.stages):
+            return self.scratch.setdefault((tile.thread, place), aligned(TILE, self.plan.real))
+        if place not in self.arrays:
+            self.arrays[place] = aligned(padded(self.count), self.plan.real)
+        return self.arrays[place][tile.cells]
+
+    def ring(self, synapse: str, first: int) -> dict[str, Any]:
+        ring = self.state.rings[synapse]
+        start = self.plan.network.receptors(synapse)[self.population.name].start + first
+        return {"ring": ring[:, start:], "slots": ring.shape[0], "receptors": ring.shape[1]}
+
+    def attention(self, tile: Tile) -> Any:
+        return self.scratch.setdefault((tile.thread, "attention"), aligned(TILE // 64, np.int64))
+
+    def set_constants(self, constants: Constants) -> None:
+        with np.errstate(over="ignore"):
+            self.uniform[:], self.threshold[:] = constants.uniform, constants.threshold
+        for index, values in enumerate(constants.per_cell):
+            if (place := Symbol("per cell", str(index))) in self.arrays:
+                self.arrays[place][:] = padded_row(values, self.count, self.plan.real)
+
+    def set_feed(self, port: Symbol, feed: Feed) -> None:
+        self._feeds[port] = feed
+        table = [
+            (term.first_cell, term.rows.shape[1], *map(address, term[1:]), term.weights.shape[1])
+            for term in feed.terms
+        ]
+        self.feedings[port].set(level=feed.level, terms=np.array(table, np.int64), term_count=len(table))
+
+    def _random_task(self, found: Noise | PoissonInput, random: RandomTables, tile: Tile) -> list[Job]:
+        reach = random.reach
+        first, last = max(tile.first, reach.first), min(tile.cells.stop, reach.first + reach.width)
+        if first >= last:
+            return []
+        fields = {
+            name: table if random.alike else table[:, first - reach.first :]
+            for name, table in random.tables.items()
+        }
+        fields |= {"key": found.key, "first_cell": self.population.owned.start + first, "count": last - first}
+        fields |= {
+            "per_step": random.per_step,
+            "start": random.start,
+            "stop": random.stop,
+            "index_mask": random.alike - 1,
+        }
+        if isinstance(found, PoissonInput):
+            stride = random.tables["odds"].shape[1]
+            return [
+                jobs.AddPoisson(
+                    self.precision, **fields, **self.ring(found.synapse, first), odds_stride=stride
+                )
+            ]
+        for key, tap in [("out", "whole"), ("slope_out", "slope")]:
+            if (port := Symbol("input", INJECTED, tap)) in self.feedings:
+                fields[key] = self.row(port, tile)[first - tile.first :]
+        return [jobs.AddNoise(self.precision, **fields, process=self.stored[noise_row(found)][first:])]
+
+    def inputs(self, tile: Tile) -> list[Job]:
+        tasks: list[Job] = [
+            jobs.Mix(
+                self.precision,
+                feeding=feeding.address,
+                first_cell=tile.first,
+                count=tile.count,
+                out=self.row(port, tile),
+            )
+            for port, feeding in self.feedings.items()
+        ]
+        return tasks + [
+            task for found, random in self.random for task in self._random_task(found, random, tile)
+        ]
+
+    def samples(self, tile: Tile, *, after: bool) -> list[Job]:
+        tasks: list[Job] = []
+        for probe, frames in zip(self.cell.probes, self.frames, strict=True):
+            first, last = np.searchsorted(probe.cells, [tile.first, tile.first + tile.count])
+            if probe.after == after and first < last:
+                cells = (probe.cells[first:last] - tile.first).astype(np.int32)
+                source = {
+                    "row": self.row(probe.row, tile),
+                    "cells": None if cells[-1] == len(cells) - 1 else cells,
+                }
+                target = {
+                    "out": frames[:, first:],
+                    "frame_width": frames.shape[1],
+                    "stride": probe.trace.stride,
+                }
+                tasks.append(jobs.Sample(self.precision, count=len(cells), **source, **target))
+        return tasks
+
+    def kernel(self, stage: str, tile: Tile) -> list[Task]:
+        """Return the task of the kernel that leads up to `stage`, if there is one. See `numba_source`."""
+        for kernel in self.cell.program.kernels:
+            if kernel.stage == stage:
+                words = [tile.count, address(self.uniform), address(self.attention(tile))]
+                words += [address(self.row(place, tile)) for place in kernel.rows]
+                for synapse in kernel.rings:
+                    ring = self.ring(synapse, tile.first)
+                    words += [address(ring["ring"]), ring["slots"], self.state.rings[synapse].strides[0]]
+                table = np.array(words, np.int64)
+                return [
+                    Task(
+                        _kernel_function(kernel, self.precision, self.population.size), address(table), table
+                    )
+                ]
+        return []
+
+    def detector(self, tile: Tile, log: Job, full: int, control: Any) -> Job:
+        reports = {
+            "old_voltage": OLD_VOLTAGE,
+            "first_slope": SLOPES[0],
+            "last_slope": SLOPES[1],
+            "bad_tau": BAD_TAU,
+        }
+        fields = {
+            key: self.row(place, tile) for key, place in reports.items() if place in self.cell.program.places
+        }
+        if self.population.diagram.has_voltage:
+            fields |= {
+                "voltage": self.stored[VOLTAGE][tile.cells],
+                "last_spike": self.stored[LAST_SPIKE][tile.cells],
+            }
+            for key, values in [("threshold", self.threshold), ("refractory", self.refractory)]:
+                fields |= {
+                    key: values[tile.first if len(values) > 1 else 0 :],
+                    f"{key}_stride": len(values) > 1,
+                }
+        job = jobs.Detect(
+            self.precision,
+            log=log.address,
+            full=full,
+            control=control,
+            count=tile.count,
+            first_cell=self.population.owned.start + tile.first,
+            attention=self.attention(tile),
+            states=np.array([address(self.stored[key][tile.cells]) for key in self.checked], np.int64),
+            state_count=len(self.checked),
+            gate_count=sum(found.kind == "gate" for found in self.population.diagram.filters.values()),
+            watch_steps=3 + math.ceil(1 / self.plan.dt),
+            **fields,
+        )
+        self.detectors.append((tile, job))
+        return job
+
+    def faults(self) -> list[Fault]:
+        faults = []
+        for tile, job in self.detectors:
+            if code := int(job.get("fault")):
+                variable = self.checked[code - 1] if code > 0 else self.cell.program.checked_taus[-code - 1]
+                cell = self.population.owned.start + tile.first + int(job.get("fault_cell"))
+                faults.append(
+                    Fault(int(job.get("fault_step")), self.population.name, cell, variable, code < 0)
+                )
+        return faults

@@ -1,0 +1,281 @@
+"""The arguments of each compiled routine, declared once for the host and for numba.
+
+A job is a block of 8-byte fields. The host fills it, checking each array's type, and numba reads its
+fields as attributes. Array fields point at the tile's own first cell unless they say otherwise.
+"""
+
+import importlib
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, get_args, get_type_hints
+
+import numpy as np
+
+from hhstream.codegen.native import Definition, fingerprint, native_function
+from hhstream.engine import backend
+from hhstream.engine.state import aligned
+
+Int = Annotated[Any, "int64"]
+Float = Annotated[Any, "float64"]
+Int32s = Annotated[Any, "int32*"]
+Int64s = Annotated[Any, "int64*"]
+Words = Annotated[Any, "uint32*"]
+Singles = Annotated[Any, "float32*"]
+Doubles = Annotated[Any, "float64*"]
+Reals = Annotated[Any, "real*"]  # in the run's precision
+
+
+def address(array: Any) -> int:
+    return array.__array_interface__["data"][0]
+
+
+class Job:
+    """`routine` names the module in `routines` that takes this job."""
+
+    routine: ClassVar[str] = ""
+    kinds: ClassVar[dict[str, str]]
+
+    def __init_subclass__(cls, routine: str = "") -> None:
+        hints = get_type_hints(cls, include_extras=True)
+        cls.routine = routine
+        cls.kinds = {name: get_args(hint)[1] for name, hint in hints.items() if len(get_args(hint)) == 2}
+
+    def __init__(self, precision: str, **fields: Any) -> None:
+        self._precision, self._arrays = precision, {}
+        self._index = {name: index for index, name in enumerate(self.kinds)}
+        self.words = aligned(len(self.kinds), np.int64)
+        self.address = address(self.words)
+        self.set(**fields)
+
+    def set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            kind = self.kinds[name].replace("real", self._precision)
+            if not kind.endswith("*"):
+                self.words.view(kind)[self._index[name]] = value
+            elif value is not None:
+                assert value.dtype == kind[:-1] and (value.size < 2 or value.strides[-1] == value.itemsize), (
+                    name
+                )
+                self._arrays[name] = value  # keeps it alive
+                self.words[self._index[name]] = address(value)
+
+    def get(self, name: str) -> Any:
+        return (
+            self._arrays[name]
+            if name in self._arrays
+            else self.words.view(self.kinds[name])[self._index[name]]
+        )
+
+    @property
+    def function(self) -> int:
+        return _compiled(type(self), self._precision if "real*" in self.kinds.values() else "float64")
+
+    @classmethod
+    def definition(cls, precision: str) -> Definition:
+        def define() -> Any:
+            from numba import types
+
+            from hhstream.engine.cpu.routines.machine import JobType
+
+            module = importlib.import_module(f"hhstream.engine.cpu.routines.{cls.routine}")
+            return module.define(getattr(types, precision)), JobType(cls.kinds, precision)
+
+        return define
+
+
+@cache
+def _compiled(job: type[Job], precision: str) -> int:
+    here = Path(__file__)
+    sources = [
+        here,
+        Path(backend.__file__),
+        *(here.parent / "routines" / f"{name}.py" for name in (job.routine, "machine")),
+    ]
+    return native_function(f"{job.routine} {precision} {fingerprint(*sources)}", job.definition(precision))
+
+
+# Places in `control`, which all threads share. Each is on a cache line of its own.
+ARRIVED, STOP_AT, ABORT, CONTROL_WORDS = 0, 8, 16, 24
+# What a segment does besides running its tasks for each step of the epoch.
+THEN_WAIT, ONCE = 1, 2
+PARTIAL_SUMS = 16  # the length of a Total's `out`, whose first element ends up with the sum
+
+
+class Drive(Job, routine="drive"):
+    """One thread's share of a chunk."""
+
+    tasks: Int64s  # pairs of a function and its job
+    segments: Int64s  # for each: its first task, the task after its last, and its flags
+    first_segment: Int
+    segment_count: Int
+    epoch: Int
+    control: Int64s
+    threads: Int
+    spins: Int  # how long to spin at a barrier before yielding the core
+    yield_function: Int
+    done: Int  # out: the steps taken
+
+
+class SpikeLog(Job):
+    """The spikes of a chunk. Those of step `offset` are the entries from ends[offset] to ends[offset + 1]."""
+
+    ends: Int64s
+    cells: Int32s
+    fractions: Doubles
+
+
+class Detect(Job, routine="detect"):
+    """Looks at the cells that a kernel flagged: times their spikes, and catches faults."""
+
+    log: Int
+    full: Int  # with more entries than this, the log might not hold another epoch
+    control: Int64s
+    count: Int
+    first_cell: Int
+    attention: Int64s
+    voltage: Reals  # null for cells that have none
+    old_voltage: Reals
+    first_slope: Reals  # null unless crossings are cubic
+    last_slope: Reals
+    bad_tau: Reals  # null unless a tau is checked
+    threshold: Reals
+    refractory: Doubles  # in steps
+    threshold_stride: Int
+    refractory_stride: Int
+    last_spike: Doubles
+    states: Int64s  # the addresses of the rows to check, gates first
+    state_count: Int
+    gate_count: Int
+    watch_steps: Int
+    watched: Int  # a cell that just fired, whose gates are looked at while `watch_left` counts down
+    watch_left: Int
+    gate_excess: Float  # out
+    ringing: Int  # out
+    fault: Int  # out: 1 + the index of a state that is not finite, or minus the code of a bad tau
+    fault_step: Int
+    fault_cell: Int
+
+
+class Plasticity(Job, routine="plasticity"):
+    """Gives each spike in a log its Tsodyks-Markram efficacy."""
+
+    log: Int
+    efficacies: Doubles
+    state: Doubles  # of the population's first cell; see State.plasticity
+    use: Float
+    depression: Float  # in steps
+    facilitation: Float
+
+
+class Deliver(Job, routine="deliver"):
+    """Adds the spikes of one population to the part of a ring that one thread owns."""
+
+    logs: Int64s  # pairs of a SpikeLog and its efficacies (or 0), by rising cell
+    log_count: Int
+    row_starts: Int64s  # for each source cell, the range of connections whose targets this thread owns
+    row_stops: Int64s
+    targets: Int32s
+    weights: Singles  # null if all are `weight`
+    delays: Singles  # in ms; null if all are `delay`
+    weight: Float
+    delay: Float  # in steps
+    steps_per_ms: Float
+    slack: Float
+    soonest: Int  # the fewest steps ahead that an arrival may land
+    ring: Reals
+    slots: Int
+    receptors: Int
+
+
+class Feeding(Job):
+    """One input of one population, for the present chunk."""
+
+    level: Doubles
+    terms: Int64s  # for each: first cell, width, rows, first, weights, and the weights in a step
+    term_count: Int
+
+
+class Mix(Job, routine="mix"):
+    """Fills a tile's input row."""
+
+    feeding: Int
+    first_cell: Int
+    count: Int
+    out: Reals
+
+
+class _Random(Job):
+    key: Int
+    first_cell: Int  # in the whole population
+    count: Int
+    per_step: Float
+    start: Int
+    stop: Int
+    index_mask: Int  # 0 if the tables hold one group that serves all cells, else all ones
+
+
+class AddNoise(_Random, routine="noise"):
+    process: Singles  # the state, with unit variance
+    mean: Reals
+    sd: Reals
+    decay: Singles
+    kick: Singles
+    out: Reals
+    slope_out: Reals  # may be null
+
+
+class AddPoisson(_Random, routine="poisson"):
+    weight: Reals
+    odds: Words
+    odds_stride: Int
+    ring: Reals
+    slots: Int
+    receptors: Int
+
+
+class Sample(Job, routine="sample"):
+    """Copies some cells of a row into a frame."""
+
+    row: Reals
+    cells: Int32s  # null if they are the first `count`
+    count: Int
+    out: Reals
+    frame_width: Int
+    stride: Int
+
+
+class Publish(Job, routine="publish"):
+    """Copies what a tile's cells send into the array that all cells read."""
+
+    row: Reals
+    out: Doubles
+    count: Int
+
+
+class Total(Job, routine="total"):
+    values: Doubles
+    count: Int
+    out: Doubles
+
+
+class Couple(Job, routine="couple"):
+    """Sums what a tile's cells receive. With `next_values`, takes one sweep of the gap solve instead."""
+
+    values: Doubles  # of all cells
+    own: Int  # where the tile's first cell is in `values`
+    count: Int
+    starts: Int64s
+    sources: Int32s
+    weights: Doubles
+    own_share: Float  # 1 where a cell receives differences from its own value, else 0
+    pools: (
+        Int64s  # for each: the address of its total, of its weights, and how often to subtract the own value
+    )
+    pool_count: Int
+    out: Reals
+    next_values: Doubles
+    sweep_weight: Float
+    voltage: Reals
+    free: Reals
+    gain: Reals
+    total: Doubles

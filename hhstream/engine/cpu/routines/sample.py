@@ -1,0 +1,26 @@
+"""Copying recorded values into the chunk's frames."""
+
+from typing import Any
+
+from hhstream.codegen.lane_functions import Lanes, load, ring_slot, store
+from hhstream.engine.cpu.jobs import Sample
+from hhstream.engine.cpu.routines.machine import address_of
+
+_WIDTH = 16
+
+
+def define(real: Any) -> Any:
+    V = Lanes(real, _WIDTH)
+
+    def sample(job: Sample, step: int, offset: int) -> None:
+        if job.stride > 1 and ring_slot(step, job.stride):
+            return
+        row, cells, out = job.row, job.cells, job.out
+        at = (offset // job.stride if job.stride > 1 else offset) * job.frame_width
+        whole = 0 if address_of(cells) else job.count & -_WIDTH
+        for cell in range(0, whole, _WIDTH):
+            store(V, out, at + cell, load(V, row, cell))
+        for index in range(whole, job.count):
+            out[at + index] = row[cells[index] if address_of(cells) else index]
+
+    return sample

@@ -1,0 +1,55 @@
+"""The lists of tasks that threads run."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hhstream.engine.cpu.jobs import ONCE, THEN_WAIT, Job
+
+
+class Task(NamedTuple):
+    function: int
+    argument: int
+    owner: Any  # whatever must stay alive while the task can run
+
+
+class TaskLists:
+    """For each thread, a sequence of segments of tasks; see `routines.drive`."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._segments: list[list[tuple[list[Task], int]]] = [[] for _ in range(threads)]
+
+    def add(self, thread: int, tasks: list[Job | Task], flags: int = 0) -> None:
+        """Add a segment, whose tasks run in turn for each step."""
+        ready = [
+            task if isinstance(task, Task) else Task(task.function, task.address, task) for task in tasks
+        ]
+        if ready or flags:
+            self._segments[thread].append((ready, flags))
+
+    def wait(self) -> None:
+        """Have all threads meet."""
+        for thread in range(self.threads if self.threads > 1 else 0):
+            self.add(thread, [], THEN_WAIT)
+
+    def alone(self, task: Task) -> None:
+        """Have the first thread run a task once an epoch, while the others, who have just met, wait."""
+        self.add(0, [task], ONCE)
+        self.wait()
+
+    def lengths(self) -> list[int]:
+        return [len(segments) for segments in self._segments]
+
+    def tables(self, thread: int) -> dict[str, Any]:
+        """Return the fields of a Drive job."""
+        tasks: list[int] = []
+        segments = []
+        for members, flags in self._segments[thread]:
+            segments += [len(tasks) // 2, len(tasks) // 2 + len(members), flags]
+            tasks += [word for task in members for word in task[:2]]
+        return {
+            "tasks": np.array(tasks, np.int64),
+            "segments": np.array(segments, np.int64),
+            "segment_count": len(segments) // 3,
+        }

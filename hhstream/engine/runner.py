@@ -1,0 +1,231 @@
+"""A whole run: from a config to a result, with checkpoints, signals and progress."""
+
+import os
+import shutil
+import signal
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hhstream.config.loading import Config, ConfigLike, load_config
+from hhstream.engine import checkpoint
+from hhstream.engine.estimates import estimate
+from hhstream.engine.simulation import prepare
+from hhstream.engine.stepper import Stepper
+from hhstream.engine.team import Team
+from hhstream.errors import DivergenceError, InputError, Interrupted
+from hhstream.network.recording import steps_to_cover, total_steps
+from hhstream.network.resources import MemoryBudget, readable_size
+from hhstream.results.batch import Description
+from hhstream.results.memory import collect
+from hhstream.results.output import Output
+from hhstream.results.reader import load
+from hhstream.results.result import Result
+
+CHECKPOINT_SECONDS = 180.0  # of wall time, unless the config sets checkpoint_every
+Progress = Callable[[float, float], None]  # simulated ms so far, and in all
+
+
+@dataclass
+class Report:
+    """What one call of `run_to_file` did. A resumed run counts from where it resumed."""
+
+    path: Path
+    sizes: dict[str, int]
+    start: float  # ms
+    stop: float
+    steps: int
+    cells: int  # those that are simulated, so not the spike sources
+    threads: int
+    setup_seconds: float
+    loop_seconds: float = 0.0
+    spikes: Counter[str] = field(default_factory=Counter)
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM, so that the run can stop between chunks. A second one acts at once."""
+    received: list[int] = []
+
+    def handle(number: int, frame: object) -> None:
+        if received and number == signal.SIGINT:
+            raise Interrupted(number)
+        received.append(number)
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _require_disk(config: Config, stepper: Stepper, steps: int, output: Output) -> None:
+    sizes, free = estimate(stepper.plan, steps), shutil.disk_usage(output.folder).free
+    if config.record.compression == "none" and sizes.traces + sizes.checkpoint > free:
+        raise (config.place / "record" / "traces").error(
+            f"the output needs about {readable_size(sizes.file)}, but {output.path.parent} has {readable_size(free)} "
+            "free. Record fewer cells, or less often with 'every'"
+        )
+
+
+class _FileRun:
+    """Only the leading process has an `output`."""
+
+    def __init__(
+        self, config: Config, team: Team, output: Output | None, stepper: Stepper, digests: list[str]
+    ) -> None:
+        self.config, self.team, self.output, self.stepper, self.digests = (
+            config,
+            team,
+            output,
+            stepper,
+            digests,
+        )
+        self.total, self.committed_at = total_steps(config), time.monotonic()
+        every = config.run.checkpoint_every
+        self.every = every and steps_to_cover(every, config.run.dt, config.place / "run" / "checkpoint_every")
+
+    def commit(self, step: int, *, resumable: bool = True) -> Path | None:
+        arrays = checkpoint.save(self.stepper, self.digests) if resumable else []
+        self.committed_at = time.monotonic()
+        with self.team.together():
+            return self.output and self.output.commit(step, arrays, complete=resumable and step == self.total)
+
+    def loop(self, report: Report, progress: Progress | None, signals: list[int]) -> None:
+        stepper, dt = self.stepper, self.config.run.dt
+        while (written := stepper.state.step) < self.total:
+            stop = min(self.total, (written // self.every + 1) * self.every) if self.every else self.total
+            try:
+                for batch in stepper.advance(int(stop) - written):
+                    with self.team.together():
+                        if self.output:
+                            self.output.append(batch)
+                    written = batch.last
+                    report.spikes.update({name: len(times) for name, (times, _) in batch.spikes.items()})
+                    if progress:
+                        progress(written * dt, self.total * dt)
+                    due = not self.every and time.monotonic() - self.committed_at > CHECKPOINT_SECONDS
+                    numbers, dues = zip(*self.team.gather_all((max(signals, default=0), due)), strict=True)
+                    if any(numbers) and written < self.total:
+                        where = self.commit(written)
+                        raise Interrupted(
+                            max(numbers),
+                            f"stopped at {written * dt:g} ms and saved to {where}. Continue with --resume",
+                        )
+                    if written < self.total and (any(dues) or written == stop):
+                        self.commit(written)
+            except DivergenceError as error:
+                where = self.commit(written, resumable=False)
+                raise DivergenceError(
+                    f"{error}\nThe first {written * dt:g} ms are in {where}, marked incomplete"
+                ) from None
+        self.commit(self.total)
+
+
+def run_to_file(
+    config: Config,
+    path: Path,
+    *,
+    force: bool = False,
+    resume: bool = False,
+    progress: Progress | None = None,
+    team: Team | None = None,
+) -> Report:
+    """Simulate, and stream what is recorded to `path`."""
+    began, team = time.perf_counter(), team or Team()
+    with ExitStack() as stack:
+        output, previous, first = None, None, None
+        with team.together():
+            total, digests = total_steps(config), checkpoint.file_digests(config)
+            if team.leads:
+                output = stack.enter_context(closing(Output(path, force=force, resume=resume)))
+                previous = output.previous
+                first = _first_step(config, previous, digests, force=force)
+        previous, first = team.gather_all((previous, first))[0]
+        stepper, description = prepare(config, team)
+        stack.enter_context(closing(stepper))
+        with team.together():
+            if previous and first is not None:
+                checkpoint.restore(stepper, previous)
+            if output:
+                _require_disk(config, stepper, total - stepper.state.step, output)
+                output.start(description, total, continuing=first is not None)
+        report = _report(path, description, stepper, total, time.perf_counter() - began)
+        with _deferred_signals() as signals:
+            if first != total or previous != path:
+                _FileRun(config, team, output, stepper, digests).loop(report, progress, signals)
+        report.loop_seconds = time.perf_counter() - began - report.setup_seconds
+    return report
+
+
+def _first_step(config: Config, previous: Path | None, digests: list[str], *, force: bool) -> int | None:
+    """Return the step to resume from, or None to start afresh."""
+    try:
+        first = checkpoint.resumable_step(previous, config, digests) if previous else None
+        if first is not None and first > total_steps(config):
+            reached = f"{previous} already reaches {first * config.run.dt:g} ms"
+            raise (config.place / "run" / "duration").error(
+                f"{reached}. Ask for more, or start again with --force"
+            )
+    except InputError:
+        if not force:
+            raise
+        return None
+    return first
+
+
+def _report(
+    path: Path, description: Description, stepper: Stepper, total: int, setup_seconds: float
+) -> Report:
+    first, dt = stepper.state.step, description.dt
+    cells = sum(found.size for found in stepper.plan.network.populations.values())
+    spikes = Counter(dict.fromkeys(description.recording.spikes, 0))
+    return Report(
+        path,
+        description.sizes,
+        first * dt,
+        total * dt,
+        total - first,
+        cells,
+        stepper.backend.threads,
+        setup_seconds,
+        spikes=spikes,
+    )
+
+
+def run(
+    config: ConfigLike,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    force: bool = False,
+    resume: bool = False,
+) -> Result:
+    """Simulate a config, given as a path or a dict.
+
+    With `output`, the result streams to that HDF5 file; `force` replaces an existing one, and `resume`
+    continues it. Without, it is kept in memory. `overrides` maps dotted paths to values, as `--set` does.
+    """
+    settings = load_config(config, overrides)
+    if output is not None:
+        run_to_file(settings, Path(output), force=force, resume=resume)
+        return load(output)
+    if resume:
+        raise InputError("resume needs the output file to continue. Give its path as `output`")
+    steps = total_steps(settings)
+    stepper, description = prepare(settings, Team())
+    with closing(stepper):
+        sizes = estimate(stepper.plan, steps)
+        MemoryBudget().claim(
+            sizes.memory + sizes.traces,
+            "the traces kept in memory (no output file)",
+            settings.place / "record",
+        )
+        return collect(description, 0, steps, stepper.advance(steps))

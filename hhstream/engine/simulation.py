@@ -1,0 +1,175 @@
+"""Running a network a stretch at a time, for closed loops and live data."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from hhstream.config import units
+from hhstream.config.document import from_python
+from hhstream.config.loading import Config, ConfigLike, load_config, validate_value
+from hhstream.config.places import Place
+from hhstream.engine.stepper import Stepper
+from hhstream.engine.team import Team
+from hhstream.model.assembly import assemble
+from hhstream.model.diagram import INJECTED
+from hhstream.network.build import build_network, look_up
+from hhstream.network.inputs import refuse_overlap
+from hhstream.network.parts import Drive, Population
+from hhstream.network.populations import check_time_constants, read_parameter
+from hhstream.network.randomness import Stream
+from hhstream.network.recording import plan_recording, whole_steps
+from hhstream.network.signals import Held, Signal
+from hhstream.network.values import Numbers
+from hhstream.results.batch import Description
+from hhstream.results.memory import collect
+from hhstream.results.result import Result, time_in_ms
+
+ByPopulation = Mapping[str, Mapping[str, Any]]
+
+
+def prepare(config: Config, team: Team) -> tuple[Stepper, Description]:
+    """Build and compile a config's network."""
+    with team.together():
+        network = build_network(config, team.share)
+        recording = plan_recording(config, network)
+        description = Description(
+            config.resolved(), network.sizes, recording, config.run.dt, config.record.compression
+        )
+    return Stepper(network, config.run, recording, team), description
+
+
+class Simulation:
+    """A network that advances on request. `config` and `overrides` are as for `hhstream.run`."""
+
+    def __init__(self, config: ConfigLike, overrides: Mapping[str, Any] | None = None) -> None:
+        self._stepper, self._description = prepare(load_config(config, overrides), Team())
+        self._live: list[tuple[Population, Drive]] = []
+
+    @property
+    def time(self) -> float:
+        """How far the simulation has come, in ms."""
+        return self._stepper.state.step * self._description.dt
+
+    def advance(
+        self,
+        duration: float | str,
+        *,
+        inputs: ByPopulation | None = None,
+        parameters: ByPopulation | None = None,
+    ) -> Result:
+        """Simulate `duration` more, a whole number of steps, and return what was recorded in it.
+
+        inputs: {population: {"current" or a parameter: samples}}, for this call only. Samples are one
+            quantity, an array [samples] for all cells, or an array [samples, cells], in the bare units.
+            They share out the duration evenly, and each is held for its part.
+        parameters: {population: {parameter: value}}, which stay until they are changed again.
+        """
+        stepper, place = self._stepper, Place.of_argument("duration")
+        length = time_in_ms(duration, "duration")
+        if length < 0:
+            raise place.error(f"cannot be negative, but is {length:g} ms")
+        first, steps = stepper.state.step, whole_steps(length, self._description.dt, place)
+        # Check everything before changing anything, so that a refused call leaves no trace.
+        changes = [
+            (found, self._read_parameters(found, given, at))
+            for found, given, at in self._entries(parameters, "parameters")
+        ]
+        drives = [
+            (found, self._read_input(found, name, samples, steps, at / name))
+            for found, given, at in self._entries(inputs if steps else None, "inputs")
+            for name, samples in given.items()
+        ]
+        for population, values in changes:
+            stepper.change_parameters(population.name, values)
+        self._attach(drives)
+        return collect(self._description, first, first + steps, stepper.advance(steps))
+
+    def _entries(
+        self, given: ByPopulation | None, argument: str
+    ) -> list[tuple[Population, Mapping[str, Any], Place]]:
+        place = Place.of_argument("advance") / argument
+        if given is not None and not (
+            isinstance(given, Mapping) and all(isinstance(x, Mapping) for x in given.values())
+        ):
+            raise place.error("expected {population: {name: value}}")
+        known = self._stepper.plan.network.populations
+        return [
+            (look_up(name, known, "population", place), values, place / name)
+            for name, values in (given or {}).items()
+        ]
+
+    def _read_parameters(
+        self, population: Population, given: Mapping[str, Any], place: Place
+    ) -> dict[str, Numbers]:
+        stream = Stream((self._stepper.plan.run.seed, "change", population.name, self._stepper.state.step))
+        values = {
+            name: read_parameter(
+                population, name, validate_value(from_python(value, str(place / name))), stream, place / name
+            )
+            for name, value in given.items()
+        }
+        present = population.parameters
+        population.parameters = present | values
+        try:
+            check_time_constants(population)
+        finally:
+            population.parameters = present
+        return values
+
+    def _read_input(self, population: Population, name: str, samples: Any, steps: int, place: Place) -> Drive:
+        ports = {key: (key, known.unit) for key, known in population.cell.diagram.parameters.items()}
+        ports |= {"current": (INJECTED, units.CURRENT)} if population.diagram.has_voltage else {}
+        port, unit = look_up(name, ports, "input", place)
+        window = (self.time, (self._stepper.state.step + steps) * self._description.dt)
+        signal, scale = Signal(), 1.0
+        with place.blame():
+            if isinstance(samples, str | int | float):
+                quantity = units.parse_quantity(samples)
+                scale = quantity.to(unit if unit.name else units.working_unit(quantity.unit), population.area)
+            else:
+                signal = Held(_as_samples(samples, population.size), *window)
+        drive = Drive(None, *window, place, port, signal, scale)
+        for other in population.inputs:
+            refuse_overlap(other, drive)
+        return drive
+
+    def _attach(self, drives: list[tuple[Population, Drive]]) -> None:
+        # The half grid looks half a step back, so the last call's inputs stay for this one.
+        expired = {id(drive) for _, drive in self._live if drive.stop < self.time - self._description.dt / 2}
+        for population, _ in self._live:
+            population.inputs[:] = [found for found in population.inputs if id(found) not in expired]
+        self._live = [entry for entry in self._live if id(entry[1]) not in expired] + drives
+        for population, drive in drives:
+            population.inputs.append(drive)
+            if drive.port not in population.driven:
+                population.driven.add(drive.port)
+                population.diagram = assemble(
+                    population.cell, population.incoming, population.outgoing, population.driven
+                )
+                self._stepper.restructure(population.name)
+
+    def close(self) -> None:
+        """Release the worker threads now, rather than when the simulation is collected."""
+        self._stepper.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return (
+            f"<hhstream.Simulation of {sum(self._description.sizes.values()):,} cells, at {self.time:g} ms>"
+        )
+
+
+def _as_samples(samples: Any, cells: int) -> Any:
+    array = np.asarray(samples)
+    if array.dtype.kind not in "biuf" or not array.size or not np.isfinite(array).all():
+        raise ValueError("expected a quantity, or an array of finite numbers")
+    array = array.astype(float).reshape(len(array) if array.ndim else 1, -1)
+    if array.shape[1] not in (1, cells):
+        raise ValueError(f"has {array.shape[1]} columns for {cells} cells. Time runs along the first axis")
+    return array

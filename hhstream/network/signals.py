@@ -1,0 +1,150 @@
+"""Functions of time that drive a current or a parameter, and their moments over steps."""
+
+import bisect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hhstream.config.places import Place
+from hhstream.model.evaluation import COMPARISONS, evaluate
+from hhstream.model.expression import Expr, symbol, walk
+from hhstream.network.arrays import RowReader
+from hhstream.network.quadrature import Floats, Pieces, Steps, in_steps
+
+TIME = symbol("time", "t")
+_LOOKS_PER_STEP = 4  # a pulse in an expression is found if it lasts at least a quarter of a step
+
+
+class Blend(NamedTuple):
+    """Step s is the sum over k of weights[s, k] × rows[first[s] + k]."""
+
+    rows: Floats
+    first: NDArray[np.int64]
+    weights: Floats
+
+
+class Signal:
+    """The constant 1, and the base of other signals."""
+
+    columns = 1  # 1 if all cells get the same signal; otherwise one for each
+    rows_per_ms = 0.0
+
+    def moments(self, steps: Steps, low: float, high: float) -> Floats | Blend:
+        """Return the moment over each step, counting only the time between `low` and `high` (steps)."""
+        return steps.coverage(low, high)
+
+
+@dataclass
+class Formula(Signal):
+    """An expression in TIME."""
+
+    expr: Expr
+    place: Place
+
+    def _jumps(self, steps: Steps) -> Floats:
+        """Find where a comparison changes its answer, by bisection."""
+        found = [np.empty(0)]
+        for test in (part for part in walk([self.expr]) if part.op in COMPARISONS):
+
+            def answer(at: Floats, test: Expr = test) -> Any:
+                return evaluate([test], {TIME.value: at * steps.dt})[0]
+
+            edges = steps.edges
+            looks = np.append(
+                np.linspace(edges[:-1], edges[1:], _LOOKS_PER_STEP, endpoint=False, axis=1), edges[-1]
+            )
+            answers = answer(looks)
+            flips = np.flatnonzero(answers[1:] != answers[:-1])
+            low, high = looks[flips], looks[flips + 1]
+            for _ in range(44 if len(flips) else 0):
+                middle = (low + high) / 2
+                same = answer(middle) == answers[flips]
+                low, high = np.where(same, middle, low), np.where(same, high, middle)
+            found.append(in_steps(high, 1.0))
+        return np.concatenate(found)
+
+    def moments(self, steps: Steps, low: float, high: float) -> Floats:
+        pieces = steps.pieces(low, high, self._jumps(steps))
+        times = pieces.nodes * steps.dt
+        values = np.broadcast_to(evaluate([self.expr], {TIME.value: times})[0], times.shape)
+        if not np.isfinite(values).all():
+            raise self.place.error(
+                f"the expression is not finite at t = {times[~np.isfinite(values)][0]:.6g} ms"
+            )
+        return steps.total(pieces.owner, pieces.weights * values)
+
+
+def _blend(
+    steps: Steps, pieces: Pieces, rows: Floats, row: NDArray[np.int64], shares: Floats
+) -> Floats | Blend:
+    """Sum pieces that each take `shares` [pieces, k] of the rows from `row` on."""
+    spread = row[:, None] + np.arange(shares.shape[1])
+    if rows.shape[1] == 1:
+        return steps.total(pieces.owner, shares * rows[spread, 0])
+    first = np.zeros(steps.count, np.int64)
+    owners, leading = np.unique(pieces.owner, return_index=True)
+    first[owners] = row[leading]
+    width = int((spread[:, -1] - first[pieces.owner]).max()) + 1
+    first = np.minimum(first, len(rows) - width)
+    weights = np.zeros((steps.count, width))
+    np.add.at(weights, (pieces.owner[:, None], spread - first[pieces.owner][:, None]), shares)
+    return Blend(rows, first, weights)
+
+
+class Sampled(Signal):
+    """Samples joined by straight lines. `times(a, b)` gives those of rows a to b, in ms."""
+
+    def __init__(
+        self,
+        length: int,
+        columns: int,
+        times: Callable[[int, int], Floats],
+        rows: Callable[[int, int], Floats],
+    ) -> None:
+        self.length, self.columns, self._times, self._rows = length, columns, times, rows
+        self.start, self.stop = float(times(0, 1)[0]), float(times(length - 1, length)[0])
+        self.rows_per_ms = length / max(self.stop - self.start, 1e-9)
+
+    @classmethod
+    def evenly(cls, array: RowReader, every: float) -> "Sampled":
+        """Samples from t = 0. The last is held for one interval, so n samples span n intervals."""
+
+        def rows(start: int, stop: int) -> Floats:
+            read = array.rows(min(start, array.length - 1), min(stop, array.length))
+            return read if len(read) == stop - start else np.concatenate([read, read[-1:]])
+
+        return cls(array.length + 1, array.columns, lambda start, stop: np.arange(start, stop) * every, rows)
+
+    def moments(self, steps: Steps, low: float, high: float) -> Floats | Blend:
+        def time(row: int) -> float:
+            return float(in_steps(self._times(row, row + 1)[0], steps.dt))
+
+        first = max(bisect.bisect_right(range(self.length), low, key=time) - 1, 0)
+        last = min(bisect.bisect_left(range(self.length), high, first, key=time) + 1, self.length)
+        knots = in_steps(self._times(first, last), steps.dt)
+        pieces = steps.pieces(low, high, knots)
+        row = np.minimum(np.searchsorted(knots, pieces.middle, side="right"), len(knots) - 1) - 1
+        rise = (pieces.nodes - knots[row, None]) / np.maximum(np.diff(knots), 1e-300)[row, None]
+        shares = np.stack(
+            [(pieces.weights * (1 - rise)).sum(axis=1), (pieces.weights * rise).sum(axis=1)], axis=1
+        )
+        return _blend(steps, pieces, self._rows(first, last), row, shares)
+
+
+class Held(Signal):
+    """Samples [rows, columns] that share out the time from `start` to `stop` ms, each held for its part."""
+
+    def __init__(self, samples: Floats, start: float, stop: float) -> None:
+        self.samples, self.columns = samples, samples.shape[1]
+        self.times = np.linspace(start, stop, len(samples) + 1)
+        self.rows_per_ms = len(samples) / (stop - start)
+
+    def moments(self, steps: Steps, low: float, high: float) -> Floats | Blend:
+        knots = in_steps(self.times, steps.dt)
+        first, last = max(np.searchsorted(knots, low, side="right") - 1, 0), np.searchsorted(knots, high)
+        pieces = steps.pieces(low, high, knots[first:last])
+        row = np.searchsorted(knots[first:last], pieces.middle, side="right") - 1
+        return _blend(steps, pieces, self.samples[first:last], row, pieces.weights.sum(axis=1, keepdims=True))

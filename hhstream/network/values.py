@@ -1,0 +1,186 @@
+"""Turning a value that may differ by cell or by connection into numbers."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hhstream.config import units
+from hhstream.config.fields import AnyValue, Column, Linspace, Listed, Lognormal, Normal, Uniform
+from hhstream.config.places import Place
+from hhstream.config.tables import Table
+from hhstream.config.units import Quantity, Unit
+from hhstream.errors import HHStreamWarning
+from hhstream.network.arrays import open_array
+from hhstream.network.randomness import Stream
+
+Numbers = Any  # one float for all, or an array with one for each
+
+
+def part_of(numbers: Numbers, index: Any) -> Numbers:
+    """Index an array, and leave a number (or None) as it is."""
+    return numbers[index] if np.ndim(numbers) else numbers
+
+
+def _read_column(column: Column, place: Place) -> Listed:
+    path = (place / "file").file(column.file)
+    if path.suffix.lower() == ".npy":
+        array = open_array(path, None, place)
+        if array.columns != 1:
+            raise place.error(f"{path} has {array.columns} columns, but a list of values has one")
+        numbers, unit = array.rows(0, array.length)[:, 0], column.unit
+    else:
+        table = Table(path)
+        if column.column is None and len(table.headers) > 1:
+            raise place.error(f"say which 'column' of {path} to read: {', '.join(table.headers[:12])}")
+        index = 0 if column.column is None else table.require(column.column)
+        numbers, unit = table.read([index])[1][:, 0], table.unit(index, column.unit)
+    return Listed(numbers, (unit,))
+
+
+def _first_unit(value: Any) -> Unit | None:
+    if isinstance(value, Listed):
+        return next(filter(None, value.units), None)
+    quantities = [value] if isinstance(value, Quantity) else [part for _, part in value if part]
+    return next(filter(None, (quantity.unit for quantity in quantities)), None)
+
+
+@dataclass(frozen=True)
+class Values:
+    """A value as written, and how to read it.
+
+    sign: `any`, `non-negative`, `positive`, or `conductance`, which is non-negative but only warns
+    about the tail of a distribution.
+    """
+
+    written: AnyValue
+    unit: Unit
+    place: Place
+    sign: str = "any"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.written, Column):
+            object.__setattr__(self, "written", _read_column(self.written, self.place))
+        if self.unit is units.PLAIN:  # a name with no unit of its own takes the usual one for what is given
+            object.__setattr__(self, "unit", units.working_unit(_first_unit(self.written)))
+
+    @property
+    def by_position(self) -> bool:
+        """Whether an entry depends on its position among all the entries."""
+        return isinstance(self.written, Listed | Linspace)
+
+    def require_length(self, count: int, of: str) -> None:
+        if isinstance(self.written, Listed) and len(self.written.numbers) != count:
+            have = len(self.written.numbers)
+            raise self.place.error(
+                f"has {have} values for {count} {of}. Give one for each, or a single value for all"
+            )
+
+    def for_cells(self, count: int, stream: Stream, area: Numbers = None) -> Numbers:
+        """Return a number, or an array of `count`. Equal entries in a list come back as one number."""
+        self.require_length(count, "cells")
+        numbers = self.at(np.arange(count), count, stream, area)
+        return float(numbers[0]) if np.ndim(numbers) and count and np.all(numbers == numbers[0]) else numbers
+
+    def at(self, positions: NDArray[np.int64], count: int, stream: Stream, area: Numbers = None) -> Numbers:
+        """Return the entries at `positions`, of `count` in all. `area` is that of each entry's cell."""
+        with self.place.blame(), np.errstate(all="ignore"):
+            numbers = self._numbers(positions, count, stream, area)
+        self._check(numbers, positions)
+        return numbers
+
+    def _numbers(self, positions: NDArray[np.int64], count: int, stream: Stream, area: Numbers) -> Numbers:
+        value = self.written
+
+        def number(quantity: Quantity | None, default: float = 0.0) -> Numbers:
+            return default if quantity is None else quantity.to(self.unit, area)
+
+        match value:
+            case Quantity():
+                return number(value)
+            case Listed():
+                numbers, kinds = value.numbers[positions], set(value.units)
+                if len(kinds) <= 1:
+                    return units.convert(numbers, next(iter(kinds), None), self.unit, area)
+                for kind in kinds:
+                    same = np.array([value.units[position] == kind for position in positions], dtype=bool)
+                    numbers[same] = units.convert(numbers[same], kind, self.unit, part_of(area, same))
+                return numbers
+            case Linspace():
+                share = positions / max(count - 1, 1)
+                start, stop = number(value.start), number(value.stop)
+                return np.where(share == 1, stop, start + (stop - start) * share)
+            case Uniform():
+                low, high = number(value.low), number(value.high)
+                if np.any(low > high):
+                    raise ValueError("low is above high")
+                return low + (high - low) * stream.open().uniform(len(positions))
+        assert isinstance(value, Normal)
+        shape = (number(value.mean), number(value.sd), number(value.min, -np.inf), number(value.max, np.inf))
+        draw = _lognormal if isinstance(value, Lognormal) else _normal
+        if np.any(shape[1] < 0) or np.any(shape[2] > shape[3]):
+            raise ValueError("sd cannot be negative" if np.any(shape[1] < 0) else "min is above max")
+        return np.clip(draw(stream, len(positions), *shape), *shape[2:])
+
+    def _check(self, numbers: Numbers, positions: NDArray[np.int64]) -> None:
+        if not np.all(np.isfinite(numbers)):
+            raise self.place.error("gives a value that is not finite")
+        bad = np.flatnonzero(numbers <= 0 if self.sign == "positive" else numbers < 0)
+        if self.sign == "any" or not len(bad):
+            return
+        rule = "must be positive" if self.sign == "positive" else "cannot be negative"
+        found = f"{np.ravel(numbers)[bad[0]]:g} {self.unit.name}".strip()
+        if not isinstance(self.written, Normal):
+            entry = f"entry {positions[bad[0]]} " if self.by_position else "it "
+            raise self.place.error(f"{rule}, but {entry}is {found}")
+        if self.sign != "conductance":
+            raise self.place.error(f"{rule}, but one draw gave {found}. Add a 'min' to the distribution")
+        warnings.warn(
+            f"{self.place}: some draws are negative. Add 'min: 0' to prevent that", HHStreamWarning, 2
+        )
+
+
+def _normal(stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numbers, high: Numbers) -> Numbers:
+    if np.all(sd == 0) or (np.all(low == -np.inf) and np.all(high == np.inf)):
+        return mean + sd * stream.open().normal(count)
+    from scipy.special import ndtr, ndtri
+
+    # Invert the distribution function between the bounds, on the side where its tail keeps its digits.
+    side = np.where(low > mean, -1.0, 1.0)
+    start, stop = ndtr(side * (low - mean) / sd), ndtr(side * (high - mean) / sd)
+    if np.any((start == stop) & (low != high)):
+        raise ValueError("min and max lie too far from the mean to draw from")
+    return mean + side * sd * ndtri(start + (stop - start) * stream.open().uniform(count))
+
+
+def _lognormal(
+    stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numbers, high: Numbers
+) -> Numbers:
+    if np.any(mean <= 0) or np.any(high <= 0):
+        raise ValueError("a lognormal distribution needs a positive mean and max")
+    variance = np.log1p(np.square(sd / mean))
+    bounds = np.log(np.maximum(low, 0.0)), np.log(high)
+    return np.exp(_normal(stream, count, np.log(mean) - variance / 2, np.sqrt(variance), *bounds))
+
+
+def select_cells(selection: Any, size: int, population: str, place: Place) -> NDArray[np.int64] | None:
+    """Return the indices that a `cells` key picks, or None for all cells in order."""
+    if selection is None:
+        return None
+    if isinstance(selection, slice):
+        if max(selection.start or 0, selection.stop or 0) > size:
+            raise place.error(f"the slice reaches past the {size} cells of '{population}'")
+        cells = np.arange(size)[selection]
+        if size and not len(cells):
+            raise place.error('this slice holds no cell. Its stop is excluded, so "3:4" is cell 3')
+    else:
+        cells = selection
+        if len(cells) and cells.max() >= size:
+            raise place.error(
+                f"{cells.max()} is not a cell of '{population}'. Its indices run from 0 to {size - 1}"
+            )
+        if len(np.unique(cells)) < len(cells):
+            raise place.error("a cell is listed twice")
+    return None if np.array_equal(cells, np.arange(size)) else cells

@@ -1,0 +1,56 @@
+"""What was recorded over a stretch of steps, and what a whole recording looks like."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hhstream.config.document import dump_yaml
+from hhstream.network.recording import Recording
+
+
+@dataclass(frozen=True)
+class Description:
+    """What is known about a result before the run starts."""
+
+    config: dict[str, Any]
+    sizes: dict[str, int]
+    recording: Recording
+    dt: float
+    compression: str = "none"
+
+    @cached_property
+    def config_text(self) -> str:
+        return dump_yaml(self.config)
+
+
+@dataclass
+class Batch:
+    """The recording from step `first` up to step `last`."""
+
+    first: int
+    last: int
+    spikes: dict[str, tuple[NDArray[np.float64], NDArray[Any]]] = field(
+        default_factory=dict
+    )  # times (sorted), cells
+    frames: dict[tuple[str, str], NDArray[Any]] = field(default_factory=dict)  # by population and variable
+    first_cells: dict[str, int] = field(default_factory=dict)  # where this process's columns belong
+
+
+def joined_by_cell(parts: list[Batch], first: int, last: int) -> Batch:
+    """Join what several processes recorded over the same steps. The first part names every quantity."""
+    if len(parts) == 1:
+        return parts[0]
+    batch = Batch(first, last)
+    for name in parts[0].spikes if parts else ():
+        times, cells = map(
+            np.concatenate, zip(*(part.spikes[name] for part in parts if name in part.spikes), strict=True)
+        )
+        order = np.lexsort((cells, times))
+        batch.spikes[name] = times[order], cells[order]
+    for key in parts[0].frames if parts else ():
+        ordered = sorted(parts, key=lambda part: part.first_cells[key[0]])
+        batch.frames[key] = np.concatenate([part.frames[key] for part in ordered], axis=1)
+    return batch

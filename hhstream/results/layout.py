@@ -1,0 +1,24 @@
+"""Names and versions in the output file. docs/results.md describes the layout."""
+
+from urllib.parse import unquote
+
+FORMAT_VERSION = 1
+ROOT = "hhstream"
+CHECKPOINT = "hhstream/checkpoint"
+SORTING = {"none": 0, "by_id": 1, "by_time": 2}
+
+
+def escape(name: str, keep: str = "") -> str:
+    """Percent-encode what would change the meaning of an HDF5 path: the slash, the dot and % itself."""
+    return "".join(
+        f"%{ord(letter):02X}" if letter in "/.%" and letter not in keep else letter for letter in name
+    )
+
+
+def report_name(population: str, variable: str) -> str:
+    return escape(population) if variable == "v" else f"{escape(population)}.{escape(variable, keep='.')}"
+
+
+def split_report_name(name: str) -> tuple[str, str]:
+    population, _, variable = name.partition(".")
+    return unquote(population), unquote(variable) or "v"

@@ -1,0 +1,34 @@
+"""Collecting a result in memory."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from hhstream.results.batch import Batch, Description
+from hhstream.results.result import Result
+from hhstream.results.stores import SpikeStore, TraceStore
+
+
+def collect(description: Description, first: int, last: int, batches: Iterable[Batch]) -> Result:
+    """Gather the batches of the steps from `first` up to `last`."""
+    recording, dt = description.recording, description.dt
+    spikes: dict[str, list[Any]] = {name: [(np.empty(0), np.empty(0, np.int64))] for name in recording.spikes}
+    traces = {}
+    for trace in recording.traces:
+        frames, every = trace.frames(first, last), trace.stride * dt
+        data = np.empty((len(frames), len(trace.cells)), recording.precision)
+        traces[trace.population, trace.variable] = TraceStore(
+            data, trace.cells, frames.start * every, every, trace.unit
+        )
+    filled = dict.fromkeys(traces, 0)
+    for batch in batches:
+        for name, part in batch.spikes.items():
+            spikes[name].append(part)
+        for key, values in batch.frames.items():
+            traces[key].data[filled[key] : filled[key] + len(values)] = values
+            filled[key] += len(values)
+    stores = {
+        name: SpikeStore(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in spikes.items()
+    }
+    return Result(description.sizes, first * dt, last * dt, description.config, True, stores, traces)

@@ -1,0 +1,172 @@
+"""Getting a result onto disk so that no crash can damage it.
+
+HDF5 is not crash-safe, so no file that matters is ever written to. New data goes to a piece in the
+folder OUT.h5.parts, and a commit puts a whole, closed file in place with one rename. While a long run
+is unfinished, that file shows the earlier pieces through virtual datasets; the last commit copies them
+into one file and removes the folder.
+"""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from hhstream.errors import InputError, SimulationError
+from hhstream.results import layout
+from hhstream.results.batch import Batch, Description
+from hhstream.results.reader import open_hdf5
+from hhstream.results.writer import ResultWriter
+
+_SMALL = 32e6  # bytes; up to here, copying the pieces is quicker than a user can notice
+
+
+def _lock(path: Path) -> Any:
+    """Take a lock that the system drops when this process ends, however it ends."""
+    file = path.open("a")
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if not os.path.samestat(os.fstat(file.fileno()), path.stat()):  # its last holder just removed it
+            raise BlockingIOError
+    except (BlockingIOError, FileNotFoundError):
+        file.close()
+        raise BlockingIOError from None
+    except (ImportError, OSError):  # no locks here; runs still cannot mix, as each piece has its own name
+        pass
+    return file
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+class Output:
+    """The right to write one result. Making it checks that the path can be written."""
+
+    def __init__(self, path: Path, *, force: bool, resume: bool) -> None:
+        self.path = path.resolve() if path.is_symlink() else path
+        if not self.path.name or (self.path.exists() and not self.path.is_file()):
+            raise InputError(f"{path}: the output must be a file, and this is a folder or a device")
+        self.folder = self.path.with_name(self.path.name + ".parts")
+        # An existing result stays until its replacement is complete; checkpoints go beside it.
+        self.aside = self.path.with_name(f"{self.path.stem}.unfinished{self.path.suffix}")
+        self._piece: ResultWriter | None = None
+        self._parts: list[Path] = []
+        try:
+            self.folder.mkdir(exist_ok=True)
+            self._lock = _lock(self.folder / "lock")
+        except BlockingIOError:
+            raise InputError(
+                f"{path}: another run is writing this output. Wait for it, or choose another with -o"
+            ) from None
+        except OSError as error:
+            reason = (
+                f"the folder {self.path.parent} does not exist"
+                if not self.path.parent.exists()
+                else error.strerror
+            )
+            raise InputError(f"{path}: cannot write the output here: {reason}") from None
+        existing = next((file for file in (self.aside, self.path) if file.exists()), None)
+        self.previous = existing if resume else None  # the result to continue, if it has a checkpoint
+        self.target = self.aside if self.path.exists() and self.previous != self.path else self.path
+        for stale in self.folder.glob("*.writing"):
+            stale.unlink()
+        if existing and not (force or resume):
+            self.close()
+            raise InputError(
+                f"{existing} exists. Replace it with --force, continue it with --resume, or choose another with -o"
+            )
+
+    def _new_name(self, suffix: str) -> Path:
+        return self.folder / f"{uuid.uuid4().hex[:12]}{suffix}"
+
+    def _keep(self, result: Path) -> list[Path]:
+        """Return the pieces of a committed result, giving a whole file a second name that stays put."""
+        with open_hdf5(result) as file:
+            if "parts" in file[layout.ROOT]:
+                return [result.parent / part for part in file[layout.ROOT]["parts"].asstr()]
+        part = self._new_name(".h5")
+        try:
+            part.hardlink_to(result)
+        except OSError:
+            shutil.copyfile(result, part)
+        return [part]
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RuntimeError) as error:
+            if isinstance(error, SimulationError):
+                raise
+            reason = (
+                os.strerror(error.errno)
+                if isinstance(error, OSError) and error.errno
+                else str(error).split("(")[0].strip()
+            )
+            kept = (
+                f" Everything up to the last checkpoint is in {self.target}; continue with --resume."
+                if self._parts
+                else ""
+            )
+            raise SimulationError(f"cannot write {self.path}: {reason}. Is the disk full?{kept}") from None
+
+    def start(self, description: Description, steps: int, *, continuing: bool) -> None:
+        self.description, self.steps = description, steps
+        with self._writing():
+            if continuing and self.previous:
+                self._parts = self._keep(self.previous)
+            elif self.path.exists():
+                self.target = self.aside
+
+    def _writer(self) -> ResultWriter:
+        self._piece = self._piece or ResultWriter(self._new_name(".writing"), self.description, self.steps)
+        return self._piece
+
+    def append(self, batch: Batch) -> None:
+        with self._writing():
+            self._writer().append(batch)
+
+    def commit(self, steps: int, checkpoint: Iterable[tuple[str, Any]], *, complete: bool) -> Path:
+        """Put everything so far in place, and return where it is."""
+        with self._writing():
+            parts, whole = self._parts, True
+            if parts:
+                piece = self._writer()
+                piece.finish(steps, complete=False)
+                _flush(piece.path)
+                parts, self._piece = [*parts, piece.path.rename(piece.path.with_suffix(".h5"))], None
+                whole = complete or sum(part.stat().st_size for part in parts) < _SMALL
+                if whole:
+                    self._writer().copy_from(parts)
+                else:
+                    self._writer().link_to(parts, self.path.parent)
+            writer, target = self._writer(), self.path if complete else self.target
+            writer.finish(steps, complete=complete, checkpoint=checkpoint)
+            if target.exists() or not complete:
+                _flush(writer.path)
+            writer.path.replace(target)
+            self._piece = None
+            if complete:
+                self.aside.unlink(missing_ok=True)
+            for part in list(self.folder.glob("*.h5")) if complete else parts if whole else ():
+                part.unlink()
+            self._parts = [] if complete else self._keep(target) if whole else parts
+        return target
+
+    def close(self) -> None:
+        """Let go, and leave behind only what a committed result needs."""
+        if self._piece:
+            self._piece.abandon()
+        with suppress(OSError):
+            for part in self._parts:
+                if any(file.exists() and file.samefile(part) for file in (self.path, self.aside)):
+                    part.unlink()
+            (self.folder / "lock").unlink()
+            self.folder.rmdir()
+        self._lock.close()

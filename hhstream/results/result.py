@@ -1,0 +1,221 @@
+"""The one interface to a run's output, whether it is in memory or in a file."""
+
+import html
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hhstream.config import units
+from hhstream.config.document import from_python
+from hhstream.config.fields import read_selection
+from hhstream.config.places import Place
+from hhstream.errors import InputError, needs, suggest
+from hhstream.network.values import select_cells
+from hhstream.results.stores import SpikeStore, TraceStore
+
+TimeLike = float | str | None  # ms, or text with a unit
+CellsLike = int | str | slice | Iterable[int] | None
+
+
+def time_in_ms(time: TimeLike, name: str, default: float = math.nan) -> float:
+    if time is None and not math.isnan(default):
+        return default
+    with Place.of_argument(name).blame():
+        return units.parse_quantity(time.item() if isinstance(time, np.generic) else time).to(units.MS)
+
+
+@dataclass(frozen=True, repr=False)
+class Spikes:
+    """Spikes in order of time: `times` in ms, and the `cells` that fired them, of `size` in all."""
+
+    times: NDArray[np.float64]
+    cells: NDArray[np.int64]
+    size: int
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        return f"<Spikes: {len(self):,} from {self.size:,} cells>"
+
+    def trains(self) -> list[NDArray[np.float64]]:
+        """Return the spike times of each cell."""
+        order = np.argsort(self.cells, kind="stable")
+        return np.split(self.times[order], np.searchsorted(self.cells[order], np.arange(1, self.size)))[
+            : self.size
+        ]
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame with the columns time_ms and cell."""
+        return needs("pandas", "pandas").DataFrame({"time_ms": self.times, "cell": self.cells})
+
+
+@dataclass(frozen=True, repr=False)
+class Trace:
+    """`values` [frames, cells] of one variable, at `times` in ms."""
+
+    times: NDArray[np.float64]
+    values: NDArray[Any]
+    cells: NDArray[np.int64]
+    unit: str
+
+    def __repr__(self) -> str:
+        return f"<Trace: {len(self.times):,} frames of {len(self.cells):,} cells{self.unit and ', in '}{self.unit}>"
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame with a row for each time and a column for each cell."""
+        pandas = needs("pandas", "pandas")
+        return pandas.DataFrame(
+            self.values, pandas.Index(self.times, name="time_ms"), pandas.Index(self.cells, name="cell")
+        )
+
+
+@dataclass(repr=False, eq=False)
+class Result:
+    """Spikes and traces from `start` up to `stop` ms. From a file, only what is asked for is read.
+
+    `populations` maps names to sizes. `config` is the resolved config, which repeats the run; it is
+    None for another tool's file.
+    """
+
+    populations: dict[str, int]
+    start: float
+    stop: float
+    config: dict[str, Any] | None
+    complete: bool
+    _spikes: dict[str, SpikeStore]
+    _traces: dict[tuple[str, str], TraceStore]
+    path: Path | None = None
+    _close: Callable[[], None] | None = None
+    _closed: bool = field(default=False, init=False)
+
+    @property
+    def recorded_spikes(self) -> list[str]:
+        """The populations whose spikes were recorded."""
+        return list(self._spikes)
+
+    @property
+    def recorded_traces(self) -> list[tuple[str, str]]:
+        """The (population, variable) pairs that were recorded."""
+        return list(self._traces)
+
+    def _check(self, population: str) -> None:
+        if self._closed:
+            raise InputError(f"{self.path} has been closed. Open it again with hhstream.load")
+        if population not in self.populations:
+            raise InputError(
+                f"this result has no population '{population}'. {suggest(population, self.populations)}"
+            )
+
+    def _spike_store(self, population: str) -> SpikeStore:
+        self._check(population)
+        if population not in self._spikes:
+            raise InputError(
+                f"the spikes of '{population}' were not recorded. See record.spikes in the config"
+            )
+        return self._spikes[population]
+
+    def _trace_store(self, population: str, variable: str) -> TraceStore:
+        self._check(population)
+        if (population, variable) not in self._traces:
+            recorded = ", ".join(name for owner, name in self._traces if owner == population) or "nothing"
+            raise InputError(
+                f"'{variable}' of '{population}' was not recorded ({recorded} was). See record.traces"
+            )
+        return self._traces[population, variable]
+
+    def _select(self, population: str, cells: CellsLike) -> NDArray[np.int64] | None:
+        if cells is None:
+            return None
+        size, place = self.populations[population], Place.of_argument("cells")
+        if isinstance(cells, slice):
+            return np.arange(size)[cells]
+        written = from_python([cells] if isinstance(cells, int | np.integer) else cells, "cells").data
+        with place.blame():
+            return select_cells(read_selection(written), size, population, place)
+
+    def spikes(
+        self, population: str, *, start: TimeLike = None, stop: TimeLike = None, cells: CellsLike = None
+    ) -> Spikes:
+        """Return a population's spikes, from `start` up to `stop`."""
+        store, chosen = self._spike_store(population), self._select(population, cells)
+        parts = [(np.empty(0), np.empty(0, np.int64))]
+        for times, ids in store.blocks(
+            time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf)
+        ):
+            keep = slice(None) if chosen is None else np.isin(ids, chosen)
+            parts.append((times[keep], ids[keep]))
+        times, ids = map(np.concatenate, zip(*parts, strict=True))
+        return Spikes(times, ids, self.populations[population])
+
+    def trace(
+        self,
+        population: str,
+        variable: str = "v",
+        *,
+        start: TimeLike = None,
+        stop: TimeLike = None,
+        cells: CellsLike = None,
+    ) -> Trace:
+        """Return a recorded variable, from `start` up to `stop`."""
+        store, chosen = self._trace_store(population, variable), self._select(population, cells)
+        frames = store.frames(time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf))
+        columns = np.arange(len(store.cells))
+        if chosen is not None:
+            if len(missing := np.setdiff1d(chosen, store.cells)):
+                raise InputError(f"'{variable}' was not recorded from cell {missing[0]} of '{population}'")
+            order = np.argsort(store.cells, kind="stable")
+            columns = order[np.searchsorted(store.cells[order], chosen)]
+        values, row = np.empty((len(frames), len(columns)), store.data.dtype), 0
+        for block in store.blocks(frames, None if chosen is None else columns):
+            values[row : row + len(block)] = block
+            row += len(block)
+        return Trace(store.times(frames), values, store.cells[columns], store.unit)
+
+    def to_neo(self) -> Any:
+        """Return a neo.Block with one segment: a SpikeTrain for each cell, an AnalogSignal for each trace."""
+        from hhstream.results.neo import to_block
+
+        return to_block(self)
+
+    def close(self) -> None:
+        """Close the file. Spikes and traces that were already read stay valid."""
+        if self._close:
+            self._close()
+            self._closed = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _overview(self) -> tuple[str, list[tuple[str, ...]]]:
+        notes = [str(self.path or "in memory"), f"{self.start:g} to {self.stop:g} ms"]
+        notes += ["incomplete"] * (not self.complete) + ["closed"] * self._closed
+        rows: list[tuple[str, ...]] = []
+        for name, size in self.populations.items() if not self._closed else ():
+            traces = [
+                f"{key[1]} ({len(store.cells):,} cells)"
+                for key, store in self._traces.items()
+                if key[0] == name
+            ]
+            spikes = f"{len(self._spikes[name]):,} spikes" if name in self._spikes else "no spikes recorded"
+            rows.append((name, f"{size:,} cells", spikes, ", ".join(traces) or "no traces"))
+        return f"hhstream.Result: {', '.join(notes)}", rows
+
+    def __repr__(self) -> str:
+        title, rows = self._overview()
+        return "\n".join([f"<{title}>", *(f"  {name}: {'; '.join(rest)}" for name, *rest in rows)])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._overview()
+        body = "".join(
+            "<tr>" + "".join(f"<td>{html.escape(text)}</td>" for text in row) + "</tr>" for row in rows
+        )
+        return f"<b>{html.escape(title)}</b><table>{body}</table>"

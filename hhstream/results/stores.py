@@ -1,0 +1,78 @@
+"""Where a result's numbers live. The arrays may be numpy's or HDF5's, and are read a block at a time."""
+
+import bisect
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+BLOCK_VALUES = 1 << 21
+
+
+@dataclass(frozen=True)
+class SpikeStore:
+    times: Any
+    cells: Any
+    by_time: bool = True
+    ms_per_unit: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def _first_from(self, time: float) -> int:
+        if not math.isfinite(time):
+            return 0 if time < 0 else len(self)
+        return bisect.bisect_left(
+            range(len(self)), time, key=lambda n: float(self.times[n]) * self.ms_per_unit
+        )
+
+    def blocks(
+        self, start: float = -math.inf, stop: float = math.inf
+    ) -> Iterator[tuple[NDArray[np.float64], NDArray[np.int64]]]:
+        """Yield the times (ms) and cells of the spikes from `start` up to `stop`, in order of time."""
+        if not self.by_time:  # some other tools write them by cell, and then they must all be read
+            times = np.asarray(self.times[:], float) * self.ms_per_unit
+            order = np.argsort(times, kind="stable")
+            yield from SpikeStore(times[order], self.cells[:][order]).blocks(start, stop)
+            return
+        first, last = self._first_from(start), self._first_from(stop)
+        for at in range(first, last, BLOCK_VALUES // 2):
+            part = slice(at, min(at + BLOCK_VALUES // 2, last))
+            yield np.asarray(self.times[part], float) * self.ms_per_unit, self.cells[part].astype(np.int64)
+
+
+@dataclass(frozen=True)
+class TraceStore:
+    """Frame k of `data` [frames, cells] is at the time start + k × every, in ms."""
+
+    data: Any
+    cells: NDArray[np.int64]
+    start: float
+    every: float
+    unit: str
+
+    def frames(self, start: float = -math.inf, stop: float = math.inf) -> range:
+        """Return the frames from `start` up to `stop`. One that lies on a bound but for rounding is on it."""
+        first, last = (
+            math.ceil(min(max((time - self.start) / self.every - 1e-6, 0), len(self.data)))
+            for time in (start, stop)
+        )
+        return range(first, max(first, last))
+
+    def times(self, frames: range) -> NDArray[np.float64]:
+        return self.start + np.arange(frames.start, frames.stop) * self.every
+
+    def blocks(self, frames: range, columns: NDArray[np.int64] | None = None) -> Iterator[NDArray[Any]]:
+        """Yield these frames of these columns (all by default), some rows at a time."""
+        low, high = (
+            (0, len(self.cells))
+            if columns is None
+            else (columns.min(initial=len(self.cells)), columns.max(initial=-1) + 1)
+        )
+        rows = max(1, BLOCK_VALUES // max(high - low, 1))
+        for at in range(frames.start, frames.stop, rows):
+            block = self.data[at : min(at + rows, frames.stop), min(low, high) : high]
+            yield block if columns is None else block[:, columns - low]

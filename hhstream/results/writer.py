@@ -1,0 +1,165 @@
+"""Writing one HDF5 file in the SONATA layout."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hhstream.results import layout
+from hhstream.results.batch import Batch, Description
+from hhstream.results.stores import BLOCK_VALUES
+from hhstream.version import __version__
+
+_CHUNK_VALUES = 1 << 17
+_CHUNK_CELLS = 4096
+_SPIKE_CHUNK = 1 << 13
+_BUFFERED_SPIKES = 1 << 17
+
+
+def _stop_time(frames: int, every: float) -> float:
+    """Return the end of the last frame, rounded so that int(stop / every) is the number of frames."""
+    stop = frames * every
+    while int(stop / every) < frames:
+        stop = math.nextafter(stop, math.inf)
+    return stop
+
+
+class ResultWriter:
+    """Streams batches to a new file, or lays earlier files end to end in one."""
+
+    def __init__(self, path: Path, description: Description, steps: int) -> None:
+        """`steps` is the most that the file will cover."""
+        self.path, self.description = path, description
+        recording = description.recording
+        # Each growing dataset's path, type, shape after the first axis, unit and chunk shape.
+        self._growing: dict[str, tuple[Any, tuple[int, ...], str | None, tuple[int, ...]]] = {}
+        for name in recording.spikes:
+            self._growing[f"spikes/{layout.escape(name)}/timestamps"] = np.float64, (), "ms", (_SPIKE_CHUNK,)
+            self._growing[f"spikes/{layout.escape(name)}/node_ids"] = np.uint64, (), None, (_SPIKE_CHUNK,)
+        for trace in recording.traces:
+            width = max(1, math.ceil(len(trace.cells) / max(1, math.ceil(len(trace.cells) / _CHUNK_CELLS))))
+            chunk = (max(1, min(_CHUNK_VALUES // width, len(trace.frames(0, steps)))), width)
+            name = f"report/{layout.report_name(trace.population, trace.variable)}/data"
+            self._growing[name] = recording.precision, (len(trace.cells),), trace.unit, chunk
+        self._waiting: dict[str, list[Any]] = defaultdict(list)
+        self._waiting_spikes = 0
+        self._datasets: dict[str, Any] = {}
+        self.file = h5py.File(
+            path, "w", locking=False, rdcc_nbytes=0 if description.compression == "none" else None
+        )
+
+    def _dataset(self, name: str) -> Any:
+        if name not in self._datasets:
+            dtype, shape, _, chunk = self._growing[name]
+            compression = None if self.description.compression == "none" else self.description.compression
+            options = {
+                "compression": compression,
+                "shuffle": bool(compression),
+                "fill_time": None if compression else "never",
+            }
+            limit = (None, *(width or None for width in shape))
+            self._datasets[name] = self.file.create_dataset(
+                name, (0, *shape), dtype, maxshape=limit, chunks=chunk, **options
+            )
+        return self._datasets[name]
+
+    def _extend(self, name: str, values: Any) -> None:
+        if len(values):
+            dataset = self._dataset(name)
+            dataset.resize(len(dataset) + len(values), axis=0)
+            dataset[-len(values) :] = values.astype(dataset.dtype, copy=False)
+
+    def _flush_spikes(self) -> None:
+        for name, parts in self._waiting.items():
+            self._extend(name, np.concatenate(parts))
+        self._waiting.clear()
+        self._waiting_spikes = 0
+
+    def append(self, batch: Batch) -> None:
+        for name, (times, cells) in batch.spikes.items():
+            if len(times):
+                self._waiting[f"spikes/{layout.escape(name)}/timestamps"].append(times)
+                self._waiting[f"spikes/{layout.escape(name)}/node_ids"].append(cells)
+                self._waiting_spikes += len(times) + 100
+        if self._waiting_spikes > _BUFFERED_SPIKES:
+            self._flush_spikes()
+        for key, values in batch.frames.items():
+            self._extend(f"report/{layout.report_name(*key)}/data", values)
+
+    def copy_from(self, parts: list[Path]) -> None:
+        for part in parts:
+            with h5py.File(part, "r", locking=False) as source:
+                for name, (_, shape, _, _) in self._growing.items():
+                    dataset, rows = source[name], max(1, BLOCK_VALUES // max(1, math.prod(shape)))
+                    for at in range(0, len(dataset), rows):
+                        self._extend(name, dataset[at : at + rows])
+
+    def link_to(self, parts: list[Path], folder: Path) -> None:
+        """Show the parts through virtual datasets, for a file that will stand in `folder`."""
+        lengths = defaultdict(list)
+        for part in parts:
+            with h5py.File(part, "r", locking=False) as source:
+                for name in self._growing:
+                    lengths[name].append(len(source[name]))
+        links = [part.relative_to(folder).as_posix() for part in parts]
+        for name, (dtype, shape, _, _) in self._growing.items():
+            if sum(lengths[name]) * math.prod(shape):
+                whole, at = h5py.VirtualLayout((sum(lengths[name]), *shape), dtype), 0
+                for link, length in zip(links, lengths[name], strict=True):
+                    if length:  # HDF5 reads % in these names as a pattern
+                        source = h5py.VirtualSource(
+                            link.replace("%", "%%"), name.replace("%", "%%"), (length, *shape)
+                        )
+                        whole[at : at + length] = source
+                    at += length
+                self.file.require_group(name.rpartition("/")[0])
+                self._datasets[name] = self.file.create_virtual_dataset(name, whole)
+        self.file[f"{layout.ROOT}/parts"] = links
+
+    def _describe_reports(self) -> None:
+        for trace in self.description.recording.traces:
+            group = self.file[f"report/{layout.report_name(trace.population, trace.variable)}"]
+            count, every = len(trace.cells), trace.stride * self.description.dt
+            mapping = group.create_group("mapping")
+            mapping["node_ids"] = trace.cells.astype(np.uint64)
+            mapping["node_ids"].attrs["sorted"] = np.uint8(1)
+            mapping["index_pointers"] = np.arange(count + 1, dtype=np.uint64)
+            mapping["index_pointer"] = mapping["index_pointers"]  # BMTK's spelling
+            mapping["element_ids"] = np.zeros(count, np.uint32)
+            mapping["element_pos"] = np.zeros(count, np.float32)
+            mapping["time"] = np.array([0.0, _stop_time(len(group["data"]), every), every])
+            mapping["time"].attrs["units"] = "ms"
+
+    def finish(self, steps: int, *, complete: bool, checkpoint: Iterable[tuple[str, Any]] = ()) -> None:
+        """Add what describes the data, and the named arrays of a checkpoint, and close the file."""
+        self._flush_spikes()
+        description, file = self.description, self.file
+        for name, (_, _, unit, _) in self._growing.items():
+            self._dataset(name).attrs.update({} if unit is None else {"units": unit})
+        for name in description.recording.spikes:
+            sorting = h5py.enum_dtype(layout.SORTING, basetype="u1")
+            file[f"spikes/{layout.escape(name)}"].attrs.create(
+                "sorting", layout.SORTING["by_time"], dtype=sorting
+            )
+        self._describe_reports()
+        root = file.require_group(layout.ROOT)
+        root.attrs.update(
+            format_version=layout.FORMAT_VERSION, package_version=__version__, complete=complete
+        )
+        root.attrs.update(duration_ms=steps * description.dt)
+        root["config"] = description.config_text
+        root["population_names"] = list(description.sizes)
+        root["population_sizes"] = np.array(list(description.sizes.values()), np.uint64)
+        for name, value in checkpoint:
+            file[f"{layout.CHECKPOINT}/{name}"] = value
+        file.close()
+
+    def abandon(self) -> None:
+        with suppress(Exception):  # closing fails too when the disk is full
+            self.file.close()
+        self.path.unlink(missing_ok=True)
