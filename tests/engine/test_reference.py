@@ -1,0 +1,52 @@
+"""The cases in tests/reference, whose spikes and traces were solved with DOP853 at a tolerance of 1e-11."""
+
+import json
+
+import numpy as np
+import pytest
+import yaml
+from support import REFERENCE
+
+import hhstream
+
+CASES = sorted(path.stem for path in REFERENCE.glob("*.yaml"))
+
+
+def errors(case, refine, settings):
+    """Each quantity's error, as a share of its limit: 0.02 ms for spikes, 0.2% of the range for traces."""
+    expected = json.loads((REFERENCE / f"{case}.expected.json").read_text())
+    dt = float(yaml.safe_load((REFERENCE / f"{case}.yaml").read_text())["run"]["dt"].split()[0])
+    result = hhstream.run(REFERENCE / f"{case}.yaml", overrides={"run.dt": dt / refine, **settings})
+    found, gaps = {}, []
+    for name, trains in expected["spikes"].items():
+        for got, want in zip(result.spikes(name).trains(), trains, strict=True):
+            assert len(got) == len(want)
+            gaps += list(abs(got - want))
+    if gaps:
+        found["spikes"] = np.mean(gaps) / 0.02
+    for name, trace in expected["traces"].items():
+        want, got = np.array(trace["cell_0"]), result.trace(*name.split(".")).values[:, 0]
+        found[name] = np.sqrt(np.mean((got - want) ** 2)) / np.ptp(want) / 0.002
+    return found
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_modified_tustin_is_second_order(case, backend):
+    coarse, fine = (errors(case, refine, {"run.backend": backend, "record.precision": "float64"}) for refine in (1, 4))
+    for name in fine:
+        assert fine[name] < 0.1
+        assert coarse[name] > 10 * fine[name]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_rk4_is_far_inside_the_limits(case, backend):
+    assert max(errors(case, 1, {"run.backend": backend, "run.method": "rk4"}).values()) < 0.005
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_float32_stays_close_to_float64(case, backend):
+    settings = {"run.backend": backend}
+    double, single = (hhstream.run(REFERENCE / f"{case}.yaml", overrides=settings | {"run.precision": p}) for p in ("float64", "float32"))
+    for name in double.recorded_spikes:
+        np.testing.assert_allclose(single.spikes(name).times, double.spikes(name).times, rtol=0, atol=0.01)
+    assert max(errors(case, 1, settings | {"run.precision": "float32"}).values()) < 1

@@ -1,0 +1,169 @@
+"""Networks, and solutions from textbook equations and SciPy, that several test files use."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+from scipy.special import exprel
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+FIXTURES = ROOT / "tests" / "fixtures"
+
+# A capacitor: its voltage is the charge that it was given.
+CAPACITOR = {"channels": {"leak": {"conductance": 0, "reversal": 0}}}
+PASSIVE = {"channels": {"leak": {"conductance": 0.1, "reversal": -65}}}
+
+
+def axons(size=1, inputs=(), **population):
+    """A network of one population, `cells`, of the classic cell."""
+    return {
+        "populations": {"cells": {"size": size, "cell": "hodgkin_huxley", **population}},
+        "inputs": [{"target": "cells", **found} for found in inputs],
+    }
+
+
+def own_cells(cell, size=1, inputs=(), **population):
+    return axons(size, inputs, **population | {"cell": "own"}) | {"cells": {"own": cell}}
+
+
+def capacitors(size=1, inputs=(), **population):
+    return own_cells(CAPACITOR, size, inputs, initial={"v": 0}, spike={"threshold": 1e30}, **population)
+
+
+def traces(*variables, population="cells", **options):
+    return {"traces": [{"population": population, "variables": list(variables or ["v"]), **options}], "precision": "float64"}
+
+
+def busy_network(size=200, *, coupled=False):
+    """A small recurrent network that uses noise, Poisson input, plasticity and every kind of delay."""
+    network = {
+        "populations": {
+            "exc": {"size": size, "cell": "hodgkin_huxley", "initial": {"v": {"normal": {"mean": -65, "sd": 4}}}},
+            "inh": {"size": size // 2 + 3, "cell": "wang_buzsaki"},
+            "background": {"size": 20, "poisson": "80 Hz"},
+        },
+        "synapses": {
+            "ampa": {"kind": "exponential", "tau": 2, "reversal": 0},
+            "plastic": {"kind": "alpha", "tau": 1, "reversal": 0, "short_term": {"use": 0.4, "depression": 30, "facilitation": 10}},
+            "gaba": {"kind": "biexponential", "rise": 0.5, "decay": 6, "reversal": -80},
+        },
+        "projections": [
+            {"source": "exc", "target": ["exc", "inh"], "synapse": "ampa", "connect": {"probability": 0.1}, "weight": 0.01, "delay": 0.73},
+            {"source": "exc", "target": "inh", "synapse": "plastic", "connect": {"in_degree": 5}, "weight": 0.02, "delay": 1},
+            {"source": "background", "target": "exc", "synapse": "plastic", "connect": {"out_degree": 30}, "weight": 0.05, "delay": 0.4},
+            {
+                "source": "inh",
+                "target": "exc",
+                "synapse": "gaba",
+                "connect": {"in_degree": 10},
+                "weight": {"lognormal": {"mean": 0.01, "sd": 0.005}},
+                "delay": {"uniform": {"low": 0.3, "high": 2}},
+            },
+        ],
+        "inputs": [
+            {"target": "exc", "noise": {"mean": 5, "sd": 3, "tau": 2}},
+            {"target": "inh", "poisson": {"rate": "1 kHz", "synapse": "ampa", "weight": 0.005}, "start": 1.03},
+            {"target": "exc", "cells": "5:70:3", "current": {"expression": "3*sin(t)"}},
+        ],
+    }
+    if coupled:
+        network["synapses"] |= {
+            "gap": {"kind": "gap"},
+            "graded": {"kind": "graded", "opening": "12/(1 + exp(-v/2))", "closing": 0.1, "reversal": -75},
+        }
+        network["projections"] += [
+            {"source": "inh", "target": ["inh", "exc"], "synapse": "gap", "connect": {"probability": 0.03}, "weight": 0.01},
+            {"source": "inh", "target": "exc", "synapse": "graded", "connect": "all_to_all", "weight": 2e-4},
+        ]
+    return network
+
+
+BUSY_RECORD = {
+    "traces": [
+        {"population": "exc", "variables": ["v", "na.m", "ampa.g"], "cells": "0:200:13", "every": 0.15},
+        {"population": "inh", "variables": ["v", "na.current"]},
+    ]
+}
+
+
+def contents(*results):
+    """Every array of a result, or of consecutive chunks joined."""
+    first, arrays = results[0], {}
+    for name in first.recorded_spikes:
+        arrays[name, "times"] = np.concatenate([result.spikes(name).times for result in results])
+        arrays[name, "cells"] = np.concatenate([result.spikes(name).cells for result in results])
+    for key in first.recorded_traces:
+        arrays[key] = np.concatenate([result.trace(*key).values for result in results])
+    return arrays
+
+
+def assert_identical(got, expected):
+    assert got.keys() == expected.keys()
+    assert any(len(array) for array in expected.values())
+    for key in expected:
+        np.testing.assert_array_equal(got[key], expected[key], err_msg=str(key))
+
+
+def command(*arguments, cwd=None, launcher=(), **options):
+    """Run the hhstream command in a process of its own."""
+    words = [*launcher, sys.executable, "-m", "hhstream", *map(str, arguments)]
+    return subprocess.run(words, cwd=cwd, capture_output=True, text=True, timeout=300, **options)
+
+
+def hh_rates(v):
+    """Hodgkin and Huxley's (alpha, beta) for m, h and n."""
+    alpha = np.array([1 / exprel(-(v + 40) / 10), 0.07 * np.exp(-(v + 65) / 20), 0.1 / exprel(-(v + 55) / 10)])
+    beta = np.array([4 * np.exp(-(v + 65) / 18), 1 / (1 + np.exp(-(v + 35) / 10)), 0.125 * np.exp(-(v + 65) / 80)])
+    return alpha, beta
+
+
+def hh_derivative(state, current):
+    """`state` is [v, m, h, n], each a number or an array."""
+    v, m, h, n = state
+    alpha, beta = hh_rates(v)
+    dv = current - 120 * m**3 * h * (v - 50) - 36 * n**4 * (v + 77) - 0.3 * (v + 54.4)
+    return np.array([dv, *(alpha * (1 - np.array([m, h, n])) - beta * np.array([m, h, n]))])
+
+
+def hh_state(v=None):
+    """The state with steady gates at `v`, or at rest."""
+    if v is None:
+        v = brentq(lambda v: hh_derivative(hh_state(v), 0)[0], -70, -60, xtol=1e-14)
+    alpha, beta = hh_rates(v)
+    return np.array([v, *(alpha / (alpha + beta))])
+
+
+def solve(derivative, start, stop, *, breaks=(), method="DOP853"):
+    """Integrate tightly, restarting at each break. Returns the solution as a function of time."""
+    edges, pieces, y = [0.0, *sorted(b for b in set(breaks) if 0 < b < stop), stop], [], np.asarray(start, float)
+    for left, right in zip(edges, edges[1:], strict=False):
+
+        def inside(t, y, left=left, right=right):
+            return derivative(min(max(t, left + 1e-12), right - 1e-12), y)
+
+        with np.errstate(over="ignore"):
+            found = solve_ivp(inside, (left, right), y, method, rtol=1e-10, atol=1e-12, dense_output=True)
+        pieces.append(found.sol)
+        y = found.y[:, -1]
+
+    def at(times):
+        times = np.atleast_1d(times)
+        which = np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(pieces) - 1)
+        return np.concatenate([pieces[n](times[which == n]) for n in np.unique(which)], axis=1)
+
+    return at
+
+
+def crossings(solution, row, stop, threshold=-20.0):
+    times = np.arange(0, stop, 0.01)
+    v = solution(times)[row]
+    found = np.flatnonzero((v[:-1] < threshold) & (v[1:] >= threshold))
+    return np.array([brentq(lambda t: solution(t)[row, 0] - threshold, times[n], times[n + 1], xtol=1e-12) for n in found])
+
+
+def order(steps, errors):
+    return np.polyfit(np.log(steps), np.log(errors), 1)[0]
