@@ -3,6 +3,7 @@ network: ../networks/cobahh.yaml
 run:
   duration: 1 s
   dt: 0.1 ms
+  seed: 1
 record:
   spikes: all
   traces:

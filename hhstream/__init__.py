@@ -11,6 +11,10 @@ from hhstream.errors import HHStreamError, HHStreamWarning, InputError, Simulati
 from hhstream.version import __version__
 
 if TYPE_CHECKING:
+    from hhstream.analysis.compare import compare
+    from hhstream.analysis.export import export
+    from hhstream.analysis.plotting import plot
+    from hhstream.analysis.statistics import analyze
     from hhstream.engine.runner import run
     from hhstream.engine.simulation import Simulation
     from hhstream.results.reader import load
@@ -21,6 +25,10 @@ _HOMES = {
     "Simulation": "engine.simulation",
     "load": "results.reader",
     "Result": "results.result",
+    "analyze": "analysis.statistics",
+    "compare": "analysis.compare",
+    "export": "analysis.export",
+    "plot": "analysis.plotting",
 }
 
 __all__ = [
@@ -31,7 +39,11 @@ __all__ = [
     "Simulation",
     "SimulationError",
     "__version__",
+    "analyze",
+    "compare",
+    "export",
     "load",
+    "plot",
     "run",
 ]
 

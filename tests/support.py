@@ -35,26 +35,59 @@ def capacitors(size=1, inputs=(), **population):
 
 
 def traces(*variables, population="cells", **options):
-    return {"traces": [{"population": population, "variables": list(variables or ["v"]), **options}], "precision": "float64"}
+    return {
+        "traces": [{"population": population, "variables": list(variables or ["v"]), **options}],
+        "precision": "float64",
+    }
 
 
 def busy_network(size=200, *, coupled=False):
     """A small recurrent network that uses noise, Poisson input, plasticity and every kind of delay."""
     network = {
         "populations": {
-            "exc": {"size": size, "cell": "hodgkin_huxley", "initial": {"v": {"normal": {"mean": -65, "sd": 4}}}},
+            "exc": {
+                "size": size,
+                "cell": "hodgkin_huxley",
+                "initial": {"v": {"normal": {"mean": -65, "sd": 4}}},
+            },
             "inh": {"size": size // 2 + 3, "cell": "wang_buzsaki"},
             "background": {"size": 20, "poisson": "80 Hz"},
         },
         "synapses": {
             "ampa": {"kind": "exponential", "tau": 2, "reversal": 0},
-            "plastic": {"kind": "alpha", "tau": 1, "reversal": 0, "short_term": {"use": 0.4, "depression": 30, "facilitation": 10}},
+            "plastic": {
+                "kind": "alpha",
+                "tau": 1,
+                "reversal": 0,
+                "short_term": {"use": 0.4, "depression": 30, "facilitation": 10},
+            },
             "gaba": {"kind": "biexponential", "rise": 0.5, "decay": 6, "reversal": -80},
         },
         "projections": [
-            {"source": "exc", "target": ["exc", "inh"], "synapse": "ampa", "connect": {"probability": 0.1}, "weight": 0.01, "delay": 0.73},
-            {"source": "exc", "target": "inh", "synapse": "plastic", "connect": {"in_degree": 5}, "weight": 0.02, "delay": 1},
-            {"source": "background", "target": "exc", "synapse": "plastic", "connect": {"out_degree": 30}, "weight": 0.05, "delay": 0.4},
+            {
+                "source": "exc",
+                "target": ["exc", "inh"],
+                "synapse": "ampa",
+                "connect": {"probability": 0.1},
+                "weight": 0.01,
+                "delay": 0.73,
+            },
+            {
+                "source": "exc",
+                "target": "inh",
+                "synapse": "plastic",
+                "connect": {"in_degree": 5},
+                "weight": 0.02,
+                "delay": 1,
+            },
+            {
+                "source": "background",
+                "target": "exc",
+                "synapse": "plastic",
+                "connect": {"out_degree": 30},
+                "weight": 0.05,
+                "delay": 0.4,
+            },
             {
                 "source": "inh",
                 "target": "exc",
@@ -66,7 +99,11 @@ def busy_network(size=200, *, coupled=False):
         ],
         "inputs": [
             {"target": "exc", "noise": {"mean": 5, "sd": 3, "tau": 2}},
-            {"target": "inh", "poisson": {"rate": "1 kHz", "synapse": "ampa", "weight": 0.005}, "start": 1.03},
+            {
+                "target": "inh",
+                "poisson": {"rate": "1 kHz", "synapse": "ampa", "weight": 0.005},
+                "start": 1.03,
+            },
             {"target": "exc", "cells": "5:70:3", "current": {"expression": "3*sin(t)"}},
         ],
     }
@@ -76,7 +113,13 @@ def busy_network(size=200, *, coupled=False):
             "graded": {"kind": "graded", "opening": "12/(1 + exp(-v/2))", "closing": 0.1, "reversal": -75},
         }
         network["projections"] += [
-            {"source": "inh", "target": ["inh", "exc"], "synapse": "gap", "connect": {"probability": 0.03}, "weight": 0.01},
+            {
+                "source": "inh",
+                "target": ["inh", "exc"],
+                "synapse": "gap",
+                "connect": {"probability": 0.03},
+                "weight": 0.01,
+            },
             {"source": "inh", "target": "exc", "synapse": "graded", "connect": "all_to_all", "weight": 2e-4},
         ]
     return network
@@ -116,8 +159,12 @@ def command(*arguments, cwd=None, launcher=(), **options):
 
 def hh_rates(v):
     """Hodgkin and Huxley's (alpha, beta) for m, h and n."""
-    alpha = np.array([1 / exprel(-(v + 40) / 10), 0.07 * np.exp(-(v + 65) / 20), 0.1 / exprel(-(v + 55) / 10)])
-    beta = np.array([4 * np.exp(-(v + 65) / 18), 1 / (1 + np.exp(-(v + 35) / 10)), 0.125 * np.exp(-(v + 65) / 80)])
+    alpha = np.array(
+        [1 / exprel(-(v + 40) / 10), 0.07 * np.exp(-(v + 65) / 20), 0.1 / exprel(-(v + 55) / 10)]
+    )
+    beta = np.array(
+        [4 * np.exp(-(v + 65) / 18), 1 / (1 + np.exp(-(v + 35) / 10)), 0.125 * np.exp(-(v + 65) / 80)]
+    )
     return alpha, beta
 
 
@@ -139,7 +186,11 @@ def hh_state(v=None):
 
 def solve(derivative, start, stop, *, breaks=(), method="DOP853"):
     """Integrate tightly, restarting at each break. Returns the solution as a function of time."""
-    edges, pieces, y = [0.0, *sorted(b for b in set(breaks) if 0 < b < stop), stop], [], np.asarray(start, float)
+    edges, pieces, y = (
+        [0.0, *sorted(b for b in set(breaks) if 0 < b < stop), stop],
+        [],
+        np.asarray(start, float),
+    )
     for left, right in zip(edges, edges[1:], strict=False):
 
         def inside(t, y, left=left, right=right):
@@ -162,7 +213,9 @@ def crossings(solution, row, stop, threshold=-20.0):
     times = np.arange(0, stop, 0.01)
     v = solution(times)[row]
     found = np.flatnonzero((v[:-1] < threshold) & (v[1:] >= threshold))
-    return np.array([brentq(lambda t: solution(t)[row, 0] - threshold, times[n], times[n + 1], xtol=1e-12) for n in found])
+    return np.array(
+        [brentq(lambda t: solution(t)[row, 0] - threshold, times[n], times[n + 1], xtol=1e-12) for n in found]
+    )
 
 
 def order(steps, errors):

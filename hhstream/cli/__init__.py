@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hhstream.cli import check, example, run
+from hhstream.cli import analyze, check, compare, example, export, plot, run, schema, sweep
 from hhstream.cli.console import tell
 from hhstream.errors import HHStreamError, HHStreamWarning, InputError, Interrupted
 from hhstream.version import __version__
@@ -74,7 +74,7 @@ def _guarded(command: Any) -> Any:
     return guarded
 
 
-for _module in (run, check, example):
+for _module in (run, check, example, compare, analyze, plot, sweep, export, schema):
     app.command(_module.__name__.rpartition(".")[2].rstrip("_"))(_guarded(_module.command))
 
 

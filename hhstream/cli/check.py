@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from hhstream.analysis.tables import format_table
 from hhstream.cli import console
 
 if TYPE_CHECKING:
@@ -48,11 +49,11 @@ def _print_overview(facts: dict[str, Any]) -> None:
         [name, found["size"], found["cell"], ", ".join(found["states"])]
         for name, found in facts["populations"].items()
     ]
-    console.print_table(["population", "cells", "type", "states"], rows)
+    print(format_table(["population", "cells", "type", "states"], rows))
     if facts["projections"]:
         print()
-        console.print_table(
-            list(facts["projections"][0]), [list(row.values()) for row in facts["projections"]]
+        print(
+            format_table(list(facts["projections"][0]), [list(row.values()) for row in facts["projections"]])
         )
     print(f"\n{facts['steps']:,} steps of {facts['dt_ms']:g} ms with {facts['method']}")
     print(f"Memory: about {readable_size(facts['memory_bytes'])}")
@@ -120,7 +121,9 @@ def command(
             reads = [
                 ", ".join(f"{key} ({_READS[how]})" for key, how in row["reads"].items()) for row in filters
             ]
-            console.print_table(
-                ["filter", "grid", "reads"],
-                [[r["filter"], r["grid"], text] for r, text in zip(filters, reads, strict=True)],
+            print(
+                format_table(
+                    ["filter", "grid", "reads"],
+                    [[r["filter"], r["grid"], text] for r, text in zip(filters, reads, strict=True)],
+                )
             )

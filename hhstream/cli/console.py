@@ -1,23 +1,34 @@
-"""What the commands share: common options, tables, JSON and the progress bar."""
+"""What the commands share: common options, JSON and the progress bar."""
 
+import functools
 import json
-import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from hhstream.analysis.tables import plain, printable
+from hhstream.errors import InputError
+
 if TYPE_CHECKING:
     from hhstream.config.loading import Config
+    from hhstream.results.result import Result
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML config.", readable=False)]
 SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="PATH=VALUE", help="Change one value, such as run.dt=0.05. Repeatable."),
 ]
+ResultArgument = Annotated[
+    Path, typer.Argument(metavar="OUT.h5", help="A result, or a SONATA file.", readable=False)
+]
+FromOption = Annotated[
+    str | None, typer.Option("--from", metavar="T", help="Leave out the time before this, such as 200ms.")
+]
+ToOption = Annotated[str | None, typer.Option("--to", metavar="T", help="Leave out the time after this.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 QuietOption = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress and no summary.")]
 ForceOption = Annotated[bool, typer.Option("--force", "-f", help="Replace existing output.")]
@@ -30,11 +41,18 @@ def read_config(path: Path, settings: list[str] | None) -> "Config":
     return load_config(path, [parse_setting(setting) for setting in settings or ()])
 
 
-def printable(text: str) -> str:
-    """Keep control characters in users' text away from the terminal."""
-    return "".join(
-        letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text
-    )
+def open_result(path: Path) -> "Result":
+    from hhstream.results.reader import load
+
+    result = load(path)
+    if not result.complete:
+        tell(f"note: {path} is incomplete: its run stopped at {result.stop:g} ms")
+    return result
+
+
+def refuse_overwriting(output: Path | None, inputs: list[Path]) -> None:
+    if output and output.resolve() in [path.resolve() for path in inputs]:
+        raise InputError(f"{output} is an input of this command. Choose another name for the output")
 
 
 def tell(message: str) -> None:
@@ -42,49 +60,24 @@ def tell(message: str) -> None:
 
 
 def print_json(data: Any) -> None:
-    """Print strict JSON, in which an undefined number is null."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        value = value.tolist() if hasattr(value, "tolist") else value
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
     print(json.dumps(plain(data), indent=2, default=str))
 
 
-def cell_text(value: Any) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "n/a"
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
-    return f"{value:,}" if type(value) is int else printable(str(value))
-
-
-def print_table(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    """Print plain aligned columns, which no terminal width cuts short. Text goes left, numbers right."""
-    texts = [
-        [printable(header) for header in headers],
-        *([cell_text(value) for value in row] for row in rows),
-    ]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    left = [all(isinstance(row[n], str) for row in rows) for n in range(len(headers))]
-    for line in texts:
-        cells = zip(line, widths, left, strict=True)
-        print(
-            "  ".join(
-                text.ljust(width) if is_text else text.rjust(width) for text, width, is_text in cells
-            ).rstrip()
-        )
+def show(outcome: Any, *, as_json: bool) -> None:
+    if as_json:
+        print_json(outcome.to_dict())
+    else:
+        print(outcome)
 
 
 @contextmanager
-def progress_bar(label: str, *, quiet: bool = False) -> Iterator[Callable[..., None] | None]:
-    """Yield `update(done, total, label=None)` on a terminal, and None elsewhere."""
+def progress_bar(
+    label: str, *, quiet: bool = False, log: bool = False
+) -> Iterator[Callable[..., None] | None]:
+    """Yield `update(done, total, label=None)` on a terminal. Elsewhere yield None, or with `log` print each label."""
     if quiet or not sys.stderr.isatty():
-        yield None
+        tell_once = functools.cache(tell)
+        yield (lambda done, total, text=label: tell_once(text)) if log and not quiet else None
         return
     from rich import progress
     from rich.console import Console
@@ -99,4 +92,10 @@ def progress_bar(label: str, *, quiet: bool = False) -> Iterator[Callable[..., N
         *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
     ) as bar:
         task = bar.add_task("preparing", total=None)
-        yield lambda done, total, text=label: bar.update(task, completed=done, total=total, description=text)
+
+        def update(done: float, total: float, text: str = label) -> None:
+            if not done:
+                bar.reset(task)
+            bar.update(task, completed=done, total=total, description=text)
+
+        yield update

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from hhstream.analysis.tables import format_table
 from hhstream.cli import console
 from hhstream.errors import InputError, suggest
 
@@ -22,9 +23,10 @@ def _needed_files(config: Path) -> list[Path]:
     from hhstream.config.loading import load_config
 
     loaded = load_config(config)
-    network = Path((loaded.place / "network" / "populations").origin.label)
     return list(
-        dict.fromkeys(Path(os.path.normpath(path)) for path in (config, network, *loaded.files().values()))
+        dict.fromkeys(
+            Path(os.path.normpath(path)) for path in (config, loaded.network_file, *loaded.files().values())
+        )
     )
 
 
@@ -49,7 +51,7 @@ def command(
         if as_json:
             console.print_json({"examples": titles})
         else:
-            console.print_table(["example", "what it shows"], list(titles.items()))
+            print(format_table(["example", "what it shows"], list(titles.items())))
         return
     if name not in examples:
         raise InputError(f"there is no example '{name}'. {suggest(name, examples)}")

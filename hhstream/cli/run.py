@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from hhstream.analysis.tables import cell_text, format_table
 from hhstream.cli import console
-from hhstream.errors import InputError
 
 if TYPE_CHECKING:
     from hhstream.engine.runner import Report
@@ -38,12 +38,12 @@ def _print_summary(summary: dict[str, Any]) -> None:
         print(f"Nothing to simulate: {summary['output']} reaches {summary['stop_ms']:g} ms")
         return
     if rows:
-        console.print_table(["population", "cells", "spikes", "rate (Hz)"], rows)
+        print(format_table(["population", "cells", "spikes", "rate (Hz)"], rows))
     resumed = f" from {summary['start_ms']:g}" * bool(summary["start_ms"]) + " to" * bool(summary["start_ms"])
     speed = (summary["stop_ms"] - summary["start_ms"]) / 1000 / summary["seconds"]
     print(
         f"Simulated{resumed} {summary['stop_ms']:g} ms in {summary['seconds']:.2f} s, after {summary['setup_seconds']:.2f} s of setup: "
-        f"{speed:.3g}x real time, {console.cell_text(summary['ns_per_cell_step'])} ns a cell-step on {summary['threads']} thread(s)"
+        f"{speed:.3g}x real time, {cell_text(summary['ns_per_cell_step'])} ns a cell-step on {summary['threads']} thread(s)"
     )
     print(f"Wrote {summary['output']}")
 
@@ -61,6 +61,9 @@ def command(
         bool, typer.Option("--resume", help="Continue from the output's last checkpoint, if any.")
     ] = False,
     force: console.ForceOption = False,
+    plot: Annotated[
+        bool, typer.Option("--plot", help="Also draw an overview, as a .png beside the output.")
+    ] = False,
     quiet: console.QuietOption = False,
     as_json: console.JsonOption = False,
 ) -> None:
@@ -69,11 +72,16 @@ def command(
 
     loaded = console.read_config(config, settings)
     path = output or Path(config.name).with_suffix(".h5")
-    if path.resolve() in [file.resolve() for file in (config, *loaded.files().values())]:
-        raise InputError(f"{path} is an input of this run. Choose another output with -o")
+    console.refuse_overwriting(path, [config, loaded.network_file, *loaded.files().values()])
     with console.progress_bar("simulating", quiet=quiet) as progress:
         report = run_to_file(loaded, path, force=force, resume=resume, progress=progress)
     if as_json:
         console.print_json(_summary(report))
     elif not quiet:
         _print_summary(_summary(report))
+    if plot:
+        from hhstream.analysis import plotting
+
+        plotting.plot(path, path.with_suffix(".png"))
+        if not (quiet or as_json):
+            print(f"Wrote {path.with_suffix('.png')}")

@@ -38,6 +38,10 @@ class Config:
     def place(self) -> Place:
         return self.document.root
 
+    @property
+    def network_file(self) -> Path:
+        return Path((self.place / "network").origin.label)
+
     def files(self) -> dict[KeyPath, Path]:
         """Return the data files that the network names, by the key that names each."""
         found: dict[KeyPath, Path] = {}
@@ -71,7 +75,7 @@ def entries_of(value: Any) -> list[tuple[Any, Any]]:
     return list(enumerate(value)) if isinstance(value, list) else []
 
 
-ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
+ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config | Document
 
 
 def _explain(error: ErrorDetails) -> str:
@@ -123,8 +127,9 @@ def _include_network(document: Document) -> None:
 
 
 def _read(source: ConfigLike) -> Document:
-    if isinstance(source, Config):
-        return Document(copy.deepcopy(source.document.data), dict(source.document.origins))
+    if isinstance(source, Config | Document):
+        document = source.document if isinstance(source, Config) else source
+        return Document(copy.deepcopy(document.data), dict(document.origins))
     if isinstance(source, Mapping):
         return from_python(source, "config")
     if not isinstance(source, str | os.PathLike):

@@ -13,7 +13,7 @@ from hhstream.model.expression import Symbol
 # steps agree exactly on where one ends and the next begins.
 TICK_BITS = 24
 SCRAMBLE = 0xADB4A92D  # multiplying by it gives the next spike's place in a tick
-RINGING_STEPS = 3  # two spikes of one cell this close together are one spike that rings
+RINGING_STEPS = 4  # a crossing this soon after a spike is that spike, ringing; it is reported, not counted
 
 
 class Term(NamedTuple):

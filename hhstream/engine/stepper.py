@@ -26,7 +26,7 @@ from hhstream.results.batch import Batch, joined_by_cell
 _CHUNK_SECONDS = 0.1
 _CHUNK_BYTES = 16e6  # for frames, samples and source spikes, each
 _MOST_CHUNK_STEPS = 16384
-_GATE_EXCESS = 0.35  # how far a gate may leave 0 to 1 before the step is called too coarse
+_GATE_EXCESS = 0.11  # how far a gate may leave 0 to 1 before the step is called too coarse
 
 
 def _longest_chunk(plan: Plan) -> int:
@@ -173,7 +173,7 @@ class Stepper:
     @staticmethod
     def _coarseness(outcome: Outcome) -> str | None:
         for name in sorted(outcome.ringing):
-            return f"the voltage of '{name}' rings through the threshold, which adds false spikes"
+            return f"the voltage of '{name}' rings through the threshold"
         for name, excess in outcome.gate_excess.items():
             if excess > _GATE_EXCESS:
                 return f"a gate of '{name}' left its range of 0 to 1 by {excess:.2g}"

@@ -111,6 +111,12 @@ def _quotient(numerator: Expr, x: Expr) -> Expr | None:
     return None
 
 
+def _divisor(expr: Expr) -> Expr:
+    """Return a factor that `expr` divides by and that can vanish, or else 1."""
+    factors = factors_of(expr)[1]
+    return next((factor for factor in factors if factors[factor] == -1 and _as_vanishing(factor)), ONE)
+
+
 def _cancel_in_product(expr: Expr) -> Expr:
     coefficient, factors = factors_of(expr)
     for factor, power in factors.items():
@@ -123,6 +129,10 @@ def _cancel_in_product(expr: Expr) -> Expr:
                 smooth = ratio / (vanishing.scale * call("exprel", vanishing.x))  # = partner / factor
                 rest = product([*factors.items(), (partner, -sign), (factor, sign)], coefficient)
                 return _cancel_in_product(rest * smooth**sign)
+        if factor.op == "sum" and power == 1 and any(_divisor(part) is not ONE for part in _summands(factor)):
+            parts = [part * (expr / factor) for part in _summands(factor)]  # as in x * (1 + 1/tanh(x))
+            if (cancelled := [_cancel_in_product(part) for part in parts]) != parts:
+                return total(cancelled)
     return expr
 
 
@@ -130,8 +140,7 @@ def _cancel_in_sum(expr: Expr) -> Expr:
     """Put terms over the vanishing denominator that they share, as in 0.1*v/d + 4/d."""
     groups: dict[Expr, list[Expr]] = defaultdict(list)
     for summand in _summands(expr):
-        factors = factors_of(summand)[1]
-        below = next((factor for factor in factors if factors[factor] == -1 and _as_vanishing(factor)), ONE)
+        below = _divisor(summand)
         groups[below].append(summand * below)
     return total(_cancel_in_product(total(numerators) / below) for below, numerators in groups.items())
 

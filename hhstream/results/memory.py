@@ -32,3 +32,15 @@ def collect(description: Description, first: int, last: int, batches: Iterable[B
         name: SpikeStore(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in spikes.items()
     }
     return Result(description.sizes, first * dt, last * dt, description.config, True, stores, traces)
+
+
+def excerpt(result: Result, cells: int = 16) -> Result:
+    """Copy enough of a result to draw: the spikes of each population's first cells, and one cell's traces."""
+    spikes = {name: result.spikes(name, cells=slice(cells)) for name in result.recorded_spikes}
+    traces = {}
+    for key, store in result._traces.items():
+        if len(store.cells):
+            first = result.trace(*key, cells=[store.cells.min()])
+            traces[key] = TraceStore(first.values, first.cells, store.start, store.every, store.unit)
+    stores = {name: SpikeStore(found.times, found.cells) for name, found in spikes.items()}
+    return Result(result.populations, result.start, result.stop, None, result.complete, stores, traces)

@@ -62,8 +62,10 @@ def _spike_store(group: Any, *, trusted: bool) -> SpikeStore:
     if times.ndim != 1 or times.shape != cells.shape:
         raise ValueError(f"the times and cells of {group.name} differ in length")
     blocks = (times[at : at + BLOCK_VALUES + 1] for at in range(0, len(times), BLOCK_VALUES))
-    by_time = trusted or all(np.all(block[1:] >= block[:-1]) for block in blocks)
-    return SpikeStore(times, cells, by_time, _ms_per_unit(times))
+    if trusted or all(np.all(block[1:] >= block[:-1]) for block in blocks):
+        return SpikeStore(times, cells, _ms_per_unit(times))
+    order = np.argsort(times[:], kind="stable")  # some tools write by cell, and then all must be read
+    return SpikeStore(times[:][order], cells[:][order], _ms_per_unit(times))
 
 
 def _trace_store(group: Any) -> TraceStore:

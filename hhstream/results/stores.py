@@ -14,9 +14,10 @@ BLOCK_VALUES = 1 << 21
 
 @dataclass(frozen=True)
 class SpikeStore:
+    """Spikes in order of time."""
+
     times: Any
     cells: Any
-    by_time: bool = True
     ms_per_unit: float = 1.0
 
     def __len__(self) -> int:
@@ -29,18 +30,17 @@ class SpikeStore:
             range(len(self)), time, key=lambda n: float(self.times[n]) * self.ms_per_unit
         )
 
+    def between(self, start: float, stop: float) -> range:
+        """Return the places of the spikes from `start` up to `stop` ms."""
+        return range(self._first_from(start), self._first_from(stop))
+
     def blocks(
         self, start: float = -math.inf, stop: float = math.inf
     ) -> Iterator[tuple[NDArray[np.float64], NDArray[np.int64]]]:
-        """Yield the times (ms) and cells of the spikes from `start` up to `stop`, in order of time."""
-        if not self.by_time:  # some other tools write them by cell, and then they must all be read
-            times = np.asarray(self.times[:], float) * self.ms_per_unit
-            order = np.argsort(times, kind="stable")
-            yield from SpikeStore(times[order], self.cells[:][order]).blocks(start, stop)
-            return
-        first, last = self._first_from(start), self._first_from(stop)
-        for at in range(first, last, BLOCK_VALUES // 2):
-            part = slice(at, min(at + BLOCK_VALUES // 2, last))
+        """Yield the times (ms) and cells of those spikes."""
+        places = self.between(start, stop)
+        for at in places[:: BLOCK_VALUES // 2]:
+            part = slice(at, min(at + BLOCK_VALUES // 2, places.stop))
             yield np.asarray(self.times[part], float) * self.ms_per_unit, self.cells[part].astype(np.int64)
 
 

@@ -1,7 +1,18 @@
 import numpy as np
 import pytest
 import yaml
-from support import ROOT, axons, capacitors, crossings, hh_derivative, hh_state, order, own_cells, solve, traces
+from support import (
+    ROOT,
+    axons,
+    capacitors,
+    crossings,
+    hh_derivative,
+    hh_state,
+    order,
+    own_cells,
+    solve,
+    traces,
+)
 
 import hhstream
 
@@ -11,7 +22,9 @@ LOWPASS = {"parameters": {"level": 0, "tau": 2}, "filters": {"y": {"tau": "tau",
 @pytest.fixture
 def start(backend):
     def make(network, record=None, **settings):
-        return hhstream.Simulation({"network": network, "run": {"duration": 1, "backend": backend, **settings}, "record": record})
+        return hhstream.Simulation(
+            {"network": network, "run": {"duration": 1, "backend": backend, **settings}, "record": record}
+        )
 
     return make
 
@@ -30,7 +43,9 @@ def test_a_live_parameter_gives_way_to_its_own_value_again(start):
     rising = simulation.advance(2, inputs={"cells": {"level": np.ones(200)}}).trace("cells", "y")
     falling = simulation.advance(2).trace("cells", "y")
     np.testing.assert_allclose(rising.values[:, 0], 1 - np.exp(-rising.times / 2), atol=1e-5)
-    np.testing.assert_allclose(falling.values[:, 0], (1 - np.exp(-1)) * np.exp(1 - falling.times / 2), atol=1e-5)
+    np.testing.assert_allclose(
+        falling.values[:, 0], (1 - np.exp(-1)) * np.exp(1 - falling.times / 2), atol=1e-5
+    )
 
 
 def test_a_parameter_can_become_different_for_each_cell(start):
@@ -52,7 +67,11 @@ def test_changing_a_gates_parameter_keeps_second_order(start):
     for dt in steps:
         simulation = start(own_cells(cell, 1, [{"current": 10}]), dt=dt)
         simulation.advance(2.4)
-        errors.append(np.abs(simulation.advance(21.6, parameters={"cells": {"phi": 1.5}}).spikes("cells").times - exact).mean())
+        errors.append(
+            np.abs(
+                simulation.advance(21.6, parameters={"cells": {"phi": 1.5}}).spikes("cells").times - exact
+            ).mean()
+        )
     assert order(steps, errors) == pytest.approx(2, abs=0.2)
 
 

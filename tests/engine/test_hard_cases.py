@@ -9,7 +9,9 @@ import hhstream
 PRECISIONS = ["float64", "float32"]
 
 
-def textbook_cell(alpha_m="0.1*(v + 40)/(1 - exp(-(v + 40)/10))", alpha_n="0.01*(v + 55)/(1 - exp(-(v + 55)/10))"):
+def textbook_cell(
+    alpha_m="0.1*(v + 40)/(1 - exp(-(v + 40)/10))", alpha_n="0.01*(v + 55)/(1 - exp(-(v + 55)/10))"
+):
     m = {"power": 3, "alpha": alpha_m, "beta": "4*exp(-(v + 65)/18)"}
     h = {"alpha": "0.07*exp(-(v + 65)/20)", "beta": "1/(1 + exp(-(v + 35)/10))"}
     n = {"power": 4, "alpha": alpha_n, "beta": "0.125*exp(-(v + 65)/80)"}
@@ -28,7 +30,9 @@ SPELLINGS = {
     "built-in": None,
     "textbook": textbook_cell(),
     "paper": textbook_cell("(2.5 - 0.1*u)/(exp(2.5 - 0.1*u) - 1)", "(0.1 - 0.01*u)/(exp(1 - 0.1*u) - 1)"),
-    "parameters": textbook_cell("(a*v + b)/(1 - exp((half - v)/k))", "a*(v - half + 15)/k/(1 - 1/exp((v - half + 15)/k))"),
+    "parameters": textbook_cell(
+        "(a*v + b)/(1 - exp((half - v)/k))", "a*(v - half + 15)/k/(1 - 1/exp((v - half + 15)/k))"
+    ),
 }
 
 
@@ -78,6 +82,15 @@ def test_one_spike_for_each_action_potential(dt, simulate):
     np.testing.assert_allclose(times, exact, atol=1.0)
 
 
+def test_a_spike_that_rings_through_the_threshold_is_one_spike(simulate):
+    network = axons(1, [{"current": 1.5}], cell="traub_miles")
+    with pytest.warns(hhstream.HHStreamWarning, match="too coarse"):
+        result = simulate(network, 500, traces(), dt=0.2)
+    v, times = result.trace("cells").values[:, 0], result.spikes("cells").times
+    assert np.sum((v[:-1] < -20) & (v[1:] >= -20)) > len(times)
+    assert np.all(np.abs(np.diff(times) - 19) < 3)
+
+
 def test_a_step_that_is_too_coarse_says_so_once(simulate):
     with pytest.warns(hhstream.HHStreamWarning, match="too coarse.*hhstream compare") as caught:
         simulate(axons(3, [{"current": 12}]), 2000, dt=0.5)
@@ -86,7 +99,11 @@ def test_a_step_that_is_too_coarse_says_so_once(simulate):
 
 @pytest.mark.parametrize("method", ["modified_tustin", "rk4"])
 @pytest.mark.parametrize(
-    "pulse", [{"current": 7, "start": 0.55, "stop": 0.85}, {"current": {"expression": "where(0.55 <= t < 0.85, 7, 0)"}}]
+    "pulse",
+    [
+        {"current": 7, "start": 0.55, "stop": 0.85},
+        {"current": {"expression": "where(0.55 <= t < 0.85, 7, 0)"}},
+    ],
 )
 def test_a_pulse_between_grid_points_delivers_its_exact_charge(pulse, method, simulate):
     v = simulate(capacitors(1, [pulse]), 1.1, traces(), dt=0.1, method=method).trace("cells").values[:, 0]
@@ -104,7 +121,9 @@ def test_ten_thousand_cells_firing_in_one_step_lose_no_spike(simulate):
     network = axons(10_000, [{"current": 10}])
     network["populations"]["counter"] = {"size": 1, "cell": "hodgkin_huxley"}
     network["synapses"] = {"s": {"kind": "exponential", "tau": 1e12, "current_based": True}}
-    network["projections"] = [{"source": "cells", "target": "counter", "synapse": "s", "connect": "all_to_all", "weight": 1e-6}]
+    network["projections"] = [
+        {"source": "cells", "target": "counter", "synapse": "s", "connect": "all_to_all", "weight": 1e-6}
+    ]
     result = simulate(network, 20, traces("s.i", population="counter"), dt=0.1)
     spikes = result.spikes("cells")
     assert np.array_equal(np.bincount(spikes.cells), np.full(10_000, 2)) and len(np.unique(spikes.times)) == 2
@@ -112,9 +131,9 @@ def test_ten_thousand_cells_firing_in_one_step_lose_no_spike(simulate):
 
 
 def test_full_spike_buffers_lose_nothing(simulate):
-    network = capacitors(300, [{"current": {"expression": "cos(2*pi*t/0.4)"}}])
+    network = capacitors(300, [{"current": {"expression": "cos(2*pi*t/0.5)"}}])
     network["populations"]["cells"]["spike"] = {"threshold": 0.01}
-    spikes = simulate(network, 400, dt=0.1).spikes("cells")
+    spikes = simulate(network, 500, dt=0.1).spikes("cells")
     assert np.array_equal(np.bincount(spikes.cells), np.full(300, 1000))
 
 
@@ -132,7 +151,9 @@ def test_absolute_units_convert_through_the_area(simulate):
         network = axons(1, [{"current": current}], parameters={"capacitance": capacitance}, **area)
         return simulate(network, 10, traces()).trace("cells").values
 
-    np.testing.assert_array_equal(voltage("200 pF", "2 nA", area="20000 um2"), voltage("1 uF/cm2", "10 uA/cm2"))
+    np.testing.assert_array_equal(
+        voltage("200 pF", "2 nA", area="20000 um2"), voltage("1 uF/cm2", "10 uA/cm2")
+    )
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
@@ -140,7 +161,10 @@ def test_a_state_that_stops_being_finite_is_named(precision, simulate):
     """dx/dt = x**2 from x = 0.5 blows up at t = 2, and from 0.1 not before t = 10."""
     cell = {"filters": {"calm": {"tau": 1, "input": 0}, "x": {"tau": 1, "input": "x + x**2"}}}
     network = own_cells(cell, 70, initial={"x": [0.1] * 67 + [0.5, 0.1, 0.1]})
-    with pytest.raises(hhstream.SimulationError, match=r"'x' stopped being finite in cell 67 of population 'cells' at t = 2\.0\d* ms"):
+    with pytest.raises(
+        hhstream.SimulationError,
+        match=r"'x' stopped being finite in cell 67 of population 'cells' at t = 2\.0\d* ms",
+    ):
         simulate(network, 5, dt=0.001, precision=precision)
 
 
@@ -151,7 +175,9 @@ def test_rk4_divergence_suggests_a_step(simulate):
 
 def test_a_tau_that_turns_negative_is_named(simulate):
     cell = {"filters": {"clock": {"tau": 10, "input": 2}, "y": {"tau": "1 - clock", "input": 1}}}
-    with pytest.raises(hhstream.SimulationError, match=r"time constant of 'y' stopped being positive in cell 0 .* t = 6\.9"):
+    with pytest.raises(
+        hhstream.SimulationError, match=r"time constant of 'y' stopped being positive in cell 0 .* t = 6\.9"
+    ):
         simulate(own_cells(cell, initial={"clock": 0}), 20)  # the clock passes 1 at 10 ln 2
 
 

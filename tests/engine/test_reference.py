@@ -32,7 +32,9 @@ def errors(case, refine, settings):
 
 @pytest.mark.parametrize("case", CASES)
 def test_modified_tustin_is_second_order(case, backend):
-    coarse, fine = (errors(case, refine, {"run.backend": backend, "record.precision": "float64"}) for refine in (1, 4))
+    coarse, fine = (
+        errors(case, refine, {"run.backend": backend, "record.precision": "float64"}) for refine in (1, 4)
+    )
     for name in fine:
         assert fine[name] < 0.1
         assert coarse[name] > 10 * fine[name]
@@ -46,7 +48,10 @@ def test_rk4_is_far_inside_the_limits(case, backend):
 @pytest.mark.parametrize("case", CASES)
 def test_float32_stays_close_to_float64(case, backend):
     settings = {"run.backend": backend}
-    double, single = (hhstream.run(REFERENCE / f"{case}.yaml", overrides=settings | {"run.precision": p}) for p in ("float64", "float32"))
+    double, single = (
+        hhstream.run(REFERENCE / f"{case}.yaml", overrides=settings | {"run.precision": p})
+        for p in ("float64", "float32")
+    )
     for name in double.recorded_spikes:
         np.testing.assert_allclose(single.spikes(name).times, double.spikes(name).times, rtol=0, atol=0.01)
     assert max(errors(case, 1, settings | {"run.precision": "float32"}).values()) < 1

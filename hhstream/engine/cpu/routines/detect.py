@@ -54,8 +54,11 @@ def define(real: Any) -> Any:
                             fraction = x
                         width /= 2
                 since = step + fraction - job.last_spike[cell]
-                if since >= job.refractory[cell * job.refractory_stride]:
-                    job.ringing += since < RINGING_STEPS
+                if since < job.refractory[cell * job.refractory_stride]:
+                    continue
+                if since < RINGING_STEPS:
+                    job.ringing = 1
+                else:
                     job.last_spike[cell] = step + fraction
                     log.cells[end], log.fractions[end] = job.first_cell + cell, fraction
                     end += 1

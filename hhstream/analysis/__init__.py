@@ -1,0 +1,1 @@
+"""Statistics, comparisons, sweeps, figures and exports."""

@@ -1,0 +1,292 @@
+"""`hhstream.compare`: spike timing against RK4, or of one result against another."""
+
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from hhstream.analysis import tolerance as search
+from hhstream.analysis.comparison import Comparison, Shown
+from hhstream.analysis.differences import ERROR_KEYS, Difference, difference
+from hhstream.analysis.reference import LONGEST_SPIKING_STEP, MARGIN, Reference, make_reference
+from hhstream.analysis.spike_statistics import Window, spike_statistics
+from hhstream.analysis.statistics import ResultLike, opened
+from hhstream.analysis.trials import Progress, Trial, Trials, is_recurrent
+from hhstream.config.loading import Config, ConfigLike, load_config
+from hhstream.config.schema import METHODS
+from hhstream.errors import InputError, suggest
+from hhstream.network.build import build_network
+from hhstream.results.memory import excerpt
+from hhstream.results.result import Result, TimeLike, time_in_ms
+
+_CELL_STEPS = 1e8  # the most that the reference takes by default; a longer run is compared over its start
+_SHORTEST_DURATION = 100.0
+_OTHER_SEEDS = 4
+
+
+def _listed(given: Any) -> list[Any]:
+    if isinstance(given, str):
+        return [part.strip() for part in given.split(",")]
+    return list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+
+
+def _values(found: Difference | None, seconds: float) -> dict[str, Any]:
+    errors = found.summary() if found else dict.fromkeys(ERROR_KEYS)
+    return errors | {"seconds": seconds, "order": None, "diverged": found is None}
+
+
+def _population_statistics(result: Result) -> dict[str, dict[str, float]]:
+    window = Window(0.0, result.stop, True)
+    measures = {
+        name: spike_statistics(result._spike_store(name), result.populations[name], window)[0]
+        for name in result.recorded_spikes
+    }
+    return {name: {key: found[key] for key in ("rate_hz", "cv_isi")} for name, found in measures.items()}
+
+
+class _Study:
+    """One config against its reference."""
+
+    def __init__(self, trials: Trials, reference: Reference) -> None:
+        self.trials, self.reference = trials, reference
+        self.recurrent = is_recurrent(trials.network) and bool(trials.spiking)
+        self.rows: list[dict[str, Any]] = []
+        self.errors: dict[tuple[str, float, str | None], float] = {}
+        self.shown: dict[tuple[str, float], Shown] = {}
+
+    def measure(
+        self, trial: Trial, against: Result, part: str | None
+    ) -> tuple[Difference | None, dict[str, Any]]:
+        found = trial.result and difference(against, trial.result)
+        values = _values(found, trial.seconds)
+        if found:
+            values["reliable"] = not found.error < MARGIN * self.reference.error
+            pairs_up = found.matching.missed + found.matching.extra <= 0.1 * len(found.matching.errors)
+            if values["reliable"] and pairs_up and found.error > 0 and (part or not self.reference.chaotic):
+                self.errors[trial.method, trial.dt, part] = found.error
+        return found, values
+
+    def attempt(self, method: str, dt: float) -> tuple[Trial, Difference | None]:
+        """Add a row. Returns the run that can be judged: in a chaotic network, the replay."""
+        reference, trial = self.reference, self.trials.run(method, dt, "run")
+        found, values = self.measure(trial, reference.result, None)
+        row = {"method": method, "dt_ms": dt, **values, "too_coarse": bool(trial.result and trial.remark)}
+        if found and trial.result:
+            self.shown[method, dt] = Shown(
+                f"{method} at {dt:g} ms", reference.result, excerpt(trial.result), found.matching
+            )
+        if self.recurrent:
+            row |= {
+                "parted_ms": found and found.parted,
+                "statistics": trial.result and _population_statistics(trial.result),
+            }
+        if reference.replay:
+            replay = self.trials.run(method, dt, "replay", reference.replay)
+            replayed, row["replay"] = self.measure(replay, reference.replayed, "replay")
+            trial, found = (replay, replayed) if reference.chaotic else (trial, found)
+        self.rows.append(row)
+        return trial, found
+
+    def add_orders(self) -> None:
+        for (coarse, fine), part in itertools.product(itertools.pairwise(self.rows), (None, "replay")):
+            errors = [self.errors.get((row["method"], row["dt_ms"], part)) for row in (coarse, fine)]
+            if coarse["method"] == fine["method"] and errors[0] and errors[1]:
+                (fine[part] if part else fine)["order"] = math.log(errors[0] / errors[1]) / math.log(
+                    coarse["dt_ms"] / fine["dt_ms"]
+                )
+
+    def statistics(self, method: str, dt: float) -> dict[str, Any]:
+        """Measure how much the statistics differ between networks that differ only in their seed."""
+        config, ours = self.trials.config, _population_statistics(self.reference.result)
+        others = []
+        for number in range(1, _OTHER_SEEDS + 1):
+            with warnings.catch_warnings(action="ignore"):
+                network = build_network(load_config(config, {"run.seed": (config.run.seed + number) % 2**64}))
+            if result := self.trials.run(method, dt, f"seed {number} of {_OTHER_SEEDS}", network).result:
+                others.append(_population_statistics(result))
+
+        def spread(name: str, key: str) -> float:
+            return (
+                float(np.std([found[name][key] for found in others], ddof=1)) if len(others) > 1 else math.nan
+            )
+
+        return {
+            "reference": ours,
+            "seed_sd": {name: {key: spread(name, key) for key in ours[name]} for name in ours},
+        }
+
+    def notes(self) -> list[str]:
+        reference, notes = self.reference, []
+        judged = [row.get("replay", row) if reference.chaotic else row for row in self.rows]
+        unsettled = reference.summary()["unsettled_spikes"]
+        if self.trials.duration < self.trials.config.run.duration:
+            notes.append(f"This covers the first {self.trials.duration:g} ms. Use --duration for more.")
+        if reference.chaotic:
+            notes.append(
+                "This network is chaotic: any two runs part, whatever their step, so judge a step by the "
+                + "replay and the " * bool(reference.replay)
+                + "statistics."
+            )
+        if reference.replay and self.trials.network.couplings:
+            notes.append(
+                "Gap junctions and graded synapses carry no spikes, so they stay live in the replay."
+            )
+        if (
+            any(row.get("reliable") is False for row in judged)
+            or unsettled > 0.01 * reference.summary()["spikes"]
+        ):
+            notes.append(
+                "The reference's own error is too large to judge the most accurate runs by. Lower --reference-dt."
+            )
+        return notes
+
+
+def _shorten(trials: Trials, reference_dt: float) -> None:
+    cells = sum(population.size for population in trials.network.populations.values())
+    affordable = max(_CELL_STEPS * reference_dt / max(cells, 1), _SHORTEST_DURATION)
+    if affordable < trials.duration:
+        unit = 10 ** math.floor(math.log10(affordable))
+        trials.duration = affordable // unit * unit
+
+
+def _recommend(
+    study: _Study, methods: list[str], steps: list[float], tolerance: search.Tolerance
+) -> tuple[Any, list[str]]:
+    reference = study.reference
+    own_error = tolerance.error(reference.refinement)
+    if math.isnan(own_error):
+        kind = (
+            "traces that change"
+            if tolerance.of_traces
+            else "spikes to time. Give a tolerance on its traces, such as '1%'"
+        )
+        raise InputError(f"tolerance: this run has no {kind}")
+    if own_error > tolerance.limit:
+        return None, [
+            f"The reference's own error is too large to judge {tolerance} by. Lower --reference-dt."
+        ]
+    best = search.cheapest(methods, steps, tolerance, study.attempt)
+    if best is None:
+        return None, [f"No step from {steps[0]:g} down to {steps[-1]:g} ms met {tolerance}."]
+    where = " in the replay" * bool(reference.chaotic and reference.replay)
+    reason = f"The cheapest run that met {tolerance}{where} was {best.method} at {best.dt:g} ms."
+    return {"method": best.method, "dt_ms": best.dt, "reason": reason}, []
+
+
+def compare_config(
+    config: Config,
+    *,
+    dt: Any = None,
+    method: Any = None,
+    tolerance: float | str | None = None,
+    duration: TimeLike = None,
+    reference_dt: TimeLike = None,
+    progress: Progress | None = None,
+) -> Comparison:
+    goal = None if tolerance is None else search.Tolerance.read(tolerance)
+    methods = list(dict.fromkeys(_listed(method))) or list(
+        search.DEFAULT_METHODS if goal else [config.run.method]
+    )
+    for name in methods:
+        if name not in METHODS:
+            raise InputError(f"method: unknown method '{name}'. {suggest(name, METHODS)}")
+    given = sorted({time_in_ms(step, "dt") for step in _listed(dt)}, reverse=True)
+    trials = Trials(config, progress)
+    trials.duration = time_in_ms(duration, "duration", config.run.duration)
+    steps = given or (
+        search.ladder(config, spiking=bool(trials.spiking))
+        if goal
+        else [config.run.dt * k for k in (2, 1, 0.5, 0.25)]
+    )
+    if min(*steps, trials.duration, time_in_ms(reference_dt, "reference_dt", 1.0)) < 1e-9:
+        raise InputError("the steps and the duration of a comparison must be positive")
+    if not trials.network.populations:
+        raise InputError("this network has only spike sources, which no method or step affects")
+    start = search.LADDER_INTERVAL[bool(trials.spiking)] / 80 if goal and not given else steps[-1] / 2
+    start /= 2 ** max(0, math.ceil(math.log2(start / LONGEST_SPIKING_STEP) - 1e-9)) if trials.spiking else 1
+    start = 2 * time_in_ms(reference_dt, "reference_dt", start / 2)
+    if duration is None:
+        _shorten(trials, start)
+    trials.sample_at([*steps, start])
+    if trials.every > max(trials.duration / 4, 2 * steps[0], 10):
+        raise InputError(
+            f"dt: these steps meet only every {trials.every:g} ms. Choose steps with a short common multiple"
+        )
+
+    study = _Study(trials, make_reference(trials, start))
+    best, notes = _recommend(study, methods, steps, goal) if goal else (None, [])
+    for pair in () if goal else itertools.product(methods, steps):
+        study.attempt(*pair)
+    study.add_orders()
+    chosen = (best["method"], best["dt_ms"]) if best else (config.run.method, config.run.dt)
+    chosen = chosen if chosen in study.shown else next(reversed(study.shown), chosen)
+    statistics = study.statistics(*chosen) if study.recurrent else None
+    summary = study.reference.summary() | {"chaotic": study.reference.chaotic}
+    return Comparison(
+        trials.duration, summary, study.rows, study.notes() + notes, best, statistics, study.shown.get(chosen)
+    )
+
+
+def compare_results(first: ResultLike, second: ResultLike) -> Comparison:
+    with ExitStack() as stack:
+        reference, test = (stack.enter_context(opened(result)) for result in (first, second))
+        found = difference(reference, test)
+        run = None if not test.config else load_config(test.config).run
+        row = {
+            "method": run and run.method,
+            "dt_ms": run and run.dt,
+            **_values(found, math.nan),
+            "too_coarse": False,
+        }
+        notes = [f"The runs part at {found.parted:.4g} ms: after that, most spikes have no counterpart."] * (
+            found.parted >= 0
+        )
+        notes += ["The results cover different times, so only the common part is compared."] * (
+            reference.stop != test.stop
+        )
+        summary = {
+            "label": str(reference.path or "the first result"),
+            "spikes": len(found.matching.errors) + found.matching.missed,
+        }
+        shown = Shown(
+            str(test.path or "the second result"), excerpt(reference), excerpt(test), found.matching
+        )
+        length = min(reference.stop, test.stop) - max(reference.start, test.start)
+        return Comparison(length, summary, [row | {"parted_ms": found.parted}], notes, _shown=shown)
+
+
+def compare(
+    source: ConfigLike | Result,
+    other: ResultLike | None = None,
+    *,
+    dt: float | str | Iterable[float | str] | None = None,
+    method: str | Iterable[str] | None = None,
+    tolerance: float | str | None = None,
+    duration: TimeLike = None,
+    reference_dt: TimeLike = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Comparison:
+    """Compare a config's spike timing with RK4, or the result `other` with the result `source`.
+
+    `dt` and `method` list what to try; by default, the config's method at four steps around its own.
+    `tolerance`, such as "0.1 ms", searches for the cheapest run that meets it.
+    """
+    options = {
+        "dt": dt,
+        "method": method,
+        "tolerance": tolerance,
+        "duration": duration,
+        "reference_dt": reference_dt,
+    }
+    if other is None and not isinstance(source, Result):
+        return compare_config(load_config(source, overrides), **options)  # type: ignore[arg-type]
+    if other is None or not isinstance(source, Result | str | os.PathLike):
+        raise InputError("compare takes one config, or two results")
+    if unused := [key for key, value in (options | {"overrides": overrides}).items() if value is not None]:
+        raise InputError(f"{unused[0]} applies to a config. Two results are compared as they are")
+    return compare_results(source, other)

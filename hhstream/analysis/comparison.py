@@ -1,0 +1,109 @@
+"""The outcome of a comparison, as data, text and a figure."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+from hhstream.analysis.matching import Matching
+from hhstream.analysis.tables import cell_text, format_table, plain
+from hhstream.results.result import Result
+
+_SPIKE_COLUMNS = {"matched": "matched", "missed": "missed", "extra": "extra", "mean_error_ms": "mean (ms)"}
+_SPIKE_COLUMNS |= {"p95_error_ms": "95% (ms)", "max_error_ms": "max (ms)", "rms_voltage_mv": "rms v (mV)"}
+_TRACE_COLUMNS = {"trace_error_percent": "rms error (% of range)"}
+
+
+@dataclass(frozen=True)
+class Shown:
+    """The runs that the figure overlays: excerpts of them, and how all their spikes pair up."""
+
+    label: str
+    reference: Result
+    test: Result
+    matching: Matching
+
+
+@dataclass(repr=False)
+class Comparison:
+    """`rows` has one dict for each method and step; docs/methods.md lists the keys."""
+
+    duration: float
+    reference: dict[str, Any]
+    rows: list[dict[str, Any]]
+    notes: list[str] = field(default_factory=list)
+    recommendation: dict[str, Any] | None = None
+    _statistics: dict[str, Any] | None = None
+    _shown: Shown | None = None
+
+    def __post_init__(self) -> None:
+        self.reference, self.rows = plain(self.reference), plain(self.rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        extras = {"recommendation": self.recommendation, "statistics": self._statistics, "notes": self.notes}
+        return plain({"duration_ms": self.duration, "reference": self.reference, "rows": self.rows} | extras)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Return the figure, and save it if a path is given."""
+        from hhstream.analysis.comparison_figure import draw
+        from hhstream.analysis.drawing import figure_to
+
+        with figure_to(path) as figure:
+            draw(figure, self)
+        return figure
+
+    def _errors(self, part: str | None) -> str:
+        spiking = self.reference.get("spikes") or any(row["extra"] for row in self.rows)
+        columns = (_SPIKE_COLUMNS if spiking else _TRACE_COLUMNS) | {"seconds": "time (s)", "order": "order"}
+        lines = []
+        for row in self.rows:
+            values = row[part] if part else row
+            remark = "diverged" if values["diverged"] else "too coarse" * row["too_coarse"]
+            remark = remark or "below the reference's error" * (values.get("reliable") is False)
+            dt = "n/a" if row["dt_ms"] is None else f"{row['dt_ms']:g}"
+            lines.append([row["method"] or "n/a", dt, *(values[key] for key in columns), remark])
+        return format_table(["method", "dt (ms)", *columns.values(), ""], lines)
+
+    def _populations(self, statistics: dict[str, Any]) -> str:
+        keys = [(name, key) for name in statistics["reference"] for key in statistics["reference"][name]]
+        labels = {"rate_hz": "rate (Hz)", "cv_isi": "ISI CV"}
+
+        def values(found: dict[str, Any] | None) -> list[Any]:
+            return [found and found[name][key] for name, key in keys]
+
+        lines = [
+            ["reference", "", "", *values(statistics["reference"])],
+            ["sd between seeds", "", "", *values(statistics["seed_sd"])],
+        ]
+        for row in self.rows:
+            parted = "" if row["diverged"] else row["parted_ms"] if row["parted_ms"] is not None else "never"
+            lines.append([row["method"], f"{row['dt_ms']:g}", parted, *values(row["statistics"])])
+        return format_table(
+            ["method", "dt (ms)", "parts at (ms)", *(f"{name} {labels[key]}" for name, key in keys)], lines
+        )
+
+    def __repr__(self) -> str:
+        reference = self.reference
+        title = f"Reference: {reference.get('label') or 'rk4'}"
+        if "error_ms" in reference:
+            own = (
+                f"{cell_text(reference['error_ms'])} ms"
+                if reference["spikes"]
+                else f"{cell_text(reference['trace_error_percent'])}%"
+            )
+            title += f" at {reference['dt_ms']:g} ms, with an estimated error of {own}"
+        parts = [f"{title}; {reference['spikes']:,} spikes in {self.duration:g} ms"]
+        replayed = all(row.get("replay") for row in self.rows) and bool(self.rows)
+        if not (reference.get("chaotic") and replayed):
+            parts.append(self._errors(None))
+        if replayed:
+            parts.append(
+                f"Replay, in which every cell receives the reference's spikes:\n{self._errors('replay')}"
+            )
+        if self._statistics:
+            parts.append(f"The network running freely:\n{self._populations(self._statistics)}")
+        parts += ["\n".join(self.notes)] * bool(self.notes)
+        if best := self.recommendation:
+            parts.append(
+                f"{best['reason']} Put this in the config:\n\nrun:\n  method: {best['method']}\n  dt: {best['dt_ms']:.12g} ms"
+            )
+        return "\n\n".join(parts)

@@ -1,0 +1,167 @@
+"""Writing a result as NWB or CSV, or its config as YAML."""
+
+import csv
+import datetime
+import io
+import os
+import re
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hhstream.analysis.statistics import ResultLike, opened
+from hhstream.analysis.tables import csv_text, replacing
+from hhstream.config.document import dump_yaml
+from hhstream.errors import InputError, needs
+from hhstream.results.result import Result
+from hhstream.results.stores import TraceStore
+from hhstream.version import __version__
+
+
+def file_safe(name: str) -> str:
+    """Percent-encode all but plain characters, so that any name is a distinct, harmless file name."""
+    return re.sub(r"[^\w.=+-]", lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name)
+
+
+def _csv_line(*fields: Any) -> str:
+    csv.writer(line := io.StringIO(), lineterminator="").writerow(map(csv_text, fields))
+    return line.getvalue()
+
+
+def _csv_paths(result: Result, path: Path) -> dict[tuple[str, str] | None, Path]:
+    """The spikes go to `path`, and each trace beside it. A lone trace goes to `path` itself."""
+    if not result.recorded_spikes and len(result.recorded_traces) == 1:
+        return {result.recorded_traces[0]: path}
+    names = {
+        key: f"{path.stem}.{file_safe(key[0]).replace('.', '%2E')}.{file_safe(key[1])}.csv"
+        for key in result.recorded_traces
+    }
+    return {None: path, **{key: path.with_name(name) for key, name in names.items()}}
+
+
+def _write_spikes(result: Result, file: Any) -> None:
+    file.write("population,cell,time (ms)\n")
+    for name in result.recorded_spikes:
+        quoted = _csv_line(name)
+        for times, cells in result._spike_store(name).blocks():
+            file.writelines(
+                f"{quoted},{cell},{time!r}\n"
+                for cell, time in zip(cells.tolist(), times.tolist(), strict=True)
+            )
+
+
+def _write_trace(store: TraceStore, file: Any) -> None:
+    unit, done = f" ({store.unit})" * bool(store.unit), 0
+    file.write(_csv_line("time (ms)", *(f"cell {cell}{unit}" for cell in store.cells)) + "\n")
+    digits = ["%.12g"] + ["%.9g" if store.data.dtype.itemsize == 4 else "%.17g"] * len(store.cells)
+    for block in store.blocks(store.frames()):
+        np.savetxt(
+            file, np.column_stack([store.times(range(done, done := done + len(block))), block]), digits, ","
+        )
+
+
+def _nwb_series(store: TraceStore, name: str) -> Any:
+    pynwb, hdmf = needs("pynwb", "nwb"), needs("hdmf.data_utils", "nwb")
+
+    class Blocks(hdmf.GenericDataChunkIterator):  # type: ignore[name-defined]
+        def _get_data(self, selection: Any) -> Any:
+            return store.data[selection]
+
+        def _get_maxshape(self) -> Any:
+            return store.data.shape
+
+        def _get_dtype(self) -> Any:
+            return store.data.dtype
+
+    scale = {"unit": "volts", "conversion": 1e-3} if store.unit == "mV" else {"unit": store.unit or "n.a."}
+    return pynwb.TimeSeries(
+        name=name,
+        data=Blocks(buffer_gb=0.05, chunk_mb=2) if store.data.size else store.data[:],
+        starting_time=store.start / 1000,
+        rate=1000 / store.every,
+        description=f"One column for each cell; the table analysis/{name} lists them.",
+        **scale,
+    )
+
+
+def _write_nwb(result: Result, path: Path) -> None:
+    pynwb, common = needs("pynwb", "nwb"), needs("hdmf.common", "nwb")
+    written = (
+        datetime.datetime.fromtimestamp(result.path.stat().st_mtime)
+        if result.path
+        else datetime.datetime.now()
+    )
+    file = pynwb.NWBFile(
+        session_description=f"A simulation, exported by hhstream {__version__}",
+        identifier=str(uuid.uuid4()),
+        session_start_time=written.astimezone(),
+        notes=result.config and dump_yaml(result.config),
+    )
+    sizes = {name: result.populations[name] for name in result.recorded_spikes}
+    if sum(sizes.values()):
+        trains = [train for name in sizes for train in result.spikes(name).trains()]
+        times = common.VectorData(
+            name="spike_times", description="In seconds.", data=np.concatenate(trains) / 1000
+        )
+        ends = common.VectorIndex(
+            name="spike_times_index",
+            data=np.cumsum([len(train) for train in trains], dtype=np.uint64),
+            target=times,
+        )
+        names = common.VectorData(
+            name="population",
+            description="Its population.",
+            data=[name for name, n in sizes.items() for _ in range(n)],
+        )
+        cells = common.VectorData(
+            name="cell",
+            description="Its index there.",
+            data=np.concatenate([np.arange(n) for n in sizes.values()]),
+        )
+        file.units = pynwb.misc.Units(
+            name="units",
+            id=np.arange(len(trains)),
+            columns=[times, ends, names, cells],
+            description="The cells.",
+        )
+    for key in result.recorded_traces:
+        store, name = (
+            result._trace_store(*key),
+            f"{file_safe(key[0]).replace('.', '%2E')}.{file_safe(key[1])}",
+        )
+        file.add_acquisition(_nwb_series(store, name))
+        cells = common.VectorData(name="cell", description="The cell in each column.", data=store.cells)
+        file.add_analysis(
+            common.DynamicTable(name=name, description=f"The columns of acquisition/{name}.", columns=[cells])
+        )
+    with pynwb.NWBHDF5IO(path, "w") as writer:
+        writer.write(file)
+
+
+def export(result: ResultLike, path: str | os.PathLike[str], *, force: bool = False) -> list[Path]:
+    """Write a result as .nwb or .csv, or its resolved config as .yaml. Returns the files written."""
+    path = Path(path)
+    kind = path.suffix.lower()
+    if kind not in (".nwb", ".csv", ".yaml", ".yml"):
+        raise InputError(f"{path}: the name must end in .nwb, .csv or .yaml, which chooses the format")
+    with opened(result) as found:
+        targets = _csv_paths(found, path) if kind == ".csv" else {None: path}
+        if (existing := [target for target in targets.values() if target.exists()]) and not force:
+            raise InputError(f"{existing[0]} exists. Replace it with --force, or choose another name")
+        if kind not in (".nwb", ".csv") and found.config is None:
+            raise InputError(f"{found.path} was not written by hhstream, so it holds no config")
+        for key, target in targets.items():
+            with replacing(target) as partial:
+                if kind == ".nwb":
+                    _write_nwb(found, partial)
+                    continue
+                with partial.open("w", encoding="utf-8", newline="") as file:
+                    if kind != ".csv":
+                        file.write(dump_yaml(found.config))
+                    elif key:
+                        _write_trace(found._trace_store(*key), file)
+                    else:
+                        _write_spikes(found, file)
+    return list(targets.values())

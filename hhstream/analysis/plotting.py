@@ -1,0 +1,70 @@
+"""`hhstream.plot`: a figure of a result."""
+
+import os
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from hhstream.analysis import panels as draw
+from hhstream.analysis.drawing import figure_to, literal
+from hhstream.analysis.spike_statistics import Window
+from hhstream.analysis.statistics import ResultLike, opened, window_of
+from hhstream.errors import InputError, suggest
+from hhstream.results.result import Result, TimeLike
+
+_OVER_TIME = {"raster": draw.raster, "rate": draw.rate}
+_OTHERS = {"isi": draw.intervals, "spectrum": draw.spectra}
+_MOST_TRACE_PANELS = 4
+
+
+def _choose(result: Result, wanted: str | Iterable[str] | None) -> list[str]:
+    variables = sorted(dict.fromkeys(key for _, key in result.recorded_traces), key=lambda key: key != "v")
+    if wanted is None:
+        return [
+            *(_OVER_TIME if result.recorded_spikes or not variables else ()),
+            *variables[:_MOST_TRACE_PANELS],
+        ]
+    names = [name.strip() for name in wanted.split(",")] if isinstance(wanted, str) else list(wanted)
+    known = [*_OVER_TIME, *_OTHERS, "voltage", *variables]
+    for name in names or [""]:
+        if name not in known:
+            raise InputError(f"there is no panel '{name}'. {suggest(name, known)}")
+    return ["v" if name == "voltage" and name not in variables else name for name in dict.fromkeys(names)]
+
+
+def plot(
+    result: ResultLike,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    panels: str | Iterable[str] | None = None,
+    start: TimeLike = None,
+    stop: TimeLike = None,
+) -> Any:
+    """Return a matplotlib figure of a result, and save it if a path (.png, .pdf or .svg) is given.
+
+    `panels` picks from raster, rate, voltage, isi, spectrum and the recorded variables. The default is
+    an overview: the raster, the population rates and the traces.
+    """
+    with opened(result) as found, figure_to(path) as figure:
+        names, window = _choose(found, panels), window_of(found, start, stop)
+        window = window if window.length else Window(window.start, window.start + 1, True)
+        heights = [
+            3.0
+            if name == "raster" and sum(found.populations.values()) > 30
+            else 2.0
+            if name in _OTHERS
+            else 1.3
+            for name in names
+        ]
+        figure.set_size_inches(9, max(sum(heights) + 0.6, 3))
+        rows = figure.subplots(len(names), squeeze=False, height_ratios=heights)[:, 0]
+        for number, (axes, name) in enumerate(zip(rows, names, strict=True)):
+            (_OVER_TIME | _OTHERS).get(name, partial(draw.trace, variable=name))(axes, found, window)
+            if name not in _OTHERS:
+                last = number + 1 == len(names) or names[number + 1] in _OTHERS
+                axes.set(xlim=(window.start, window.stop), xlabel="time (ms)" if last else None)
+                axes.tick_params(labelbottom=last)
+        if found.path:
+            rows[0].set_title(literal(found.path.name) + " (incomplete)" * (not found.complete))
+        figure.align_ylabels()
+    return figure

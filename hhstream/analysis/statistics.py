@@ -1,0 +1,141 @@
+"""`hhstream.analyze`: the measures of every population in a result."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hhstream.analysis.spike_statistics import Window, spike_statistics
+from hhstream.analysis.tables import format_table, plain, write_csv
+from hhstream.analysis.voltage_statistics import voltage_statistics
+from hhstream.config import units
+from hhstream.errors import InputError
+from hhstream.results.reader import load
+from hhstream.results.result import Result, TimeLike, time_in_ms
+
+ResultLike = Result | str | os.PathLike[str]
+MEASURES = {
+    "size": "cells",
+    "spikes": "spikes",
+    "rate_hz": "rate (Hz)",
+    "rate_sd_hz": "rate sd over cells (Hz)",
+    "silent_fraction": "silent fraction",
+    "cv_isi": "ISI CV",
+    "fano_factor": "Fano factor",
+    "correlation": "pairwise correlation",
+    "peak_frequency_hz": "spectral peak (Hz)",
+    "synchrony": "voltage synchrony",
+    "spike_peak_mv": "spike peak (mV)",
+    "spike_width_ms": "spike width (ms)",
+}
+_CELL_MEASURES = ("spikes", "rate_hz", "cv_isi", "fano_factor")
+_MOST_BINS = 20_000_000
+
+
+@contextmanager
+def opened(result: ResultLike) -> Iterator[Result]:
+    """Use a result as it is, or open a path and close it afterwards."""
+    if isinstance(result, Result):
+        yield result
+    else:
+        with load(result) as loaded:
+            yield loaded
+
+
+def window_of(result: Result, start: TimeLike, stop: TimeLike) -> Window:
+    """Return the part of the result between two optional times."""
+    first, last = (
+        max(time_in_ms(start, "start", result.start), result.start),
+        min(time_in_ms(stop, "stop", result.stop), result.stop),
+    )
+    if first >= last and (start is not None or stop is not None):
+        asked = (
+            f"{time_in_ms(start, 'start', result.start):g} to {time_in_ms(stop, 'stop', result.stop):g} ms"
+        )
+        raise InputError(
+            f"there is nothing from {asked}. This result covers {result.start:g} to {result.stop:g} ms"
+        )
+    return Window(first, last, last == result.stop)
+
+
+def _threshold(result: Result, population: str) -> float:
+    with suppress(KeyError, TypeError, ValueError):
+        written = (result.config or {})["network"]["populations"][population]["spike"]["threshold"]
+        return units.parse_quantity(written).to(units.MV)
+    return -20.0
+
+
+@dataclass(frozen=True, repr=False)
+class Analysis:
+    """`populations[name][measure]` is a number, or None where it is undefined.
+
+    `cells[name][measure]` is an array with a value for each cell, NaN where it is undefined.
+    """
+
+    start: float
+    stop: float
+    populations: dict[str, dict[str, Any]]
+    cells: dict[str, dict[str, Any]]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"start_ms": self.start, "stop_ms": self.stop, "populations": self.populations}
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write one row for each cell."""
+        rows = (
+            (name, cell, *values)
+            for name, each in self.cells.items()
+            for cell, values in enumerate(zip(*(each[key].tolist() for key in _CELL_MEASURES), strict=True))
+        )
+        write_csv(Path(path), ["population", "cell", *_CELL_MEASURES], rows)
+
+    def __repr__(self) -> str:
+        title = f"{self.start:g} to {self.stop:g} ms"
+        if len(self.populations) > 6:
+            return format_table(
+                [title, *MEASURES.values()],
+                [[name, *found.values()] for name, found in self.populations.items()],
+            )
+        rows = [
+            [label, *(found[key] for found in self.populations.values())] for key, label in MEASURES.items()
+        ]
+        return format_table([title, *self.populations], rows)
+
+
+def analyze(
+    result: ResultLike,
+    *,
+    start: TimeLike = None,
+    stop: TimeLike = None,
+    fano_window: float | str = 100.0,
+    correlation_bin: float | str = 5.0,
+) -> Analysis:
+    """Measure each population of a result, or of the result file at a path. Times are in ms, or have a unit."""
+    widths = {
+        "fano_window": time_in_ms(fano_window, "fano_window"),
+        "correlation_bin": time_in_ms(correlation_bin, "correlation_bin"),
+    }
+    with opened(result) as found:
+        window, populations, cells = window_of(found, start, stop), {}, {}
+        for name, width in widths.items():
+            if width <= window.length / _MOST_BINS:
+                raise InputError(
+                    f"{name}: must be more than {window.length / _MOST_BINS:g} ms for this result"
+                )
+        for name, size in found.populations.items():
+            measures = dict.fromkeys(MEASURES, math.nan) | {"size": size}
+            if name in found.recorded_spikes:
+                spiking, cells[name] = spike_statistics(found._spike_store(name), size, window, **widths)
+                measures |= spiking
+            if (name, "v") in found.recorded_traces:
+                with np.errstate(all="ignore"):
+                    measures |= voltage_statistics(
+                        found._trace_store(name, "v"), window, _threshold(found, name)
+                    )
+            populations[name] = plain(measures)
+    return Analysis(window.start, window.stop, populations, cells)

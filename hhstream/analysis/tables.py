@@ -1,0 +1,80 @@
+"""Tables for people, for JSON and for spreadsheets. An undefined value is n/a, null and empty in those."""
+
+import csv
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hhstream.errors import InputError
+
+
+def printable(text: str) -> str:
+    """Keep control characters in users' text away from the terminal."""
+    return "".join(
+        letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text
+    )
+
+
+def plain(value: Any) -> Any:
+    """Return nested data with Python's own types, and None for numbers that are not finite."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def cell_text(value: Any) -> str:
+    value = plain(value)
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 999.5 <= abs(value) < 1e9 else f"{value:.3g}"
+    return "n/a" if value is None else f"{value:,}" if type(value) is int else printable(str(value))
+
+
+def format_table(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Return aligned columns, which no terminal width cuts short. Text goes left, numbers right."""
+    texts = [
+        [printable(header) for header in headers],
+        *([cell_text(value) for value in row] for row in rows),
+    ]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    justify = [
+        str.ljust if all(isinstance(row[n], str) for row in rows) else str.rjust for n in range(len(headers))
+    ]
+    return "\n".join(
+        "  ".join(pad(*cell) for pad, *cell in zip(justify, line, widths, strict=True)).rstrip()
+        for line in texts
+    )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary name that becomes `path` only if the block succeeds."""
+    partial = path.with_name(f"{path.stem}.partial{path.suffix}")
+    try:
+        partial.touch()
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        reason = error.strerror if path.parent.is_dir() else f"the folder {path.parent} does not exist"
+        raise InputError(f"cannot write {path}: {reason or error}") from None
+    finally:
+        if partial.is_file():
+            partial.unlink()
+
+
+def csv_text(value: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, so such text gets a leading quote."""
+    if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@"):
+        return "'" + value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(csv_text, headers))
+        writer.writerows([csv_text(value) for value in row] for row in rows)

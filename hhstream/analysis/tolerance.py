@@ -1,0 +1,95 @@
+"""Finding the cheapest method and step that meet a tolerance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hhstream.analysis.differences import Difference
+from hhstream.analysis.trials import Trial
+from hhstream.config import units
+from hhstream.config.loading import Config
+from hhstream.config.places import Place
+
+DEFAULT_METHODS = ("modified_tustin", "rk4", "zoh")
+ORDERS = {"modified_tustin": 2, "zoh": 2, "rk4": 4}
+LADDER_INTERVAL = {True: 1.0, False: 10.0}  # ms; every step on the ladder divides it. By whether cells spike
+_DIVISORS = sorted(2**a * 5**b for a in range(7) for b in range(5) if 2**a * 5**b <= 4000)
+_UNMATCHED_SHARE = 0.01  # in a large network some spike always hangs in the balance
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """A mean timing error in ms, or an rms trace error in % of the range."""
+
+    limit: float
+    of_traces: bool
+
+    @classmethod
+    def read(cls, written: float | str) -> "Tolerance":
+        of_traces = isinstance(written, str) and written.strip().endswith("%")
+        with Place.of_argument("tolerance").blame():
+            quantity = units.parse_quantity(str(written).strip().removesuffix("%"))
+            limit = quantity.to(units.PLAIN if of_traces else units.MS)
+            if limit <= 0:
+                raise ValueError("must be positive, such as '0.1 ms', or '1%' for traces")
+        return cls(limit, of_traces)
+
+    def __str__(self) -> str:
+        return (
+            f"an rms trace error of {self.limit:g}%"
+            if self.of_traces
+            else f"a mean timing error of {self.limit:g} ms"
+        )
+
+    def error(self, found: Difference) -> float:
+        return found.trace_error if self.of_traces else found.matching.summary()["mean_error_ms"]
+
+    def met_by(self, found: Difference) -> bool:
+        matching = found.matching
+        all_there = self.of_traces or matching.missed + matching.extra <= _UNMATCHED_SHARE * len(
+            matching.errors
+        )
+        return all_there and self.error(found) <= self.limit
+
+
+def ladder(config: Config, *, spiking: bool) -> list[float]:
+    """Return round steps, longest first, with which the config's own recording still works."""
+    intervals = [trace.every for trace in config.record.traces if trace.every]
+    steps = [LADDER_INTERVAL[spiking] / divisor for divisor in _DIVISORS]
+    fitting = [
+        dt
+        for dt in steps
+        if all(abs(every / dt - round(every / dt)) < 1e-9 * every / dt for every in intervals)
+    ]
+    return fitting or steps
+
+
+def cheapest(
+    methods: list[str],
+    steps: list[float],
+    tolerance: Tolerance,
+    attempt: Callable[[str, float], tuple[Trial, Difference | None]],
+) -> Trial | None:
+    """Walk each method down the steps until it passes, or costs more than one that did.
+
+    Cost is counted in kernel operations, which unlike a short run's wall time is the same every time.
+    """
+    best: Trial | None = None
+    for method in methods:
+        worth_trying, cost_of_a_step = math.inf, 0.0
+        for dt in steps:
+            if best and cost_of_a_step / dt >= best.operations:
+                break
+            if dt > worth_trying and dt != steps[-1]:
+                continue
+            trial, found = attempt(method, dt)
+            cost_of_a_step = trial.operations * dt
+            if found and not trial.remark and tolerance.met_by(found):
+                best = trial if best is None or trial.operations < best.operations else best
+                break
+            if found and not trial.remark and tolerance.error(found) > tolerance.limit:
+                # Skip the steps that the method's order shows to be hopeless, but no more than 4-fold at once.
+                worth_trying = dt * max(
+                    1.4 * (tolerance.limit / tolerance.error(found)) ** (1 / ORDERS.get(method, 1)), 0.25
+                )
+    return best

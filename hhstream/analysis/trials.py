@@ -1,0 +1,126 @@
+"""Running one network many times, with other methods and steps, for a comparison."""
+
+import math
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from hhstream.config.loading import Config
+from hhstream.engine.stepper import Stepper
+from hhstream.errors import DivergenceError
+from hhstream.network.build import build_network
+from hhstream.network.parts import Network, SpikeSource
+from hhstream.network.recording import Recording, TraceSpec, steps_to_cover
+from hhstream.network.sources import GivenTrains
+from hhstream.results.batch import Description
+from hhstream.results.memory import collect
+from hhstream.results.result import Result
+
+Progress = Callable[[float, float, str], None]  # ms done, ms in all, and what is running
+_TRACED_CELLS, _MOST_FRAMES = 16, 20_000
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run. `result` is None if it diverged."""
+
+    method: str
+    dt: float
+    result: Result | None
+    seconds: float
+    operations: float  # for each simulated ms
+    remark: str | None
+
+
+def common_interval(steps: list[float]) -> float:
+    """Return the shortest time that is a whole number of each step."""
+    fractions = [Fraction(step).limit_denominator(10**9) for step in steps]
+    return math.lcm(*(x.numerator for x in fractions)) / math.gcd(*(x.denominator for x in fractions))
+
+
+def is_recurrent(network: Network) -> bool:
+    """Whether some population's activity comes back to it."""
+    graph: TopologicalSorter[str] = TopologicalSorter()
+    for source, target, _, count in network.connections:
+        graph.add(target, *[source] * bool(count))
+    try:
+        graph.prepare()
+    except CycleError:
+        return True
+    return False
+
+
+def replaying(network: Network, result: Result) -> Network:
+    """Return the network with every spiking connection fed by the spikes of `result`, not by its own."""
+    recorded = {pathway.source for pathway in network.pathways} & network.populations.keys()
+    spikes = {name: result.spikes(name) for name in sorted(recorded)}
+    # No population's name holds a newline.
+    sources = {
+        f"{name}\n": SpikeSource(f"{name}\n", x.size, GivenTrains(x.times, x.cells))
+        for name, x in spikes.items()
+    }
+    pathways = [
+        replace(found, source=f"{found.source}\n") if found.source in recorded else found
+        for found in network.pathways
+    ]
+    return replace(network, sources=network.sources | sources, pathways=pathways)
+
+
+class Trials:
+    """Every trial has the same cells, connections and input, and records the same things at the same times."""
+
+    def __init__(self, config: Config, progress: Progress | None) -> None:
+        self.config, self.progress, self.network = config, progress, build_network(config)
+        self.spiking = [name for name in self.network.spiking if name in self.network.populations]
+        self.duration, self.every = config.run.duration, 0.0
+
+    def sample_at(self, steps: list[float]) -> None:
+        """Choose frames that all these steps share."""
+        interval = common_interval(steps)
+        self.every = interval * max(1, math.ceil(self.duration / interval / _MOST_FRAMES))
+
+    def _traces(self, dt: float) -> list[TraceSpec]:
+        """The voltage of some cells. For a filter system: the variables that the config records, or all."""
+        traces = []
+        for name, population in self.network.populations.items():
+            diagram = population.diagram
+            asked = [
+                key
+                for trace in self.config.record.traces
+                if trace.population == name
+                for key in trace.variables
+            ]
+            states = [key for key in dict.fromkeys(asked) if key in diagram.filters]
+            cells = np.unique(
+                np.linspace(0, population.size - 1, min(_TRACED_CELLS, population.size)).astype(np.int64)
+            )
+            for key in ["v"] if diagram.has_voltage else states or diagram.filters:
+                traces.append(TraceSpec(name, key, cells, round(self.every / dt), "mV" * diagram.has_voltage))
+        return traces
+
+    def run(self, method: str, dt: float, label: str, network: Network | None = None) -> Trial:
+        settings = self.config.run.model_copy(update={"method": method, "dt": dt})
+        if label.startswith("reference"):
+            settings = settings.model_copy(update={"precision": "float64"})
+        recording = Recording(tuple(self.spiking), tuple(self._traces(dt)), "float64")
+        steps = steps_to_cover(self.duration, dt, self.config.place / "run" / "duration")
+        tell = self.progress or (lambda *_: None)
+        tell(0, self.duration, text := f"{label}: {method} at {dt:g} ms")
+        with closing(Stepper(network or self.network, settings, recording)) as stepper:
+            stepper.warn = False
+            operations = (
+                sum(cell.program.cost * cell.population.size for cell in stepper.plan.cells.values()) / dt
+            )
+            batches = (
+                tell(batch.last * dt, self.duration, text) or batch for batch in stepper.advance(steps)
+            )
+            try:
+                result = collect(Description({}, self.network.sizes, recording, dt), 0, steps, batches)
+            except DivergenceError as error:
+                return Trial(method, dt, None, math.nan, operations, str(error))
+        result.stop = self.duration
+        return Trial(method, dt, result, stepper.seconds, operations, stepper.too_coarse)

@@ -1,0 +1,58 @@
+"""Statistics of one population's recorded voltages, from one block of frames at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hhstream.analysis.spike_statistics import Floats, Window, mean_of_defined
+from hhstream.results.stores import TraceStore
+
+COARSEST_FOR_SHAPE = 0.25  # ms between frames; any coarser, and the peak falls between them
+_SHAPE_CELLS, _SHAPE_FRAMES, _SHAPE_SPIKES = 32, 200_000, 50
+_LONGEST_SPIKE = 50.0  # ms
+
+
+def _synchrony(store: TraceStore, frames: range) -> float:
+    """Golomb and Rinzel's χ: the sd of the mean voltage, over the rms sd of the single voltages."""
+    if len(store.cells) < 2 or len(frames) < 2:
+        return math.nan
+    origin = np.asarray(store.data[frames.start], float)
+    sums, squares, mean_sum, mean_squares = np.zeros(len(origin)), 0.0, 0.0, 0.0
+    for block in store.blocks(frames):
+        moved = block - origin
+        means = moved.mean(axis=1)
+        sums, squares = sums + moved.sum(axis=0), squares + np.vdot(moved, moved)
+        mean_sum, mean_squares = mean_sum + means.sum(), mean_squares + means @ means
+    single = (squares - sums @ sums / len(frames)) / len(origin)
+    return (
+        math.sqrt(max(mean_squares - mean_sum**2 / len(frames), 0) / single)
+        if single > 1e-12 * len(frames)
+        else math.nan
+    )
+
+
+def _shapes(v: Floats, every: float, threshold: float) -> list[tuple[float, float]]:
+    """Return the peak, and the width at half height above the median voltage, of the first spikes."""
+    reach, base, shapes = math.ceil(_LONGEST_SPIKE / every), float(np.median(v)), []
+    for onset in np.flatnonzero((v[:-1] < threshold) & (v[1:] >= threshold))[:_SHAPE_SPIKES] + 1:
+        length = int(np.argmax(v[onset : onset + reach] < threshold))
+        if not length:
+            continue
+        top = onset + int(np.argmax(v[onset : onset + length]))
+        half, width = (base + v[top]) / 2, 0.0
+        for flank in (v[top : top + reach], v[top::-1][:reach]):
+            n = int(np.argmax(flank < half))
+            width += n - (half - flank[n]) / (flank[n - 1] - flank[n]) if n else math.nan
+        shapes.append((v[top], width * every))
+    return shapes
+
+
+def voltage_statistics(store: TraceStore, window: Window, threshold: float) -> dict[str, Any]:
+    frames, shapes = store.frames(window.start, window.stop), [(math.nan, math.nan)]
+    if store.every <= COARSEST_FOR_SHAPE * (1 + 1e-9) and len(frames) > 2 and len(store.cells):
+        columns = np.unique(np.linspace(0, len(store.cells) - 1, _SHAPE_CELLS).astype(np.int64))
+        for v in np.concatenate(list(store.blocks(frames[:_SHAPE_FRAMES], columns))).T:
+            shapes += _shapes(v.astype(float), store.every, threshold)
+    peak, width = map(mean_of_defined, np.array(shapes).T)
+    return {"synchrony": _synchrony(store, frames), "spike_peak_mv": peak, "spike_width_ms": width}

@@ -1,0 +1,36 @@
+"""`hhstream analyze`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hhstream.cli import console
+
+
+def command(
+    result: console.ResultArgument,
+    start: console.FromOption = None,
+    stop: console.ToOption = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="CELLS.csv", help="Also write each cell's measures.")
+    ] = None,
+    fano_window: Annotated[
+        str, typer.Option(metavar="T", help="The window in which the Fano factor counts spikes.")
+    ] = "100 ms",
+    correlation_bin: Annotated[
+        str, typer.Option(metavar="T", help="The bin in which the correlation counts spikes.")
+    ] = "5 ms",
+    as_json: console.JsonOption = False,
+) -> None:
+    """Measure rates, irregularity, correlation, synchrony and spike shape."""
+    from hhstream.analysis.statistics import analyze
+
+    console.refuse_overwriting(csv, [result])
+    with console.open_result(result) as found:
+        analysis = analyze(
+            found, start=start, stop=stop, fano_window=fano_window, correlation_bin=correlation_bin
+        )
+    if csv:
+        analysis.to_csv(csv)
+    console.show(analysis, as_json=as_json)

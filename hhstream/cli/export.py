@@ -1,0 +1,25 @@
+"""`hhstream export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hhstream.cli import console
+
+
+def command(
+    result: console.ResultArgument,
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="A .nwb or .csv file, or .yaml for the run's config."
+        ),
+    ],
+    force: console.ForceOption = False,
+) -> None:
+    """Write a result as NWB or CSV, or get its config back."""
+    from hhstream.analysis.export import export
+
+    with console.open_result(result) as found:
+        print("\n".join(f"Wrote {path}" for path in export(found, output, force=force)))

@@ -1,0 +1,21 @@
+"""The config's schema in the form that editors read."""
+
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema
+
+from hhstream.config import schema
+
+
+class _Generator(GenerateJsonSchema):
+    def default_schema(self, schema: Any) -> Any:
+        """Leave defaults out: ours are parsed values, and not what a user would write."""
+        return self.generate_inner(schema["schema"])
+
+
+def json_schema(*, network: bool = False) -> dict[str, Any]:
+    found = (schema.Network if network else schema.Settings).model_json_schema(schema_generator=_Generator)
+    if not network:
+        path = {"type": "string", "description": "A network file, relative to this one."}
+        found["properties"]["network"] = {"anyOf": [path, found["properties"]["network"]]}
+    return {"$schema": _Generator.schema_dialect, **found}

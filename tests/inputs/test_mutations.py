@@ -1,0 +1,176 @@
+"""Damaged input gives a run or a clear error, and nothing else."""
+
+import copy
+import random
+import re
+import warnings
+
+import pytest
+from support import BUSY_RECORD, REFERENCE, axons, busy_network, own_cells
+
+import hhstream
+from hhstream.config.loading import load_config
+from hhstream.engine.plan import Plan
+from hhstream.engine.team import Team
+from hhstream.network.build import build_network
+from hhstream.network.recording import plan_recording
+
+ODD_VALUES = [
+    None,
+    True,
+    0,
+    -1,
+    1,
+    3,
+    0.5,
+    1e-300,
+    1e300,
+    -1e300,
+    2**70,
+    float("nan"),
+    "",
+    "x",
+    "exc",
+    "1 mV",
+    "1e400",
+    "0:0",
+    "5 nS",
+    "v",
+]
+ODD_VALUES += [
+    [],
+    [[]],
+    [0],
+    [1, 2],
+    [None],
+    {},
+    {"x": 1},
+    {"file": "."},
+    {"normal": {"mean": 0, "sd": 1e300}},
+    "a\0b",
+    "\ud800",
+]
+
+
+def attempt(config, *, run):
+    """Compiling a new kind of cell takes a second, so only changes that keep the kind are run."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", hhstream.HHStreamWarning)
+            loaded = load_config(config)
+            if run:
+                with hhstream.Simulation(loaded) as simulation:
+                    simulation.advance(40 * loaded.run.dt)
+            else:
+                network = build_network(loaded)
+                Plan(network, loaded.run, plan_recording(loaded, network), Team())
+    except hhstream.HHStreamError as error:
+        assert len(str(error)) > 10
+        return False
+    return True
+
+
+def slots(value):
+    for key, item in list(value.items() if isinstance(value, dict) else enumerate(value)):
+        yield value, key
+        if isinstance(item, dict | list):
+            yield from slots(item)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_configs(seed):
+    rng, outcomes = random.Random(seed), set()
+    for _ in range(120):
+        config = {
+            "network": busy_network(80, coupled=seed % 2),
+            "run": {"duration": 1, "dt": 0.025, "seed": 0},
+        }
+        config["record"] = copy.deepcopy(BUSY_RECORD) | {
+            "traces": [{"population": "exc", "cells": [1, 5], "every": 0.1}]
+        }
+        holder, key = rng.choice(list(slots(config)))
+        numeric = isinstance(holder[key], int | float)
+        holder[key] = rng.choice(ODD_VALUES)
+        outcomes.add(attempt(config, run=numeric))
+    assert outcomes == {True, False}
+
+
+def mutate(text, rng, pieces):
+    for _ in range(rng.randint(1, 3)):
+        at = rng.randrange(len(text) + 1)
+        text = text[:at] + rng.choice(["", *pieces]) + text[at + rng.choice([0, 0, 1, 4]) :]
+    return text
+
+
+@pytest.mark.parametrize("case", ["circuit", "calcium_adaptation", "bleaching"])
+def test_yaml_text(case, tmp_path):
+    rng, text = random.Random(case), (REFERENCE / f"{case}.yaml").read_text()
+    pieces = [*" \n\t:,-[]{}&*!|>'\"#%0919.eµ", "<<: ", "&a ", "*a", "---\n", "? "]
+    outcomes = set()
+    for _ in range(150):
+        (tmp_path / "c.yaml").write_text(mutate(text, rng, pieces))
+        outcomes.add(attempt(tmp_path / "c.yaml", run=False))
+    assert outcomes == {True, False}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_expressions(seed):
+    rng, outcomes = random.Random(seed), set()
+    words = [
+        "v",
+        "y",
+        "0",
+        "1",
+        "1e308",
+        "1e-308",
+        "(",
+        ")",
+        "+",
+        "-",
+        "*",
+        "/",
+        "**",
+        "<",
+        ",",
+        "exp(",
+        "exprel(",
+        "tanh(",
+        "log(",
+        "where(",
+    ]
+    for _ in range(150):
+        tokens = re.findall(r"\w[\w.]*\(?|\*\*|\S", "0.1*(v + 40)/(1 - exp(-(v + 40)/10)) + y**2*tanh(v/9)")
+        for _ in range(rng.randint(1, 2)):
+            tokens[rng.randrange(len(tokens))] = rng.choice(words)
+        gate = {"alpha": " ".join(tokens), "beta": 1}
+        cell = {
+            "channels": {"c": {"conductance": 1, "reversal": 0, "gates": {"m": gate}}},
+            "filters": {"y": {"tau": 1, "input": "c.m"}},
+        }
+        outcomes.add(
+            attempt(
+                {"network": own_cells(cell, initial={"v": -60, "y": 1}), "run": {"duration": 1}}, run=False
+            )
+        )
+    assert outcomes == {True, False}
+
+
+@pytest.mark.parametrize("kind", ["edges", "spikes", "samples"])
+def test_csv_files(kind, tmp_path):
+    path, rng, outcomes = tmp_path / "data.csv", random.Random(kind), set()
+    network = axons(3, [{"current": {"samples": path} if kind == "samples" else 100}])
+    network["populations"]["cue"] = {
+        "spike_times": {"file": path} if kind == "spikes" else [[0.1], [0.2], [0.3]]
+    }
+    network["synapses"] = {"s": {"kind": "exponential", "tau": 1, "reversal": 0}}
+    connect = {"connect": {"file": path}} if kind == "edges" else {"connect": "all_to_all", "weight": 1}
+    network["projections"] = [{"source": "cue", "target": "cells", "synapse": "s", **connect}]
+    text = {
+        "edges": "source,target,weight,delay (ms)\n0,1,0.5,0.2\n2,2,0.25,0\n",
+        "spikes": "cell,time\n0,0.5\n2,0.25\n",
+        "samples": "time (ms),a,b,c\n0,1,2,3\n0.4,2,3,4\n0.9,0,0,0\n",
+    }[kind]
+    for _ in range(150):
+        path.write_text(mutate(text, rng, [*',;\t\n"-.e9 ()', "e300", "nan", "\0", "−"]))
+        outcomes.add(attempt({"network": network, "run": {"duration": 1}}, run=True))
+    assert outcomes == {True, False}

@@ -1,0 +1,132 @@
+"""The schedule, the steady state, and what the optimiser makes of a cell."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from support import REFERENCE, ROOT, axons, hh_derivative, hh_state, own_cells, traces
+
+import hhstream
+from hhstream.codegen import native
+from hhstream.config.loading import load_config
+from hhstream.engine.cpu.cells import kernel_source
+from hhstream.engine.plan import Plan
+from hhstream.engine.team import Team
+from hhstream.network.build import build_network
+from hhstream.network.recording import plan_recording
+
+
+def compiled(config, **overrides):
+    if "populations" in getattr(config, "keys", list)():
+        config = {"network": config, "run": {"duration": 1}}
+    config = load_config(config, overrides)
+    network = build_network(config)
+    return next(iter(Plan(network, config.run, plan_recording(config, network), Team()).cells.values()))
+
+
+def source(cell, precision="float64"):
+    return kernel_source(cell.program.kernels[-1], precision, 1000)
+
+
+def predicted(case):
+    population = compiled(REFERENCE / f"{case}.yaml").population
+    filters, schedule = population.diagram.filters, population.schedule
+    return {
+        other
+        for name in filters
+        for other in filters[name].reads
+        if schedule.read(name, other) == "predicted"
+    }
+
+
+def test_schedules_predict_only_what_they_must():
+    assert (
+        predicted("tapered_drive") == predicted("horizontal_cell") == predicted("phototransduction") == set()
+    )
+    assert predicted("graded_pair") == {"v"}  # for the instant gate
+    assert predicted("bleaching") == {"r", "b"}  # each reads itself
+    assert len(predicted("calcium_adaptation")) <= 1
+
+
+@pytest.mark.parametrize(("precision", "exponentials"), [("float64", 1), ("float32", 2)])
+@pytest.mark.parametrize("cell", ["hodgkin_huxley", "traub_miles"])
+def test_rates_share_exponentials_and_each_state_divides_once(cell, precision, exponentials):
+    program = compiled(axons(cell=cell), **{"run.precision": precision}).program
+    operations = Counter(statement.op for statement in program.kernels[0].statements)
+    assert (operations["bounded_exp"], operations["exp"], operations["div"]) == (exponentials, 0, 4)
+
+
+def test_a_textbook_copy_costs_no_more_than_the_built_in_cell():
+    channels = load_config(REFERENCE / "calcium_adaptation.yaml").document.data["network"]["cells"][
+        "adapting"
+    ]["channels"]
+    copy = own_cells({"channels": {name: channels[name] for name in ("na", "k", "leak")}})
+    assert compiled(copy).program.cost <= 1.02 * compiled(axons()).program.cost
+
+
+def test_values_sizes_step_and_seed_stay_out_of_the_source():
+    changes = {"run.dt": 0.05, "run.seed": 4, "populations.exc.size": 123, "synapses.ampa.tau": 3}
+    changes |= {"populations.exc.parameters.vt": -60, "populations.exc.spike.threshold": 0}
+    assert source(compiled(ROOT / "configs/cobahh.yaml", **changes)) == source(
+        compiled(ROOT / "configs/cobahh.yaml")
+    )
+
+
+@pytest.mark.parametrize(("precision", "suffix"), [("float64", "pd"), ("float32", "ps")])
+def test_the_kernel_uses_packed_instructions_of_its_own_precision_only(precision, suffix):
+    if "+sse2" not in native.host()[1]:
+        pytest.skip("reads x86 assembly")
+    text = source(compiled(ROOT / "configs/cobahh.yaml", **{"run.precision": precision}), precision)
+    arithmetic = re.findall(
+        r"\tv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps][sd])\t",
+        native.assembly(native.kernel_definition(text)),
+    )
+    assert len(arithmetic) > 100 and set(arithmetic) == {suffix}
+
+
+def test_users_names_reach_the_source_only_mangled():
+    name = 'x"); import os #'
+    network = axons(1, [{"poisson": {"rate": 1, "synapse": name, "weight": 1}}])
+    network["synapses"] = {name: {"kind": "exponential", "tau": 1, "reversal": 0}}
+    text = source(compiled(network))
+    assert "import_os" in text and "import os" not in text and '"' not in text
+
+
+def first_values(network, *variables):
+    result = hhstream.run({"network": network, "run": {"duration": 0.025}, "record": traces(*variables)})
+    return np.array([result.trace("cells", name).values[0] for name in variables])
+
+
+def test_cells_start_at_rest_or_at_the_steady_state_given_what_is_named():
+    names = ("v", "na.m", "na.h", "k.n")
+    np.testing.assert_allclose(first_values(axons(), *names)[:, 0], hh_state(), rtol=1e-9)
+    np.testing.assert_allclose(
+        first_values(axons(initial={"v": -70}), *names)[:, 0], hh_state(-70), rtol=1e-12
+    )
+    v = brentq(lambda v: hh_derivative([*hh_state(v)[:3], 0.5], 0)[0], -80, -60)
+    np.testing.assert_allclose(
+        first_values(axons(initial={"k.n": 0.5}), *names)[:, 0], [*hh_state(v)[:3], 0.5], rtol=1e-9
+    )
+
+
+def test_only_cells_with_no_stable_rest_start_at_minus_65():
+    network = axons(2, parameters={"leak.reversal": [-60, 0]})  # the second is worth 16 uA/cm2, and fires
+    rest = brentq(lambda v: hh_derivative(hh_state(v), 0.3 * -5.6)[0], -80, -60)
+    with pytest.warns(hhstream.HHStreamWarning, match="1 of the cells of 'cells' have no stable rest"):
+        np.testing.assert_allclose(
+            first_values(network, "v", "k.n"), [[rest, -65], [hh_state(rest)[3], hh_state(-65)[3]]]
+        )
+
+
+def test_a_guess_picks_among_steady_states():
+    for guess in (2, -0.5):
+        cell = {"filters": {"y": {"tau": 1, "input": "tanh(2*y)", "guess": guess}}}
+        expected = np.sign(guess) * brentq(lambda y: np.tanh(2 * y) - y, 0.5, 2)
+        assert first_values(own_cells(cell), "y") == pytest.approx(expected)
+
+
+def test_the_horizontal_cell_rests_where_its_author_says():
+    calcium = hhstream.run(ROOT / "configs/horizontal_cell.yaml").trace("retina", "calcium").values[:39, 0]
+    np.testing.assert_allclose(calcium, 14.12579, atol=6e-6)

@@ -1,0 +1,113 @@
+"""The kernels' own exp, log and random numbers, through the same path as a model's formulas."""
+
+import ctypes
+
+import numpy as np
+import pytest
+from support import own_cells, traces
+
+from hhstream.codegen.native import kernel_definition, native_function
+
+
+def call(body, precision, inputs, outputs):
+    source = (
+        "from hhstream.codegen.lane_functions import *\n"
+        "from hhstream.codegen.lane_functions import random_words\nfrom numba import uint32\n"
+        f"V = Lanes({precision}, 64)\n"
+        f"def kernel(table, step, offset):\n    for cell in range(0, table[0], 64):\n        {body}\n"
+    )
+    table = np.array([len(outputs), inputs.ctypes.data, outputs.ctypes.data])
+    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(native_function(source, kernel_definition(source)))(
+        table.ctypes.data, 0, 0
+    )
+    return outputs
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize(("function", "most_ulp"), [("exp", 2), ("bounded_exp", 2), ("log", 3)])
+def test_error_bounds(function, most_ulp, precision):
+    reach = 700 if precision == "float64" else 85
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.uniform(-reach, reach, 2**17), rng.uniform(-1, 1, 2**17)])
+    x = (np.exp(x) if function == "log" else x).astype(precision)
+    got = call(
+        f"store(V, table[2], cell, {function}(load(V, table[1], cell)))", precision, x, np.empty_like(x)
+    )
+    exact = (np.log if function == "log" else np.exp)(x.astype(np.longdouble))
+    assert np.max(np.abs(got - exact) / np.spacing(np.abs(exact).astype(precision))) <= most_ulp
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("function", ["exp", "log"])
+def test_special_values(function, precision):
+    x = np.resize(np.array([0, 1, -1e4, 1e4, np.inf, -np.inf, np.nan], precision), 64)
+    got = call(
+        f"store(V, table[2], cell, {function}(load(V, table[1], cell)))", precision, x, np.empty_like(x)
+    )
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(got, getattr(np, function)(x), rtol=1e-6)
+
+
+def test_philox_gives_its_published_answer():
+    """The known-answer vector of Random123 for Philox4x32-10, with counter and key zero."""
+    words = call(
+        "store(V, table[2], cell, random_words(0, 0, 0, 0))", "uint32", np.zeros(1), np.empty(64, np.uint32)
+    )
+    assert words[::16].tolist() == [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]
+
+
+FORMULAS = {
+    "tanh(x) + cosh(x/3) + exprel(x)": lambda x: np.tanh(x) + np.cosh(x / 3) + np.expm1(x) / x,
+    "x**n + abs(x)**0.7 + abs(x)**x + 2**x": lambda x: x**3 + abs(x) ** 0.7 + abs(x) ** x + 2**x,
+    "where(x > 1, sqrt(x), min(x, -1)) + max(sin(x), cos(x)) + 3*(x < 0) + log(x*x)": lambda x: (
+        np.where(x > 1, abs(x) ** 0.5, np.minimum(x, -1))
+        + np.maximum(np.sin(x), np.cos(x))
+        + 3 * (x < 0)
+        + np.log(x * x)
+    ),
+}
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-12), ("float32", 2e-5)])
+def test_every_function_in_a_kernel(precision, tolerance, simulate):
+    """With tau = dt/2, one step takes a filter to its input."""
+    x = np.concatenate([np.linspace(-6, 6, 100), [1e-9, -1e-4]]).astype(precision).astype(float)
+    filters = {"x": {"tau": 1e30, "input": 0}} | {
+        f"y{n}": {"tau": 0.5, "input": text} for n, text in enumerate(FORMULAS)
+    }
+    network = own_cells(
+        {"parameters": {"n": 3}, "filters": filters}, len(x), initial=dict.fromkeys(filters, 0) | {"x": x}
+    )
+    result = simulate(network, 3, traces(*filters), dt=1, precision=precision)
+    for n, formula in enumerate(FORMULAS.values()):
+        np.testing.assert_allclose(
+            result.trace("cells", f"y{n}").values[2], formula(x), rtol=tolerance, atol=tolerance
+        )
+
+
+RATES = {
+    "1/(1 + exp(-(x + 50)/0.5))": lambda x: 1 / (1 + np.exp(-(x + 50) / 0.5)),
+    "1e17*exp(x/25 - 40)/(1 + 1e17*exp(x/25 - 40))": lambda x: 1 / (1 + 1e-17 * np.exp(40 - x / 25)),
+    "1/cosh((x - 12)/34.8) * (1 + tanh(x/18))/2": lambda x: (
+        (1 + np.tanh(x / 18)) / 2 / np.cosh((x - 12) / 34.8)
+    ),
+    "exp(x/10)**3/(exp(x/10)**3 + exp(-x/5) + exp(-exp(x/90)))": lambda x: (
+        1 / (1 + np.exp(-x / 2) + np.exp(-np.exp(x / 90) - 0.3 * x))
+    ),
+}
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-12), ("float32", 2e-5)])
+def test_sharing_and_merging_leave_rates_unchanged(precision, tolerance, simulate):
+    x = np.arange(-120, 80, 0.75)
+    gates = {f"g{n}": {"steady": text, "tau": 0.5} for n, text in enumerate(RATES)}
+    cell = {
+        "channels": {"c": {"conductance": 0, "reversal": 0, "gates": gates}},
+        "filters": {"x": {"tau": 1e30, "input": 0}},
+    }
+    network = own_cells(cell, len(x), initial={"x": x, "v": 0} | {f"c.{name}": 0 for name in gates})
+    result = simulate(network, 4, traces(*(f"c.{name}" for name in gates)), dt=1, precision=precision)
+    for name, formula in zip(gates, RATES.values(), strict=True):
+        np.testing.assert_allclose(
+            result.trace("cells", f"c.{name}").values[3], formula(x), rtol=0, atol=tolerance
+        )
