@@ -85,12 +85,7 @@ def implicit_delay(scheme: str, dt: float = 1.0) -> float:
 
 
 def lowpass(
-    x: ArrayLike,
-    tau: ArrayLike,
-    dt: float = 1.0,
-    *,
-    scheme: str = "modified_tustin",
-    initial: ArrayLike | None = None,
+    x: ArrayLike, tau: ArrayLike, dt: float = 1.0, *, scheme: str = "modified_tustin", initial: ArrayLike | None = None
 ) -> NDArray[np.float64]:
     """Filter `x` along its first axis.
 

@@ -45,11 +45,7 @@ def busy_network(size=200, *, coupled=False):
     """A small recurrent network that uses noise, Poisson input, plasticity and every kind of delay."""
     network = {
         "populations": {
-            "exc": {
-                "size": size,
-                "cell": "hodgkin_huxley",
-                "initial": {"v": {"normal": {"mean": -65, "sd": 4}}},
-            },
+            "exc": {"size": size, "cell": "hodgkin_huxley", "initial": {"v": {"normal": {"mean": -65, "sd": 4}}}},
             "inh": {"size": size // 2 + 3, "cell": "wang_buzsaki"},
             "background": {"size": 20, "poisson": "80 Hz"},
         },
@@ -99,11 +95,7 @@ def busy_network(size=200, *, coupled=False):
         ],
         "inputs": [
             {"target": "exc", "noise": {"mean": 5, "sd": 3, "tau": 2}},
-            {
-                "target": "inh",
-                "poisson": {"rate": "1 kHz", "synapse": "ampa", "weight": 0.005},
-                "start": 1.03,
-            },
+            {"target": "inh", "poisson": {"rate": "1 kHz", "synapse": "ampa", "weight": 0.005}, "start": 1.03},
             {"target": "exc", "cells": "5:70:3", "current": {"expression": "3*sin(t)"}},
         ],
     }
@@ -159,12 +151,8 @@ def command(*arguments, cwd=None, launcher=(), **options):
 
 def hh_rates(v):
     """Hodgkin and Huxley's (alpha, beta) for m, h and n."""
-    alpha = np.array(
-        [1 / exprel(-(v + 40) / 10), 0.07 * np.exp(-(v + 65) / 20), 0.1 / exprel(-(v + 55) / 10)]
-    )
-    beta = np.array(
-        [4 * np.exp(-(v + 65) / 18), 1 / (1 + np.exp(-(v + 35) / 10)), 0.125 * np.exp(-(v + 65) / 80)]
-    )
+    alpha = np.array([1 / exprel(-(v + 40) / 10), 0.07 * np.exp(-(v + 65) / 20), 0.1 / exprel(-(v + 55) / 10)])
+    beta = np.array([4 * np.exp(-(v + 65) / 18), 1 / (1 + np.exp(-(v + 35) / 10)), 0.125 * np.exp(-(v + 65) / 80)])
     return alpha, beta
 
 
@@ -186,11 +174,7 @@ def hh_state(v=None):
 
 def solve(derivative, start, stop, *, breaks=(), method="DOP853"):
     """Integrate tightly, restarting at each break. Returns the solution as a function of time."""
-    edges, pieces, y = (
-        [0.0, *sorted(b for b in set(breaks) if 0 < b < stop), stop],
-        [],
-        np.asarray(start, float),
-    )
+    edges, pieces, y = ([0.0, *sorted(b for b in set(breaks) if 0 < b < stop), stop], [], np.asarray(start, float))
     for left, right in zip(edges, edges[1:], strict=False):
 
         def inside(t, y, left=left, right=right):

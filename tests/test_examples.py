@@ -23,10 +23,7 @@ def test_cobahh_sustains_irregular_firing():
     result = run("cobahh")
     assert 35 < (len(result.spikes("exc")) + len(result.spikes("inh"))) / 4000 < 48
     intervals = [np.diff(train) for train in result.spikes("exc").trains() if len(train) > 10]
-    assert (
-        min(gaps.min() for gaps in intervals) >= 3
-        and np.mean([gaps.std() / gaps.mean() for gaps in intervals]) > 1
-    )
+    assert min(gaps.min() for gaps in intervals) >= 3 and np.mean([gaps.std() / gaps.mean() for gaps in intervals]) > 1
     assert len(result.spikes("exc", start=900)) > 5000
 
 

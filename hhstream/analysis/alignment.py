@@ -28,9 +28,7 @@ def _align(reference: Any, test: Any, origin: float, longest: float, partners: A
         high = min(max(near, min(i, near + _REACH)) + _MARGIN + 1, len(test))
         for j in range(low, high):
             error = test[j] - reference[i]
-            since = min(
-                reference[i] - (reference[i - 1] if i else origin), test[j] - (test[j - 1] if j else origin)
-            )
+            since = min(reference[i] - (reference[i - 1] if i else origin), test[j] - (test[j - 1] if j else origin))
             gain, link = best[j] + 1 - abs(error) / min(max(since, 1.0), longest), best_pair[j]
             for a in range(max(i - _LOOK_BACK, 0), i):
                 for b in range(max(j - _LOOK_BACK, lows[a]), min(j, lows[a] + width)):

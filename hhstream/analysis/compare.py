@@ -59,9 +59,7 @@ class _Study:
         self.errors: dict[tuple[str, float, str | None], float] = {}
         self.shown: dict[tuple[str, float], Shown] = {}
 
-    def measure(
-        self, trial: Trial, against: Result, part: str | None
-    ) -> tuple[Difference | None, dict[str, Any]]:
+    def measure(self, trial: Trial, against: Result, part: str | None) -> tuple[Difference | None, dict[str, Any]]:
         found = trial.result and difference(against, trial.result)
         values = _values(found, trial.seconds)
         if found:
@@ -111,14 +109,9 @@ class _Study:
                 others.append(_population_statistics(result))
 
         def spread(name: str, key: str) -> float:
-            return (
-                float(np.std([found[name][key] for found in others], ddof=1)) if len(others) > 1 else math.nan
-            )
+            return float(np.std([found[name][key] for found in others], ddof=1)) if len(others) > 1 else math.nan
 
-        return {
-            "reference": ours,
-            "seed_sd": {name: {key: spread(name, key) for key in ours[name]} for name in ours},
-        }
+        return {"reference": ours, "seed_sd": {name: {key: spread(name, key) for key in ours[name]} for name in ours}}
 
     def notes(self) -> list[str]:
         reference, notes = self.reference, []
@@ -133,13 +126,8 @@ class _Study:
                 + "statistics."
             )
         if reference.replay and self.trials.network.couplings:
-            notes.append(
-                "Gap junctions and graded synapses carry no spikes, so they stay live in the replay."
-            )
-        if (
-            any(row.get("reliable") is False for row in judged)
-            or unsettled > 0.01 * reference.summary()["spikes"]
-        ):
+            notes.append("Gap junctions and graded synapses carry no spikes, so they stay live in the replay.")
+        if any(row.get("reliable") is False for row in judged) or unsettled > 0.01 * reference.summary()["spikes"]:
             notes.append(
                 "The reference's own error is too large to judge the most accurate runs by. Lower --reference-dt."
             )
@@ -167,9 +155,7 @@ def _recommend(
         )
         raise InputError(f"tolerance: this run has no {kind}")
     if own_error > tolerance.limit:
-        return None, [
-            f"The reference's own error is too large to judge {tolerance} by. Lower --reference-dt."
-        ]
+        return None, [f"The reference's own error is too large to judge {tolerance} by. Lower --reference-dt."]
     best = search.cheapest(methods, steps, tolerance, study.attempt)
     if best is None:
         return None, [f"No step from {steps[0]:g} down to {steps[-1]:g} ms met {tolerance}."]
@@ -189,9 +175,7 @@ def compare_config(
     progress: Progress | None = None,
 ) -> Comparison:
     goal = None if tolerance is None else search.Tolerance.read(tolerance)
-    methods = list(dict.fromkeys(_listed(method))) or list(
-        search.DEFAULT_METHODS if goal else [config.run.method]
-    )
+    methods = list(dict.fromkeys(_listed(method))) or list(search.DEFAULT_METHODS if goal else [config.run.method])
     for name in methods:
         if name not in METHODS:
             raise InputError(f"method: unknown method '{name}'. {suggest(name, METHODS)}")
@@ -199,9 +183,7 @@ def compare_config(
     trials = Trials(config, progress)
     trials.duration = time_in_ms(duration, "duration", config.run.duration)
     steps = given or (
-        search.ladder(config, spiking=bool(trials.spiking))
-        if goal
-        else [config.run.dt * k for k in (2, 1, 0.5, 0.25)]
+        search.ladder(config, spiking=bool(trials.spiking)) if goal else [config.run.dt * k for k in (2, 1, 0.5, 0.25)]
     )
     if min(*steps, trials.duration, time_in_ms(reference_dt, "reference_dt", 1.0)) < 1e-9:
         raise InputError("the steps and the duration of a comparison must be positive")
@@ -237,12 +219,7 @@ def compare_results(first: ResultLike, second: ResultLike) -> Comparison:
         reference, test = (stack.enter_context(opened(result)) for result in (first, second))
         found = difference(reference, test)
         run = None if not test.config else load_config(test.config).run
-        row = {
-            "method": run and run.method,
-            "dt_ms": run and run.dt,
-            **_values(found, math.nan),
-            "too_coarse": False,
-        }
+        row = {"method": run and run.method, "dt_ms": run and run.dt, **_values(found, math.nan), "too_coarse": False}
         notes = [f"The runs part at {found.parted:.4g} ms: after that, most spikes have no counterpart."] * (
             found.parted >= 0
         )
@@ -253,9 +230,7 @@ def compare_results(first: ResultLike, second: ResultLike) -> Comparison:
             "label": str(reference.path or "the first result"),
             "spikes": len(found.matching.errors) + found.matching.missed,
         }
-        shown = Shown(
-            str(test.path or "the second result"), excerpt(reference), excerpt(test), found.matching
-        )
+        shown = Shown(str(test.path or "the second result"), excerpt(reference), excerpt(test), found.matching)
         length = min(reference.stop, test.stop) - max(reference.start, test.start)
         return Comparison(length, summary, [row | {"parted_ms": found.parted}], notes, _shown=shown)
 
@@ -276,13 +251,7 @@ def compare(
     `dt` and `method` list what to try; by default, the config's method at four steps around its own.
     `tolerance`, such as "0.1 ms", searches for the cheapest run that meets it.
     """
-    options = {
-        "dt": dt,
-        "method": method,
-        "tolerance": tolerance,
-        "duration": duration,
-        "reference_dt": reference_dt,
-    }
+    options = {"dt": dt, "method": method, "tolerance": tolerance, "duration": duration, "reference_dt": reference_dt}
     if other is None and not isinstance(source, Result):
         return compare_config(load_config(source, overrides), **options)  # type: ignore[arg-type]
     if other is None or not isinstance(source, Result | str | os.PathLike):

@@ -96,9 +96,7 @@ class Comparison:
         if not (reference.get("chaotic") and replayed):
             parts.append(self._errors(None))
         if replayed:
-            parts.append(
-                f"Replay, in which every cell receives the reference's spikes:\n{self._errors('replay')}"
-            )
+            parts.append(f"Replay, in which every cell receives the reference's spikes:\n{self._errors('replay')}")
         if self._statistics:
             parts.append(f"The network running freely:\n{self._populations(self._statistics)}")
         parts += ["\n".join(self.notes)] * bool(self.notes)

@@ -20,12 +20,7 @@ def _rasters(axes: Any, shown: Shown) -> None:
             spikes = result.spikes(name, cells=slice(each))
             rows = spikes.cells + first + shift
             axes.vlines(
-                spikes.times,
-                rows - 0.18,
-                rows + 0.18,
-                color=colour,
-                linewidth=0.9,
-                rasterized=len(rows) > 3000,
+                spikes.times, rows - 0.18, rows + 0.18, color=colour, linewidth=0.9, rasterized=len(rows) > 3000
             )
     axes.set(ylabel="cell", ylim=(-0.5, max(firsts[-1], 1) - 0.5))
     axes.set_yticks((firsts[:-1] + firsts[1:] - 1) / 2, map(literal, names))
@@ -51,12 +46,7 @@ def _errors_over_time(axes: Any, shown: Shown) -> None:
     many = len(times) > 300
     if np.any(errors > 0):
         axes.semilogy(
-            times[errors > 0],
-            errors[errors > 0],
-            ".",
-            color=COLOURS[1],
-            markersize=1 if many else 6,
-            rasterized=many,
+            times[errors > 0], errors[errors > 0], ".", color=COLOURS[1], markersize=1 if many else 6, rasterized=many
         )
     else:
         say_empty(axes, "no difference in timing")
@@ -71,9 +61,7 @@ def _convergence(left: Any, right: Any, comparison: Comparison) -> None:
     for (method, colour), marker in zip(
         colours_of(dict.fromkeys(row["method"] for row in comparison.rows)).items(), MARKERS * 2, strict=False
     ):
-        rows = [
-            row | row["replay"] if replayed else row for row in comparison.rows if row["method"] == method
-        ]
+        rows = [row | row["replay"] if replayed else row for row in comparison.rows if row["method"] == method]
         rows = [row for row in rows if row[key]]
         for axes, x in [(left, "dt_ms"), (right, "seconds")]:
             axes.plot(

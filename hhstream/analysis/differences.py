@@ -32,10 +32,7 @@ class Difference:
     parted: float  # ms
 
     def summary(self) -> dict[str, Any]:
-        return self.matching.summary() | {
-            "rms_voltage_mv": self.rms_voltage,
-            "trace_error_percent": self.trace_error,
-        }
+        return self.matching.summary() | {"rms_voltage_mv": self.rms_voltage, "trace_error_percent": self.trace_error}
 
     @property
     def error(self) -> float:
@@ -52,17 +49,14 @@ def _trace_error(
     every = common_interval([store.every for store in stores])
     first = math.ceil(max(start, *(store.start for store in stores)) / every - 1e-6)
     squares, count, low, high = 0.0, 0, math.inf, -math.inf
-    span = every * max(
-        1, int(BLOCK_VALUES * min(store.every for store in stores) / every / max(len(cells), 1))
-    )
+    span = every * max(1, int(BLOCK_VALUES * min(store.every for store in stores) / every / max(len(cells), 1)))
     aligned = all(abs((ratio := store.start / store.every) - round(ratio)) < 1e-6 for store in stores)
     for left in np.arange(first * every, stop, span) if len(cells) and aligned else ():
         frames = [store.frames(left, min(left + span, stop)) for store in stores]
         if all(frames):
             sides = zip(stores, frames, columns, strict=True)
             ours, theirs = (
-                np.concatenate(list(x.blocks(*part)))[:: round(every / x.every)].astype(float)
-                for x, *part in sides
+                np.concatenate(list(x.blocks(*part)))[:: round(every / x.every)].astype(float) for x, *part in sides
             )
             errors = ours[: len(theirs)] - theirs[: len(ours)]
             squares, count = squares + float(np.vdot(errors, errors)), count + errors.size
@@ -82,21 +76,12 @@ def difference(reference: Result, test: Result) -> Difference:
         sizes = [result.populations[name] for result in (reference, test)]
         if sizes[0] != sizes[1] and reference.config is not None and test.config is not None:
             raise InputError(f"'{name}' has {sizes[0]} cells in one result and {sizes[1]} in the other")
-        found = [
-            result.spikes(name, start=start, stop=math.nextafter(stop, math.inf))
-            for result in (reference, test)
-        ]
+        found = [result.spikes(name, start=start, stop=math.nextafter(stop, math.inf)) for result in (reference, test)]
         ours, theirs = (Spikes(spikes.times, spikes.cells, max(sizes)) for spikes in found)
         pairs.append((ours, theirs))
     traces = {key: found for key in keys if (found := _trace_error(reference, test, key, start, stop))[1]}
     voltages = [found for key, found in traces.items() if key[1] == "v"]
-    rms = (
-        math.sqrt(sum(found[0] for found in voltages) / sum(found[1] for found in voltages))
-        if voltages
-        else math.nan
-    )
-    shares = [
-        100 * math.sqrt(squares / count) / extent for squares, count, extent in traces.values() if extent > 0
-    ]
+    rms = math.sqrt(sum(found[0] for found in voltages) / sum(found[1] for found in voltages)) if voltages else math.nan
+    shares = [100 * math.sqrt(squares / count) / extent for squares, count, extent in traces.values() if extent > 0]
     matching = Matching.joined([match(*pair, start, stop) for pair in pairs])
     return Difference(matching, rms, max(shares, default=math.nan), parting_time(pairs))

@@ -47,8 +47,7 @@ def _write_spikes(result: Result, file: Any) -> None:
         quoted = _csv_line(name)
         for times, cells in result._spike_store(name).blocks():
             file.writelines(
-                f"{quoted},{cell},{time!r}\n"
-                for cell, time in zip(cells.tolist(), times.tolist(), strict=True)
+                f"{quoted},{cell},{time!r}\n" for cell, time in zip(cells.tolist(), times.tolist(), strict=True)
             )
 
 
@@ -57,9 +56,7 @@ def _write_trace(store: TraceStore, file: Any) -> None:
     file.write(_csv_line("time (ms)", *(f"cell {cell}{unit}" for cell in store.cells)) + "\n")
     digits = ["%.12g"] + ["%.9g" if store.data.dtype.itemsize == 4 else "%.17g"] * len(store.cells)
     for block in store.blocks(store.frames()):
-        np.savetxt(
-            file, np.column_stack([store.times(range(done, done := done + len(block))), block]), digits, ","
-        )
+        np.savetxt(file, np.column_stack([store.times(range(done, done := done + len(block))), block]), digits, ",")
 
 
 def _nwb_series(store: TraceStore, name: str) -> Any:
@@ -88,11 +85,7 @@ def _nwb_series(store: TraceStore, name: str) -> Any:
 
 def _write_nwb(result: Result, path: Path) -> None:
     pynwb, common = needs("pynwb", "nwb"), needs("hdmf.common", "nwb")
-    written = (
-        datetime.datetime.fromtimestamp(result.path.stat().st_mtime)
-        if result.path
-        else datetime.datetime.now()
-    )
+    written = datetime.datetime.fromtimestamp(result.path.stat().st_mtime) if result.path else datetime.datetime.now()
     file = pynwb.NWBFile(
         session_description=f"A simulation, exported by hhstream {__version__}",
         identifier=str(uuid.uuid4()),
@@ -102,35 +95,21 @@ def _write_nwb(result: Result, path: Path) -> None:
     sizes = {name: result.populations[name] for name in result.recorded_spikes}
     if sum(sizes.values()):
         trains = [train for name in sizes for train in result.spikes(name).trains()]
-        times = common.VectorData(
-            name="spike_times", description="In seconds.", data=np.concatenate(trains) / 1000
-        )
+        times = common.VectorData(name="spike_times", description="In seconds.", data=np.concatenate(trains) / 1000)
         ends = common.VectorIndex(
-            name="spike_times_index",
-            data=np.cumsum([len(train) for train in trains], dtype=np.uint64),
-            target=times,
+            name="spike_times_index", data=np.cumsum([len(train) for train in trains], dtype=np.uint64), target=times
         )
         names = common.VectorData(
-            name="population",
-            description="Its population.",
-            data=[name for name, n in sizes.items() for _ in range(n)],
+            name="population", description="Its population.", data=[name for name, n in sizes.items() for _ in range(n)]
         )
         cells = common.VectorData(
-            name="cell",
-            description="Its index there.",
-            data=np.concatenate([np.arange(n) for n in sizes.values()]),
+            name="cell", description="Its index there.", data=np.concatenate([np.arange(n) for n in sizes.values()])
         )
         file.units = pynwb.misc.Units(
-            name="units",
-            id=np.arange(len(trains)),
-            columns=[times, ends, names, cells],
-            description="The cells.",
+            name="units", id=np.arange(len(trains)), columns=[times, ends, names, cells], description="The cells."
         )
     for key in result.recorded_traces:
-        store, name = (
-            result._trace_store(*key),
-            f"{file_safe(key[0]).replace('.', '%2E')}.{file_safe(key[1])}",
-        )
+        store, name = (result._trace_store(*key), f"{file_safe(key[0]).replace('.', '%2E')}.{file_safe(key[1])}")
         file.add_acquisition(_nwb_series(store, name))
         cells = common.VectorData(name="cell", description="The cell in each column.", data=store.cells)
         file.add_analysis(

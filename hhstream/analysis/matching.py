@@ -26,8 +26,7 @@ class Matching:
     @classmethod
     def joined(cls, parts: list["Matching"]) -> "Matching":
         times, errors = (
-            np.concatenate([np.empty(0), *(getattr(part, key) for part in parts)])
-            for key in ("times", "errors")
+            np.concatenate([np.empty(0), *(getattr(part, key) for part in parts)]) for key in ("times", "errors")
         )
         return cls(times, errors, sum(part.missed for part in parts), sum(part.extra for part in parts))
 
@@ -43,11 +42,7 @@ class Matching:
 
 def _by_cell(spikes: Spikes) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
     order = np.argsort(spikes.cells, kind="stable")
-    return (
-        spikes.times[order],
-        spikes.cells[order],
-        np.searchsorted(spikes.cells[order], np.arange(spikes.size + 1)),
-    )
+    return (spikes.times[order], spikes.cells[order], np.searchsorted(spikes.cells[order], np.arange(spikes.size + 1)))
 
 
 def match(reference: Spikes, test: Spikes, start: float = 0.0, stop: float = math.inf) -> Matching:
@@ -59,9 +54,7 @@ def match(reference: Spikes, test: Spikes, start: float = 0.0, stop: float = mat
     first = np.diff(cells, prepend=-1) != 0
     change = np.abs(np.where(first, errors, np.diff(errors, prepend=0)))
     elapsed = np.where(first, np.maximum(ours - start, 1.0), np.diff(ours, prepend=0))
-    doubtful = np.unique(
-        cells[(partners < 0) | (change > _PLAIN_CHANGE * np.minimum(elapsed, _LONGEST_JUMP))]
-    )
+    doubtful = np.unique(cells[(partners < 0) | (change > _PLAIN_CHANGE * np.minimum(elapsed, _LONGEST_JUMP))])
     if len(doubtful):
         from hhstream.analysis.alignment import align
 

@@ -19,9 +19,7 @@ _TRACES_SHOWN = 6
 def _density(result: Result, name: str, window: Window, rows: int) -> Any:
     size, counts = result.populations[name], np.zeros(rows * _COLUMNS)
     for times, cells in window.blocks(result._spike_store(name)):
-        column = np.minimum(
-            ((times - window.start) * (_COLUMNS / window.length)).astype(np.int64), _COLUMNS - 1
-        )
+        column = np.minimum(((times - window.start) * (_COLUMNS / window.length)).astype(np.int64), _COLUMNS - 1)
         counts += np.bincount(cells * rows // size * _COLUMNS + column, minlength=len(counts))
     cells_in_row = np.diff(-(-np.arange(rows + 1) * size // rows))
     return counts.reshape(rows, _COLUMNS) / cells_in_row[:, None]
@@ -35,18 +33,9 @@ def raster(axes: Any, result: Result, window: Window) -> None:
     for name, first, size in zip(names, firsts, sizes, strict=False):
         if count <= _MOST_MARKS:
             spikes = result.spikes(name, start=window.start, stop=window.stop)
-            marks = {
-                "marker": "|",
-                "markersize": float(np.clip(130 / firsts[-1], 1.0, 12)),
-                "markeredgewidth": 0.8,
-            }
+            marks = {"marker": "|", "markersize": float(np.clip(130 / firsts[-1], 1.0, 12)), "markeredgewidth": 0.8}
             axes.plot(
-                spikes.times,
-                spikes.cells + first,
-                linestyle="",
-                color=colours[name],
-                rasterized=count > 3000,
-                **marks,
+                spikes.times, spikes.cells + first, linestyle="", color=colours[name], rasterized=count > 3000, **marks
             )
         else:
             density = _density(result, name, window, max(1, min(size, _ROWS * size // firsts[-1])))
@@ -79,9 +68,7 @@ def raster(axes: Any, result: Result, window: Window) -> None:
 
 def rate(axes: Any, result: Result, window: Window) -> None:
     colours = colours_of(result.populations)
-    count = sum(
-        len(result._spike_store(name).between(window.start, window.stop)) for name in result.recorded_spikes
-    )
+    count = sum(len(result._spike_store(name).between(window.start, window.stop)) for name in result.recorded_spikes)
     least = max(window.length / min(600, max(count / 5, 10)), 1e-3)
     decade = 10.0 ** math.floor(math.log10(least))
     width = next(decade * k for k in (1, 2, 5, 10) if decade * k >= least)
@@ -89,9 +76,7 @@ def rate(axes: Any, result: Result, window: Window) -> None:
         counts = window.histogram(result._spike_store(name), width)
         if size := result.populations[name]:
             edges = window.start + width * np.arange(len(counts) + 1)
-            axes.stairs(
-                counts * 1000 / width / size, edges, baseline=None, color=colours[name], label=literal(name)
-            )
+            axes.stairs(counts * 1000 / width / size, edges, baseline=None, color=colours[name], label=literal(name))
     axes.set(ylabel=f"rate (Hz)\nin {width:g} ms bins", ylim=(0, None if count else 1))
     legend_beside(axes)
 
@@ -120,9 +105,7 @@ def trace(axes: Any, result: Result, window: Window, variable: str) -> None:
     colours = colours_of(result.populations)
     for name, store in stores.items():
         count = min(len(store.cells), _TRACES_SHOWN // len(stores) if len(stores) > 2 else 3 // len(stores))
-        columns = ((np.arange(count) + 0.5 * (len(store.cells) > count)) * len(store.cells) / count).astype(
-            np.int64
-        )
+        columns = ((np.arange(count) + 0.5 * (len(store.cells) > count)) * len(store.cells) / count).astype(np.int64)
         times, values = envelope(store, store.frames(window.start, window.stop), columns)
         for column, line in zip(columns, values.T, strict=True):
             colour = {"color": colours[name]} if count == 1 else {}
@@ -138,9 +121,7 @@ def intervals(axes: Any, result: Result, window: Window) -> None:
     edges, colours, shown = 10 ** np.arange(-3, 8, 0.04), colours_of(result.populations), []
     for name in result.recorded_spikes:
         blocks = by_cell(result._spike_store(name), result.populations[name], window)
-        counts = sum(
-            (np.histogram(gaps[gaps > 0], edges)[0] for _, _, gaps in blocks), np.zeros(len(edges) - 1)
-        )
+        counts = sum((np.histogram(gaps[gaps > 0], edges)[0] for _, _, gaps in blocks), np.zeros(len(edges) - 1))
         if counts.any():
             axes.stairs(counts / counts.sum(), edges, color=colours[name], label=literal(name))
             shown += [edges[:-1][counts > 0].min() / 2, edges[1:][counts > 0].max() * 2]
@@ -160,9 +141,7 @@ def spectra(axes: Any, result: Result, window: Window) -> None:
     for name in result.recorded_spikes:
         frequencies, power = spectrum(result._spike_store(name), result.populations[name], window)
         if np.any(power > 0):
-            axes.semilogy(
-                frequencies, np.maximum(power, 1e-6 * power.max()), color=colours[name], label=literal(name)
-            )
+            axes.semilogy(frequencies, np.maximum(power, 1e-6 * power.max()), color=colours[name], label=literal(name))
     axes.set(xlim=(0, 250), xlabel="frequency (Hz)", ylabel="power of the rate (Hz²/Hz)")
     legend_beside(axes)
     if not axes.lines:

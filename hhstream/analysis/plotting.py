@@ -20,10 +20,7 @@ _MOST_TRACE_PANELS = 4
 def _choose(result: Result, wanted: str | Iterable[str] | None) -> list[str]:
     variables = sorted(dict.fromkeys(key for _, key in result.recorded_traces), key=lambda key: key != "v")
     if wanted is None:
-        return [
-            *(_OVER_TIME if result.recorded_spikes or not variables else ()),
-            *variables[:_MOST_TRACE_PANELS],
-        ]
+        return [*(_OVER_TIME if result.recorded_spikes or not variables else ()), *variables[:_MOST_TRACE_PANELS]]
     names = [name.strip() for name in wanted.split(",")] if isinstance(wanted, str) else list(wanted)
     known = [*_OVER_TIME, *_OTHERS, "voltage", *variables]
     for name in names or [""]:
@@ -49,11 +46,7 @@ def plot(
         names, window = _choose(found, panels), window_of(found, start, stop)
         window = window if window.length else Window(window.start, window.start + 1, True)
         heights = [
-            3.0
-            if name == "raster" and sum(found.populations.values()) > 30
-            else 2.0
-            if name in _OTHERS
-            else 1.3
+            3.0 if name == "raster" and sum(found.populations.values()) > 30 else 2.0 if name in _OTHERS else 1.3
             for name in names
         ]
         figure.set_size_inches(9, max(sum(heights) + 0.6, 3))

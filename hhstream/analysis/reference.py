@@ -68,19 +68,12 @@ def make_reference(trials: Trials, dt: float) -> Reference:
         # If even a close run parts from it, refining the reference would only measure the chaos.
         probe = trials.run("modified_tustin", dt, "test for chaos").result
         chaotic = probe is None or not math.isnan(difference(coarse, probe).parted)
-    replays = is_recurrent(trials.network) and any(
-        found.source in trials.spiking for found in trials.network.pathways
-    )
+    replays = is_recurrent(trials.network) and any(found.source in trials.spiking for found in trials.network.pathways)
     if chaotic and replays:
         replay = replaying(trials.network, coarse)
         fine = _finished(trials.run("rk4", dt / 2, "reference, refined", replay))
         return Reference(dt / 2, coarse, replay, fine, True, difference(fine, coarse))
     fine = _finished(trials.run("rk4", dt / 2, "reference, refined"))
     return Reference(
-        dt / 2,
-        fine,
-        replaying(trials.network, fine) if replays else None,
-        fine,
-        chaotic,
-        difference(fine, coarse),
+        dt / 2, fine, replaying(trials.network, fine) if replays else None, fine, chaotic, difference(fine, coarse)
     )

@@ -45,9 +45,7 @@ class Window:
         counts = np.zeros(self.bins(width) + 1)
         for times, cells in self.blocks(store):
             bins = np.minimum(self.bin_of(times, width), len(counts) - 1)
-            counts[bins[0] : bins[-1] + 1] += np.bincount(
-                bins - bins[0], None if weights is None else weights[cells]
-            )
+            counts[bins[0] : bins[-1] + 1] += np.bincount(bins - bins[0], None if weights is None else weights[cells])
         return counts[:-1]
 
 
@@ -98,12 +96,7 @@ def spike_statistics(
     store: SpikeStore, size: int, window: Window, *, fano_window: float = 100.0, correlation_bin: float = 5.0
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the population's measures, and those of each cell."""
-    counts, sums, squares, typical = (
-        np.zeros(size, np.int64),
-        np.zeros(size),
-        np.zeros(size),
-        np.full(size, np.nan),
-    )
+    counts, sums, squares, typical = (np.zeros(size, np.int64), np.zeros(size), np.zeros(size), np.full(size, np.nan))
     windows, bins = _BinnedCounts(size, window, fano_window), _BinnedCounts(size, window, correlation_bin)
     for times, cells, intervals in by_cell(store, size, window):
         counts += np.bincount(cells, minlength=size)
@@ -134,9 +127,7 @@ def spike_statistics(
             "cv_isi": mean_of_defined(cv),
             "fano_factor": mean_of_defined(each["fano_factor"]),
             "correlation": _mean_correlation(store, window, correlation_bin, bins.moments()[1]),
-            "peak_frequency_hz": _peak_frequency(*spectrum(store, size, window))
-            if counts.sum() > 2
-            else math.nan,
+            "peak_frequency_hz": _peak_frequency(*spectrum(store, size, window)) if counts.sum() > 2 else math.nan,
         }
     return measures, each
 
@@ -167,6 +158,4 @@ def _peak_frequency(frequencies: Floats, power: Floats) -> float:
     if not len(power) or power.max() <= 0:
         return math.nan
     padded = np.pad(power, 1)
-    return float(
-        frequencies[np.argmax((power >= padded[:-2]) & (power >= padded[2:]) & (power >= power.max() / 2))]
-    )
+    return float(frequencies[np.argmax((power >= padded[:-2]) & (power >= padded[2:]) & (power >= power.max() / 2))])

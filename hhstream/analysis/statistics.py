@@ -54,12 +54,8 @@ def window_of(result: Result, start: TimeLike, stop: TimeLike) -> Window:
         min(time_in_ms(stop, "stop", result.stop), result.stop),
     )
     if first >= last and (start is not None or stop is not None):
-        asked = (
-            f"{time_in_ms(start, 'start', result.start):g} to {time_in_ms(stop, 'stop', result.stop):g} ms"
-        )
-        raise InputError(
-            f"there is nothing from {asked}. This result covers {result.start:g} to {result.stop:g} ms"
-        )
+        asked = f"{time_in_ms(start, 'start', result.start):g} to {time_in_ms(stop, 'stop', result.stop):g} ms"
+        raise InputError(f"there is nothing from {asked}. This result covers {result.start:g} to {result.stop:g} ms")
     return Window(first, last, last == result.stop)
 
 
@@ -98,12 +94,9 @@ class Analysis:
         title = f"{self.start:g} to {self.stop:g} ms"
         if len(self.populations) > 6:
             return format_table(
-                [title, *MEASURES.values()],
-                [[name, *found.values()] for name, found in self.populations.items()],
+                [title, *MEASURES.values()], [[name, *found.values()] for name, found in self.populations.items()]
             )
-        rows = [
-            [label, *(found[key] for found in self.populations.values())] for key, label in MEASURES.items()
-        ]
+        rows = [[label, *(found[key] for found in self.populations.values())] for key, label in MEASURES.items()]
         return format_table([title, *self.populations], rows)
 
 
@@ -124,9 +117,7 @@ def analyze(
         window, populations, cells = window_of(found, start, stop), {}, {}
         for name, width in widths.items():
             if width <= window.length / _MOST_BINS:
-                raise InputError(
-                    f"{name}: must be more than {window.length / _MOST_BINS:g} ms for this result"
-                )
+                raise InputError(f"{name}: must be more than {window.length / _MOST_BINS:g} ms for this result")
         for name, size in found.populations.items():
             measures = dict.fromkeys(MEASURES, math.nan) | {"size": size}
             if name in found.recorded_spikes:
@@ -134,8 +125,6 @@ def analyze(
                 measures |= spiking
             if (name, "v") in found.recorded_traces:
                 with np.errstate(all="ignore"):
-                    measures |= voltage_statistics(
-                        found._trace_store(name, "v"), window, _threshold(found, name)
-                    )
+                    measures |= voltage_statistics(found._trace_store(name, "v"), window, _threshold(found, name))
             populations[name] = plain(measures)
     return Analysis(window.start, window.stop, populations, cells)

@@ -78,15 +78,11 @@ def plan_runs(config: Config, variations: list[str], folder: Path, *, one_thread
         runs.append(run := Run({path: value.data for path, value in zip(axes, combination, strict=True)}))
         try:
             varied = load_config(config, list(zip(axes, combination, strict=True)))
-            digest = hashlib.sha256(
-                f"{dump_yaml(varied.resolved())}{file_digests(varied)}".encode()
-            ).hexdigest()[:10]
+            digest = hashlib.sha256(f"{dump_yaml(varied.resolved())}{file_digests(varied)}".encode()).hexdigest()[:10]
             label = "_".join(f"{path.rpartition('.')[2]}={value}" for path, value in run.values.items())
             run.path = folder / f"{file_safe(label.replace(' ', ''))[:80]}-{digest}.h5"
             run.config = (
-                load_config(varied, {"run.threads": 1})
-                if one_thread and varied.run.threads == "auto"
-                else varied
+                load_config(varied, {"run.threads": 1}) if one_thread and varied.run.threads == "auto" else varied
             )
         except InputError as error:
             run.message = str(error)

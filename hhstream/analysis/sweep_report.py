@@ -19,9 +19,7 @@ _DRAWN = (*_SHOWN, "fano_factor", "peak_frequency_hz")
 
 def _lines(runs: list[Run]) -> list[tuple[Run, str, dict[str, Any]]]:
     return [
-        (run, name, found)
-        for run in runs
-        for name, found in (run.populations or {"": dict.fromkeys(MEASURES)}).items()
+        (run, name, found) for run in runs for name, found in (run.populations or {"": dict.fromkeys(MEASURES)}).items()
     ]
 
 
@@ -48,9 +46,7 @@ def _axis(values: list[Any]) -> tuple[list[float] | None, str]:
         unit = quantities[0].unit
         if any((quantity.unit is None) != (unit is None) for quantity in quantities):
             return None, ""
-        return [
-            quantity.to(unit or units.PLAIN) for quantity in quantities
-        ], f" ({unit.name})" if unit else ""
+        return [quantity.to(unit or units.PLAIN) for quantity in quantities], f" ({unit.name})" if unit else ""
     except ValueError:
         return None, ""
 
@@ -61,9 +57,7 @@ def draw(runs: list[Run], path: Path) -> None:
     values = list({str(run.values[varied[0]]): run.values[varied[0]] for run in runs}.items())
     numbers, unit = _axis([value for _, value in values])
     places = dict(zip((text for text, _ in values), numbers or range(len(values)), strict=True))
-    series: dict[str, dict[str, dict[float, list[float]]]] = defaultdict(
-        lambda: defaultdict(lambda: defaultdict(list))
-    )
+    series: dict[str, dict[str, dict[float, list[float]]]] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     for run, name, found in _lines(runs):
         label = ", ".join([name, *(f"{key.rpartition('.')[2]} {run.values[key]}" for key in varied[1:])])
         for key in _DRAWN:

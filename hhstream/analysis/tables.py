@@ -12,9 +12,7 @@ from hhstream.errors import InputError
 
 def printable(text: str) -> str:
     """Keep control characters in users' text away from the terminal."""
-    return "".join(
-        letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text
-    )
+    return "".join(letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text)
 
 
 def plain(value: Any) -> Any:
@@ -36,17 +34,11 @@ def cell_text(value: Any) -> str:
 
 def format_table(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """Return aligned columns, which no terminal width cuts short. Text goes left, numbers right."""
-    texts = [
-        [printable(header) for header in headers],
-        *([cell_text(value) for value in row] for row in rows),
-    ]
+    texts = [[printable(header) for header in headers], *([cell_text(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    justify = [
-        str.ljust if all(isinstance(row[n], str) for row in rows) else str.rjust for n in range(len(headers))
-    ]
+    justify = [str.ljust if all(isinstance(row[n], str) for row in rows) else str.rjust for n in range(len(headers))]
     return "\n".join(
-        "  ".join(pad(*cell) for pad, *cell in zip(justify, line, widths, strict=True)).rstrip()
-        for line in texts
+        "  ".join(pad(*cell) for pad, *cell in zip(justify, line, widths, strict=True)).rstrip() for line in texts
     )
 
 

@@ -36,9 +36,7 @@ class Tolerance:
 
     def __str__(self) -> str:
         return (
-            f"an rms trace error of {self.limit:g}%"
-            if self.of_traces
-            else f"a mean timing error of {self.limit:g} ms"
+            f"an rms trace error of {self.limit:g}%" if self.of_traces else f"a mean timing error of {self.limit:g} ms"
         )
 
     def error(self, found: Difference) -> float:
@@ -46,9 +44,7 @@ class Tolerance:
 
     def met_by(self, found: Difference) -> bool:
         matching = found.matching
-        all_there = self.of_traces or matching.missed + matching.extra <= _UNMATCHED_SHARE * len(
-            matching.errors
-        )
+        all_there = self.of_traces or matching.missed + matching.extra <= _UNMATCHED_SHARE * len(matching.errors)
         return all_there and self.error(found) <= self.limit
 
 
@@ -57,9 +53,7 @@ def ladder(config: Config, *, spiking: bool) -> list[float]:
     intervals = [trace.every for trace in config.record.traces if trace.every]
     steps = [LADDER_INTERVAL[spiking] / divisor for divisor in _DIVISORS]
     fitting = [
-        dt
-        for dt in steps
-        if all(abs(every / dt - round(every / dt)) < 1e-9 * every / dt for every in intervals)
+        dt for dt in steps if all(abs(every / dt - round(every / dt)) < 1e-9 * every / dt for every in intervals)
     ]
     return fitting or steps
 

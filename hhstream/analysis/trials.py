@@ -60,12 +60,10 @@ def replaying(network: Network, result: Result) -> Network:
     spikes = {name: result.spikes(name) for name in sorted(recorded)}
     # No population's name holds a newline.
     sources = {
-        f"{name}\n": SpikeSource(f"{name}\n", x.size, GivenTrains(x.times, x.cells))
-        for name, x in spikes.items()
+        f"{name}\n": SpikeSource(f"{name}\n", x.size, GivenTrains(x.times, x.cells)) for name, x in spikes.items()
     }
     pathways = [
-        replace(found, source=f"{found.source}\n") if found.source in recorded else found
-        for found in network.pathways
+        replace(found, source=f"{found.source}\n") if found.source in recorded else found for found in network.pathways
     ]
     return replace(network, sources=network.sources | sources, pathways=pathways)
 
@@ -88,16 +86,9 @@ class Trials:
         traces = []
         for name, population in self.network.populations.items():
             diagram = population.diagram
-            asked = [
-                key
-                for trace in self.config.record.traces
-                if trace.population == name
-                for key in trace.variables
-            ]
+            asked = [key for trace in self.config.record.traces if trace.population == name for key in trace.variables]
             states = [key for key in dict.fromkeys(asked) if key in diagram.filters]
-            cells = np.unique(
-                np.linspace(0, population.size - 1, min(_TRACED_CELLS, population.size)).astype(np.int64)
-            )
+            cells = np.unique(np.linspace(0, population.size - 1, min(_TRACED_CELLS, population.size)).astype(np.int64))
             for key in ["v"] if diagram.has_voltage else states or diagram.filters:
                 traces.append(TraceSpec(name, key, cells, round(self.every / dt), "mV" * diagram.has_voltage))
         return traces
@@ -112,12 +103,8 @@ class Trials:
         tell(0, self.duration, text := f"{label}: {method} at {dt:g} ms")
         with closing(Stepper(network or self.network, settings, recording)) as stepper:
             stepper.warn = False
-            operations = (
-                sum(cell.program.cost * cell.population.size for cell in stepper.plan.cells.values()) / dt
-            )
-            batches = (
-                tell(batch.last * dt, self.duration, text) or batch for batch in stepper.advance(steps)
-            )
+            operations = sum(cell.program.cost * cell.population.size for cell in stepper.plan.cells.values()) / dt
+            batches = (tell(batch.last * dt, self.duration, text) or batch for batch in stepper.advance(steps))
             try:
                 result = collect(Description({}, self.network.sizes, recording, dt), 0, steps, batches)
             except DivergenceError as error:

@@ -12,9 +12,7 @@ def command(
     result: console.ResultArgument,
     start: console.FromOption = None,
     stop: console.ToOption = None,
-    csv: Annotated[
-        Path | None, typer.Option(metavar="CELLS.csv", help="Also write each cell's measures.")
-    ] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="CELLS.csv", help="Also write each cell's measures.")] = None,
     fano_window: Annotated[
         str, typer.Option(metavar="T", help="The window in which the Fano factor counts spikes.")
     ] = "100 ms",
@@ -28,9 +26,7 @@ def command(
 
     console.refuse_overwriting(csv, [result])
     with console.open_result(result) as found:
-        analysis = analyze(
-            found, start=start, stop=stop, fano_window=fano_window, correlation_bin=correlation_bin
-        )
+        analysis = analyze(found, start=start, stop=stop, fano_window=fano_window, correlation_bin=correlation_bin)
     if csv:
         analysis.to_csv(csv)
     console.show(analysis, as_json=as_json)

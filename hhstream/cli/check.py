@@ -20,8 +20,7 @@ def _schedules(plan: "Plan") -> dict[str, list[dict[str, Any]]]:
                 "filter": key,
                 "grid": "half" if key in found.schedule.half_grid else "whole",
                 "reads": {
-                    source: found.schedule.read(key, source)
-                    for source in sorted(found.diagram.filters[key].reads)
+                    source: found.schedule.read(key, source) for source in sorted(found.diagram.filters[key].reads)
                 },
             }
             for key in found.schedule.order
@@ -46,15 +45,12 @@ def _print_overview(facts: dict[str, Any]) -> None:
     from hhstream.network.resources import readable_size
 
     rows = [
-        [name, found["size"], found["cell"], ", ".join(found["states"])]
-        for name, found in facts["populations"].items()
+        [name, found["size"], found["cell"], ", ".join(found["states"])] for name, found in facts["populations"].items()
     ]
     print(format_table(["population", "cells", "type", "states"], rows))
     if facts["projections"]:
         print()
-        print(
-            format_table(list(facts["projections"][0]), [list(row.values()) for row in facts["projections"]])
-        )
+        print(format_table(list(facts["projections"][0]), [list(row.values()) for row in facts["projections"]]))
     print(f"\n{facts['steps']:,} steps of {facts['dt_ms']:g} ms with {facts['method']}")
     print(f"Memory: about {readable_size(facts['memory_bytes'])}")
     print(f"File size: about {readable_size(facts['file_bytes'])}, if cells fire at {ASSUMED_RATE:g} Hz")
@@ -87,16 +83,11 @@ def command(
     states = {name: list(found.diagram.filters) for name, found in network.populations.items()}
     facts: dict[str, Any] = {
         "populations": {
-            name: {
-                "size": network.sizes[name],
-                "cell": spec.cell or "spike source",
-                "states": states.get(name, []),
-            }
+            name: {"size": network.sizes[name], "cell": spec.cell or "spike source", "states": states.get(name, [])}
             for name, spec in specs.items()
         },
         "projections": [
-            dict(zip(("source", "target", "synapse", "connections"), row, strict=True))
-            for row in network.connections
+            dict(zip(("source", "target", "synapse", "connections"), row, strict=True)) for row in network.connections
         ],
         "steps": steps,
         "dt_ms": plan.dt,
@@ -118,9 +109,7 @@ def command(
                 f"\nSchedule of {name}"
                 + ("" if is_staggered(loaded.run.method) else f" ({loaded.run.method} does not use it)")
             )
-            reads = [
-                ", ".join(f"{key} ({_READS[how]})" for key, how in row["reads"].items()) for row in filters
-            ]
+            reads = [", ".join(f"{key} ({_READS[how]})" for key, how in row["reads"].items()) for row in filters]
             print(
                 format_table(
                     ["filter", "grid", "reads"],

@@ -17,15 +17,13 @@ def command(
         Path | None, typer.Argument(metavar="[B.h5]", help="The result to compare with A.h5.", readable=False)
     ] = None,
     dt: Annotated[
-        list[str] | None,
-        typer.Option(metavar="A,B,...", help="Steps to try. Default: four around the config's."),
+        list[str] | None, typer.Option(metavar="A,B,...", help="Steps to try. Default: four around the config's.")
     ] = None,
     method: Annotated[
         list[str] | None, typer.Option(metavar="A,B,...", help="Methods to try. Default: the config's.")
     ] = None,
     tolerance: Annotated[
-        str | None,
-        typer.Option(help="Find the cheapest run with this mean error: '0.1 ms', or '1%' for traces."),
+        str | None, typer.Option(help="Find the cheapest run with this mean error: '0.1 ms', or '1%' for traces.")
     ] = None,
     duration: Annotated[
         str | None, typer.Option(help="How much of the run to compare. Default: all, unless it is large.")
@@ -43,16 +41,10 @@ def command(
         from hhstream.analysis.drawing import check_figure_path
 
         check_figure_path(plot)
-    options: dict[str, Any] = {
-        "dt": dt and ",".join(dt),
-        "method": method and ",".join(method),
-        "tolerance": tolerance,
-    }
+    options: dict[str, Any] = {"dt": dt and ",".join(dt), "method": method and ",".join(method), "tolerance": tolerance}
     options |= {"duration": duration, "reference_dt": reference_dt}
     if other:
-        comparison = compare(
-            source, other, **options, overrides=dict.fromkeys(settings) if settings else None
-        )
+        comparison = compare(source, other, **options, overrides=dict.fromkeys(settings) if settings else None)
     elif source.suffix.lower() in (".h5", ".hdf5"):
         raise InputError(
             f"{source} is a result. Give a second result to compare with it, or a config to compare with RK4"

@@ -22,9 +22,7 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="PATH=VALUE", help="Change one value, such as run.dt=0.05. Repeatable."),
 ]
-ResultArgument = Annotated[
-    Path, typer.Argument(metavar="OUT.h5", help="A result, or a SONATA file.", readable=False)
-]
+ResultArgument = Annotated[Path, typer.Argument(metavar="OUT.h5", help="A result, or a SONATA file.", readable=False)]
 FromOption = Annotated[
     str | None, typer.Option("--from", metavar="T", help="Leave out the time before this, such as 200ms.")
 ]
@@ -71,9 +69,7 @@ def show(outcome: Any, *, as_json: bool) -> None:
 
 
 @contextmanager
-def progress_bar(
-    label: str, *, quiet: bool = False, log: bool = False
-) -> Iterator[Callable[..., None] | None]:
+def progress_bar(label: str, *, quiet: bool = False, log: bool = False) -> Iterator[Callable[..., None] | None]:
     """Yield `update(done, total, label=None)` on a terminal. Elsewhere yield None, or with `log` print each label."""
     if quiet or not sys.stderr.isatty():
         tell_once = functools.cache(tell)
@@ -88,9 +84,7 @@ def progress_bar(
         progress.TaskProgressColumn(),
     ]
     columns += [progress.TextColumn("ETA"), progress.TimeRemainingColumn()]
-    with progress.Progress(
-        *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
-    ) as bar:
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("preparing", total=None)
 
         def update(done: float, total: float, text: str = label) -> None:

@@ -24,9 +24,7 @@ def _needed_files(config: Path) -> list[Path]:
 
     loaded = load_config(config)
     return list(
-        dict.fromkeys(
-            Path(os.path.normpath(path)) for path in (config, loaded.network_file, *loaded.files().values())
-        )
+        dict.fromkeys(Path(os.path.normpath(path)) for path in (config, loaded.network_file, *loaded.files().values()))
     )
 
 
@@ -45,8 +43,7 @@ def command(
     examples = _examples()
     if name is None:
         titles = {
-            key: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
-            for key, path in examples.items()
+            key: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ") for key, path in examples.items()
         }
         if as_json:
             console.print_json({"examples": titles})
@@ -55,14 +52,10 @@ def command(
         return
     if name not in examples:
         raise InputError(f"there is no example '{name}'. {suggest(name, examples)}")
-    copies = {
-        file: folder / file.relative_to(examples[name].parents[1]) for file in _needed_files(examples[name])
-    }
+    copies = {file: folder / file.relative_to(examples[name].parents[1]) for file in _needed_files(examples[name])}
     try:
         changed = {
-            file: copy
-            for file, copy in copies.items()
-            if not copy.exists() or copy.read_bytes() != file.read_bytes()
+            file: copy for file, copy in copies.items() if not copy.exists() or copy.read_bytes() != file.read_bytes()
         }
         if (edited := [copy for copy in changed.values() if copy.exists()]) and not force:
             raise InputError(
@@ -76,7 +69,4 @@ def command(
     if as_json:
         console.print_json({"files": list(copies.values())})
     else:
-        print(
-            "\n".join(f"Wrote {copy}" for copy in copies.values())
-            + f"\nNext: hhstream run {copies[examples[name]]}"
-        )
+        print("\n".join(f"Wrote {copy}" for copy in copies.values()) + f"\nNext: hhstream run {copies[examples[name]]}")

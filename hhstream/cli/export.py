@@ -11,10 +11,7 @@ from hhstream.cli import console
 def command(
     result: console.ResultArgument,
     output: Annotated[
-        Path,
-        typer.Option(
-            "--output", "-o", metavar="FILE", help="A .nwb or .csv file, or .yaml for the run's config."
-        ),
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .nwb or .csv file, or .yaml for the run's config.")
     ],
     force: console.ForceOption = False,
 ) -> None:

@@ -13,10 +13,7 @@ def command(
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output",
-            "-o",
-            metavar="FIG.png",
-            help="A .png, .pdf or .svg. Default: the result's name, with .png.",
+            "--output", "-o", metavar="FIG.png", help="A .png, .pdf or .svg. Default: the result's name, with .png."
         ),
     ] = None,
     panels: Annotated[

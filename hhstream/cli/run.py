@@ -52,18 +52,14 @@ def command(
     config: console.ConfigArgument,
     output: Annotated[
         Path | None,
-        typer.Option(
-            "--output", "-o", metavar="OUT.h5", help="Default: the config's name, with .h5.", readable=False
-        ),
+        typer.Option("--output", "-o", metavar="OUT.h5", help="Default: the config's name, with .h5.", readable=False),
     ] = None,
     settings: console.SetOption = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Continue from the output's last checkpoint, if any.")
     ] = False,
     force: console.ForceOption = False,
-    plot: Annotated[
-        bool, typer.Option("--plot", help="Also draw an overview, as a .png beside the output.")
-    ] = False,
+    plot: Annotated[bool, typer.Option("--plot", help="Also draw an overview, as a .png beside the output.")] = False,
     quiet: console.QuietOption = False,
     as_json: console.JsonOption = False,
 ) -> None:

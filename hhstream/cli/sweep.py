@@ -13,13 +13,10 @@ def command(
     config: console.ConfigArgument,
     vary: Annotated[
         list[str],
-        typer.Option(
-            metavar="PATH=A,B,C", help="Values to try, or FIRST:LAST[:STEP] with both ends. Repeatable."
-        ),
+        typer.Option(metavar="PATH=A,B,C", help="Values to try, or FIRST:LAST[:STEP] with both ends. Repeatable."),
     ],
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="DIR", help="Default: the config's name, with _sweep."),
+        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Default: the config's name, with _sweep.")
     ] = None,
     settings: console.SetOption = None,
     jobs: Annotated[

@@ -95,9 +95,7 @@ class Lowering:
         if result is None and not all(subtract for subtract, _ in parts):
             result = parts.pop([subtract for subtract, _ in parts].index(False))[1]
         for subtract, value in parts:
-            result = (
-                node("sub" if subtract else "add", (result, value)) if result else _multiply(lift(-1), value)
-            )
+            result = node("sub" if subtract else "add", (result, value)) if result else _multiply(lift(-1), value)
         assert result is not None
         return result
 

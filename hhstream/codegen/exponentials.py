@@ -103,9 +103,7 @@ def _share(group: list[_Exponent], limits: Limits) -> dict[Expr, Expr]:
     """Return the exponential of each member, as a constant times or over a power of one base."""
     lead, highest = _steepest(group), _highest_power(group, limits)
     sign = 1 if 2 * sum(member.slope * lead.slope > 0 for member in group) >= len(group) else -1
-    bounded = node(
-        "min", (node("max", (lead.expr * (sign / highest), lift(limits.floor))), lift(limits.ceiling))
-    )
+    bounded = node("min", (node("max", (lead.expr * (sign / highest), lift(limits.floor))), lift(limits.ceiling)))
     powers = {1: node("bounded_exp", (bounded,))}
     result = {}
     for member in sorted(group, key=lambda member: abs(member.slope)):
@@ -190,9 +188,7 @@ def expand_exponentials(roots: list[Expr], limits: Limits) -> list[Expr]:
 
     done: dict[Expr, Expr] = {}
     for part in parts:
-        done[part] = (
-            part if is_constant(part) else expand(rebuild(part, tuple(done[arg] for arg in part.args)))
-        )
+        done[part] = part if is_constant(part) else expand(rebuild(part, tuple(done[arg] for arg in part.args)))
     return [done[root] for root in roots]
 
 

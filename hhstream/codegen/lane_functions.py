@@ -183,9 +183,7 @@ def _binary(function: Callable[[Any, Any], Any]) -> Any:
         lanes = x if isinstance(x, Lanes) else y
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return function(
-                *(Vector.of(context, builder, lanes, *arg) for arg in zip((x, y), args, strict=True))
-            ).value
+            return function(*(Vector.of(context, builder, lanes, *arg) for arg in zip((x, y), args, strict=True))).value
 
         return lanes(x, y), emit
 

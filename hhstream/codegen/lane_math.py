@@ -39,9 +39,7 @@ def _exp_coefficients(degree: int) -> list[float]:
     series = [radius**n / math.factorial(n + 1) for n in range(terms)]
     chebyshev = [[1], [0, 1]]
     while len(chebyshev) < terms:
-        chebyshev.append(
-            [2 * a - b for a, b in zip([0, *chebyshev[-1]], [*chebyshev[-2], 0, 0], strict=True)]
-        )
+        chebyshev.append([2 * a - b for a, b in zip([0, *chebyshev[-1]], [*chebyshev[-2], 0, 0], strict=True)])
     for n in range(terms - 1, degree - 1, -1):
         share = series[n] / chebyshev[n][n]
         series = [a - share * b for a, b in zip(series[:n], chebyshev[n], strict=False)]
@@ -71,11 +69,7 @@ def exp(x: Any) -> Any:
     # 2**k as two factors, since k may lie outside the range of one.
     biased = (shifted.bits_as(form.bits) + 2 * form.bias) & 0xFFF
     half = biased >> 1
-    return (
-        p
-        * (half << form.mantissa).bits_as(x.type.dtype)
-        * ((biased - half) << form.mantissa).bits_as(x.type.dtype)
-    )
+    return p * (half << form.mantissa).bits_as(x.type.dtype) * ((biased - half) << form.mantissa).bits_as(x.type.dtype)
 
 
 def positive_log(x: Any) -> Any:
@@ -87,9 +81,7 @@ def positive_log(x: Any) -> Any:
     whole = 2.0**form.mantissa
     k = ((moved >> form.mantissa) | x.like(whole).bits_as(form.bits)).bits_as(real) - (whole + form.bias)
     s = (m - 1.0) / (m + 1.0)
-    return k * _LN2_HIGH + (
-        k * _LN2_LOW + s * _polynomial(s * s, [2 / (2 * n + 1) for n in range(form.log_terms)])
-    )
+    return k * _LN2_HIGH + (k * _LN2_LOW + s * _polynomial(s * s, [2 / (2 * n + 1) for n in range(form.log_terms)]))
 
 
 def log(x: Any) -> Any:

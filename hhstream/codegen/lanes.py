@@ -36,12 +36,7 @@ class _LanesModel(models.PrimitiveModel):
 
 # Each operator's instruction for floats and for unsigned integers. Floats may fuse into multiply-adds,
 # and are otherwise strict IEEE.
-_ARITHMETIC = {
-    "add": ("fadd", "add"),
-    "sub": ("fsub", "sub"),
-    "mul": ("fmul", "mul"),
-    "truediv": ("fdiv", ""),
-}
+_ARITHMETIC = {"add": ("fadd", "add"), "sub": ("fsub", "sub"), "mul": ("fmul", "mul"), "truediv": ("fdiv", "")}
 _ARITHMETIC |= {"and_": ("", "and_"), "or_": ("", "or_"), "xor": ("", "xor")}
 _ARITHMETIC |= {"lshift": ("", "shl"), "rshift": ("", "lshr")}
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
@@ -130,9 +125,7 @@ def _register(name: str, function: Callable[..., Any]) -> None:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = next(given for given in signature.args if isinstance(given, Lanes))
-        left, right = (
-            Vector.of(context, builder, lanes, *arg) for arg in zip(signature.args, args, strict=True)
-        )
+        left, right = (Vector.of(context, builder, lanes, *arg) for arg in zip(signature.args, args, strict=True))
         return left.apply(name, right).value
 
     for pair in [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)]:

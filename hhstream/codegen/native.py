@@ -69,9 +69,7 @@ def _optimised_module(function: Callable[..., None], argument: Any) -> Any:
     # With one entry point left, this drops numba's unreachable calls into Python for reporting errors.
     builder = llvm.create_pass_builder(_machine(), llvm.create_pipeline_tuning_options(speed_level=1))
     builder.getModulePassManager().run(module, builder)
-    if foreign := [
-        part.name for part in module.functions if part.is_declaration and not part.name.startswith("llvm.")
-    ]:
+    if foreign := [part.name for part in module.functions if part.is_declaration and not part.name.startswith("llvm.")]:
         raise AssertionError(f"compiled code must stand alone, but calls {foreign}")
     # Spilled vectors would otherwise straddle cache lines.
     return llvm.parse_assembly(
@@ -95,9 +93,7 @@ def native_function(description: str, define: Definition) -> int:
     """
     with _LOCK:
         if description not in _LOADED:
-            code = cached(
-                _toolchain() + description, lambda: _machine().emit_object(_optimised_module(*define()))
-            )
+            code = cached(_toolchain() + description, lambda: _machine().emit_object(_optimised_module(*define())))
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()

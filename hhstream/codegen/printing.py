@@ -44,9 +44,7 @@ class Printer:
 
     def body(self) -> Iterator[str]:
         statements = self.kernel.statements
-        uses = Counter(
-            operand for statement in statements for operand in statement.operands if type(operand) is int
-        )
+        uses = Counter(operand for statement in statements for operand in statement.operands if type(operand) is int)
         texts: dict[int, str] = {}
         for number, statement in enumerate(statements):
             operands = [texts[x] if type(x) is int else self.literal(x) for x in statement.operands]

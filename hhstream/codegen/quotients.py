@@ -58,9 +58,7 @@ class _Merger:
     def merge(self, expr: Expr, args: tuple[Expr, ...]) -> Expr:
         if expr.op not in ("sum", "product"):
             return node(expr.op, args, expr.value)
-        merged = (
-            self.over_common_denominator(rebuild(expr, args)) if expr.op == "sum" else rebuild(expr, args)
-        )
+        merged = self.over_common_denominator(rebuild(expr, args)) if expr.op == "sum" else rebuild(expr, args)
         if self.measure(merged)[0] <= _MOST_DEGREE:
             return merged
         return hold(rebuild(expr, tuple(arg if is_constant(arg) else hold(arg) for arg in args)))

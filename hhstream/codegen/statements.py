@@ -13,19 +13,7 @@ from hhstream.codegen.arithmetic import CONDITIONS, Lowering
 from hhstream.codegen.exponentials import LIMITS, expand_exponentials
 from hhstream.codegen.quotients import merge_divisions
 from hhstream.model.diagram import GAP, THRESHOLD, VOLTAGE, Diagram, parameter, state
-from hhstream.model.expression import (
-    ZERO,
-    Expr,
-    Symbol,
-    factors_of,
-    hold,
-    is_constant,
-    lift,
-    node,
-    symbol,
-    total,
-    walk,
-)
+from hhstream.model.expression import ZERO, Expr, Symbol, factors_of, hold, is_constant, lift, node, symbol, total, walk
 from hhstream.model.update import Update
 
 LAST_STAGE = "last"
@@ -95,9 +83,7 @@ def _keeps_its_sign(expr: Expr) -> bool:
         elif part.op == "sum":
             positive[part] = min(part.value) >= 0 and all(positive[arg] for arg in part.args)
         elif part.op == "product":
-            positive[part] = all(
-                positive[factor] or power % 2 == 0 for factor, power in factors_of(part)[1].items()
-            )
+            positive[part] = all(positive[factor] or power % 2 == 0 for factor, power in factors_of(part)[1].items())
         else:
             positive[part] = "exp" in part.op or (part.op == "hold" and positive[part.args[0]])
     return positive[expr] or is_constant(expr)
@@ -122,9 +108,7 @@ def _last_outputs(diagram: Diagram, update: Update, checked: list[str]) -> dict[
     return outputs | {ATTENTION: reduce(lambda left, right: node("or", (left, right)), alarms)}
 
 
-def _statements(
-    outputs: dict[Symbol, Expr], spills: dict[Expr, Symbol], clear: list[str]
-) -> tuple[Statement, ...]:
+def _statements(outputs: dict[Symbol, Expr], spills: dict[Expr, Symbol], clear: list[str]) -> tuple[Statement, ...]:
     statements: list[Statement] = []
     results: dict[Expr, int | float] = {}
     for part in walk(outputs.values(), lambda part: part in spills):
@@ -150,22 +134,16 @@ def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[Kerne
                 spills.setdefault(part, Symbol("spill", str(len(spills))))
         # Truth values have no array to go in; they are cheap to work out again.
         fresh = walk(outputs.values(), lambda part: part in born)
-        born |= {
-            part: stage for part in fresh if part.args and part not in born and part.op not in CONDITIONS
-        }
+        born |= {part: stage for part in fresh if part.args and part not in born and part.op not in CONDITIONS}
     kernels = []
     for stage, outputs in stages.items():
         saved = {place: part for part, place in spills.items() if born[part] == stage}
         loaded = {part: place for part, place in spills.items() if born[part] != stage}
-        kernels.append(
-            Kernel(stage, _statements(outputs | saved, loaded, rings if stage == LAST_STAGE else []))
-        )
+        kernels.append(Kernel(stage, _statements(outputs | saved, loaded, rings if stage == LAST_STAGE else [])))
     return tuple(kernels)
 
 
-def compile_update(
-    diagram: Diagram, update: Update, precision: str, per_cell: Collection[str]
-) -> CellProgram:
+def compile_update(diagram: Diagram, update: Update, precision: str, per_cell: Collection[str]) -> CellProgram:
     """Optimise a step. `per_cell` names the parameters that differ between cells."""
     stages: dict[str, dict[Symbol, Expr]] = {}
     for exchange in update.exchanges:

@@ -80,9 +80,7 @@ class _Builder:
         for event in yaml.parse(text, _Parser):
             if isinstance(event, yaml.AliasEvent):
                 if event.anchor not in sizes:
-                    raise self.refuse(
-                        event, f"*{event.anchor} refers to no finished &{event.anchor} above it"
-                    )
+                    raise self.refuse(event, f"*{event.anchor} refers to no finished &{event.anchor} above it")
                 total += sizes[event.anchor]
             elif isinstance(event, yaml.NodeEvent):
                 if getattr(event, "tag", None):
@@ -123,9 +121,7 @@ class _Builder:
             return _scalar(node)
         if isinstance(node, yaml.MappingNode):
             entries = self.entries(node)
-            self.origins.update(
-                {(*path, name): self.origin(key.start_mark) for name, (key, _) in entries.items()}
-            )
+            self.origins.update({(*path, name): self.origin(key.start_mark) for name, (key, _) in entries.items()})
             return {name: self.build(value, (*path, name)) for name, (_, value) in entries.items()}
         for index, item in enumerate(node.value):
             if index == 0 or item.start_mark.line != node.start_mark.line:
@@ -200,6 +196,4 @@ _Dumper.add_representer(str, _Dumper.represent_text)
 
 def dump_yaml(data: object) -> str:
     """Write plain data as YAML that reads back the same."""
-    return yaml.dump(
-        data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
-    )
+    return yaml.dump(data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)

@@ -142,9 +142,7 @@ def read_selection(value: object) -> slice | NDArray[np.int64]:
         selection = slice(*(int(part) if part else None for part in value.replace(" ", "").split(":")))
         if selection.step != 0:
             return selection
-    raise ValueError(
-        f'expected a list of indices such as [0, 3] or a slice such as "0:10", but got {shorten(value)}'
-    )
+    raise ValueError(f'expected a list of indices such as [0, 3] or a slice such as "0:10", but got {shorten(value)}')
 
 
 Name = Annotated[str, reader(_name, str)]

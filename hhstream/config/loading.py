@@ -62,9 +62,7 @@ class Config:
         for path, file in self.files().items():
             reduce(operator.getitem, path[:-1], data)[path[-1]] = str(file.resolve())
         times = ("duration", "dt", "checkpoint_every")
-        data["run"] = {
-            key: f"{value!r} ms" if key in times else value for key, value in self.run if value is not None
-        }
+        data["run"] = {key: f"{value!r} ms" if key in times else value for key, value in self.run if value is not None}
         return data
 
 
@@ -148,8 +146,7 @@ def load_config(
         raise document.root.error("a config is a mapping with the keys network, run and record")
     if "populations" in document.data and "network" not in document.data:
         raise document.root.error(
-            "this is a network, not a config. A config names it under 'network:' and adds "
-            "'run: {duration: 100 ms}'"
+            "this is a network, not a config. A config names it under 'network:' and adds 'run: {duration: 100 ms}'"
         )
     if isinstance(overrides, Mapping):
         overrides = [(path, from_python(value, f"override of {path}")) for path, value in overrides.items()]

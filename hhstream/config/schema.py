@@ -84,9 +84,7 @@ class Population(Section):
     def _one_kind(self) -> Self:
         match self.exactly_one("cell", "spike_times", "poisson"):
             case "cell":
-                self.only(
-                    "a population of cells", ("size", "cell"), ("area", "parameters", "initial", "spike")
-                )
+                self.only("a population of cells", ("size", "cell"), ("area", "parameters", "initial", "spike"))
             case "poisson":
                 self.only("a Poisson population", ("size", "poisson"))
             case _:

@@ -125,9 +125,7 @@ class Table:
 
     def _number(self, text: str, line: int, column: int) -> float:
         plain = plain_text(text)
-        if NUMBER.fullmatch(plain.replace(",", ".")) and math.isfinite(
-            value := float(plain.replace(",", "."))
-        ):
+        if NUMBER.fullmatch(plain.replace(",", ".")) and math.isfinite(value := float(plain.replace(",", "."))):
             mark = "," if "," in plain else "." if "." in plain else None
             if mark and self._decimal_mark is None and _GROUPED.fullmatch(plain):
                 if self._doubt and mark not in self._doubt[1]:
@@ -141,14 +139,10 @@ class Table:
                     raise self._mixed_marks(*self._doubt)
             return value
         found = shorten(text) if text else "nothing"
-        raise self.error(
-            line, f"column '{self.headers[column]}': expected a finite number, but found {found}"
-        )
+        raise self.error(line, f"column '{self.headers[column]}': expected a finite number, but found {found}")
 
     def _mixed_marks(self, line: int, text: str) -> InputError:
-        return self.error(
-            line, f"cannot tell the decimal mark of '{text}'. Use points, and no thousands separator"
-        )
+        return self.error(line, f"cannot tell the decimal mark of '{text}'. Use points, and no thousands separator")
 
     def blocks(self, columns: Sequence[int]) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
         """Yield line numbers [rows] and the values of `columns` [rows, columns], a block at a time."""
@@ -158,9 +152,7 @@ class Table:
             values = []
             for line, fields in block:
                 if len(fields) > width:
-                    raise self.error(
-                        line, f"{len(fields)} fields, but the header has {width}. Is a comma a decimal?"
-                    )
+                    raise self.error(line, f"{len(fields)} fields, but the header has {width}. Is a comma a decimal?")
                 fields += [""] * (width - len(fields))
                 values.append([self._number(fields[column], line, column) for column in columns])
             yield np.array([line for line, _ in block]), np.array(values).reshape(len(block), len(columns))
@@ -175,9 +167,7 @@ class Table:
         lines, values = zip(empty, *self.blocks(columns), strict=True)
         return np.concatenate(lines), np.concatenate(values)
 
-    def indices(
-        self, lines: NDArray[np.int64], values: NDArray[np.float64], size: int, of: str
-    ) -> NDArray[np.int64]:
+    def indices(self, lines: NDArray[np.int64], values: NDArray[np.float64], size: int, of: str) -> NDArray[np.int64]:
         """Return a column's values as indices into `size` cells of the population `of`."""
         bad = np.flatnonzero((values != np.floor(values)) | (values < 0) | (values >= size))
         if len(bad):

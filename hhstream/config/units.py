@@ -110,9 +110,7 @@ def parse_unit(text: str) -> Unit:
             if symbol not in _SYMBOLS:
                 raise ValueError(f"unknown unit '{symbol}'. {suggest(symbol, _COMMON)}")
             base, power = _SYMBOLS[symbol], int(digits or 1) * sign * signs[-1]
-            dimension = tuple(
-                have + power * more for have, more in zip(dimension, base.dimension, strict=True)
-            )
+            dimension = tuple(have + power * more for have, more in zip(dimension, base.dimension, strict=True))
             decade, factor = decade + power * base.decade, factor * base.factor**power
         sign = -1 if mark == "/" else 1
         if not signs:
@@ -188,7 +186,5 @@ def parse_quantity(value: object) -> Quantity:
         raise ValueError(f"expected a finite number with an optional unit, but got {shorten(value)}")
     rest = text[match.end() :].strip().removeprefix("*")
     if re.match(r",[0-9]", rest):
-        raise ValueError(
-            f"{shorten(value)} has a comma. Use a point for decimals, and no thousands separator"
-        )
+        raise ValueError(f"{shorten(value)} has a comma. Use a point for decimals, and no thousands separator")
     return Quantity(float(match[0]), parse_unit(rest) if rest else None)

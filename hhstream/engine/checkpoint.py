@@ -58,10 +58,7 @@ def save(stepper: Stepper, digests: list[str]) -> list[tuple[str, Any]]:
             longest = max(part.shape[-1] if part.ndim > 1 else 0 for part in parts)
             parts = [
                 np.concatenate(
-                    [
-                        np.pad(p, [(0, 0), (0, 0), (0, longest - p.shape[2])]) if p.ndim > 1 else p
-                        for p in parts
-                    ]
+                    [np.pad(p, [(0, 0), (0, 0), (0, longest - p.shape[2])]) if p.ndim > 1 else p for p in parts]
                 )
             ]
         arrays.extend((name, part) for part in parts)
@@ -96,20 +93,14 @@ def restore(stepper: Stepper, path: Path) -> None:
             for pair, values in state.plasticity.items():
                 values[:] = saved[_name("plasticity", *pair)]
         except (KeyError, ValueError, OSError, TypeError) as error:
-            raise InputError(
-                f"{path}: its checkpoint is damaged ({error}). Start again with --force"
-            ) from None
+            raise InputError(f"{path}: its checkpoint is damaged ({error}). Start again with --force") from None
     stepper.backend.reload()
 
 
 def _same(old: Any, new: Any) -> bool:
     if isinstance(old, Listed) and isinstance(new, Listed):
         return np.array_equal(old.numbers, new.numbers) and old.units == new.units
-    return (
-        bool(np.array_equal(old, new))
-        if isinstance(old, np.ndarray) or isinstance(new, np.ndarray)
-        else old == new
-    )
+    return bool(np.array_equal(old, new)) if isinstance(old, np.ndarray) or isinstance(new, np.ndarray) else old == new
 
 
 def _differences(old: Any, new: Any, path: KeyPath) -> Iterator[KeyPath]:
@@ -139,9 +130,7 @@ def resumable_step(path: Path, config: Config, digests: list[str]) -> int | None
     """Return the step of a result's checkpoint, or None if it has none. Refuses a changed config."""
     with load(path) as result:
         if result.config is None:
-            raise InputError(
-                f"{path} was not written by hhstream, so it cannot be resumed. Replace it with --force"
-            )
+            raise InputError(f"{path} was not written by hhstream, so it cannot be resumed. Replace it with --force")
         old = load_config(result.config)
     with open_hdf5(path) as file:
         if layout.CHECKPOINT not in file:
@@ -155,14 +144,8 @@ def resumable_step(path: Path, config: Config, digests: list[str]) -> int | None
         for changed in _differences(getattr(old, section), getattr(config, section), (section,)):
             if changed not in _FREE_TO_CHANGE and changed not in files:
                 change = f"this was {_written(old, changed)}, and is now {_written(config, changed)}"
-                raise Place(config.document.origins, changed).error(
-                    f"cannot resume {path}: {change}. {advice}"
-                )
-    for (key, file), before, after in zip(
-        files.items(), [*old_digests, *[""] * len(files)], digests, strict=False
-    ):
+                raise Place(config.document.origins, changed).error(f"cannot resume {path}: {change}. {advice}")
+    for (key, file), before, after in zip(files.items(), [*old_digests, *[""] * len(files)], digests, strict=False):
         if before != after:
-            raise Place(config.document.origins, key).error(
-                f"cannot resume {path}: {file} has changed since. {advice}"
-            )
+            raise Place(config.document.origins, key).error(f"cannot resume {path}: {file} has changed since. {advice}")
     return step

@@ -29,16 +29,11 @@ def estimate(plan: Plan, steps: int) -> Estimate:
     network, recording = plan.network, plan.recording
     state = sum(ring_bytes(plan).values())
     state += sum(
-        cell.population.size * (len(cell.update.stores) * plan.real.itemsize + 8)
-        for cell in plan.cells.values()
+        cell.population.size * (len(cell.update.stores) * plan.real.itemsize + 8) for cell in plan.cells.values()
     )
     parts = [vars(part).values() for part in (*network.pathways, *network.couplings)]
     parts += [[*found.parameters.values(), *found.initial.values()] for found in network.populations.values()]
     arrays = sum(value.nbytes for part in parts for value in part if isinstance(value, np.ndarray))
     values = sum(len(trace.frames(0, steps)) * len(trace.cells) for trace in recording.traces)
-    spikes = (
-        16 * sum(network.sizes[name] for name in recording.spikes) * ASSUMED_RATE * steps * plan.dt / 1000
-    )
-    return Estimate(
-        _PROGRAM_BYTES + state + arrays, values * np.dtype(recording.precision).itemsize, spikes, state
-    )
+    spikes = 16 * sum(network.sizes[name] for name in recording.spikes) * ASSUMED_RATE * steps * plan.dt / 1000
+    return Estimate(_PROGRAM_BYTES + state + arrays, values * np.dtype(recording.precision).itemsize, spikes, state)

@@ -80,17 +80,11 @@ class Feeder:
             elif port.name != INJECTED:
                 reach = self._prepared(drive)[0]
                 taken.append(
-                    series(
-                        reach.first,
-                        reach.row(part_of(base, drive.cells), self.real),
-                        -steps.coverage(low, high),
-                    )
+                    series(reach.first, reach.row(part_of(base, drive.cells), self.real), -steps.coverage(low, high))
                 )
             if isinstance(moments, Blend):
                 reach = self._prepared(drive)[0]
-                terms.append(
-                    Term(reach.first, reach.rows(moments.rows * drive.scale, self.real), *moments[1:])
-                )
+                terms.append(Term(reach.first, reach.rows(moments.rows * drive.scale, self.real), *moments[1:]))
             elif drive.cells is None and not np.ndim(drive.scale):
                 level += drive.scale * moments
             else:
@@ -102,9 +96,7 @@ class Feeder:
         else:
             level += base * share_left
         if len(self._amplitudes) > len(population.inputs):  # live inputs come and go
-            self._amplitudes = {
-                id(x): self._amplitudes[id(x)] for x in population.inputs if id(x) in self._amplitudes
-            }
+            self._amplitudes = {id(x): self._amplitudes[id(x)] for x in population.inputs if id(x) in self._amplitudes}
         return Feed(level, taken + terms)
 
 
@@ -159,6 +151,4 @@ def random_tables(found: Noise | PoissonInput, owned: range, dt: float, real: An
     layout = Reach(Input(None, 0, 0, found.place), range(GROUP)) if alike else reach
     parts = 2**TICK_BITS / found.interval
     start, stop = (math.floor(min(time * parts + 0.5, 2.0**62)) for time in (found.start, found.stop))
-    return RandomTables(
-        reach, {name: layout.rows(*table) for name, table in values.items()}, dt * parts, start, stop
-    )
+    return RandomTables(reach, {name: layout.rows(*table) for name, table in values.items()}, dt * parts, start, stop)

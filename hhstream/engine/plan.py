@@ -67,16 +67,12 @@ class CellPlan:
             if symbol.name == DT.value.name:
                 return dt / 2 if symbol.tap == "half" and starting else dt
             straddles = symbol.tap == "half" and before is not None and not starting
-            return self.own(
-                (before[symbol.name] + now[symbol.name]) / 2 if before and straddles else now[symbol.name]
-            )
+            return self.own((before[symbol.name] + now[symbol.name]) / 2 if before and straddles else now[symbol.name])
 
         roots = [*self.program.uniform, *self.program.per_cell]
         values = evaluate(roots, {symbol: value(symbol) for root in roots for symbol in root.symbols})
         count = len(self.program.uniform)
-        return Constants(
-            np.array(values[:count], dtype=float), values[count:], self.own(now.get(THRESHOLD, 0.0))
-        )
+        return Constants(np.array(values[:count], dtype=float), values[count:], self.own(now.get(THRESHOLD, 0.0)))
 
 
 @dataclass(frozen=True)
@@ -97,9 +93,7 @@ def _probes(trace: TraceSpec, plan: CellPlan) -> list[Probe]:
             probes += [Probe(trace, symbol, after, cells) for after in sides]
         elif symbol.role == "input":
             probes.append(
-                Probe(
-                    trace, symbol._replace(tap="whole" if symbol.name == INJECTED else "half"), False, cells
-                )
+                Probe(trace, symbol._replace(tap="whole" if symbol.name == INJECTED else "half"), False, cells)
             )
     return probes
 
@@ -126,9 +120,7 @@ class Plan:
         for pathway in network.pathways:
             delay, ahead = self.delay_in_steps(pathway), pathway.source in network.sources
             longest = min(float(np.max(delay, initial=0)) * (1 + 1e-6 * np.ndim(delay)), 2.0**62)
-            self.slots[pathway.synapse.name] = max(
-                self.slots[pathway.synapse.name], math.ceil(longest) + ahead
-            )
+            self.slots[pathway.synapse.name] = max(self.slots[pathway.synapse.name], math.ceil(longest) + ahead)
             shortest = min(shortest, math.floor(np.min(delay, initial=LONGEST_EPOCH) + DELAY_SLACK) + ahead)
         self.epoch = 1 if self.stages else max(1, min(team.gather_all(shortest)))
 
@@ -156,9 +148,7 @@ class Plan:
             except ArithmeticError:
                 raise population.place.error("the formulas of this cell overflow or divide by zero") from None
         plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell)
-        plan.probes = [
-            p for trace in self.recording.traces if trace.population == name for p in _probes(trace, plan)
-        ]
+        plan.probes = [p for trace in self.recording.traces if trace.population == name for p in _probes(trace, plan)]
 
     def gap_sweeps(self) -> list[float]:
         """Return the weight of each sweep of the Chebyshev iteration that solves for the gap currents.

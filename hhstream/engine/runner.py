@@ -78,16 +78,8 @@ def _require_disk(config: Config, stepper: Stepper, steps: int, output: Output) 
 class _FileRun:
     """Only the leading process has an `output`."""
 
-    def __init__(
-        self, config: Config, team: Team, output: Output | None, stepper: Stepper, digests: list[str]
-    ) -> None:
-        self.config, self.team, self.output, self.stepper, self.digests = (
-            config,
-            team,
-            output,
-            stepper,
-            digests,
-        )
+    def __init__(self, config: Config, team: Team, output: Output | None, stepper: Stepper, digests: list[str]) -> None:
+        self.config, self.team, self.output, self.stepper, self.digests = (config, team, output, stepper, digests)
         self.total, self.committed_at = total_steps(config), time.monotonic()
         every = config.run.checkpoint_every
         self.every = every and steps_to_cover(every, config.run.dt, config.place / "run" / "checkpoint_every")
@@ -116,8 +108,7 @@ class _FileRun:
                     if any(numbers) and written < self.total:
                         where = self.commit(written)
                         raise Interrupted(
-                            max(numbers),
-                            f"stopped at {written * dt:g} ms and saved to {where}. Continue with --resume",
+                            max(numbers), f"stopped at {written * dt:g} ms and saved to {where}. Continue with --resume"
                         )
                     if written < self.total and (any(dues) or written == stop):
                         self.commit(written)
@@ -171,9 +162,7 @@ def _first_step(config: Config, previous: Path | None, digests: list[str], *, fo
         first = checkpoint.resumable_step(previous, config, digests) if previous else None
         if first is not None and first > total_steps(config):
             reached = f"{previous} already reaches {first * config.run.dt:g} ms"
-            raise (config.place / "run" / "duration").error(
-                f"{reached}. Ask for more, or start again with --force"
-            )
+            raise (config.place / "run" / "duration").error(f"{reached}. Ask for more, or start again with --force")
     except InputError:
         if not force:
             raise
@@ -181,9 +170,7 @@ def _first_step(config: Config, previous: Path | None, digests: list[str], *, fo
     return first
 
 
-def _report(
-    path: Path, description: Description, stepper: Stepper, total: int, setup_seconds: float
-) -> Report:
+def _report(path: Path, description: Description, stepper: Stepper, total: int, setup_seconds: float) -> Report:
     first, dt = stepper.state.step, description.dt
     cells = sum(found.size for found in stepper.plan.network.populations.values())
     spikes = Counter(dict.fromkeys(description.recording.spikes, 0))
@@ -224,8 +211,6 @@ def run(
     with closing(stepper):
         sizes = estimate(stepper.plan, steps)
         MemoryBudget().claim(
-            sizes.memory + sizes.traces,
-            "the traces kept in memory (no output file)",
-            settings.place / "record",
+            sizes.memory + sizes.traces, "the traces kept in memory (no output file)", settings.place / "record"
         )
         return collect(description, 0, steps, stepper.advance(steps))

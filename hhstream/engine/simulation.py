@@ -33,9 +33,7 @@ def prepare(config: Config, team: Team) -> tuple[Stepper, Description]:
     with team.together():
         network = build_network(config, team.share)
         recording = plan_recording(config, network)
-        description = Description(
-            config.resolved(), network.sizes, recording, config.run.dt, config.record.compression
-        )
+        description = Description(config.resolved(), network.sizes, recording, config.run.dt, config.record.compression)
     return Stepper(network, config.run, recording, team), description
 
 
@@ -52,11 +50,7 @@ class Simulation:
         return self._stepper.state.step * self._description.dt
 
     def advance(
-        self,
-        duration: float | str,
-        *,
-        inputs: ByPopulation | None = None,
-        parameters: ByPopulation | None = None,
+        self, duration: float | str, *, inputs: ByPopulation | None = None, parameters: ByPopulation | None = None
     ) -> Result:
         """Simulate `duration` more, a whole number of steps, and return what was recorded in it.
 
@@ -85,9 +79,7 @@ class Simulation:
         self._attach(drives)
         return collect(self._description, first, first + steps, stepper.advance(steps))
 
-    def _entries(
-        self, given: ByPopulation | None, argument: str
-    ) -> list[tuple[Population, Mapping[str, Any], Place]]:
+    def _entries(self, given: ByPopulation | None, argument: str) -> list[tuple[Population, Mapping[str, Any], Place]]:
         place = Place.of_argument("advance") / argument
         if given is not None and not (
             isinstance(given, Mapping) and all(isinstance(x, Mapping) for x in given.values())
@@ -95,13 +87,10 @@ class Simulation:
             raise place.error("expected {population: {name: value}}")
         known = self._stepper.plan.network.populations
         return [
-            (look_up(name, known, "population", place), values, place / name)
-            for name, values in (given or {}).items()
+            (look_up(name, known, "population", place), values, place / name) for name, values in (given or {}).items()
         ]
 
-    def _read_parameters(
-        self, population: Population, given: Mapping[str, Any], place: Place
-    ) -> dict[str, Numbers]:
+    def _read_parameters(self, population: Population, given: Mapping[str, Any], place: Place) -> dict[str, Numbers]:
         stream = Stream((self._stepper.plan.run.seed, "change", population.name, self._stepper.state.step))
         values = {
             name: read_parameter(
@@ -160,9 +149,7 @@ class Simulation:
         self.close()
 
     def __repr__(self) -> str:
-        return (
-            f"<hhstream.Simulation of {sum(self._description.sizes.values()):,} cells, at {self.time:g} ms>"
-        )
+        return f"<hhstream.Simulation of {sum(self._description.sizes.values()):,} cells, at {self.time:g} ms>"
 
 
 def _as_samples(samples: Any, cells: int) -> Any:

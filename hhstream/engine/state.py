@@ -64,9 +64,7 @@ def add_missing_rows(state: State, plan: Plan, name: str) -> None:
     cell, rows = plan.cells[name], state.rows.setdefault(name, {})
     population, count = cell.population, len(cell.population.owned)
     for key in cell.update.stores.keys() - rows.keys():
-        rows[key] = padded_row(
-            population.initial.get(cell.update.copies.get(key, key), 0.0), count, plan.real
-        )
+        rows[key] = padded_row(population.initial.get(cell.update.copies.get(key, key), 0.0), count, plan.real)
     if population.diagram.has_voltage and LAST_SPIKE not in rows:
         rows[LAST_SPIKE] = padded_row(NEVER, count, np.float64)
     for found in population.inputs:
@@ -79,9 +77,7 @@ def initial_state(plan: Plan) -> State:
     for name in plan.cells:
         add_missing_rows(state, plan, name)
     for name, size in ring_bytes(plan).items():
-        place = next(
-            s.place for found in network.populations.values() for s in found.incoming if s.name == name
-        )
+        place = next(s.place for found in network.populations.values() for s in found.incoming if s.name == name)
         budget.claim(size, f"spikes in flight for {plan.slots[name]:,} steps (the longest delay)", place)
         state.rings[name] = aligned(size // plan.real.itemsize, plan.real).reshape(plan.slots[name], -1, 2)
     for pathway in network.pathways:

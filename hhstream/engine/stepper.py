@@ -31,13 +31,9 @@ _GATE_EXCESS = 0.11  # how far a gate may leave 0 to 1 before the step is called
 
 def _longest_chunk(plan: Plan) -> int:
     """Bound a chunk's buffers. Every process must get the same answer."""
-    per_step = [
-        sum(len(p.trace.cells) * 8 / p.trace.stride for cell in plan.cells.values() for p in cell.probes)
-    ]
+    per_step = [sum(len(p.trace.cells) * 8 / p.trace.stride for cell in plan.cells.values() for p in cell.probes)]
     per_step += [40 * source.trains.density * plan.dt for source in plan.network.sources.values()]
-    per_step.append(
-        sum(found.size / 64 + 64 for found in plan.network.populations.values())
-    )  # the logs' indices
+    per_step.append(sum(found.size / 64 + 64 for found in plan.network.populations.values()))  # the logs' indices
     for found in (found for population in plan.network.populations.values() for found in population.inputs):
         if isinstance(found, Drive):
             per_step.append((16 * found.signal.columns + 160) * found.signal.rows_per_ms * plan.dt)
@@ -53,9 +49,7 @@ def _make_backend(plan: Plan, state: Any, longest_chunk: int) -> Backend:
 class Stepper:
     """A network in motion."""
 
-    def __init__(
-        self, network: Network, run: schema.Run, recording: Recording, team: Team | None = None
-    ) -> None:
+    def __init__(self, network: Network, run: schema.Run, recording: Recording, team: Team | None = None) -> None:
         self.team = team or Team()
         self.plan = Plan(network, run, recording, self.team)
         with self.team.together():
@@ -72,9 +66,7 @@ class Stepper:
         plan = self.plan
         self._longest_chunk = _longest_chunk(plan)
         self.backend = _make_backend(plan, self.state, self._longest_chunk)
-        self._feeders = {
-            name: (Feeder(cell, plan.dt, plan.real), cell.ports) for name, cell in plan.cells.items()
-        }
+        self._feeders = {name: (Feeder(cell, plan.dt, plan.real), cell.ports) for name, cell in plan.cells.items()}
         self._stale = set(plan.cells)  # populations whose constants have to be worked out again
 
     def close(self) -> None:
@@ -107,25 +99,17 @@ class Stepper:
             if name in senders
         }
         ports = [
-            (name, feeder, port)
-            for name, (feeder, ports) in self._feeders.items()
-            for port in ports
-            if first >= 0
+            (name, feeder, port) for name, (feeder, ports) in self._feeders.items() for port in ports if first >= 0
         ]
         return Chunk(
-            first,
-            count,
-            {(name, port): feeder.feed(port, first, count) for name, feeder, port in ports},
-            sources,
+            first, count, {(name, port): feeder.feed(port, first, count) for name, feeder, port in ports}, sources
         )
 
     def _take(self, most: int) -> Outcome:
         """Take up to `most` steps. The first step of a run, or after a change, has constants of its own."""
         step = self.state.step
         for name in self._stale:
-            constants = self.plan.cells[name].constants(
-                self.plan.dt, starting=step == 0, before=self._before.get(name)
-            )
+            constants = self.plan.cells[name].constants(self.plan.dt, starting=step == 0, before=self._before.get(name))
             self.backend.set_constants(name, constants)
         self._stale = set(self.plan.cells if step == 0 else self._before)
         self._before = {}
@@ -149,9 +133,7 @@ class Stepper:
             if self._failure:
                 raise DivergenceError(self._failure)
             if outcome.count >= self._steps_per_chunk // 2:
-                epochs = (
-                    min(min(pace for _, _, pace in reports), 8 * self._steps_per_chunk) // self.plan.epoch
-                )
+                epochs = min(min(pace for _, _, pace in reports), 8 * self._steps_per_chunk) // self.plan.epoch
                 self._steps_per_chunk = max(1, int(epochs)) * self.plan.epoch
             self._note_coarseness([sign for _, sign, _ in reports if sign])
             batch = joined_by_cell(self.team.gather(self._batch(first, outcome)), first, self.state.step)
@@ -164,7 +146,9 @@ class Stepper:
         fault, run = min(faults), self.plan.run
         where = f"in cell {fault.cell} of population '{fault.population}' at t = {(fault.step + 1) * run.dt:.9g} ms"
         if fault.bad_tau:
-            return f"the time constant of '{fault.variable}' stopped being positive {where}. Check its formula and inputs"
+            return (
+                f"the time constant of '{fault.variable}' stopped being positive {where}. Check its formula and inputs"
+            )
         advice = "Check the cell's formulas and inputs, or try a smaller run.dt"
         if run.method in ("rk4", "forward_euler"):
             advice = f"{run.method} diverges at steps above the fastest time constant. Try --set run.dt={run.dt / 2:g} or less"
@@ -183,7 +167,9 @@ class Stepper:
         if signs and not self.too_coarse:
             self.too_coarse = signs[0]
             if self.warn and self.team.leads:
-                message = f"dt = {self.plan.dt:g} ms is too coarse: {signs[0]}. `hhstream compare` finds a step to trust"
+                message = (
+                    f"dt = {self.plan.dt:g} ms is too coarse: {signs[0]}. `hhstream compare` finds a step to trust"
+                )
                 warnings.warn(message, HHStreamWarning, stacklevel=2)
 
     def _batch(self, first: int, outcome: Outcome) -> Batch:
@@ -193,9 +179,7 @@ class Stepper:
             if name in plan.cells:
                 batch.spikes[name] = _by_time(outcome.spikes[name], plan.dt)
             elif self.team.leads:
-                batch.spikes[name] = plan.network.sources[name].trains.between(
-                    first * plan.dt, last * plan.dt
-                )
+                batch.spikes[name] = plan.network.sources[name].trains.between(first * plan.dt, last * plan.dt)
         for trace in plan.recording.traces:
             cell, frames = plan.cells[trace.population], trace.frames(first, last)
             values = _frames(trace, cell, outcome.samples[trace.population], frames)

@@ -85,17 +85,12 @@ def _drive_parameters(diagram: Diagram, driven: Collection[str]) -> None:
     swap = {parameter(name).value: symbol("input", name) for name in driven if name != INJECTED}
     for name, old in diagram.filters.items():
         change, rate = substitute(old.change, swap), substitute(old.rate, swap)
-        diagram.filters[name] = replace(
-            old, change=change, rate=rate, tau=old.tau and substitute(old.tau, swap)
-        )
+        diagram.filters[name] = replace(old, change=change, rate=rate, tau=old.tau and substitute(old.tau, swap))
     diagram.variables.update({name: substitute(value, swap) for name, value in diagram.variables.items()})
 
 
 def assemble(
-    cell: CellType,
-    incoming: Collection[SynapseType],
-    outgoing: Collection[SynapseType],
-    driven: Collection[str],
+    cell: CellType, incoming: Collection[SynapseType], outgoing: Collection[SynapseType], driven: Collection[str]
 ) -> Diagram:
     """Build the diagram of a population.
 
@@ -110,9 +105,7 @@ def assemble(
         diagram.expose("input.current", inward, units.CURRENT)
     for synapse in [*incoming, *outgoing]:
         if synapse.name in cell.channels:
-            raise synapse.place.error(
-                f"'{synapse.name}' is also a channel of a cell that it joins. Rename one"
-            )
+            raise synapse.place.error(f"'{synapse.name}' is also a channel of a cell that it joins. Rename one")
     if any(synapse.spec.kind == "gap" for synapse in incoming):
         inward += symbol("received", GAP)
     for synapse in incoming:

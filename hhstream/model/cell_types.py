@@ -8,17 +8,7 @@ from hhstream.config import cell_schema, units
 from hhstream.config.document import read_yaml
 from hhstream.config.loading import validate
 from hhstream.config.places import Place, Problems
-from hhstream.model.diagram import (
-    VOLTAGE,
-    Diagram,
-    Filter,
-    Parameter,
-    as_rate,
-    kinetics,
-    parameter,
-    relaxation,
-    state,
-)
+from hhstream.model.diagram import VOLTAGE, Diagram, Filter, Parameter, as_rate, kinetics, parameter, relaxation, state
 from hhstream.model.expression import Expr, hold
 from hhstream.model.scope import Scope
 
@@ -63,9 +53,7 @@ class _CellBuilder:
             capacitance = Parameter(cell.capacitance, units.CAPACITANCE, place / "capacitance", "positive")
             self.add_parameter("capacitance", capacitance)
         for name, value in cell.parameters.items():
-            self.add_parameter(
-                name, Parameter(value, units.working_unit(value.unit), place / "parameters" / name)
-            )
+            self.add_parameter(name, Parameter(value, units.working_unit(value.unit), place / "parameters" / name))
         for name, text in cell.define.items():
             scope.declare(name, place / "define" / name, partial(scope.parse, text, place / "define" / name))
         for name in cell.filters:
@@ -79,9 +67,7 @@ class _CellBuilder:
             )
             scope.declare(f"{name}.current", at, partial(lambda name: self.conductance(name).current, name))
             for key, gate in channel.gates.items():
-                meaning = (
-                    partial(self.steady, gate, at / "gates" / key) if gate.instant else state(f"{name}.{key}")
-                )
+                meaning = partial(self.steady, gate, at / "gates" / key) if gate.instant else state(f"{name}.{key}")
                 scope.declare(f"{name}.{key}", at / "gates" / key, meaning)
 
     def formula(self, gate: cell_schema.Gate, place: Place, key: str) -> Expr:
@@ -136,9 +122,7 @@ class _CellBuilder:
         self.problems.report()
         for name in self.cell.channels:
             self.diagram.expose(f"{name}.current", self.scope[f"{name}.current"], units.CURRENT)
-        return CellType(
-            self.diagram, {name: self.conductance(name) for name in self.cell.channels}, self.place
-        )
+        return CellType(self.diagram, {name: self.conductance(name) for name in self.cell.channels}, self.place)
 
 
 def require_positive(expr: Expr, place: Place, what: str) -> Expr:

@@ -182,17 +182,14 @@ def _runge_kutta(diagram: Diagram) -> Update:
     start = {name: hold(state(name) + arrivals(diagram, name)[0]) for name in filters}
     slopes: list[dict[str, Expr]] = []
     for stage, time in zip(RK4_STAGES, (0.0, 0.5, 0.5, 1.0), strict=True):
-        values = (
-            {name: hold(start[name] + time * DT * slopes[-1][name]) for name in filters} if slopes else start
-        )
+        values = {name: hold(start[name] + time * DT * slopes[-1][name]) for name in filters} if slopes else start
 
         def read(
             found: Symbol, stage: str = stage, time: float = time, values: dict[str, Expr] = values
         ) -> Expr | None:
             if found.role == "input":
                 return hold(
-                    symbol("input", found.name, "whole")
-                    + (2 * time - 1) * symbol("input", found.name, "slope")
+                    symbol("input", found.name, "whole") + (2 * time - 1) * symbol("input", found.name, "slope")
                 )
             if found.role == "received":
                 return symbol("received", found.name, stage)
@@ -206,9 +203,7 @@ def _runge_kutta(diagram: Diagram) -> Update:
             update.exchanges.append(Exchange(stage, sends))
     for name in filters:
         k1, k2, k3, k4 = (slope[name] for slope in slopes)
-        update.stores[name] = hold(
-            start[name] + DT / 6 * hold(k1 + 2 * k2 + 2 * k3 + k4) + arrivals(diagram, name)[1]
-        )
+        update.stores[name] = hold(start[name] + DT / 6 * hold(k1 + 2 * k2 + 2 * k3 + k4) + arrivals(diagram, name)[1])
     if diagram.has_voltage:
         update.slopes = (DT * slopes[0][VOLTAGE], DT * slopes[3][VOLTAGE])
     return update

@@ -23,9 +23,7 @@ _COMPARISONS |= {ast.Eq: ("eq", 1), ast.NotEq: ("ne", 1)}
 _ARGUMENTS = dict.fromkeys(["exp", "exprel", "log", "sqrt", "sin", "cos", "tanh", "cosh", "abs"], 1)
 _ARGUMENTS |= {"min": 2, "max": 2, "where": 3}
 _WORD = re.compile(rf"(?P<number>(?=[0-9.]){NUMBER.pattern})|[^\W\d]\w*(?:\.[^\W\d]\w*)*")
-_SYNTAX = "An expression has numbers, names, + - * / **, comparisons and the functions " + ", ".join(
-    _ARGUMENTS
-)
+_SYNTAX = "An expression has numbers, names, + - * / **, comparisons and the functions " + ", ".join(_ARGUMENTS)
 
 
 class UnknownNameError(ValueError):

@@ -89,9 +89,7 @@ def make_schedule(diagram: Diagram) -> Schedule:
 def signal_order(diagram: Diagram) -> tuple[str, ...]:
     """Order the filters as the signal flows from the inputs; feedback then reads the previous step."""
     filters = diagram.filters
-    entries = [
-        name for name in filters if filters[name].kind == "voltage" or names_in(filters[name].change, "input")
-    ]
+    entries = [name for name in filters if filters[name].kind == "voltage" or names_in(filters[name].change, "input")]
     order = [name for name in filters if filters[name].kind == "synapse"]
     while waiting := [name for name in [*entries, *filters] if name not in order]:
         ready = [name for name in waiting if filters[name].reads <= {*order, name}]

@@ -32,9 +32,7 @@ class Scope:
             place, build = self._builders[name]
             if name in self._open:
                 loop = " -> ".join([*self._open[self._open.index(name) :], name])
-                raise place.error(
-                    f"algebraic loop: {loop}. Put a filter in the loop, or solve it for one name"
-                )
+                raise place.error(f"algebraic loop: {loop}. Put a filter in the loop, or solve it for one name")
             if len(self._open) > _LONGEST_CHAIN:
                 raise place.error(f"more than {_LONGEST_CHAIN} definitions depend on one another in a chain")
             self._open.append(name)

@@ -82,9 +82,7 @@ class _Search:
             solvable[solvable] = np.linalg.det(matrix[solvable]) != 0
             step = np.zeros_like(x)
             step[solvable] = np.linalg.solve(matrix[solvable], pull[solvable, :, None])[:, :, 0]
-            arrived = (np.abs(step) * (1 + damping[:, None]) <= 1e-11 * np.abs(x) + 1e-30).all(
-                axis=1
-            ) & solvable
+            arrived = (np.abs(step) * (1 + damping[:, None]) <= 1e-11 * np.abs(x) + 1e-30).all(axis=1) & solvable
             for n, name in enumerate(self.core):
                 if self.filters[name].kind == "voltage":
                     step /= np.maximum(1, np.abs(step[:, n]) / (5 + 0.1 * np.abs(x[:, n] + 65)))[:, None]
@@ -93,9 +91,7 @@ class _Search:
             better = (np.square(trial).sum(axis=1) <= np.square(pull).sum(axis=1)) | (damping >= 2) | arrived
             accept = solvable & np.isfinite(trial).all(axis=1) & better & ~done
             x, pull = np.where(accept[:, None], x + step, x), np.where(accept[:, None], trial, pull)
-            damping = np.where(
-                accept, np.maximum(damping / 3, 1e-9), np.minimum(np.maximum(damping * 8, 0.1), 1e12)
-            )
+            damping = np.where(accept, np.maximum(damping / 3, 1e-9), np.minimum(np.maximum(damping * 8, 0.1), 1e12))
             done |= arrived | (pull == 0).all(axis=1)
             if (done | ~np.isfinite(pull).all(axis=1)).all():
                 break
@@ -127,17 +123,13 @@ def find_steady_state(diagram: Diagram, unknown: list[str], known: Mapping[Symbo
     A stable steady state is preferred; an unstable one is returned only where no stable one turns up.
     """
     cells = max((np.size(value) for value in known.values()), default=1)
-    result = SteadyState(
-        {name: np.zeros(cells) for name in unknown}, np.zeros(cells, bool), np.zeros(cells, bool)
-    )
+    result = SteadyState({name: np.zeros(cells) for name in unknown}, np.zeros(cells, bool), np.zeros(cells, bool))
     with np.errstate(all="ignore"):
         for relax, start in [(relax, start) for relax in (True, False) for start in _STARTS]:
             left = np.flatnonzero(~result.stable)
             if not len(left):
                 break
-            search = _Search(
-                diagram, unknown, {k: x[left] if np.ndim(x) else x for k, x in known.items()}, len(left)
-            )
+            search = _Search(diagram, unknown, {k: x[left] if np.ndim(x) else x for k, x in known.items()}, len(left))
             core, found = np.empty((len(left), 0)), np.ones(len(left), bool)
             if search.core:
                 core, found = search.solve(search.start(*start), relax=relax)

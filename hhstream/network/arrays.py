@@ -41,9 +41,7 @@ class RowReader:
         except (OSError, ValueError, EOFError) as error:
             raise InputError(f"{self.label}: cannot read rows {start} to {stop - 1} ({error})") from None
         if not np.isfinite(rows).all():
-            raise InputError(
-                f"{self.label}: row {start + np.argwhere(~np.isfinite(rows))[0, 0]} is not finite"
-            )
+            raise InputError(f"{self.label}: row {start + np.argwhere(~np.isfinite(rows))[0, 0]} is not finite")
         return rows
 
 
@@ -71,9 +69,7 @@ def open_array(path: Path, dataset: str | None, place: Place) -> RowReader:
         else:
             array = np.lib.format.open_memmap(path, mode="r")
             # Mapping the file anew for each read keeps the pages already read out of this process.
-            reader = RowReader(
-                str(path), array.shape, lambda start, stop: np.load(path, mmap_mode="r")[start:stop]
-            )
+            reader = RowReader(str(path), array.shape, lambda start, stop: np.load(path, mmap_mode="r")[start:stop])
     except InputError:
         raise
     except Exception as error:  # numpy's header parser raises many kinds

@@ -67,9 +67,7 @@ class _NetworkBuilder:
     def cell_of(self, name: str, place: Place, *, needs_voltage: bool = True) -> CellType:
         look_up(name, self.spec.populations, "population", place)
         if name not in self.cells:
-            raise place.error(
-                f"'{name}' only emits spikes: it has no membrane. Use a population of cells here"
-            )
+            raise place.error(f"'{name}' only emits spikes: it has no membrane. Use a population of cells here")
         if needs_voltage and not self.cells[name].channels:
             raise place.error(
                 f"the cells of '{name}' have no channels, so no voltage. Only their parameters take input"
@@ -106,11 +104,7 @@ class _NetworkBuilder:
                 self.driven[target].add(INJECTED)
 
     def add_population(self, name: str, spec: schema.Population) -> None:
-        place, stream, share = (
-            self.place / "populations" / name,
-            self.stream("population", name),
-            self.network.share,
-        )
+        place, stream, share = (self.place / "populations" / name, self.stream("population", name), self.network.share)
         if name not in self.cells:
             self.budget.claim(24 * (spec.size or 0), f"the sources in '{name}'", place / "size")
             self.network.sources[name] = build_source(name, spec, stream, place)
@@ -119,12 +113,9 @@ class _NetworkBuilder:
         cell = self.cells[name]
         if cell.channels:  # a synapse that `initial` names acts on the cells even if nothing projects to it
             named = {key.rpartition(".")[0] for key in spec.initial} - cell.channels.keys()
-            self.incoming[name] |= {
-                key for key, found in self.synapses.items() if key in named and found.spec.spiking
-            }
+            self.incoming[name] |= {key for key, found in self.synapses.items() if key in named and found.spec.spiking}
         incoming, outgoing = (
-            [s for key, s in self.synapses.items() if key in used[name]]
-            for used in (self.incoming, self.outgoing)
+            [s for key, s in self.synapses.items() if key in used[name]] for used in (self.incoming, self.outgoing)
         )
         diagram = assemble(cell, incoming, outgoing, self.driven[name])
         self.budget.claim(
@@ -173,12 +164,8 @@ class _NetworkBuilder:
         self.problems.report()
         for population in network.populations.values():
             refuse_overlaps(population.inputs)
-        network.pathways = build_pathways(
-            [found for found in projections if found.synapse.spec.spiking], network
-        )
-        network.couplings = build_couplings(
-            [found for found in projections if not found.synapse.spec.spiking], network
-        )
+        network.pathways = build_pathways([found for found in projections if found.synapse.spec.spiking], network)
+        network.couplings = build_couplings([found for found in projections if not found.synapse.spec.spiking], network)
         return network
 
 

@@ -36,9 +36,7 @@ def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | 
     path = (place / "samples").file(spec.samples)
     if path.suffix.lower() in (".npy", *HDF5_SUFFIXES):
         if spec.every is None:
-            raise place.error(
-                f"{path.name} has no time column, so say how far apart its samples are with 'every'"
-            )
+            raise place.error(f"{path.name} has no time column, so say how far apart its samples are with 'every'")
         return Sampled.evenly(open_array(path, spec.dataset, place), spec.every), spec.unit
     for key in spec.given("every", "dataset"):
         raise (place / key).error("is for .npy and HDF5 files. A CSV file has a time column instead")
@@ -107,9 +105,7 @@ class _InputBuilder:
         sign = "any" if synapse.spec.current_based else "conductance"
         weight = self.numbers(spec.weight, synapse.weight_unit, place / "weight", sign)
         interval = _tick(_MOST_EVENTS_PER_TICK / float(np.max(rate, initial=1e-9)))
-        return PoissonInput(
-            self.cells, *self.window, self.place, self.stream.key, interval, spec.synapse, rate, weight
-        )
+        return PoissonInput(self.cells, *self.window, self.place, self.stream.key, interval, spec.synapse, rate, weight)
 
     def build(self) -> Input:
         spec, place = self.spec, self.place

@@ -164,9 +164,7 @@ class Network:
     share: Share
     pathways: list[Pathway] = field(default_factory=list)
     couplings: list[Coupling] = field(default_factory=list)
-    connections: list[tuple[str, str, str, int]] = field(
-        default_factory=list
-    )  # source, target, synapse, count
+    connections: list[tuple[str, str, str, int]] = field(default_factory=list)  # source, target, synapse, count
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -175,9 +173,7 @@ class Network:
     @property
     def spiking(self) -> list[str]:
         """The populations that can fire."""
-        return [name for name, found in self.populations.items() if found.diagram.has_voltage] + list(
-            self.sources
-        )
+        return [name for name, found in self.populations.items() if found.diagram.has_voltage] + list(self.sources)
 
     def offsets(self) -> dict[str, range]:
         """Lay out every cell of every population in one padded array."""

@@ -20,26 +20,18 @@ from hhstream.network.values import Numbers, Values, part_of
 _SEARCH_BLOCK = 20_000  # cells; the search holds a Jacobian for each
 
 
-def read_parameter(
-    population: Population, name: str, value: AnyValue, stream: Stream, place: Place
-) -> Numbers:
+def read_parameter(population: Population, name: str, value: AnyValue, stream: Stream, place: Place) -> Numbers:
     known = population.diagram.parameters
     if name not in known:
-        raise place.error(
-            f"the cells of '{population.name}' have no parameter '{name}'. {suggest(name, known)}"
-        )
+        raise place.error(f"the cells of '{population.name}' have no parameter '{name}'. {suggest(name, known)}")
     sign = "conductance" if known[name].sign == "non-negative" else known[name].sign
-    return Values(value, known[name].unit, place, sign).for_cells(
-        population.size, stream / name, population.area
-    )
+    return Values(value, known[name].unit, place, sign).for_cells(population.size, stream / name, population.area)
 
 
 def set_parameters(population: Population, spec: schema.Population, stream: Stream) -> None:
     place, size, problems = population.place, population.size, Problems()
     if spec.area is not None:
-        population.area = Values(spec.area, units.UM2, place / "area", "positive").for_cells(
-            size, stream / "area"
-        )
+        population.area = Values(spec.area, units.UM2, place / "area", "positive").for_cells(size, stream / "area")
     written = {name: (known.default, known.place) for name, known in population.diagram.parameters.items()}
     given = {name: (value, place / "parameters" / name) for name, value in spec.parameters.items()}
     for name, (value, at) in (written | given).items():
@@ -49,14 +41,10 @@ def set_parameters(population: Population, spec: schema.Population, stream: Stre
         if population.diagram.has_voltage:
             threshold = Values(spec.spike.threshold, units.MV, place / "spike" / "threshold")
             population.parameters[THRESHOLD] = threshold.for_cells(size, stream / "threshold")
-            refractory = Values(
-                spec.spike.refractory, units.MS, place / "spike" / "refractory", "non-negative"
-            )
+            refractory = Values(spec.spike.refractory, units.MS, place / "spike" / "refractory", "non-negative")
             population.refractory = refractory.for_cells(size, stream / "refractory")
         elif spec.given("spike"):
-            raise (place / "spike").error(
-                f"'{spec.cell}' has no channels, so it has no voltage and no spikes"
-            )
+            raise (place / "spike").error(f"'{spec.cell}' has no channels, so it has no voltage and no spikes")
     problems.report()
 
 
@@ -80,9 +68,7 @@ def _settle(population: Population, states: dict[str, Numbers]) -> tuple[dict[st
     varied = any(np.ndim(value) for value in known.values())
     parts = [
         find_steady_state(
-            population.diagram,
-            unknown,
-            {k: part_of(x, slice(n, n + _SEARCH_BLOCK)) for k, x in known.items()},
+            population.diagram, unknown, {k: part_of(x, slice(n, n + _SEARCH_BLOCK)) for k, x in known.items()}
         )
         for n in (range(0, len(population.owned), _SEARCH_BLOCK) if varied else [0])
     ]
@@ -134,7 +120,9 @@ def set_initial_state(population: Population, spec: schema.Population, stream: S
     values, found, stable = _settle(population, states)
     note = None
     if population.diagram.has_voltage and VOLTAGE not in states and not np.all(stable):
-        note = f"no stable rest, and start at {FALLBACK_VOLTAGE:g} mV. Set 'initial: {{v: ...}}' to choose another start"
+        note = (
+            f"no stable rest, and start at {FALLBACK_VOLTAGE:g} mV. Set 'initial: {{v: ...}}' to choose another start"
+        )
         states[VOLTAGE] = np.where(stable, values[VOLTAGE], FALLBACK_VOLTAGE)[()]
         held, found, _ = _settle(population, states)
         values = {name: np.where(stable, values[name], value)[()] for name, value in held.items()}

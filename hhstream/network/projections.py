@@ -75,9 +75,7 @@ class Projection:
             self.delay.require_length(count, "connections")
         for block in self.rule.blocks(None if by_position or reverse else owned):
             sources, targets = (block.targets, block.sources) if reverse else (block.sources, block.targets)
-            positions = (
-                np.arange(seen, seen := seen + len(sources)) if block.positions is None else block.positions
-            )
+            positions = np.arange(seen, seen := seen + len(sources)) if block.positions is None else block.positions
             stream = self.rule.stream / block.number
             weight = self.weight.at(positions, count, stream / "weight", part_of(receiver.area, targets))
             delay = self.delay.at(positions, count, stream / "delay")
@@ -91,12 +89,7 @@ def _owned(cells: Indices, population: Population) -> Any:
 
 
 def plan_projection(
-    spec: schema.Projection,
-    target: Population,
-    synapse: SynapseType,
-    source_size: int,
-    stream: Stream,
-    place: Place,
+    spec: schema.Projection, target: Population, synapse: SynapseType, source_size: int, stream: Stream, place: Place
 ) -> Projection:
     """Check a projection, without drawing it yet."""
     rule = Rule(spec, target.name, (source_size, target.size), synapse.spec.kind == "gap", stream, place)
@@ -109,9 +102,7 @@ def plan_projection(
     if "weight" not in written:
         raise place.error("a projection needs 'weight'")
     sign = "any" if synapse.spec.current_based else "conductance"
-    at = {
-        key: rule.place / "file" / key if key in rule.columns else place / key for key in ("weight", "delay")
-    }
+    at = {key: rule.place / "file" / key if key in rule.columns else place / key for key in ("weight", "delay")}
     weight = Values(written["weight"], synapse.weight_unit, at["weight"], sign)
     delay = Values(written["delay"], units.MS, at["delay"], "non-negative")
     projection = Projection(rule, synapse, target, weight, delay)
@@ -130,9 +121,7 @@ def _batches(group: list[Projection], network: Network) -> Iterator[list[Any]]:
     count = 0
 
     def joined() -> list[Any]:
-        return [
-            np.concatenate(column) if np.ndim(column[0]) else None for column in zip(*waiting, strict=True)
-        ]
+        return [np.concatenate(column) if np.ndim(column[0]) else None for column in zip(*waiting, strict=True)]
 
     for projection in group:
         for sources, targets, weight, delay in projection.connections(projection.target):
@@ -181,9 +170,7 @@ def build_pathways(projections: list[Projection], network: Network) -> list[Path
     return [_pathway(group, network) for group in groups.values()]
 
 
-def _coupling(
-    channel: str, receiver: Population, ends: list[tuple[Projection, bool]], network: Network
-) -> Coupling:
+def _coupling(channel: str, receiver: Population, ends: list[tuple[Projection, bool]], network: Network) -> Coupling:
     offsets, owned = network.offsets(), slice(receiver.owned.start, receiver.owned.stop)
     columns: list[tuple[Any, ...]] = [(_NOWHERE, _NOWHERE, np.empty(0))]
     pools, total = [], np.zeros(len(receiver.owned))
@@ -192,9 +179,7 @@ def _coupling(
         count = 0
         if not projection.pooled:
             for sources, targets, weight, _ in projection.connections(receiver, reverse=reverse):
-                columns.append(
-                    (targets, sources + offsets[sender].start, np.broadcast_to(weight, len(sources)))
-                )
+                columns.append((targets, sources + offsets[sender].start, np.broadcast_to(weight, len(sources))))
                 count += len(sources)
         elif not (reverse and rule.unordered):
             weight = part_of(projection.weight.at(_NOWHERE, 0, rule.stream, receiver.area), owned)
@@ -220,7 +205,4 @@ def build_couplings(projections: list[Projection], network: Network) -> list[Cou
         ends[GAP if gap else projection.synapse.name, projection.target.name].append((projection, False))
         if gap:
             ends[GAP, projection.source].append((projection, True))
-    return [
-        _coupling(channel, network.populations[name], found, network)
-        for (channel, name), found in ends.items()
-    ]
+    return [_coupling(channel, network.populations[name], found, network) for (channel, name), found in ends.items()]

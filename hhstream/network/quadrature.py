@@ -80,8 +80,4 @@ class Steps:
         edges = self.edges
         inside = np.clip(edges, low, high)
         share = np.diff(inside) / np.diff(edges)
-        return (
-            share * 3 * ((inside[1:] - edges[1:]) + (inside[:-1] - edges[:-1]))
-            if self.tap == "slope"
-            else share
-        )
+        return share * 3 * ((inside[1:] - edges[1:]) + (inside[:-1] - edges[:-1])) if self.tap == "slope" else share

@@ -23,9 +23,7 @@ def whole_steps(time: float, dt: float, place: Place) -> int:
         raise place.error(f"{time:g} ms is more than {MOST_STEPS:.0e} steps of {dt:g} ms")
     if abs(ratio - round(ratio)) > 1e-9 * ratio:
         near = " or ".join(f"{n * dt:.12g} ms" for n in (int(ratio), int(ratio) + 1) if n)
-        raise place.error(
-            f"{time:.12g} ms is not a whole number of steps of {dt:.12g} ms. Use {near}, or change dt"
-        )
+        raise place.error(f"{time:.12g} ms is not a whole number of steps of {dt:.12g} ms. Use {near}, or change dt")
     return round(ratio)
 
 
@@ -64,12 +62,7 @@ def _spiking(names: tuple[str, ...], network: Network, place: Place) -> tuple[st
     if names in [("all",), ("true",), ("none",), ("false",)] and names[0] not in network.sizes:
         return tuple(network.spiking) if names[0] in ("all", "true") else ()
     for name in names:
-        look_up(
-            name,
-            network.sizes | {"all": 0, "none": 0} if len(names) == 1 else network.sizes,
-            "population",
-            place,
-        )
+        look_up(name, network.sizes | {"all": 0, "none": 0} if len(names) == 1 else network.sizes, "population", place)
         if name not in network.spiking:
             raise place.error(f"the cells of '{name}' have no channels, so they do not spike")
     return names
@@ -86,9 +79,7 @@ def _traces(spec: schema.Trace, network: Network, dt: float, place: Place) -> li
     known, units = population.diagram.variables, population.diagram.units
     for name in spec.variables:
         if name not in known:
-            raise (place / "variables").error(
-                f"'{population.name}' has no variable '{name}'. {suggest(name, known)}"
-            )
+            raise (place / "variables").error(f"'{population.name}' has no variable '{name}'. {suggest(name, known)}")
     return [
         TraceSpec(population.name, name, cells, stride, units[name].name if name in units else "")
         for name in spec.variables

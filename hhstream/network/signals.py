@@ -53,9 +53,7 @@ class Formula(Signal):
                 return evaluate([test], {TIME.value: at * steps.dt})[0]
 
             edges = steps.edges
-            looks = np.append(
-                np.linspace(edges[:-1], edges[1:], _LOOKS_PER_STEP, endpoint=False, axis=1), edges[-1]
-            )
+            looks = np.append(np.linspace(edges[:-1], edges[1:], _LOOKS_PER_STEP, endpoint=False, axis=1), edges[-1])
             answers = answer(looks)
             flips = np.flatnonzero(answers[1:] != answers[:-1])
             low, high = looks[flips], looks[flips + 1]
@@ -71,15 +69,11 @@ class Formula(Signal):
         times = pieces.nodes * steps.dt
         values = np.broadcast_to(evaluate([self.expr], {TIME.value: times})[0], times.shape)
         if not np.isfinite(values).all():
-            raise self.place.error(
-                f"the expression is not finite at t = {times[~np.isfinite(values)][0]:.6g} ms"
-            )
+            raise self.place.error(f"the expression is not finite at t = {times[~np.isfinite(values)][0]:.6g} ms")
         return steps.total(pieces.owner, pieces.weights * values)
 
 
-def _blend(
-    steps: Steps, pieces: Pieces, rows: Floats, row: NDArray[np.int64], shares: Floats
-) -> Floats | Blend:
+def _blend(steps: Steps, pieces: Pieces, rows: Floats, row: NDArray[np.int64], shares: Floats) -> Floats | Blend:
     """Sum pieces that each take `shares` [pieces, k] of the rows from `row` on."""
     spread = row[:, None] + np.arange(shares.shape[1])
     if rows.shape[1] == 1:
@@ -98,11 +92,7 @@ class Sampled(Signal):
     """Samples joined by straight lines. `times(a, b)` gives those of rows a to b, in ms."""
 
     def __init__(
-        self,
-        length: int,
-        columns: int,
-        times: Callable[[int, int], Floats],
-        rows: Callable[[int, int], Floats],
+        self, length: int, columns: int, times: Callable[[int, int], Floats], rows: Callable[[int, int], Floats]
     ) -> None:
         self.length, self.columns, self._times, self._rows = length, columns, times, rows
         self.start, self.stop = float(times(0, 1)[0]), float(times(length - 1, length)[0])
@@ -128,9 +118,7 @@ class Sampled(Signal):
         pieces = steps.pieces(low, high, knots)
         row = np.minimum(np.searchsorted(knots, pieces.middle, side="right"), len(knots) - 1) - 1
         rise = (pieces.nodes - knots[row, None]) / np.maximum(np.diff(knots), 1e-300)[row, None]
-        shares = np.stack(
-            [(pieces.weights * (1 - rise)).sum(axis=1), (pieces.weights * rise).sum(axis=1)], axis=1
-        )
+        shares = np.stack([(pieces.weights * (1 - rise)).sum(axis=1), (pieces.weights * rise).sum(axis=1)], axis=1)
         return _blend(steps, pieces, self._rows(first, last), row, shares)
 
 

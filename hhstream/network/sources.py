@@ -57,10 +57,7 @@ class PoissonTrains:
         windows = range(0)
         if self.density > 1e-200:
             windows = range(max(0, math.floor(start / self._length)), math.floor(stop / self._length) + 1)
-        parts = [
-            (np.empty(0), np.arange(0)),
-            *(_within(self._window(number), start, stop) for number in windows),
-        ]
+        parts = [(np.empty(0), np.arange(0)), *(_within(self._window(number), start, stop) for number in windows)]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
@@ -103,8 +100,6 @@ def build_source(name: str, spec: schema.Population, stream: Stream, place: Plac
         return _from_file(name, spec, place)
     trains = spec.spike_times
     if spec.size not in (None, len(trains)):
-        raise (place / "spike_times").error(
-            f"has {len(trains)} lists for {spec.size} cells. Give one for each"
-        )
+        raise (place / "spike_times").error(f"has {len(trains)} lists for {spec.size} cells. Give one for each")
     cells = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     return SpikeSource(name, len(trains), GivenTrains(np.concatenate([np.empty(0), *trains]), cells))

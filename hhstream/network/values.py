@@ -74,9 +74,7 @@ class Values:
     def require_length(self, count: int, of: str) -> None:
         if isinstance(self.written, Listed) and len(self.written.numbers) != count:
             have = len(self.written.numbers)
-            raise self.place.error(
-                f"has {have} values for {count} {of}. Give one for each, or a single value for all"
-            )
+            raise self.place.error(f"has {have} values for {count} {of}. Give one for each, or a single value for all")
 
     def for_cells(self, count: int, stream: Stream, area: Numbers = None) -> Numbers:
         """Return a number, or an array of `count`. Equal entries in a list come back as one number."""
@@ -137,9 +135,7 @@ class Values:
             raise self.place.error(f"{rule}, but {entry}is {found}")
         if self.sign != "conductance":
             raise self.place.error(f"{rule}, but one draw gave {found}. Add a 'min' to the distribution")
-        warnings.warn(
-            f"{self.place}: some draws are negative. Add 'min: 0' to prevent that", HHStreamWarning, 2
-        )
+        warnings.warn(f"{self.place}: some draws are negative. Add 'min: 0' to prevent that", HHStreamWarning, 2)
 
 
 def _normal(stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numbers, high: Numbers) -> Numbers:
@@ -155,9 +151,7 @@ def _normal(stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numbers
     return mean + side * sd * ndtri(start + (stop - start) * stream.open().uniform(count))
 
 
-def _lognormal(
-    stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numbers, high: Numbers
-) -> Numbers:
+def _lognormal(stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numbers, high: Numbers) -> Numbers:
     if np.any(mean <= 0) or np.any(high <= 0):
         raise ValueError("a lognormal distribution needs a positive mean and max")
     variance = np.log1p(np.square(sd / mean))
@@ -178,9 +172,7 @@ def select_cells(selection: Any, size: int, population: str, place: Place) -> ND
     else:
         cells = selection
         if len(cells) and cells.max() >= size:
-            raise place.error(
-                f"{cells.max()} is not a cell of '{population}'. Its indices run from 0 to {size - 1}"
-            )
+            raise place.error(f"{cells.max()} is not a cell of '{population}'. Its indices run from 0 to {size - 1}")
         if len(np.unique(cells)) < len(cells):
             raise place.error("a cell is listed twice")
     return None if np.array_equal(cells, np.arange(size)) else cells

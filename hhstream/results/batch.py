@@ -32,9 +32,7 @@ class Batch:
 
     first: int
     last: int
-    spikes: dict[str, tuple[NDArray[np.float64], NDArray[Any]]] = field(
-        default_factory=dict
-    )  # times (sorted), cells
+    spikes: dict[str, tuple[NDArray[np.float64], NDArray[Any]]] = field(default_factory=dict)  # times (sorted), cells
     frames: dict[tuple[str, str], NDArray[Any]] = field(default_factory=dict)  # by population and variable
     first_cells: dict[str, int] = field(default_factory=dict)  # where this process's columns belong
 

@@ -10,9 +10,7 @@ SORTING = {"none": 0, "by_id": 1, "by_time": 2}
 
 def escape(name: str, keep: str = "") -> str:
     """Percent-encode what would change the meaning of an HDF5 path: the slash, the dot and % itself."""
-    return "".join(
-        f"%{ord(letter):02X}" if letter in "/.%" and letter not in keep else letter for letter in name
-    )
+    return "".join(f"%{ord(letter):02X}" if letter in "/.%" and letter not in keep else letter for letter in name)
 
 
 def report_name(population: str, variable: str) -> str:

@@ -28,9 +28,7 @@ def collect(description: Description, first: int, last: int, batches: Iterable[B
         for key, values in batch.frames.items():
             traces[key].data[filled[key] : filled[key] + len(values)] = values
             filled[key] += len(values)
-    stores = {
-        name: SpikeStore(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in spikes.items()
-    }
+    stores = {name: SpikeStore(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in spikes.items()}
     return Result(description.sizes, first * dt, last * dt, description.config, True, stores, traces)
 
 

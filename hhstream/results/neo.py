@@ -44,9 +44,7 @@ def to_block(result: Result) -> Any:
         )
     for (name, variable), store in result._traces.items():
         timing = {"t_start": store.start * quantities.ms, "sampling_period": store.every * quantities.ms}
-        signal = neo.AnalogSignal(
-            result.trace(name, variable).values, _neo_unit(store.unit), name=variable, **timing
-        )
+        signal = neo.AnalogSignal(result.trace(name, variable).values, _neo_unit(store.unit), name=variable, **timing)
         signal.annotate(population=name)
         signal.array_annotate(cell=store.cells)
         segment.analogsignals.append(signal)

@@ -66,9 +66,7 @@ class Output:
             ) from None
         except OSError as error:
             reason = (
-                f"the folder {self.path.parent} does not exist"
-                if not self.path.parent.exists()
-                else error.strerror
+                f"the folder {self.path.parent} does not exist" if not self.path.parent.exists() else error.strerror
             )
             raise InputError(f"{path}: cannot write the output here: {reason}") from None
         existing = next((file for file in (self.aside, self.path) if file.exists()), None)

@@ -18,11 +18,7 @@ from hhstream.results.result import Result
 from hhstream.results.stores import BLOCK_VALUES, SpikeStore, TraceStore
 
 _SIGNATURES = {b"\x93NUMPY": "a numpy array", b"\x89PNG": "a PNG image", b"%PDF": "a PDF document"}
-_SIGNATURES |= {
-    b"PK": "a zip archive",
-    b"\x1f\x8b": "a gzip archive",
-    b"\x89HDF": "a damaged or cut-off HDF5 file",
-}
+_SIGNATURES |= {b"PK": "a zip archive", b"\x1f\x8b": "a gzip archive", b"\x89HDF": "a damaged or cut-off HDF5 file"}
 
 
 def _what_it_is(path: Path) -> str:
@@ -41,9 +37,7 @@ def open_hdf5(path: Path) -> Any:
     try:
         return h5py.File(path, "r")
     except BlockingIOError:
-        raise InputError(
-            f"{path}: another program has this file open for writing. Close it there first"
-        ) from None
+        raise InputError(f"{path}: another program has this file open for writing. Close it there first") from None
     except OSError:
         raise InputError(f"{path}: this is not a result: it is {_what_it_is(path)}") from None
 
@@ -83,21 +77,15 @@ def _trace_store(group: Any) -> TraceStore:
 def _own_result(file: Any, path: Path) -> Result:
     root = file[layout.ROOT]
     if root.attrs["format_version"] > layout.FORMAT_VERSION:
-        raise InputError(
-            f"{path}: written by the newer hhstream {root.attrs['package_version']}. Upgrade to read it"
-        )
+        raise InputError(f"{path}: written by the newer hhstream {root.attrs['package_version']}. Upgrade to read it")
     for part in root["parts"].asstr() if "parts" in root else ():
         if not (path.parent / part).is_file():
             raise InputError(
                 f"{path}: this unfinished result keeps its data in {part}, which is missing. Move them together"
             )
     sizes = dict(zip(root["population_names"].asstr()[:], root["population_sizes"][:].tolist(), strict=True))
-    spikes = {
-        unquote(name): _spike_store(group, trusted=True) for name, group in file.get("spikes", {}).items()
-    }
-    traces = {
-        layout.split_report_name(name): _trace_store(group) for name, group in file.get("report", {}).items()
-    }
+    spikes = {unquote(name): _spike_store(group, trusted=True) for name, group in file.get("spikes", {}).items()}
+    traces = {layout.split_report_name(name): _trace_store(group) for name, group in file.get("report", {}).items()}
     spikes = {name: spikes[name] for name in sizes if name in spikes}
     traces = {key: traces[key] for name in sizes for key in traces if key[0] == name}
     config = parse_yaml(root["config"].asstr()[()], Origin(f"the config in {path}", path.parent)).data
@@ -130,8 +118,7 @@ def _foreign_result(file: Any, path: Path) -> Result:
         raise InputError(f"{path}: this is not a result: it is {kind}, with no SONATA /spikes or /report")
     spikes = {name: _spike_store(group, trusted=False) for name, group in spike_groups.items()}
     traces = {
-        (name, _text(group["data"].attrs.get("variable", "v"))): _trace_store(group)
-        for name, group in reports.items()
+        (name, _text(group["data"].attrs.get("variable", "v"))): _trace_store(group) for name, group in reports.items()
     }
     sizes: dict[str, int] = dict.fromkeys([*spikes, *reports], 0)
     starts = [store.start for store in traces.values()] + [0.0] * bool(spikes)
@@ -144,15 +131,7 @@ def _foreign_result(file: Any, path: Path) -> Result:
     for (name, _), trace in traces.items():
         sizes[name] = max(sizes[name], int(trace.cells.max(initial=-1)) + 1)
     return Result(
-        sizes,
-        float(min(starts)),
-        float(max(stops, default=0.0)),
-        None,
-        True,
-        spikes,
-        traces,
-        path,
-        file.close,
+        sizes, float(min(starts)), float(max(stops, default=0.0)), None, True, spikes, traces, path, file.close
     )
 
 
@@ -165,7 +144,5 @@ def load(path: str | os.PathLike[str]) -> Result:
     except BaseException as error:
         file.close()
         if isinstance(error, Exception) and not isinstance(error, InputError):
-            raise InputError(
-                f"{path}: this HDF5 file is damaged, or not in the SONATA layout ({error})"
-            ) from None
+            raise InputError(f"{path}: this HDF5 file is damaged, or not in the SONATA layout ({error})") from None
         raise

@@ -46,9 +46,7 @@ class Spikes:
     def trains(self) -> list[NDArray[np.float64]]:
         """Return the spike times of each cell."""
         order = np.argsort(self.cells, kind="stable")
-        return np.split(self.times[order], np.searchsorted(self.cells[order], np.arange(1, self.size)))[
-            : self.size
-        ]
+        return np.split(self.times[order], np.searchsorted(self.cells[order], np.arange(1, self.size)))[: self.size]
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with the columns time_ms and cell."""
@@ -108,25 +106,19 @@ class Result:
         if self._closed:
             raise InputError(f"{self.path} has been closed. Open it again with hhstream.load")
         if population not in self.populations:
-            raise InputError(
-                f"this result has no population '{population}'. {suggest(population, self.populations)}"
-            )
+            raise InputError(f"this result has no population '{population}'. {suggest(population, self.populations)}")
 
     def _spike_store(self, population: str) -> SpikeStore:
         self._check(population)
         if population not in self._spikes:
-            raise InputError(
-                f"the spikes of '{population}' were not recorded. See record.spikes in the config"
-            )
+            raise InputError(f"the spikes of '{population}' were not recorded. See record.spikes in the config")
         return self._spikes[population]
 
     def _trace_store(self, population: str, variable: str) -> TraceStore:
         self._check(population)
         if (population, variable) not in self._traces:
             recorded = ", ".join(name for owner, name in self._traces if owner == population) or "nothing"
-            raise InputError(
-                f"'{variable}' of '{population}' was not recorded ({recorded} was). See record.traces"
-            )
+            raise InputError(f"'{variable}' of '{population}' was not recorded ({recorded} was). See record.traces")
         return self._traces[population, variable]
 
     def _select(self, population: str, cells: CellsLike) -> NDArray[np.int64] | None:
@@ -145,9 +137,7 @@ class Result:
         """Return a population's spikes, from `start` up to `stop`."""
         store, chosen = self._spike_store(population), self._select(population, cells)
         parts = [(np.empty(0), np.empty(0, np.int64))]
-        for times, ids in store.blocks(
-            time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf)
-        ):
+        for times, ids in store.blocks(time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf)):
             keep = slice(None) if chosen is None else np.isin(ids, chosen)
             parts.append((times[keep], ids[keep]))
         times, ids = map(np.concatenate, zip(*parts, strict=True))
@@ -200,11 +190,7 @@ class Result:
         notes += ["incomplete"] * (not self.complete) + ["closed"] * self._closed
         rows: list[tuple[str, ...]] = []
         for name, size in self.populations.items() if not self._closed else ():
-            traces = [
-                f"{key[1]} ({len(store.cells):,} cells)"
-                for key, store in self._traces.items()
-                if key[0] == name
-            ]
+            traces = [f"{key[1]} ({len(store.cells):,} cells)" for key, store in self._traces.items() if key[0] == name]
             spikes = f"{len(self._spikes[name]):,} spikes" if name in self._spikes else "no spikes recorded"
             rows.append((name, f"{size:,} cells", spikes, ", ".join(traces) or "no traces"))
         return f"hhstream.Result: {', '.join(notes)}", rows
@@ -215,7 +201,5 @@ class Result:
 
     def _repr_html_(self) -> str:
         title, rows = self._overview()
-        body = "".join(
-            "<tr>" + "".join(f"<td>{html.escape(text)}</td>" for text in row) + "</tr>" for row in rows
-        )
+        body = "".join("<tr>" + "".join(f"<td>{html.escape(text)}</td>" for text in row) + "</tr>" for row in rows)
         return f"<b>{html.escape(title)}</b><table>{body}</table>"

@@ -26,9 +26,7 @@ class SpikeStore:
     def _first_from(self, time: float) -> int:
         if not math.isfinite(time):
             return 0 if time < 0 else len(self)
-        return bisect.bisect_left(
-            range(len(self)), time, key=lambda n: float(self.times[n]) * self.ms_per_unit
-        )
+        return bisect.bisect_left(range(len(self)), time, key=lambda n: float(self.times[n]) * self.ms_per_unit)
 
     def between(self, start: float, stop: float) -> range:
         """Return the places of the spikes from `start` up to `stop` ms."""
@@ -57,8 +55,7 @@ class TraceStore:
     def frames(self, start: float = -math.inf, stop: float = math.inf) -> range:
         """Return the frames from `start` up to `stop`. One that lies on a bound but for rounding is on it."""
         first, last = (
-            math.ceil(min(max((time - self.start) / self.every - 1e-6, 0), len(self.data)))
-            for time in (start, stop)
+            math.ceil(min(max((time - self.start) / self.every - 1e-6, 0), len(self.data))) for time in (start, stop)
         )
         return range(first, max(first, last))
 

@@ -49,9 +49,7 @@ class ResultWriter:
         self._waiting: dict[str, list[Any]] = defaultdict(list)
         self._waiting_spikes = 0
         self._datasets: dict[str, Any] = {}
-        self.file = h5py.File(
-            path, "w", locking=False, rdcc_nbytes=0 if description.compression == "none" else None
-        )
+        self.file = h5py.File(path, "w", locking=False, rdcc_nbytes=0 if description.compression == "none" else None)
 
     def _dataset(self, name: str) -> Any:
         if name not in self._datasets:
@@ -112,9 +110,7 @@ class ResultWriter:
                 whole, at = h5py.VirtualLayout((sum(lengths[name]), *shape), dtype), 0
                 for link, length in zip(links, lengths[name], strict=True):
                     if length:  # HDF5 reads % in these names as a pattern
-                        source = h5py.VirtualSource(
-                            link.replace("%", "%%"), name.replace("%", "%%"), (length, *shape)
-                        )
+                        source = h5py.VirtualSource(link.replace("%", "%%"), name.replace("%", "%%"), (length, *shape))
                         whole[at : at + length] = source
                     at += length
                 self.file.require_group(name.rpartition("/")[0])
@@ -143,14 +139,10 @@ class ResultWriter:
             self._dataset(name).attrs.update({} if unit is None else {"units": unit})
         for name in description.recording.spikes:
             sorting = h5py.enum_dtype(layout.SORTING, basetype="u1")
-            file[f"spikes/{layout.escape(name)}"].attrs.create(
-                "sorting", layout.SORTING["by_time"], dtype=sorting
-            )
+            file[f"spikes/{layout.escape(name)}"].attrs.create("sorting", layout.SORTING["by_time"], dtype=sorting)
         self._describe_reports()
         root = file.require_group(layout.ROOT)
-        root.attrs.update(
-            format_version=layout.FORMAT_VERSION, package_version=__version__, complete=complete
-        )
+        root.attrs.update(format_version=layout.FORMAT_VERSION, package_version=__version__, complete=complete)
         root.attrs.update(duration_ms=steps * description.dt)
         root["config"] = description.config_text
         root["population_names"] = list(description.sizes)

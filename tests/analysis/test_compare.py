@@ -21,17 +21,13 @@ def test_the_table_of_errors_on_the_tapered_drive():
     np.testing.assert_allclose(
         [row["mean_error_ms"] for row in tustin[1:]], [0.36, 0.098, 0.025, 0.0063, 0.0016], rtol=0.05
     )
-    np.testing.assert_allclose(
-        [row["mean_error_ms"] for row in zoh[2:]], [0.39, 0.099, 0.025, 0.0062], rtol=0.05
-    )
+    np.testing.assert_allclose([row["mean_error_ms"] for row in zoh[2:]], [0.39, 0.099, 0.025, 0.0062], rtol=0.05)
     np.testing.assert_allclose([row["mean_error_ms"] for row in euler[3:]], [1.8, 0.86, 0.42], rtol=0.05)
     np.testing.assert_allclose([row["mean_error_ms"] for row in rk4[3:]], [1.4e-4, 9.5e-6, 6e-7], rtol=0.1)
     assert tustin[0]["extra"] == 1 and tustin[0]["too_coarse"]
     assert [row["matched"] for row in (*zoh[:2], *euler[:3])] == [5, 5, 4, 5, 5]
     assert [row["diverged"] for row in rk4] == [True] * 3 + [False] * 3
-    np.testing.assert_allclose(
-        [found[-1]["order"] for found in (tustin, zoh, euler, rk4)], [2, 2, 1, 4], atol=0.1
-    )
+    np.testing.assert_allclose([found[-1]["order"] for found in (tustin, zoh, euler, rk4)], [2, 2, 1, 4], atol=0.1)
 
 
 def test_a_reference_that_is_too_coarse_is_said_to_be():
@@ -42,18 +38,12 @@ def test_a_reference_that_is_too_coarse_is_said_to_be():
 
 @pytest.mark.parametrize(
     ("case", "tolerance", "method"),
-    [
-        ("tapered_drive", 0.1, "modified_tustin"),
-        ("tapered_drive", 1e-4, "rk4"),
-        ("circuit", 0.02, "modified_tustin"),
-    ],
+    [("tapered_drive", 0.1, "modified_tustin"), ("tapered_drive", 1e-4, "rk4"), ("circuit", 0.02, "modified_tustin")],
 )
 def test_the_recommended_step_meets_the_tolerance_with_little_to_spare(case, tolerance, method):
     comparison = hhstream.compare(REFERENCE / f"{case}.yaml", tolerance=f"{tolerance} ms")
     best = comparison.recommendation
-    result = hhstream.run(
-        REFERENCE / f"{case}.yaml", overrides={"run.method": best["method"], "run.dt": best["dt_ms"]}
-    )
+    result = hhstream.run(REFERENCE / f"{case}.yaml", overrides={"run.method": best["method"], "run.dt": best["dt_ms"]})
     errors = [
         np.abs(got - want)
         for name, trains in exact_spikes(case).items()
@@ -64,10 +54,7 @@ def test_the_recommended_step_meets_the_tolerance_with_little_to_spare(case, tol
 
 
 def test_noise_and_poisson_input_are_one_realisation_at_every_step():
-    inputs = [
-        {"noise": {"mean": 9, "sd": 2, "tau": 2}},
-        {"poisson": {"rate": "2 kHz", "synapse": "s", "weight": 0.01}},
-    ]
+    inputs = [{"noise": {"mean": 9, "sd": 2, "tau": 2}}, {"poisson": {"rate": "2 kHz", "synapse": "s", "weight": 0.01}}]
     network = axons(20, inputs) | {"synapses": {"s": {"kind": "exponential", "tau": 2, "reversal": 0}}}
     rows = hhstream.compare({"network": network, "run": {"duration": 60}}).rows
     assert all(row["missed"] == row["extra"] == 0 and row["matched"] > 60 for row in rows)
@@ -83,18 +70,14 @@ def test_a_filter_system_is_compared_by_its_traces():
 
 
 def test_a_chaotic_network_is_judged_by_its_replay_and_statistics(tmp_path):
-    comparison = hhstream.compare(
-        ROOT / "configs/cobahh.yaml", dt="0.05,0.025", duration=100, reference_dt=0.00625
-    )
+    comparison = hhstream.compare(ROOT / "configs/cobahh.yaml", dt="0.05,0.025", duration=100, reference_dt=0.00625)
     coarse, fine = comparison.rows
     assert comparison.reference["chaotic"] and 5 < coarse["parted_ms"] < 90
     assert fine["missed"] > 50 * fine["replay"]["missed"] and fine["replay"]["matched"] > 10_000
     assert fine["replay"]["order"] == pytest.approx(2, abs=0.4)
     statistics = comparison.to_dict()["statistics"]
     assert statistics["seed_sd"]["exc"]["rate_hz"] > 0
-    assert fine["statistics"]["exc"]["rate_hz"] == pytest.approx(
-        statistics["reference"]["exc"]["rate_hz"], rel=0.15
-    )
+    assert fine["statistics"]["exc"]["rate_hz"] == pytest.approx(statistics["reference"]["exc"]["rate_hz"], rel=0.15)
     assert len(comparison.plot(tmp_path / "figure.png").axes) == 5
 
 

@@ -24,18 +24,14 @@ def test_the_overview_has_units_and_saves_in_each_format(suffix, signature, resu
 def test_a_dense_raster_keeps_its_structure():
     rates = np.where(np.arange(3200) < 1600, 100, 400)
     network = {"populations": {r"$\bad{": {"size": 3200, "poisson": rates}}}
-    figure = hhstream.plot(
-        hhstream.run({"network": network, "run": {"duration": 1000, "dt": 1}}), panels="raster"
-    )
+    figure = hhstream.plot(hhstream.run({"network": network, "run": {"duration": 1000, "dt": 1}}), panels="raster")
     image = figure.axes[0].images[0].get_array()
     assert image[160:].mean() / image[:160].mean() == pytest.approx(4, rel=0.02)
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
 def test_a_long_trace_keeps_every_peak():
-    found = hhstream.run(
-        {"network": axons(1, [{"current": 10}]), "run": {"duration": 5000}, "record": traces()}
-    )
+    found = hhstream.run({"network": axons(1, [{"current": 10}]), "run": {"duration": 5000}, "record": traces()})
     drawn = hhstream.plot(found, panels="voltage").axes[0].lines[0].get_ydata()
     assert len(drawn) < 5000 and drawn.max() == found.trace("cells").values.max()
 
@@ -86,13 +82,9 @@ def test_the_config_comes_back_and_repeats_the_run(result, tmp_path):
 
 def test_neo_carries_units(result):
     signals = {(s.annotations["population"], s.name): s for s in result.to_neo().segments[0].analogsignals}
+    np.testing.assert_allclose(signals["exc", "v"].rescale("V").magnitude, result.trace("exc").values / 1000, rtol=1e-6)
     np.testing.assert_allclose(
-        signals["exc", "v"].rescale("V").magnitude, result.trace("exc").values / 1000, rtol=1e-6
-    )
-    np.testing.assert_allclose(
-        signals["exc", "ampa.g"].rescale("S/m**2").magnitude,
-        result.trace("exc", "ampa.g").values * 10,
-        rtol=1e-6,
+        signals["exc", "ampa.g"].rescale("S/m**2").magnitude, result.trace("exc", "ampa.g").values * 10, rtol=1e-6
     )
     np.testing.assert_allclose(
         signals["inh", "na.current"].rescale("A/m**2").magnitude,

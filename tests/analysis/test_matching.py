@@ -9,10 +9,7 @@ BURSTS = np.ravel(np.array([50.0, 150, 250])[:, None] + [0, 2, 4, 6])
 
 
 def spikes(*trains):
-    times, cells = (
-        np.concatenate([[], *trains]),
-        np.repeat(np.arange(len(trains)), [len(train) for train in trains]),
-    )
+    times, cells = (np.concatenate([[], *trains]), np.repeat(np.arange(len(trains)), [len(train) for train in trains]))
     order = np.argsort(times, kind="stable")
     return Spikes(times[order], cells[order], len(trains))
 
@@ -25,9 +22,7 @@ def spikes(*trains):
         pytest.param(REGULAR, np.delete(REGULAR, 12) + 0.1, (29, 1, 0), 0.1, id="one missed"),
         pytest.param(REGULAR, np.delete(REGULAR, range(5, 17)) + 0.1, (18, 12, 0), 0.1, id="a long gap"),
         pytest.param(REGULAR, np.sort([*REGULAR, 101]) + 0.1, (30, 0, 1), 0.1, id="an extra one close by"),
-        pytest.param(
-            REGULAR, np.sort([*np.delete(REGULAR, 3), 255]) - 0.1, (29, 1, 1), 0.1, id="missed, then extra"
-        ),
+        pytest.param(REGULAR, np.sort([*np.delete(REGULAR, 3), 255]) - 0.1, (29, 1, 1), 0.1, id="missed, then extra"),
         pytest.param(REGULAR, REGULAR * 1.08, (30, 0, 0), 24, id="drift over two intervals"),
         pytest.param(REGULAR, np.delete(REGULAR, 20) * 1.04, (29, 1, 0), 12, id="missed during drift"),
         pytest.param(BURSTS, BURSTS + 3, (12, 0, 0), 3, id="bursts shifted by more than their intervals"),

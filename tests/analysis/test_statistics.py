@@ -28,16 +28,10 @@ def test_agreement_with_elephant(block, monkeypatch):
         if t.annotations["population"] == "exc"
     ]
     rates = [float(statistics.mean_firing_rate(train).rescale("Hz")) for train in trains]
-    windows = [
-        [train.time_slice(t * pq.ms, (t + 100) * pq.ms) for t in range(100, 1100, 100)] for train in trains
-    ]
-    matrix = spike_train_correlation.correlation_coefficient(
-        conversion.BinnedSpikeTrain(trains, bin_size=5 * pq.ms)
-    )
+    windows = [[train.time_slice(t * pq.ms, (t + 100) * pq.ms) for t in range(100, 1100, 100)] for train in trains]
+    matrix = spike_train_correlation.correlation_coefficient(conversion.BinnedSpikeTrain(trains, bin_size=5 * pq.ms))
     assert (ours["rate_hz"], ours["rate_sd_hz"]) == pytest.approx((np.mean(rates), np.std(rates)))
-    assert ours["cv_isi"] == pytest.approx(
-        np.mean([statistics.cv(statistics.isi(train)) for train in trains])
-    )
+    assert ours["cv_isi"] == pytest.approx(np.mean([statistics.cv(statistics.isi(train)) for train in trains]))
     assert ours["fano_factor"] == pytest.approx(np.mean([statistics.fanofactor(parts) for parts in windows]))
     assert ours["correlation"] == pytest.approx(matrix[np.triu_indices(100, 1)].mean())
 
@@ -47,9 +41,7 @@ def test_theory_for_poisson_and_regular_trains():
     poisson, regular = hhstream.analyze(
         of_sources("50 s", poisson={"size": 100, "poisson": 20}, regular=regular)
     ).populations.values()
-    assert [poisson[key] for key in ("rate_hz", "cv_isi", "fano_factor")] == pytest.approx(
-        [20, 1, 1], rel=0.02
-    )
+    assert [poisson[key] for key in ("rate_hz", "cv_isi", "fano_factor")] == pytest.approx([20, 1, 1], rel=0.02)
     assert poisson["correlation"] == pytest.approx(0, abs=1e-3) and poisson["rate_sd_hz"] == pytest.approx(
         np.sqrt(20 / 50), rel=0.25
     )
@@ -69,13 +61,11 @@ def test_spike_shape_and_synchrony():
     solution = solve(lambda t, y: hh_derivative(y, 10), hh_state(), 100)
     v = solution(np.arange(10, 100, 0.001))[0]
     width = np.sum(v > (np.median(v) + v.max()) / 2) * 0.001 / len(crossings(solution, 0, 100)[1:])
-    result = hhstream.run(
-        {"network": axons(3, [{"current": 10}]), "run": {"duration": 100}, "record": traces()}
-    )
+    result = hhstream.run({"network": axons(3, [{"current": 10}]), "run": {"duration": 100}, "record": traces()})
     found = hhstream.analyze(result, start=10).populations["cells"]
-    assert found["spike_peak_mv"] == pytest.approx(v.max(), abs=0.4) and found[
-        "spike_width_ms"
-    ] == pytest.approx(width, rel=0.02)
+    assert found["spike_peak_mv"] == pytest.approx(v.max(), abs=0.4) and found["spike_width_ms"] == pytest.approx(
+        width, rel=0.02
+    )
     assert found["synchrony"] == pytest.approx(1)
     noisy = {
         "network": axons(100, [{"noise": {"sd": 0.5, "tau": 1}}]),
@@ -103,8 +93,7 @@ def test_what_is_undefined_is_shown_as_such_and_still_draws_and_exports(case, tm
         found = analysis.populations["cells"]
         assert found["rate_hz"] == {"silent": 0, "one spike": 50}.get(case)
         assert all(
-            found[key] is None
-            for key in ("cv_isi", "fano_factor", "correlation", "peak_frequency_hz", "synchrony")
+            found[key] is None for key in ("cv_isi", "fano_factor", "correlation", "peak_frequency_hz", "synchrony")
         )
         assert "n/a" in str(analysis) and "nan" not in str(analysis)
         for panels in (None, "raster,rate,voltage,isi,spectrum"):

@@ -98,11 +98,7 @@ def test_help_imports_no_numerical_library():
 
 def test_the_shell_completes_commands_and_examples():
     for words, expected in [("hhstream ana", "analyze"), ("hhstream example cob", "cobahh")]:
-        environment = {
-            "_HHSTREAM_COMPLETE": "complete_bash",
-            "COMP_WORDS": words,
-            "COMP_CWORD": str(words.count(" ")),
-        }
+        environment = {"_HHSTREAM_COMPLETE": "complete_bash", "COMP_WORDS": words, "COMP_CWORD": str(words.count(" "))}
         assert command(env=os.environ | environment).stdout.split() == [expected]
 
 
@@ -114,14 +110,7 @@ def test_a_sweep_survives_a_failure_and_skips_what_is_done(tmp_path):
     assert [run["status"] for run in json.loads(first.stdout)["runs"]] == ["done"] * 4 + ["failed"] * 2
     assert [run["status"] for run in json.loads(again.stdout)["runs"]] == ["skipped"] * 4 + ["failed"] * 2
     rows = list(csv.DictReader((tmp_path / "fi_curve_sweep/sweep.csv").read_text().splitlines()))
-    assert [row["rate_hz"] for row in rows] == [
-        "0.0",
-        "0.0",
-        "70.0",
-        "70.0",
-        "",
-        "",
-    ]  # 14.6 ms apart, from 1.8 ms
+    assert [row["rate_hz"] for row in rows] == ["0.0", "0.0", "70.0", "70.0", "", ""]  # 14.6 ms apart, from 1.8 ms
     assert (tmp_path / "fi_curve_sweep/sweep.png").stat().st_size > 10_000
 
 

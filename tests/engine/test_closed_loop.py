@@ -1,18 +1,7 @@
 import numpy as np
 import pytest
 import yaml
-from support import (
-    ROOT,
-    axons,
-    capacitors,
-    crossings,
-    hh_derivative,
-    hh_state,
-    order,
-    own_cells,
-    solve,
-    traces,
-)
+from support import ROOT, axons, capacitors, crossings, hh_derivative, hh_state, order, own_cells, solve, traces
 
 import hhstream
 
@@ -43,9 +32,7 @@ def test_a_live_parameter_gives_way_to_its_own_value_again(start):
     rising = simulation.advance(2, inputs={"cells": {"level": np.ones(200)}}).trace("cells", "y")
     falling = simulation.advance(2).trace("cells", "y")
     np.testing.assert_allclose(rising.values[:, 0], 1 - np.exp(-rising.times / 2), atol=1e-5)
-    np.testing.assert_allclose(
-        falling.values[:, 0], (1 - np.exp(-1)) * np.exp(1 - falling.times / 2), atol=1e-5
-    )
+    np.testing.assert_allclose(falling.values[:, 0], (1 - np.exp(-1)) * np.exp(1 - falling.times / 2), atol=1e-5)
 
 
 def test_a_parameter_can_become_different_for_each_cell(start):
@@ -68,9 +55,7 @@ def test_changing_a_gates_parameter_keeps_second_order(start):
         simulation = start(own_cells(cell, 1, [{"current": 10}]), dt=dt)
         simulation.advance(2.4)
         errors.append(
-            np.abs(
-                simulation.advance(21.6, parameters={"cells": {"phi": 1.5}}).spikes("cells").times - exact
-            ).mean()
+            np.abs(simulation.advance(21.6, parameters={"cells": {"phi": 1.5}}).spikes("cells").times - exact).mean()
         )
     assert order(steps, errors) == pytest.approx(2, abs=0.2)
 

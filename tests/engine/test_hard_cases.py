@@ -9,9 +9,7 @@ import hhstream
 PRECISIONS = ["float64", "float32"]
 
 
-def textbook_cell(
-    alpha_m="0.1*(v + 40)/(1 - exp(-(v + 40)/10))", alpha_n="0.01*(v + 55)/(1 - exp(-(v + 55)/10))"
-):
+def textbook_cell(alpha_m="0.1*(v + 40)/(1 - exp(-(v + 40)/10))", alpha_n="0.01*(v + 55)/(1 - exp(-(v + 55)/10))"):
     m = {"power": 3, "alpha": alpha_m, "beta": "4*exp(-(v + 65)/18)"}
     h = {"alpha": "0.07*exp(-(v + 65)/20)", "beta": "1/(1 + exp(-(v + 35)/10))"}
     n = {"power": 4, "alpha": alpha_n, "beta": "0.125*exp(-(v + 65)/80)"}
@@ -99,11 +97,7 @@ def test_a_step_that_is_too_coarse_says_so_once(simulate):
 
 @pytest.mark.parametrize("method", ["modified_tustin", "rk4"])
 @pytest.mark.parametrize(
-    "pulse",
-    [
-        {"current": 7, "start": 0.55, "stop": 0.85},
-        {"current": {"expression": "where(0.55 <= t < 0.85, 7, 0)"}},
-    ],
+    "pulse", [{"current": 7, "start": 0.55, "stop": 0.85}, {"current": {"expression": "where(0.55 <= t < 0.85, 7, 0)"}}]
 )
 def test_a_pulse_between_grid_points_delivers_its_exact_charge(pulse, method, simulate):
     v = simulate(capacitors(1, [pulse]), 1.1, traces(), dt=0.1, method=method).trace("cells").values[:, 0]
@@ -151,9 +145,7 @@ def test_absolute_units_convert_through_the_area(simulate):
         network = axons(1, [{"current": current}], parameters={"capacitance": capacitance}, **area)
         return simulate(network, 10, traces()).trace("cells").values
 
-    np.testing.assert_array_equal(
-        voltage("200 pF", "2 nA", area="20000 um2"), voltage("1 uF/cm2", "10 uA/cm2")
-    )
+    np.testing.assert_array_equal(voltage("200 pF", "2 nA", area="20000 um2"), voltage("1 uF/cm2", "10 uA/cm2"))
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
@@ -162,8 +154,7 @@ def test_a_state_that_stops_being_finite_is_named(precision, simulate):
     cell = {"filters": {"calm": {"tau": 1, "input": 0}, "x": {"tau": 1, "input": "x + x**2"}}}
     network = own_cells(cell, 70, initial={"x": [0.1] * 67 + [0.5, 0.1, 0.1]})
     with pytest.raises(
-        hhstream.SimulationError,
-        match=r"'x' stopped being finite in cell 67 of population 'cells' at t = 2\.0\d* ms",
+        hhstream.SimulationError, match=r"'x' stopped being finite in cell 67 of population 'cells' at t = 2\.0\d* ms"
     ):
         simulate(network, 5, dt=0.001, precision=precision)
 

@@ -67,9 +67,7 @@ def test_a_driven_parameter_is_replaced_only_where_and_while_it_acts(method, sim
     exact = solve(derivative, [1, 2, 2 / 3, 1], 6, breaks=[1.013, 3.3331, 4])(np.arange(0, 6, 0.5))
     for dt in steps:
         result = simulate(network, 6, traces("y", "z", every=0.5), dt=dt, method=method)
-        errors.append(
-            np.abs(np.hstack([result.trace("cells", name).values for name in "yz"]).T - exact).max()
-        )
+        errors.append(np.abs(np.hstack([result.trace("cells", name).values for name in "yz"]).T - exact).max())
     assert order(steps, errors) > 1.7 and errors[-1] < 2e-5
 
 
@@ -89,10 +87,7 @@ def test_noise_has_its_mean_sd_and_correlation_time_at_any_step(dt, tau, simulat
 def test_noise_is_gaussian_and_independent_between_cells(simulate):
     network = capacitors(128, [{"noise": {"sd": 3, "tau": 0.4}}])
     current = simulate(network, 500, traces("input.current"), dt=0.1).trace("cells", "input.current").values
-    assert (
-        current.std() == pytest.approx(3, rel=0.01)
-        and stats.kstest(current[::30].ravel() / 3, "norm").pvalue > 1e-3
-    )
+    assert current.std() == pytest.approx(3, rel=0.01) and stats.kstest(current[::30].ravel() / 3, "norm").pvalue > 1e-3
     assert np.mean(current[4:] * current[:-4]) / 9 == pytest.approx(np.exp(-1), abs=0.01)
     correlations = np.corrcoef(current[::10].T)[np.triu_indices(128, 1)]
     assert abs(correlations.mean()) < 0.003 and correlations.std() == pytest.approx(1 / np.sqrt(500), rel=0.1)
@@ -120,9 +115,7 @@ def test_poisson_drive_has_poisson_counts_in_every_step(rate, dt, simulate):
 
 
 def test_poisson_drive_keeps_to_its_cells_rates_and_window(simulate):
-    counts, _ = poisson_counts(
-        simulate, ["1 kHz", "10 kHz"], 300, 100, 0.1, cells=[70, 3], start=50, stop=250
-    )
+    counts, _ = poisson_counts(simulate, ["1 kHz", "10 kHz"], 300, 100, 0.1, cells=[70, 3], start=50, stop=250)
     assert not counts[500].any() and np.array_equal(counts[2500], counts[-1])
     assert np.array_equal(np.flatnonzero(counts[-1]), [3, 70])
     assert counts[-1, 70] == pytest.approx(200, abs=60) and counts[-1, 3] == pytest.approx(2000, abs=180)

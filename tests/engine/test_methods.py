@@ -39,13 +39,8 @@ def test_exponential_euler_updates_everything_from_the_previous_step(simulate):
         expected.append(v)
         (alpha, beta), (target, tau) = hh_rates(v), membrane(gates)
         steady = alpha / (alpha + beta)
-        v, gates = (
-            target + (v - target) * np.exp(-DT / tau),
-            steady + (gates - steady) * np.exp(-DT * (alpha + beta)),
-        )
-    result = simulate(
-        axons(1, [{"current": CURRENT}]), DT * STEPS, traces(), dt=DT, method="exponential_euler"
-    )
+        v, gates = (target + (v - target) * np.exp(-DT / tau), steady + (gates - steady) * np.exp(-DT * (alpha + beta)))
+    result = simulate(axons(1, [{"current": CURRENT}]), DT * STEPS, traces(), dt=DT, method="exponential_euler")
     np.testing.assert_allclose(result.trace("cells").values[:, 0], expected, rtol=0, atol=1e-8)
 
 
@@ -87,24 +82,14 @@ def test_schemes_without_a_phase_advance_follow_fig_4a(scheme, simulate):
     [("modified_tustin", 2), ("zoh", 2), ("rk4", 4)]
     + [
         (name, 1)
-        for name in (
-            "backward_euler",
-            "trapezoidal",
-            "foh",
-            "centered_step",
-            "forward_euler",
-            "exponential_euler",
-        )
+        for name in ("backward_euler", "trapezoidal", "foh", "centered_step", "forward_euler", "exponential_euler")
     ],
 )
 def test_order_of_spike_times(method, expected, simulate):
     exact = crossings(solve(lambda t, y: hh_derivative(y, 12 + 2 * np.sin(t)), hh_state(), 40), 0, 40)
     steps = [0.04, 0.02, 0.01] if expected > 1 else [0.008, 0.004, 0.002]
     network = axons(1, [{"current": {"expression": "12 + 2*sin(t)"}}])
-    errors = [
-        np.abs(simulate(network, 40, dt=dt, method=method).spikes("cells").times - exact).mean()
-        for dt in steps
-    ]
+    errors = [np.abs(simulate(network, 40, dt=dt, method=method).spikes("cells").times - exact).mean() for dt in steps]
     assert order(steps, errors) == pytest.approx(expected, rel=0.12)
 
 
@@ -138,9 +123,7 @@ def test_any_diagram_is_second_order(seed, simulate):
     cell, derivative = random_diagram(rng)
     start = dict(zip(cell["filters"], rng.uniform(-1, 1, 6).tolist(), strict=False))
     exact = solve(derivative, list(start.values()), 20)(np.arange(0, 20, 0.4))
-    network = own_cells(
-        cell, 1, [{"parameter": "drive", "value": {"expression": "sin(0.7*t)"}}], initial=start
-    )
+    network = own_cells(cell, 1, [{"parameter": "drive", "value": {"expression": "sin(0.7*t)"}}], initial=start)
     steps, errors = [0.1, 0.05, 0.025], []
     for dt in steps:
         result = simulate(network, 20, traces(*start, every=0.4), dt=dt)

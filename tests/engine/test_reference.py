@@ -32,9 +32,7 @@ def errors(case, refine, settings):
 
 @pytest.mark.parametrize("case", CASES)
 def test_modified_tustin_is_second_order(case, backend):
-    coarse, fine = (
-        errors(case, refine, {"run.backend": backend, "record.precision": "float64"}) for refine in (1, 4)
-    )
+    coarse, fine = (errors(case, refine, {"run.backend": backend, "record.precision": "float64"}) for refine in (1, 4))
     for name in fine:
         assert fine[name] < 0.1
         assert coarse[name] > 10 * fine[name]

@@ -5,9 +5,7 @@ from support import BUSY_RECORD, ROOT, assert_identical, busy_network, contents
 import hhstream
 
 
-@pytest.mark.parametrize(
-    ("coupled", "precision"), [(False, "float64"), (False, "float32"), (True, "float64")]
-)
+@pytest.mark.parametrize(("coupled", "precision"), [(False, "float64"), (False, "float32"), (True, "float64")])
 def test_any_number_of_threads_gives_the_same_bits(coupled, precision):
     config = {"network": busy_network(1200, coupled=coupled), "record": BUSY_RECORD}
     one, *others = (
@@ -21,8 +19,7 @@ def test_any_number_of_threads_gives_the_same_bits(coupled, precision):
 
 def test_cobahh_gives_the_same_bits_on_any_number_of_threads():
     runs = [
-        hhstream.run(ROOT / "configs/cobahh.yaml", overrides={"run.threads": n, "run.duration": 200})
-        for n in (1, 2, 5)
+        hhstream.run(ROOT / "configs/cobahh.yaml", overrides={"run.threads": n, "run.duration": 200}) for n in (1, 2, 5)
     ]
     for other in runs[1:]:
         assert_identical(contents(other), contents(runs[0]))
@@ -40,15 +37,11 @@ def test_one_advance_or_many_give_the_same_bits(coupled, backend):
         assert simulation.time == pytest.approx(12)
     whole = hhstream.run(config)
     assert_identical(contents(*chunks), contents(whole))
-    np.testing.assert_allclose(
-        np.concatenate([chunk.trace("exc").times for chunk in chunks]), whole.trace("exc").times
-    )
+    np.testing.assert_allclose(np.concatenate([chunk.trace("exc").times for chunk in chunks]), whole.trace("exc").times)
 
 
 def test_what_is_recorded_changes_no_spike(simulate):
-    everything = {
-        "traces": [{"population": "exc", "variables": ["v", "k.current", "input.current", "gaba.g"]}]
-    }
+    everything = {"traces": [{"population": "exc", "variables": ["v", "k.current", "input.current", "gaba.g"]}]}
     bare, full = (simulate(busy_network(), 12, record) for record in ({"spikes": ["inh"]}, everything))
     assert bare.recorded_spikes == ["inh"]
     assert_identical(contents(bare), {key: value for key, value in contents(full).items() if key[0] == "inh"})

@@ -42,9 +42,7 @@ SHAPES = {
 def test_conductances_have_their_shape_weight_and_unrounded_delay(shape, simulate):
     synapse, kernel = SHAPES[shape]
     weights, delays = np.array([0.01, 0.02, 0.03]), np.array([0, 0.007, 2.4131])
-    network = cued(
-        own_cells(PASSIVE, 3), synapse | {"reversal": -70}, [0, 1.2345], weight=weights, delay=delays
-    )
+    network = cued(own_cells(PASSIVE, 3), synapse | {"reversal": -70}, [0, 1.2345], weight=weights, delay=delays)
     trace = simulate(network, 15, traces("s.g"), dt=0.02).trace("cells", "s.g")
     ages = [trace.times[:, None] - spike - delays for spike in (0, 1.2345)]
     expected = sum(weights * kernel(np.maximum(age, 0)) * (age >= 0) for age in ages)
@@ -66,9 +64,7 @@ def test_a_circuit_is_second_order_with_any_delay(shape, delay, simulate):
     synapse, kernel = SHAPES[shape]
     currents, exact = np.linspace(8, 20, 6), []
     for current in currents:
-        arrivals = (
-            crossings(solve(lambda t, y, i=current: hh_derivative(y, i), hh_state(), 24), 0, 24) + delay
-        )
+        arrivals = crossings(solve(lambda t, y, i=current: hh_derivative(y, i), hh_state(), 24), 0, 24) + delay
 
         def follower(t, y, arrivals=arrivals):
             return hh_derivative(y, -0.4 * kernel(t - arrivals[arrivals < t]).sum() * y[0])
@@ -89,8 +85,7 @@ def test_a_circuit_is_second_order_with_any_delay(shape, delay, simulate):
     ]
     steps = [0.04, 0.02, 0.01, 0.005]
     errors = [
-        np.abs(np.concatenate(simulate(network, 24, dt=dt).spikes("followers").trains()) - exact).mean()
-        for dt in steps
+        np.abs(np.concatenate(simulate(network, 24, dt=dt).spikes("followers").trains()) - exact).mean() for dt in steps
     ]
     assert order(steps, errors) == pytest.approx(2, abs=0.2) and errors[-1] < 2e-4
 
@@ -105,19 +100,14 @@ def test_short_term_plasticity_follows_tsodyks_and_markram(depression, facilitat
         u = use + u * (1 - use) * (np.exp(-gap / facilitation) if facilitation else 0)
     rule = {"use": use, "depression": depression, "facilitation": facilitation}
     network = cued(
-        capacitors(),
-        {"kind": "exponential", "tau": 1e12, "current_based": True, "short_term": rule},
-        times,
-        weight=2,
+        capacitors(), {"kind": "exponential", "tau": 1e12, "current_based": True, "short_term": rule}, times, weight=2
     )
     current = simulate(network, 50, traces("s.i"), dt=0.1).trace("cells", "s.i").values[:, 0]
     np.testing.assert_allclose(current[[60, 110, 130, 410, 490]], 2 * np.cumsum(efficacies), rtol=1e-8)
 
 
 def gap_coupled(size, connect, weight, currents, start):
-    network = own_cells(
-        PASSIVE, size, [{"current": currents}], initial={"v": start}, spike={"threshold": 1e9}
-    )
+    network = own_cells(PASSIVE, size, [{"current": currents}], initial={"v": start}, spike={"threshold": 1e9})
     network["synapses"] = {"gap": {"kind": "gap"}}
     network["projections"] = [
         {"source": "cells", "target": "cells", "synapse": "gap", "connect": connect, "weight": weight}
@@ -145,27 +135,17 @@ def test_a_gap_junction_between_cells_of_different_areas_conserves_charge(simula
         name: {"size": 1, "cell": "own", "area": area, "initial": {"v": v}, "spike": {"threshold": 1e9}}
         for name, area, v in [("small", 100, -20), ("large", 300, -60)]
     }
-    projection = {
-        "source": "small",
-        "target": "large",
-        "synapse": "gap",
-        "connect": "one_to_one",
-        "weight": "1 nS",
-    }
+    projection = {"source": "small", "target": "large", "synapse": "gap", "connect": "one_to_one", "weight": "1 nS"}
     network = {
         "cells": {"own": CAPACITOR},
         "populations": populations,
         "synapses": {"gap": {"kind": "gap"}},
         "projections": [projection],
     }
-    result = simulate(
-        network, 3, {"traces": [{"population": name} for name in populations], "precision": "float64"}
-    )
+    result = simulate(network, 3, {"traces": [{"population": name} for name in populations], "precision": "float64"})
     small, large = (result.trace(name).values[:, 0] for name in populations)
     np.testing.assert_allclose(small + 3 * large, -200, rtol=1e-9)
-    np.testing.assert_allclose(
-        small - large, 40 * np.exp(-(1 + 1 / 3) * result.trace("small").times), atol=0.01
-    )
+    np.testing.assert_allclose(small - large, 40 * np.exp(-(1 + 1 / 3) * result.trace("small").times), atol=0.01)
 
 
 def test_gap_coupled_cells_with_an_instant_gate_converge_at_second_order(simulate):
@@ -185,9 +165,7 @@ def test_gap_coupled_cells_with_an_instant_gate_converge_at_second_order(simulat
 @pytest.mark.parametrize("kind", ["graded", "gap"])
 def test_all_to_all_by_one_sum_equals_the_listed_pairs(kind, autapses, method, simulate):
     size = 70
-    pairs = [
-        [a, b] for a in range(size) for b in range(size) if (a < b if kind == "gap" else autapses or a != b)
-    ]
+    pairs = [[a, b] for a in range(size) for b in range(size) if (a < b if kind == "gap" else autapses or a != b)]
     voltages = []
     for connect in ("all_to_all", {"pairs": pairs}):
         network = axons(size, [{"current": {"linspace": {"start": 0, "stop": 15}}}])

@@ -70,12 +70,7 @@ def test_encodings_and_line_endings(encoding, ending, write):
     ("old", "new", "line", "message"),
     [
         ("duration:", "durration:", 27, "run.durration: unknown key. Did you mean 'duration'"),
-        (
-            "{in_degree",
-            "{indegree",
-            21,
-            r"projections\[0\].connect.indegree: unknown key. Did you mean 'in_degree'",
-        ),
+        ("{in_degree", "{indegree", 21, r"projections\[0\].connect.indegree: unknown key. Did you mean 'in_degree'"),
         ("-54 mV", "{normal: {mean: 1, std: 2}}", 12, "normal.std: unknown key. Did you mean 'sd'"),
         ("-54 mV", "{gaussian: {mean: 1, sd: 2}}", 12, "unknown key. Choose from: normal"),
         ("leak.reversal", "leak.reverse", 12, "Did you mean 'leak.reversal'"),
@@ -201,9 +196,6 @@ def test_a_bad_setting_is_blamed_on_the_option(setting, message, write):
 
 
 def test_a_dict_is_left_as_it_was():
-    config = {
-        "network": {"populations": {"a": {"size": np.int64(2), "cell": "traub_miles"}}},
-        "run": {"duration": 1},
-    }
+    config = {"network": {"populations": {"a": {"size": np.int64(2), "cell": "traub_miles"}}}, "run": {"duration": 1}}
     assert load_config(config, {"run.dt": 0.5}).run.dt == 0.5
     assert config["run"] == {"duration": 1}

@@ -81,10 +81,7 @@ def slots(value):
 def test_configs(seed):
     rng, outcomes = random.Random(seed), set()
     for _ in range(120):
-        config = {
-            "network": busy_network(80, coupled=seed % 2),
-            "run": {"duration": 1, "dt": 0.025, "seed": 0},
-        }
+        config = {"network": busy_network(80, coupled=seed % 2), "run": {"duration": 1, "dt": 0.025, "seed": 0}}
         config["record"] = copy.deepcopy(BUSY_RECORD) | {
             "traces": [{"population": "exc", "cells": [1, 5], "every": 0.1}]
         }
@@ -148,9 +145,7 @@ def test_expressions(seed):
             "filters": {"y": {"tau": 1, "input": "c.m"}},
         }
         outcomes.add(
-            attempt(
-                {"network": own_cells(cell, initial={"v": -60, "y": 1}), "run": {"duration": 1}}, run=False
-            )
+            attempt({"network": own_cells(cell, initial={"v": -60, "y": 1}), "run": {"duration": 1}}, run=False)
         )
     assert outcomes == {True, False}
 
@@ -159,9 +154,7 @@ def test_expressions(seed):
 def test_csv_files(kind, tmp_path):
     path, rng, outcomes = tmp_path / "data.csv", random.Random(kind), set()
     network = axons(3, [{"current": {"samples": path} if kind == "samples" else 100}])
-    network["populations"]["cue"] = {
-        "spike_times": {"file": path} if kind == "spikes" else [[0.1], [0.2], [0.3]]
-    }
+    network["populations"]["cue"] = {"spike_times": {"file": path} if kind == "spikes" else [[0.1], [0.2], [0.3]]}
     network["synapses"] = {"s": {"kind": "exponential", "tau": 1, "reversal": 0}}
     connect = {"connect": {"file": path}} if kind == "edges" else {"connect": "all_to_all", "weight": 1}
     network["projections"] = [{"source": "cue", "target": "cells", "synapse": "s", **connect}]

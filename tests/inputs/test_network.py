@@ -33,9 +33,7 @@ def edges(network, share=None):
     (pathway,) = built.pathways
     sources = np.repeat(np.arange(len(pathway.starts) - 1), np.diff(pathway.starts))
     first = built.populations[network["projections"][0]["target"]].owned.start
-    return np.column_stack(
-        np.broadcast_arrays(sources, pathway.targets + first, pathway.weight, pathway.delay)
-    )
+    return np.column_stack(np.broadcast_arrays(sources, pathway.targets + first, pathway.weight, pathway.delay))
 
 
 def matrix(connect, sources, targets=None, **projection):
@@ -81,8 +79,7 @@ def test_listed_weights_follow_their_connections():
     got = edges(wired(pairs, 2, 3, weight=["10 nS", 2, "3 mS/cm2"], delay=[4, "5000 us", 6]))
     np.testing.assert_array_equal(got, [[0, 1, 2, 5], [1, 0, 3, 6], [1, 2, 1, 4]])
     np.testing.assert_array_equal(
-        edges(wired("all_to_all", 2, 2, weight=[1, 2, 3, 4]))[:, :3],
-        [[0, 0, 1], [0, 1, 2], [1, 0, 3], [1, 1, 4]],
+        edges(wired("all_to_all", 2, 2, weight=[1, 2, 3, 4]))[:, :3], [[0, 0, 1], [0, 1, 2], [1, 0, 3], [1, 1, 4]]
     )
 
 
@@ -100,9 +97,7 @@ def test_processes_that_each_build_a_share_build_the_same_network(connect):
 def test_gap_rules_consider_each_pair_once(connect, low, high):
     (coupling,) = build(wired(connect, 100, kind="gap")).couplings
     weights = np.zeros((100, 100))
-    np.add.at(
-        weights, (np.repeat(np.arange(100), np.diff(coupling.starts)), coupling.sources), coupling.weights
-    )
+    np.add.at(weights, (np.repeat(np.arange(100), np.diff(coupling.starts)), coupling.sources), coupling.weights)
     assert np.array_equal(weights, weights.T) and weights.max() == 1 and low <= weights.sum() / 2 <= high
 
 
@@ -122,9 +117,7 @@ def test_all_to_all_coupling_stores_no_connections():
     ],
 )
 def test_distributions(written, distribution):
-    population = build(axons(20_000, parameters={"leak.reversal": written}, initial={"v": -65})).populations[
-        "cells"
-    ]
+    population = build(axons(20_000, parameters={"leak.reversal": written}, initial={"v": -65})).populations["cells"]
     assert stats.kstest(population.parameters["leak.reversal"], distribution.cdf).pvalue > 1e-3
     assert np.ndim(population.parameters["na.conductance"]) == 0
 
@@ -146,9 +139,7 @@ EDGES = [[0, 1, 0.15, 1.25], [1, 0, 0.025, 2]]
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_edge_files_as_people_write_them(text, encoding, tmp_path):
     (tmp_path / "edges.csv").write_bytes(text.encode(encoding))
-    np.testing.assert_allclose(
-        edges(wired({"file": tmp_path / "edges.csv"}, 2, 2, weight=None)), EDGES, rtol=1e-6
-    )
+    np.testing.assert_allclose(edges(wired({"file": tmp_path / "edges.csv"}, 2, 2, weight=None)), EDGES, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -187,8 +178,7 @@ def test_values_and_spike_trains_from_files(tmp_path):
     built = build(network)
     cells = built.populations["cells"]
     np.testing.assert_allclose(
-        [cells.parameters["leak.reversal"], cells.initial["v"], cells.area],
-        [[-50, -60], [-70, -71], [100.5, 200.25]],
+        [cells.parameters["leak.reversal"], cells.initial["v"], cells.area], [[-50, -60], [-70, -71], [100.5, 200.25]]
     )
     assert built.sizes["cue"] == 3
     np.testing.assert_array_equal(built.sources["cue"].trains.between(0, 9), [[1, 2], [0, 2]])

@@ -9,10 +9,7 @@ REGISTRY = pint.UnitRegistry()
 @pytest.mark.parametrize(
     ("text", "in_pint", "target"),
     [
-        *[
-            (text, text, "ms")
-            for text in ("2.5 s", "40 us", "1.5 min", "2 hours", "3 milliseconds", "1e3 ns")
-        ],
+        *[(text, text, "ms") for text in ("2.5 s", "40 us", "1.5 min", "2 hours", "3 milliseconds", "1e3 ns")],
         *[(text, text, "mV") for text in ("-0.065 V", "12 uV")],
         *[(text, text, "Hz") for text in ("20 kHz", "3 /ms", "3 1/s")],
         ("12 µA/cm²", "12 uA/cm**2", "uA/cm**2"),

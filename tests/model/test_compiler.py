@@ -33,18 +33,11 @@ def source(cell, precision="float64"):
 def predicted(case):
     population = compiled(REFERENCE / f"{case}.yaml").population
     filters, schedule = population.diagram.filters, population.schedule
-    return {
-        other
-        for name in filters
-        for other in filters[name].reads
-        if schedule.read(name, other) == "predicted"
-    }
+    return {other for name in filters for other in filters[name].reads if schedule.read(name, other) == "predicted"}
 
 
 def test_schedules_predict_only_what_they_must():
-    assert (
-        predicted("tapered_drive") == predicted("horizontal_cell") == predicted("phototransduction") == set()
-    )
+    assert predicted("tapered_drive") == predicted("horizontal_cell") == predicted("phototransduction") == set()
     assert predicted("graded_pair") == {"v"}  # for the instant gate
     assert predicted("bleaching") == {"r", "b"}  # each reads itself
     assert len(predicted("calcium_adaptation")) <= 1
@@ -59,9 +52,9 @@ def test_rates_share_exponentials_and_each_state_divides_once(cell, precision, e
 
 
 def test_a_textbook_copy_costs_no_more_than_the_built_in_cell():
-    channels = load_config(REFERENCE / "calcium_adaptation.yaml").document.data["network"]["cells"][
-        "adapting"
-    ]["channels"]
+    channels = load_config(REFERENCE / "calcium_adaptation.yaml").document.data["network"]["cells"]["adapting"][
+        "channels"
+    ]
     copy = own_cells({"channels": {name: channels[name] for name in ("na", "k", "leak")}})
     assert compiled(copy).program.cost <= 1.02 * compiled(axons()).program.cost
 
@@ -69,9 +62,7 @@ def test_a_textbook_copy_costs_no_more_than_the_built_in_cell():
 def test_values_sizes_step_and_seed_stay_out_of_the_source():
     changes = {"run.dt": 0.05, "run.seed": 4, "populations.exc.size": 123, "synapses.ampa.tau": 3}
     changes |= {"populations.exc.parameters.vt": -60, "populations.exc.spike.threshold": 0}
-    assert source(compiled(ROOT / "configs/cobahh.yaml", **changes)) == source(
-        compiled(ROOT / "configs/cobahh.yaml")
-    )
+    assert source(compiled(ROOT / "configs/cobahh.yaml", **changes)) == source(compiled(ROOT / "configs/cobahh.yaml"))
 
 
 @pytest.mark.parametrize(("precision", "suffix"), [("float64", "pd"), ("float32", "ps")])
@@ -80,8 +71,7 @@ def test_the_kernel_uses_packed_instructions_of_its_own_precision_only(precision
         pytest.skip("reads x86 assembly")
     text = source(compiled(ROOT / "configs/cobahh.yaml", **{"run.precision": precision}), precision)
     arithmetic = re.findall(
-        r"\tv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps][sd])\t",
-        native.assembly(native.kernel_definition(text)),
+        r"\tv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps][sd])\t", native.assembly(native.kernel_definition(text))
     )
     assert len(arithmetic) > 100 and set(arithmetic) == {suffix}
 
@@ -102,9 +92,7 @@ def first_values(network, *variables):
 def test_cells_start_at_rest_or_at_the_steady_state_given_what_is_named():
     names = ("v", "na.m", "na.h", "k.n")
     np.testing.assert_allclose(first_values(axons(), *names)[:, 0], hh_state(), rtol=1e-9)
-    np.testing.assert_allclose(
-        first_values(axons(initial={"v": -70}), *names)[:, 0], hh_state(-70), rtol=1e-12
-    )
+    np.testing.assert_allclose(first_values(axons(initial={"v": -70}), *names)[:, 0], hh_state(-70), rtol=1e-12)
     v = brentq(lambda v: hh_derivative([*hh_state(v)[:3], 0.5], 0)[0], -80, -60)
     np.testing.assert_allclose(
         first_values(axons(initial={"k.n": 0.5}), *names)[:, 0], [*hh_state(v)[:3], 0.5], rtol=1e-9

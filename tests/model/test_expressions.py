@@ -61,9 +61,7 @@ def test_values(text, expected):
 def test_every_spelling_of_a_rate_is_accurate_around_its_zero_over_zero_point(text):
     voltages = np.array([-40, np.nextafter(-40, 0), np.nextafter(-40, -50), -40 + 1e-9, -40 - 1e-5, -90, 30])
     with mpmath.workdps(50):
-        exact = [
-            float(x / -mpmath.expm1(-x)) if x else 1.0 for x in ((mpmath.mpf(v) + 40) / 10 for v in voltages)
-        ]
+        exact = [float(x / -mpmath.expm1(-x)) if x else 1.0 for x in ((mpmath.mpf(v) + 40) / 10 for v in voltages)]
     np.testing.assert_allclose(value(text, voltages), exact, rtol=1e-12)
 
 

@@ -30,9 +30,7 @@ def test_error_bounds(function, most_ulp, precision):
     rng = np.random.default_rng(0)
     x = np.concatenate([rng.uniform(-reach, reach, 2**17), rng.uniform(-1, 1, 2**17)])
     x = (np.exp(x) if function == "log" else x).astype(precision)
-    got = call(
-        f"store(V, table[2], cell, {function}(load(V, table[1], cell)))", precision, x, np.empty_like(x)
-    )
+    got = call(f"store(V, table[2], cell, {function}(load(V, table[1], cell)))", precision, x, np.empty_like(x))
     exact = (np.log if function == "log" else np.exp)(x.astype(np.longdouble))
     assert np.max(np.abs(got - exact) / np.spacing(np.abs(exact).astype(precision))) <= most_ulp
 
@@ -41,18 +39,14 @@ def test_error_bounds(function, most_ulp, precision):
 @pytest.mark.parametrize("function", ["exp", "log"])
 def test_special_values(function, precision):
     x = np.resize(np.array([0, 1, -1e4, 1e4, np.inf, -np.inf, np.nan], precision), 64)
-    got = call(
-        f"store(V, table[2], cell, {function}(load(V, table[1], cell)))", precision, x, np.empty_like(x)
-    )
+    got = call(f"store(V, table[2], cell, {function}(load(V, table[1], cell)))", precision, x, np.empty_like(x))
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(got, getattr(np, function)(x), rtol=1e-6)
 
 
 def test_philox_gives_its_published_answer():
     """The known-answer vector of Random123 for Philox4x32-10, with counter and key zero."""
-    words = call(
-        "store(V, table[2], cell, random_words(0, 0, 0, 0))", "uint32", np.zeros(1), np.empty(64, np.uint32)
-    )
+    words = call("store(V, table[2], cell, random_words(0, 0, 0, 0))", "uint32", np.zeros(1), np.empty(64, np.uint32))
     assert words[::16].tolist() == [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]
 
 
@@ -80,17 +74,13 @@ def test_every_function_in_a_kernel(precision, tolerance, simulate):
     )
     result = simulate(network, 3, traces(*filters), dt=1, precision=precision)
     for n, formula in enumerate(FORMULAS.values()):
-        np.testing.assert_allclose(
-            result.trace("cells", f"y{n}").values[2], formula(x), rtol=tolerance, atol=tolerance
-        )
+        np.testing.assert_allclose(result.trace("cells", f"y{n}").values[2], formula(x), rtol=tolerance, atol=tolerance)
 
 
 RATES = {
     "1/(1 + exp(-(x + 50)/0.5))": lambda x: 1 / (1 + np.exp(-(x + 50) / 0.5)),
     "1e17*exp(x/25 - 40)/(1 + 1e17*exp(x/25 - 40))": lambda x: 1 / (1 + 1e-17 * np.exp(40 - x / 25)),
-    "1/cosh((x - 12)/34.8) * (1 + tanh(x/18))/2": lambda x: (
-        (1 + np.tanh(x / 18)) / 2 / np.cosh((x - 12) / 34.8)
-    ),
+    "1/cosh((x - 12)/34.8) * (1 + tanh(x/18))/2": lambda x: (1 + np.tanh(x / 18)) / 2 / np.cosh((x - 12) / 34.8),
     "exp(x/10)**3/(exp(x/10)**3 + exp(-x/5) + exp(-exp(x/90)))": lambda x: (
         1 / (1 + np.exp(-x / 2) + np.exp(-np.exp(x / 90) - 0.3 * x))
     ),
@@ -108,6 +98,4 @@ def test_sharing_and_merging_leave_rates_unchanged(precision, tolerance, simulat
     network = own_cells(cell, len(x), initial={"x": x, "v": 0} | {f"c.{name}": 0 for name in gates})
     result = simulate(network, 4, traces(*(f"c.{name}" for name in gates)), dt=1, precision=precision)
     for name, formula in zip(gates, RATES.values(), strict=True):
-        np.testing.assert_allclose(
-            result.trace("cells", f"c.{name}").values[3], formula(x), rtol=0, atol=tolerance
-        )
+        np.testing.assert_allclose(result.trace("cells", f"c.{name}").values[3], formula(x), rtol=0, atol=tolerance)

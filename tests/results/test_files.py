@@ -32,9 +32,7 @@ def test_a_file_holds_what_memory_does_and_stands_alone(path):
     with hhstream.load(path) as result:
         assert_identical(contents(result), contents(hhstream.run(CONFIG)))
         assert (
-            result.complete
-            and result.stop == 30
-            and result.populations == {"exc": 200, "inh": 103, "background": 20}
+            result.complete and result.stop == 30 and result.populations == {"exc": 200, "inh": 103, "background": 20}
         )
     assert [file.name for file in path.parent.iterdir()] == ["out.h5"]
 
@@ -45,9 +43,7 @@ def test_libsonata_reads_the_spikes_and_the_voltages(path):
     with hhstream.load(path) as result:
         spikes, trace = result.spikes("exc"), result.trace("exc", cells=[13, 39])
     population = libsonata.SpikeReader(str(path))["exc"]
-    assert population.sorting == "by_time" and population.get() == list(
-        zip(spikes.cells, spikes.times, strict=True)
-    )
+    assert population.sorting == "by_time" and population.get() == list(zip(spikes.cells, spikes.times, strict=True))
     report = libsonata.SomaReportReader(str(path))["exc"]
     frame = report.get(node_ids=[13, 39])
     np.testing.assert_array_equal(frame.data, trace.values)
@@ -102,8 +98,7 @@ def test_any_name_survives_the_file(tmp_path):
     names = ["L2/3", "a.v", "a", "..", "50%", "%2F", "<b>τ", "1e3", "null"]
     network = {
         "populations": {
-            name: {"size": 1, "cell": "hodgkin_huxley", "initial": {"v": -70 - n}}
-            for n, name in enumerate(names)
+            name: {"size": 1, "cell": "hodgkin_huxley", "initial": {"v": -70 - n}} for n, name in enumerate(names)
         }
     }
     config = {
@@ -147,9 +142,7 @@ def test_what_is_not_a_result_is_named(path, tmp_path):
         "cut.h5": "cut-off",
         "empty.h5": "empty",
     }
-    for name, message in (
-        kinds | {"newer.h5": "Upgrade", "none.h5": "no such file", ".": "not a file"}
-    ).items():
+    for name, message in (kinds | {"newer.h5": "Upgrade", "none.h5": "no such file", ".": "not a file"}).items():
         with pytest.raises(hhstream.InputError, match=message):
             hhstream.load(tmp_path / name)
 
@@ -164,12 +157,8 @@ def test_a_format_1_result_opens_and_its_checkpoint_resumes(tmp_path):
         return hh_derivative(y, -0.5 * 0.8 * np.exp((arrival - t) / 2) * (t > arrival) * y[0])
 
     with hhstream.load(FIXTURES / "format_1.h5") as old:
-        assert (
-            old.complete and old.stop == 3 and old.spikes("pair").times == pytest.approx([spike], abs=0.002)
-        )
-        np.testing.assert_allclose(
-            old.trace("pair").values[:, 0], driver(old.trace("pair").times)[0], atol=0.5
-        )
+        assert old.complete and old.stop == 3 and old.spikes("pair").times == pytest.approx([spike], abs=0.002)
+        np.testing.assert_allclose(old.trace("pair").values[:, 0], driver(old.trace("pair").times)[0], atol=0.5)
         config = old.config
     shutil.copy(FIXTURES / "format_1.h5", tmp_path / "out.h5")
     with hhstream.run(config, tmp_path / "out.h5", overrides={"run.duration": 12}, resume=True) as result:

@@ -21,11 +21,7 @@ def loaded(path):
 
 
 def write_config(folder, duration, **run):
-    config = {
-        "network": busy_network(),
-        "run": {"duration": duration, "threads": 1, **run},
-        "record": BUSY_RECORD,
-    }
+    config = {"network": busy_network(), "run": {"duration": duration, "threads": 1, **run}, "record": BUSY_RECORD}
     (folder / "c.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
     return folder / "c.yaml"
 
@@ -48,9 +44,7 @@ def writing(folder):
 
 @pytest.mark.parametrize("small", [output._SMALL, 0], ids=["copied", "linked"])
 @pytest.mark.parametrize(("method", "coupled"), [("modified_tustin", True), ("trapezoidal", False)])
-def test_extending_a_run_on_other_threads_gives_the_same_bits(
-    method, coupled, small, backend, tmp_path, monkeypatch
-):
+def test_extending_a_run_on_other_threads_gives_the_same_bits(method, coupled, small, backend, tmp_path, monkeypatch):
     monkeypatch.setattr(output, "_SMALL", small)
     run = {"duration": 12, "method": method, "backend": backend, "checkpoint_every": 2.5}
     config = {"network": busy_network(coupled=coupled), "run": run, "record": BUSY_RECORD}
@@ -134,10 +128,7 @@ def test_a_full_disk_loses_only_what_came_after_the_last_checkpoint(tmp_path):
 def test_a_change_is_refused_by_name(tmp_path):
     stimulus = tmp_path / "stimulus.csv"
     stimulus.write_text("t,i\n0,1\n9,2\n")
-    config = {
-        "network": axons(2, [{"current": {"samples": stimulus}}], area="100 um2"),
-        "run": {"duration": 2},
-    }
+    config = {"network": axons(2, [{"current": {"samples": stimulus}}], area="100 um2"), "run": {"duration": 2}}
     hhstream.run(config, tmp_path / "out.h5").close()
     before = (tmp_path / "out.h5").read_bytes()
     for change, message in [
@@ -148,9 +139,7 @@ def test_a_change_is_refused_by_name(tmp_path):
     ]:
         with pytest.raises(hhstream.InputError, match=message):
             hhstream.run(config, tmp_path / "out.h5", overrides=change, resume=True)
-    hhstream.run(
-        config, tmp_path / "out.h5", overrides={"populations.cells.area": "100µm²"}, resume=True
-    ).close()
+    hhstream.run(config, tmp_path / "out.h5", overrides={"populations.cells.area": "100µm²"}, resume=True).close()
     stimulus.write_text("t,i\n0,1\n9,3\n")
     with pytest.raises(hhstream.InputError, match=r"stimulus\.csv has changed"):
         hhstream.run(config, tmp_path / "out.h5", resume=True)
@@ -211,9 +200,7 @@ def test_processes_share_a_cold_cache_and_a_warm_run_needs_no_numba(tmp_path):
 
     def launch():
         environment = os.environ | {"HHSTREAM_CACHE": str(tmp_path)}
-        return subprocess.Popen(
-            [sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE, text=True
-        )
+        return subprocess.Popen([sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE, text=True)
 
     cold = [process.communicate()[0].split() for process in [launch() for _ in range(3)]]
     warm = launch().communicate()[0].split()

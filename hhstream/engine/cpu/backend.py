@@ -52,9 +52,7 @@ class CpuBackend:
         spins = _SPINS if self.threads * plan.team.neighbours <= usable_cores() else 0
         shared = {"epoch": plan.epoch, "control": self.control, "threads": self.threads, "spins": spins}
         self.drivers = [
-            jobs.Drive(
-                plan.run.precision, **self.lists.tables(thread), **shared, yield_function=_yield_function()
-            )
+            jobs.Drive(plan.run.precision, **self.lists.tables(thread), **shared, yield_function=_yield_function())
             for thread in range(self.threads)
         ]
         self.drive = _ROUTINE(self.drivers[0].function)
@@ -68,12 +66,7 @@ class CpuBackend:
         log = Log(self.plan, self.state, tile.population, full + most, self.longest_chunk)
         self.logs[tile.population].append(log)
         detector = cell.detector(tile, log.job, full, self.control)
-        return [
-            *cell.kernel(LAST_STAGE, tile),
-            detector,
-            *log.plasticity.values(),
-            *cell.samples(tile, after=True),
-        ]
+        return [*cell.kernel(LAST_STAGE, tile), detector, *log.plasticity.values(), *cell.samples(tile, after=True)]
 
     def _plan_tasks(self, tiles: list[Tile]) -> list[int]:
         """Fill the task lists, and return where each thread's delivery of source spikes begins."""
@@ -86,15 +79,11 @@ class CpuBackend:
                 if stage == LAST_STAGE:
                     lists.add(tile.thread, tasks + self._finish_step(tile))
                 else:
-                    lists.add(
-                        tile.thread, [*tasks, *cell.kernel(stage, tile), *self.coupling.publish(stage, tile)]
-                    )
+                    lists.add(tile.thread, [*tasks, *cell.kernel(stage, tile), *self.coupling.publish(stage, tile)])
             if stage != LAST_STAGE:
                 self.coupling.exchange(stage, lists)
         lists.wait()
-        logs = self.remote.share_spikes(self.logs, lists) | {
-            name: [log] for name, log in self.source_logs.items()
-        }
+        logs = self.remote.share_spikes(self.logs, lists) | {name: [log] for name, log in self.source_logs.items()}
         starts = lists.lengths()
         if plastic := [job for log in self.source_logs.values() for job in log.plasticity.values()]:
             lists.add(0, list(plastic))
@@ -135,9 +124,7 @@ class CpuBackend:
         outcome = Outcome(int(self.drivers[0].get("done")))
         for name, cell in self.cells.items() if chunk.first >= 0 else ():
             outcome.spikes[name] = [
-                log.read(chunk.first, range(outcome.count))
-                for log in self.logs[name]
-                if log.ends[outcome.count]
+                log.read(chunk.first, range(outcome.count)) for log in self.logs[name] if log.ends[outcome.count]
             ]
             outcome.samples[name] = cell.frames
             if self.control[jobs.STOP_AT] < chunk.count:

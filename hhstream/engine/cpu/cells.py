@@ -41,9 +41,7 @@ def _kernel_function(kernel: Kernel, precision: str, cells: int) -> int:
 class CellTasks:
     """The arrays and tasks of one population."""
 
-    def __init__(
-        self, plan: Plan, state: State, name: str, longest_chunk: int, scratch: dict[Any, Any]
-    ) -> None:
+    def __init__(self, plan: Plan, state: State, name: str, longest_chunk: int, scratch: dict[Any, Any]) -> None:
         self.plan, self.state, self.cell, self.scratch = plan, state, plan.cells[name], scratch
         self.population, self.precision = self.cell.population, plan.run.precision
         self.count, self.stored = len(self.population.owned), state.rows[name]
@@ -95,8 +93,7 @@ class CellTasks:
     def set_feed(self, port: Symbol, feed: Feed) -> None:
         self._feeds[port] = feed
         table = [
-            (term.first_cell, term.rows.shape[1], *map(address, term[1:]), term.weights.shape[1])
-            for term in feed.terms
+            (term.first_cell, term.rows.shape[1], *map(address, term[1:]), term.weights.shape[1]) for term in feed.terms
         ]
         self.feedings[port].set(level=feed.level, terms=np.array(table, np.int64), term_count=len(table))
 
@@ -106,8 +103,7 @@ class CellTasks:
         if first >= last:
             return []
         fields = {
-            name: table if random.alike else table[:, first - reach.first :]
-            for name, table in random.tables.items()
+            name: table if random.alike else table[:, first - reach.first :] for name, table in random.tables.items()
         }
         fields |= {"key": found.key, "first_cell": self.population.owned.start + first, "count": last - first}
         fields |= {
@@ -118,11 +114,7 @@ class CellTasks:
         }
         if isinstance(found, PoissonInput):
             stride = random.tables["odds"].shape[1]
-            return [
-                jobs.AddPoisson(
-                    self.precision, **fields, **self.ring(found.synapse, first), odds_stride=stride
-                )
-            ]
+            return [jobs.AddPoisson(self.precision, **fields, **self.ring(found.synapse, first), odds_stride=stride)]
         for key, tap in [("out", "whole"), ("slope_out", "slope")]:
             if (port := Symbol("input", INJECTED, tap)) in self.feedings:
                 fields[key] = self.row(port, tile)[first - tile.first :]
@@ -139,9 +131,7 @@ class CellTasks:
             )
             for port, feeding in self.feedings.items()
         ]
-        return tasks + [
-            task for found, random in self.random for task in self._random_task(found, random, tile)
-        ]
+        return tasks + [task for found, random in self.random for task in self._random_task(found, random, tile)]
 
     def samples(self, tile: Tile, *, after: bool) -> list[Job]:
         tasks: list[Job] = []
@@ -149,15 +139,8 @@ class CellTasks:
             first, last = np.searchsorted(probe.cells, [tile.first, tile.first + tile.count])
             if probe.after == after and first < last:
                 cells = (probe.cells[first:last] - tile.first).astype(np.int32)
-                source = {
-                    "row": self.row(probe.row, tile),
-                    "cells": None if cells[-1] == len(cells) - 1 else cells,
-                }
-                target = {
-                    "out": frames[:, first:],
-                    "frame_width": frames.shape[1],
-                    "stride": probe.trace.stride,
-                }
+                source = {"row": self.row(probe.row, tile), "cells": None if cells[-1] == len(cells) - 1 else cells}
+                target = {"out": frames[:, first:], "frame_width": frames.shape[1], "stride": probe.trace.stride}
                 tasks.append(jobs.Sample(self.precision, count=len(cells), **source, **target))
         return tasks
 
@@ -171,33 +154,16 @@ class CellTasks:
                     ring = self.ring(synapse, tile.first)
                     words += [address(ring["ring"]), ring["slots"], self.state.rings[synapse].strides[0]]
                 table = np.array(words, np.int64)
-                return [
-                    Task(
-                        _kernel_function(kernel, self.precision, self.population.size), address(table), table
-                    )
-                ]
+                return [Task(_kernel_function(kernel, self.precision, self.population.size), address(table), table)]
         return []
 
     def detector(self, tile: Tile, log: Job, full: int, control: Any) -> Job:
-        reports = {
-            "old_voltage": OLD_VOLTAGE,
-            "first_slope": SLOPES[0],
-            "last_slope": SLOPES[1],
-            "bad_tau": BAD_TAU,
-        }
-        fields = {
-            key: self.row(place, tile) for key, place in reports.items() if place in self.cell.program.places
-        }
+        reports = {"old_voltage": OLD_VOLTAGE, "first_slope": SLOPES[0], "last_slope": SLOPES[1], "bad_tau": BAD_TAU}
+        fields = {key: self.row(place, tile) for key, place in reports.items() if place in self.cell.program.places}
         if self.population.diagram.has_voltage:
-            fields |= {
-                "voltage": self.stored[VOLTAGE][tile.cells],
-                "last_spike": self.stored[LAST_SPIKE][tile.cells],
-            }
+            fields |= {"voltage": self.stored[VOLTAGE][tile.cells], "last_spike": self.stored[LAST_SPIKE][tile.cells]}
             for key, values in [("threshold", self.threshold), ("refractory", self.refractory)]:
-                fields |= {
-                    key: values[tile.first if len(values) > 1 else 0 :],
-                    f"{key}_stride": len(values) > 1,
-                }
+                fields |= {key: values[tile.first if len(values) > 1 else 0 :], f"{key}_stride": len(values) > 1}
         job = jobs.Detect(
             self.precision,
             log=log.address,
@@ -221,7 +187,5 @@ class CellTasks:
             if code := int(job.get("fault")):
                 variable = self.checked[code - 1] if code > 0 else self.cell.program.checked_taus[-code - 1]
                 cell = self.population.owned.start + tile.first + int(job.get("fault_cell"))
-                faults.append(
-                    Fault(int(job.get("fault_step")), self.population.name, cell, variable, code < 0)
-                )
+                faults.append(Fault(int(job.get("fault_step")), self.population.name, cell, variable, code < 0))
         return faults

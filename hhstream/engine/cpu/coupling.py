@@ -22,11 +22,7 @@ class CouplingTasks:
     """`share` makes a task that fills in what other processes send, or None in a single process."""
 
     def __init__(
-        self,
-        plan: Plan,
-        cells: dict[str, CellTasks],
-        tiles: list[Tile],
-        share: Callable[[list[Any]], Task | None],
+        self, plan: Plan, cells: dict[str, CellTasks], tiles: list[Tile], share: Callable[[list[Any]], Task | None]
     ) -> None:
         self.plan, self.cells, self.tiles, self.share = plan, cells, tiles, share
         self.offsets, self.precision = plan.network.offsets(), plan.run.precision
@@ -44,11 +40,7 @@ class CouplingTasks:
         return self._sent[channel, stage]
 
     def place(self, tile: Tile) -> int:
-        return (
-            self.offsets[tile.population].start
-            + self.cells[tile.population].population.owned.start
-            + tile.first
-        )
+        return self.offsets[tile.population].start + self.cells[tile.population].population.owned.start + tile.first
 
     def publish(self, stage: str, tile: Tile) -> list[Job]:
         cell = self.cells[tile.population]
@@ -77,17 +69,11 @@ class CouplingTasks:
                     continue
                 values, gap, pools = inputs[coupling.channel], coupling.channel == GAP, []
                 for pool in coupling.pools:
-                    key, size = (
-                        (tile.thread, coupling.channel, pool.source),
-                        self.plan.network.sizes[pool.source],
-                    )
+                    key, size = ((tile.thread, coupling.channel, pool.source), self.plan.network.sizes[pool.source])
                     if key not in totals:
                         totals[key] = aligned(jobs.PARTIAL_SUMS, np.float64)
                         source = values[self.offsets[pool.source].start :]
-                        lists.add(
-                            tile.thread,
-                            [jobs.Total(self.precision, values=source, count=size, out=totals[key])],
-                        )
+                        lists.add(tile.thread, [jobs.Total(self.precision, values=source, count=size, out=totals[key])])
                     weights = self._pool_weights[id(pool)][tile.first :]
                     pools.append((address(totals[key]), address(weights), size if gap else pool.skip_self))
                 rows = {
@@ -95,18 +81,9 @@ class CouplingTasks:
                     "sources": coupling.sources,
                     "weights": coupling.weights,
                 }
-                rows |= {
-                    "pools": np.array(pools, np.int64),
-                    "pool_count": len(pools),
-                    **extra(coupling, tile),
-                }
+                rows |= {"pools": np.array(pools, np.int64), "pool_count": len(pools), **extra(coupling, tile)}
                 job = jobs.Couple(
-                    self.precision,
-                    values=values,
-                    own=self.place(tile),
-                    count=tile.count,
-                    own_share=gap,
-                    **rows,
+                    self.precision, values=values, own=self.place(tile), count=tile.count, own_share=gap, **rows
                 )
                 lists.add(tile.thread, [job])
 
@@ -122,9 +99,7 @@ class CouplingTasks:
             spare = self.values(GAP, "sweep")
             for weight in self.plan.gap_sweeps():
 
-                def sweep(
-                    coupling: Coupling, tile: Tile, weight: float = weight, spare: Any = spare
-                ) -> dict[str, Any]:
+                def sweep(coupling: Coupling, tile: Tile, weight: float = weight, spare: Any = spare) -> dict[str, Any]:
                     row = self.cells[tile.population].row
                     fields = {"voltage": Symbol("state", VOLTAGE), "free": IMPLICIT[0], "gain": IMPLICIT[1]}
                     rest = {

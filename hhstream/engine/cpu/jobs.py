@@ -53,18 +53,12 @@ class Job:
             if not kind.endswith("*"):
                 self.words.view(kind)[self._index[name]] = value
             elif value is not None:
-                assert value.dtype == kind[:-1] and (value.size < 2 or value.strides[-1] == value.itemsize), (
-                    name
-                )
+                assert value.dtype == kind[:-1] and (value.size < 2 or value.strides[-1] == value.itemsize), name
                 self._arrays[name] = value  # keeps it alive
                 self.words[self._index[name]] = address(value)
 
     def get(self, name: str) -> Any:
-        return (
-            self._arrays[name]
-            if name in self._arrays
-            else self.words.view(self.kinds[name])[self._index[name]]
-        )
+        return self._arrays[name] if name in self._arrays else self.words.view(self.kinds[name])[self._index[name]]
 
     @property
     def function(self) -> int:
@@ -268,9 +262,7 @@ class Couple(Job, routine="couple"):
     sources: Int32s
     weights: Doubles
     own_share: Float  # 1 where a cell receives differences from its own value, else 0
-    pools: (
-        Int64s  # for each: the address of its total, of its weights, and how often to subtract the own value
-    )
+    pools: Int64s  # for each: the address of its total, of its weights, and how often to subtract the own value
     pool_count: Int
     out: Reals
     next_values: Doubles

@@ -22,9 +22,7 @@ class Remote:
     def __init__(self, plan: Plan, state: State, control: Any, longest_chunk: int) -> None:
         self.plan, self.state, self.control, self.longest_chunk = plan, state, control, longest_chunk
         self.team, self.alone = plan.team, plan.team.share.ranks == 1
-        self.owned = self.team.gather_all(
-            {name: found.owned for name, found in plan.network.populations.items()}
-        )
+        self.owned = self.team.gather_all({name: found.owned for name, found in plan.network.populations.items()})
         self.error: BaseException | None = None
         self.shared_steps = 0
 
@@ -91,8 +89,7 @@ class Remote:
             lists.add(0, list(plastic))
             lists.wait()
         by_rank = {
-            name: sorted(range(len(self.owned)), key=lambda rank: self.owned[rank][name].start)
-            for name in senders
+            name: sorted(range(len(self.owned)), key=lambda rank: self.owned[rank][name].start) for name in senders
         }
         return {
             name: [

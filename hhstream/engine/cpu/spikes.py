@@ -74,9 +74,7 @@ def _row_positions(pathway: Pathway, receptor: int, receptors: int) -> Any:
     return low
 
 
-def delivery_tasks(
-    plan: Plan, state: State, tiles: list[Tile], logs: dict[str, list[Log]]
-) -> dict[int, list[Job]]:
+def delivery_tasks(plan: Plan, state: State, tiles: list[Tile], logs: dict[str, list[Log]]) -> dict[int, list[Job]]:
     """Return, by thread, the tasks that deliver spikes to the cells of that thread."""
     tasks: dict[int, list[Job]] = defaultdict(list)
     for pathway in plan.network.pathways:
@@ -86,28 +84,15 @@ def delivery_tasks(
         for tile in tiles:
             if tile.population in layout:
                 firsts.setdefault(tile.thread, layout[tile.population].start + tile.first)
-        bounds = [
-            _row_positions(pathway, first, extent(layout)) for first in [*firsts.values(), extent(layout)]
-        ]
+        bounds = [_row_positions(pathway, first, extent(layout)) for first in [*firsts.values(), extent(layout)]]
         table = np.zeros((len(logs[pathway.source]), 2), np.int64)
         for log, entry in zip(logs[pathway.source], table, strict=True):
             log.references.append((entry, synapse))
             log.point(entry, synapse)
-        fields = (
-            {"weights": pathway.weight, "weight": 1.0}
-            if np.ndim(pathway.weight)
-            else {"weight": pathway.weight}
-        )
-        fields |= (
-            {"delays": pathway.delay} if np.ndim(pathway.delay) else {"delay": plan.delay_in_steps(pathway)}
-        )
+        fields = {"weights": pathway.weight, "weight": 1.0} if np.ndim(pathway.weight) else {"weight": pathway.weight}
+        fields |= {"delays": pathway.delay} if np.ndim(pathway.delay) else {"delay": plan.delay_in_steps(pathway)}
         fields |= {"steps_per_ms": 1 / plan.dt, "slack": DELAY_SLACK, "soonest": plan.epoch}
-        fields |= {
-            "ring": ring,
-            "slots": ring.shape[0],
-            "receptors": ring.shape[1],
-            "targets": pathway.targets,
-        }
+        fields |= {"ring": ring, "slots": ring.shape[0], "receptors": ring.shape[1], "targets": pathway.targets}
         for thread, starts, stops in zip(firsts, bounds, bounds[1:], strict=False):
             if not np.array_equal(starts, stops):
                 rows = {"row_starts": starts, "row_stops": stops, "logs": table, "log_count": len(table)}

@@ -22,9 +22,7 @@ class TaskLists:
 
     def add(self, thread: int, tasks: list[Job | Task], flags: int = 0) -> None:
         """Add a segment, whose tasks run in turn for each step."""
-        ready = [
-            task if isinstance(task, Task) else Task(task.function, task.address, task) for task in tasks
-        ]
+        ready = [task if isinstance(task, Task) else Task(task.function, task.address, task) for task in tasks]
         if ready or flags:
             self._segments[thread].append((ready, flags))
 

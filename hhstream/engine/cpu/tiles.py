@@ -43,9 +43,7 @@ def cut_tiles(plan: Plan, threads: int) -> list[Tile]:
     total = sum(work.values())
     for name, cell in plan.cells.items():
         size, per_group = len(cell.population.owned), GROUP * cell.program.cost
-        ends = (
-            round((total * thread / threads - before) / per_group) * GROUP for thread in range(threads + 1)
-        )
+        ends = (round((total * thread / threads - before) / per_group) * GROUP for thread in range(threads + 1))
         cuts = [min(max(end, 0), size) for end in ends]
         for thread in range(threads):
             length = cuts[thread + 1] - cuts[thread]

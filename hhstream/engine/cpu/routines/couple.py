@@ -21,16 +21,12 @@ def define(real: Any) -> Any:
             for connection in range(starts[cell], starts[cell + 1]):
                 received += weights[connection] * (values[sources[connection]] - reference)
             for at in range(0, 3 * job.pool_count, 3):
-                received += view(float64, pools[at + 1])[cell] * (
-                    view(float64, pools[at])[0] - pools[at + 2] * own
-                )
+                received += view(float64, pools[at + 1])[cell] * (view(float64, pools[at])[0] - pools[at + 2] * own)
             if address_of(job.next_values):
                 gain = float64(job.gain[cell])
                 residual = (job.voltage[cell] - own) + job.free[cell] + gain * received
                 better, older = own + residual / (1 + gain * job.total[cell]), job.next_values[cell]
-                job.next_values[cell] = (
-                    better if job.sweep_weight == 1 else older + job.sweep_weight * (better - older)
-                )
+                job.next_values[cell] = better if job.sweep_weight == 1 else older + job.sweep_weight * (better - older)
             else:
                 job.out[cell] = received
 

@@ -39,11 +39,7 @@ def define(real: Any) -> Any:
                     continue
                 fraction = (threshold - old) / (new - old)
                 if address_of(job.first_slope):  # bisect the cubic that has these ends and slopes
-                    rise, first, last = (
-                        new - old,
-                        float64(job.first_slope[cell]),
-                        float64(job.last_slope[cell]),
-                    )
+                    rise, first, last = (new - old, float64(job.first_slope[cell]), float64(job.last_slope[cell]))
                     fraction, width = 1.0, 0.5
                     for _ in range(40):
                         x = fraction - width
@@ -70,8 +66,6 @@ def define(real: Any) -> Any:
         if job.watch_left > 0:
             job.watch_left -= 1
             for index in range(job.gate_count):
-                job.gate_excess = max(
-                    job.gate_excess, abs(view(real, job.states[index])[job.watched] - 0.5) - 0.5
-                )
+                job.gate_excess = max(job.gate_excess, abs(view(real, job.states[index])[job.watched] - 0.5) - 0.5)
 
     return detect

@@ -7,13 +7,7 @@ cells stays in cache for a whole minimum delay. Threads meet at a barrier after 
 from typing import Any
 
 from hhstream.engine.cpu.jobs import ABORT, ARRIVED, ONCE, STOP_AT, THEN_WAIT, Drive
-from hhstream.engine.cpu.routines.machine import (
-    atomic_increment,
-    atomic_read,
-    call_task,
-    change_float_mode,
-    pause,
-)
+from hhstream.engine.cpu.routines.machine import atomic_increment, atomic_read, call_task, change_float_mode, pause
 
 # A decaying conductance ends up denormal, which costs a hundred cycles an operation on x86.
 _FLUSH_DENORMALS = 0x8040
@@ -28,11 +22,7 @@ def define(real: Any) -> Any:
         while done < steps and atomic_read(control, STOP_AT) >= done:
             length = min(job.epoch, steps - done)
             for segment in range(job.first_segment, job.segment_count):
-                first, last, flags = (
-                    segments[3 * segment],
-                    segments[3 * segment + 1],
-                    segments[3 * segment + 2],
-                )
+                first, last, flags = (segments[3 * segment], segments[3 * segment + 1], segments[3 * segment + 2])
                 for offset in range(done + length - 1 if flags & ONCE else done, done + length):
                     for task in range(first, last):
                         call_task(tasks[2 * task], tasks[2 * task + 1], first_step + offset, offset)

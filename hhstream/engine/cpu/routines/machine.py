@@ -54,9 +54,7 @@ def _get_field(context: Any, builder: Any, job: JobType, value: Any, name: str) 
 @lower_setattr_generic(JobType)
 def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
     job, given = signature.args
-    builder.store(
-        context.cast(builder, args[1], given, job.members[name]), job.field(context, builder, args[0], name)
-    )
+    builder.store(context.cast(builder, args[1], given, job.members[name]), job.field(context, builder, args[0], name))
 
 
 def _llvm_call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -84,9 +82,7 @@ def address_of(typing: Any, pointer: Any) -> Any:
 @intrinsic
 def call_task(typing: Any, function: Any, job: Any, step: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.call(
-            builder.inttoptr(args[0], ir.FunctionType(ir.VoidType(), [_INT64] * 3).as_pointer()), args[1:]
-        )
+        builder.call(builder.inttoptr(args[0], ir.FunctionType(ir.VoidType(), [_INT64] * 3).as_pointer()), args[1:])
 
     return types.void(*[types.int64] * 4), emit
 

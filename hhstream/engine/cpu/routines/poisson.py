@@ -29,12 +29,7 @@ def define(real: Any) -> Any:
     def poisson(job: AddPoisson, step: int, offset: int) -> None:
         begin, end = int(step * job.per_step + 0.5), int((step + 1) * job.per_step + 0.5)
         left, last = max(begin, job.start), min(end, job.stop)
-        ring, slot, odds, mask = (
-            job.ring,
-            ring_slot(step, job.slots) * job.receptors,
-            job.odds,
-            job.index_mask,
-        )
+        ring, slot, odds, mask = (job.ring, ring_slot(step, job.slots) * job.receptors, job.odds, job.index_mask)
         key, first_cell, stride = job.key, job.first_cell, job.odds_stride
         while left < last:
             tick = left >> TICK_BITS
@@ -49,18 +44,13 @@ def define(real: Any) -> Any:
                     place = place * SCRAMBLE
                     when = (place >> (32 - TICK_BITS)) - skip
                     inside = exists & (when < span)
-                    count, lateness = (
-                        where(inside, count + 1, count),
-                        where(inside, lateness + when, lateness),
-                    )
+                    count, lateness = (where(inside, count + 1, count), where(inside, lateness + when, lateness))
                     at += stride
                     exists = word < load(_W, odds, at)
                 weight, spikes = load(V, job.weight, cell & mask), spread(V, count)
                 early = spikes * to_go - spread(V, lateness) * per_part
                 firsts, seconds = load_firsts(V, ring, slot + cell), load_seconds(V, ring, slot + cell)
-                store_pairs(
-                    V, ring, slot + cell, firsts + weight * early, seconds + weight * (spikes - early)
-                )
+                store_pairs(V, ring, slot + cell, firsts + weight * early, seconds + weight * (spikes - early))
             left = right
 
     return poisson
