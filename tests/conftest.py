@@ -1,6 +1,10 @@
 import os
+import shutil
+import sys
 
+import emulated_cupy
 import pytest
+from support import has_gpu
 
 import hhstream
 
@@ -11,10 +15,23 @@ def pytest_configure(config):
         os.environ.setdefault("HHSTREAM_CACHE", str(config.cache.mkdir("hhstream")))
 
 
-@pytest.fixture(params=["cpu"])
+@pytest.fixture
+def emulated(monkeypatch):
+    """Put the stand-in in CuPy's place."""
+    if not shutil.which("g++"):
+        pytest.skip("emulating a GPU needs g++")
+    monkeypatch.setitem(sys.modules, "cupy", emulated_cupy)
+    return emulated_cupy
+
+
+@pytest.fixture(params=["cpu", "emulated", pytest.param("gpu", marks=pytest.mark.gpu)])
 def backend(request):
     """The value of run.backend. A test that asks for it runs on each back end."""
-    return request.param
+    if request.param == "emulated":
+        request.getfixturevalue("emulated")
+    if request.param == "gpu" and not has_gpu():
+        pytest.skip("no GPU")
+    return "cpu" if request.param == "cpu" else "gpu"
 
 
 @pytest.fixture

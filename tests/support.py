@@ -1,5 +1,6 @@
 """Networks, and solutions from textbook equations and SciPy, that several test files use."""
 
+import functools
 import subprocess
 import sys
 from pathlib import Path
@@ -204,3 +205,13 @@ def crossings(solution, row, stop, threshold=-20.0):
 
 def order(steps, errors):
     return np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+@functools.cache
+def has_gpu():
+    try:
+        import cupy
+
+        return cupy.cuda.runtime.getDeviceCount() > 0
+    except (ImportError, RuntimeError):
+        return False

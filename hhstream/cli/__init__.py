@@ -4,13 +4,13 @@ import functools
 import os
 import signal
 import sys
+import traceback
 import warnings
 from typing import Annotated, Any
 
 import typer
 
-from hhstream.cli import analyze, check, compare, example, export, plot, run, schema, sweep
-from hhstream.cli.console import tell
+from hhstream.cli import analyze, check, compare, console, example, export, plot, run, schema, sweep
 from hhstream.errors import HHStreamError, HHStreamWarning, InputError, Interrupted
 from hhstream.version import __version__
 
@@ -39,7 +39,7 @@ def _options(
 
 
 def _show_warning(message: Any, category: type[Warning], *where: Any) -> None:
-    tell(f"{'note' if category is HHStreamWarning else 'warning'}: {message}")
+    console.tell(f"{'note' if category is HHStreamWarning else 'warning'}: {message}")
 
 
 def _terminate(number: int, frame: object) -> None:
@@ -68,7 +68,9 @@ def _guarded(command: Any) -> Any:
             raise typer.Exit(141) from None
         except OSError as error:
             message, status = f"error: {error.filename or 'a file'}: {error.strerror or error}", 1
-        tell(message)
+        except Exception:  # a fault of ours, so show where; but other processes must not be left waiting
+            message, status = traceback.format_exc(), 1
+        console.report_failure(message, status)
         raise typer.Exit(status)
 
     return guarded

@@ -31,7 +31,12 @@ def _schedules(plan: "Plan") -> dict[str, list[dict[str, Any]]]:
 
 def _sources(plan: "Plan") -> dict[str, str]:
     from hhstream.engine.cpu.cells import kernel_source
+    from hhstream.engine.gpu.program import Program
+    from hhstream.engine.state import initial_state
 
+    if plan.run.backend == "gpu":
+        launches = Program(plan, initial_state(plan), 1).cell_launches
+        return {name: "\n".join(launch.kernel for launch in found) for name, found in launches.items()}
     return {
         name: "\n\n".join(
             kernel_source(kernel, plan.run.precision, cell.population.size) for kernel in cell.program.kernels
@@ -101,7 +106,7 @@ def command(
         console.print_json(facts)
     elif source:
         for name, text in facts["sources"].items():
-            print(f"# population {name!a}\n{text}")
+            print(f"{'//' if loaded.run.backend == 'gpu' else '#'} population {name!a}\n{text}")
     else:
         _print_overview(facts)
         for name, filters in facts.get("schedules", {}).items():

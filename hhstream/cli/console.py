@@ -15,6 +15,7 @@ from hhstream.errors import InputError
 
 if TYPE_CHECKING:
     from hhstream.config.loading import Config
+    from hhstream.engine.team import Team
     from hhstream.results.result import Result
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML config.", readable=False)]
@@ -30,6 +31,8 @@ ToOption = Annotated[str | None, typer.Option("--to", metavar="T", help="Leave o
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 QuietOption = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress and no summary.")]
 ForceOption = Annotated[bool, typer.Option("--force", "-f", help="Replace existing output.")]
+
+_TEAM: list["Team"] = []
 
 
 def read_config(path: Path, settings: list[str] | None) -> "Config":
@@ -55,6 +58,21 @@ def refuse_overwriting(output: Path | None, inputs: list[Path]) -> None:
 
 def tell(message: str) -> None:
     print(printable(message), file=sys.stderr)
+
+
+def join_team() -> "Team":
+    """Join the processes that an MPI launcher started with this one, if any."""
+    from hhstream.engine.mpi import launched_team
+
+    _TEAM.append(launched_team())
+    return _TEAM[0]
+
+
+def report_failure(message: str, status: int) -> None:
+    if _TEAM:
+        _TEAM[0].fail(message, status, tell)
+    else:
+        tell(message)
 
 
 def print_json(data: Any) -> None:

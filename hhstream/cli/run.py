@@ -25,6 +25,7 @@ def _summary(report: "Report") -> dict[str, Any]:
         "start_ms": report.start,
         "stop_ms": report.stop,
         "populations": populations,
+        "hardware": report.hardware,
         "threads": report.threads,
         "setup_seconds": report.setup_seconds,
         "seconds": report.loop_seconds,
@@ -43,7 +44,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
     speed = (summary["stop_ms"] - summary["start_ms"]) / 1000 / summary["seconds"]
     print(
         f"Simulated{resumed} {summary['stop_ms']:g} ms in {summary['seconds']:.2f} s, after {summary['setup_seconds']:.2f} s of setup: "
-        f"{speed:.3g}x real time, {cell_text(summary['ns_per_cell_step'])} ns a cell-step on {summary['threads']} thread(s)"
+        f"{speed:.3g}x real time, {cell_text(summary['ns_per_cell_step'])} ns a cell-step on {summary['hardware']}"
     )
     print(f"Wrote {summary['output']}")
 
@@ -60,17 +61,22 @@ def command(
     ] = False,
     force: console.ForceOption = False,
     plot: Annotated[bool, typer.Option("--plot", help="Also draw an overview, as a .png beside the output.")] = False,
+    no_mpi: Annotated[bool, typer.Option("--no-mpi", help="Run alone, even under mpiexec or srun.")] = False,
     quiet: console.QuietOption = False,
     as_json: console.JsonOption = False,
 ) -> None:
     """Simulate a config, and write its spikes and traces to an HDF5 file."""
     from hhstream.engine.runner import run_to_file
+    from hhstream.engine.team import Team
 
+    team = Team() if no_mpi else console.join_team()
     loaded = console.read_config(config, settings)
     path = output or Path(config.name).with_suffix(".h5")
     console.refuse_overwriting(path, [config, loaded.network_file, *loaded.files().values()])
-    with console.progress_bar("simulating", quiet=quiet) as progress:
-        report = run_to_file(loaded, path, force=force, resume=resume, progress=progress)
+    with console.progress_bar("simulating", quiet=quiet or not team.leads) as progress:
+        report = run_to_file(loaded, path, force=force, resume=resume, progress=progress, team=team)
+    if not team.leads:
+        return
     if as_json:
         console.print_json(_summary(report))
     elif not quiet:

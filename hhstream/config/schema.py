@@ -240,12 +240,6 @@ def _threads(value: object) -> int | str:
         raise ValueError(f"expected auto or a number from 1 to 1024, but got {shorten(value)}") from None
 
 
-def _backend(value: object) -> str:
-    if value != "cpu":
-        raise ValueError(f"this version has only the cpu back end, but got {shorten(value)}")
-    return "cpu"
-
-
 class Run(Section):
     """How long to simulate, and how."""
 
@@ -253,7 +247,7 @@ class Run(Section):
     dt: Annotated[float, scalar(units.MS, least=1e-9)] = 0.025
     method: Annotated[str, reader(_method, Literal[METHODS])] = "modified_tustin"
     precision: Precision = "float64"
-    backend: Annotated[str, reader(_backend, Literal["cpu"])] = "cpu"
+    backend: Literal["cpu", "gpu"] = "cpu"
     threads: Annotated[int | str, reader(_threads, int | Literal["auto"])] = "auto"
     seed: Annotated[int, reader(lambda value: whole_number(value, 0, 2**64 - 1), int)] = 0
     checkpoint_every: PositiveTime | None = None

@@ -13,7 +13,6 @@ from hhstream.model.expression import Symbol
 # steps agree exactly on where one ends and the next begins.
 TICK_BITS = 24
 SCRAMBLE = 0xADB4A92D  # multiplying by it gives the next spike's place in a tick
-RINGING_STEPS = 4  # a crossing this soon after a spike is that spike, ringing; it is reported, not counted
 
 
 class Term(NamedTuple):
@@ -38,6 +37,13 @@ class Events(NamedTuple):
     steps: NDArray[np.int64]
     fractions: NDArray[np.float64]
     cells: NDArray[np.int32]
+
+
+def in_step_order(parts: list[Events]) -> Events:
+    """Merge spikes. Those of one step keep the order of the parts."""
+    steps, fractions, cells = (np.concatenate(column) for column in zip(*parts, strict=True))
+    order = np.argsort(steps, kind="stable")
+    return Events(steps[order], fractions[order], cells[order])
 
 
 @dataclass(frozen=True)

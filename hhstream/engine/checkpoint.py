@@ -45,33 +45,27 @@ def _name(*parts: str) -> str:
     return "/".join(map(layout.escape, parts))
 
 
-def save(stepper: Stepper, digests: list[str]) -> list[tuple[str, Any]]:
-    """Return the checkpoint's arrays. Every process calls this, and the leader gets them."""
+def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
+    """Yield the checkpoint's arrays, one at a time. Every process runs this through; the leader gets them."""
     stepper.backend.synchronise()
     state, network = stepper.state, stepper.plan.network
-    arrays: list[tuple[str, Any]] = [("version", CHECKPOINT_VERSION), ("step", state.step)]
-    arrays.append(("file_digests", np.array(digests, "S64")))
+    yield from [("version", CHECKPOINT_VERSION), ("step", state.step), ("file_digests", np.array(digests, "S64"))]
 
-    def add(name: str, first: int, values: Any) -> None:
-        parts = [part for _, part in sorted(stepper.team.gather((first, values)), key=lambda item: item[0])]
-        if len(parts) > 1:  # a process with shorter delays has a shorter ring
-            longest = max(part.shape[-1] if part.ndim > 1 else 0 for part in parts)
-            parts = [
-                np.concatenate(
-                    [np.pad(p, [(0, 0), (0, 0), (0, longest - p.shape[2])]) if p.ndim > 1 else p for p in parts]
-                )
-            ]
-        arrays.extend((name, part) for part in parts)
+    def joined(first_cell: int, values: Any) -> Any:
+        parts = sorted(stepper.team.gather((first_cell, values)), key=lambda part: part[0])
+        return np.concatenate([part for _, part in parts]) if parts else None
 
     for name, population in network.populations.items():
         owned = population.owned
         for key in sorted(state.rows[name]):
-            add(_name("cells", name, key), owned.start, state.rows[name][key][: len(owned)])
+            yield _name("cells", name, key), joined(owned.start, state.rows[name][key][: len(owned)])
         for synapse in population.diagram.jumps.values():
-            first = network.receptors(synapse)[name].start
-            ahead = np.roll(state.rings[synapse][:, first : first + len(owned)], -state.step, axis=0)
-            add(_name("arrivals", name, synapse), owned.start, ahead.transpose(1, 2, 0))
-    return arrays + [(_name("plasticity", *key), values) for key, values in state.plasticity.items()]
+            ring, first = state.rings[synapse], network.receptors(synapse)[name].start
+            slots, cells = np.nonzero(ring[:, first : first + len(owned)].any(axis=2))
+            columns = {"cells": (cells + owned.start).astype(np.int32), "weights": ring[slots, first + cells]}
+            for key, values in (columns | {"steps_ahead": ((slots - state.step) % len(ring)).astype(np.int32)}).items():
+                yield _name("arrivals", name, synapse, key), joined(owned.start, values)
+    yield from ((_name("plasticity", *key), values) for key, values in state.plasticity.items())
 
 
 def restore(stepper: Stepper, path: Path) -> None:
@@ -88,11 +82,16 @@ def restore(stepper: Stepper, path: Path) -> None:
                     row[:] = padded_row(saved[_name("cells", name, key)][owned], count, row.dtype)
                 for synapse in population.diagram.jumps.values():
                     ring, first = state.rings[synapse], network.receptors(synapse)[name].start
-                    ahead = saved[_name("arrivals", name, synapse)][owned, :, : len(ring)].transpose(2, 0, 1)
-                    ring[(state.step + np.arange(len(ahead))) % len(ring), first : first + count] = ahead
+                    cells, ahead, weights = (
+                        saved[_name("arrivals", name, synapse, key)][:] for key in ("cells", "steps_ahead", "weights")
+                    )
+                    own = (cells >= owned.start) & (cells < owned.stop)
+                    ring[(ahead[own] + state.step % len(ring)) % len(ring), cells[own] - owned.start + first] = weights[
+                        own
+                    ]
             for pair, values in state.plasticity.items():
                 values[:] = saved[_name("plasticity", *pair)]
-        except (KeyError, ValueError, OSError, TypeError) as error:
+        except (KeyError, ValueError, OSError, TypeError, IndexError) as error:
             raise InputError(f"{path}: its checkpoint is damaged ({error}). Start again with --force") from None
     stepper.backend.reload()
 

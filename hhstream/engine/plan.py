@@ -22,6 +22,7 @@ from hhstream.network.recording import Recording, TraceSpec
 from hhstream.network.values import Numbers, part_of
 
 LONGEST_EPOCH = 32
+RINGING_STEPS = 4  # a crossing this soon after a spike is that spike, ringing; it is reported, not counted
 DELAY_SLACK = 1e-5  # steps; a float32 delay this little short of a whole step counts as that step
 _MOST_SWEEPS = 2000
 
@@ -51,6 +52,12 @@ class CellPlan:
         """The inputs that kernels or probes read, each of which has to be filled in every step."""
         rows = [*self.program.places, *(probe.row for probe in self.probes)]
         return list(dict.fromkeys(row for row in rows if row.role == "input"))
+
+    @property
+    def checked(self) -> list[str]:
+        """The states, gates first, in the order in which a fault passes from one to the next."""
+        filters, kinds = self.population.diagram.filters, ("gate", "release", "synapse", "filter", "voltage")
+        return sorted(filters, key=lambda key: kinds.index(filters[key].kind))
 
     def own(self, numbers: Numbers) -> Numbers:
         return part_of(numbers, slice(self.population.owned.start, self.population.owned.stop))
@@ -149,6 +156,23 @@ class Plan:
                 raise population.place.error("the formulas of this cell overflow or divide by zero") from None
         plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell)
         plan.probes = [p for trace in self.recording.traces if trace.population == name for p in _probes(trace, plan)]
+
+    def most_spikes(self, population: str, cells: int) -> int:
+        """Return how many spikes these cells can fire in one epoch."""
+        return cells * (self.epoch // RINGING_STEPS + 1) * self.cells[population].population.diagram.has_voltage
+
+    def channels(self, stage: str) -> list[str]:
+        """Return the channels on which cells exchange values at a stage."""
+        channels = dict.fromkeys(coupling.channel for coupling in self.network.couplings)
+        return [name for name in channels if stage not in ("graded", "gap") or (name == GAP) == (stage == "gap")]
+
+    def owned_ranges(self) -> list[list[range]]:
+        """Return, by rank, the parts of `Network.offsets` that each process holds."""
+        starts = {name: part.start for name, part in self.network.offsets().items()}
+        owned = {name: found.owned for name, found in self.network.populations.items()}
+        return self.team.gather_all(
+            [range(starts[name] + own.start, starts[name] + own.stop) for name, own in owned.items()]
+        )
 
     def gap_sweeps(self) -> list[float]:
         """Return the weight of each sweep of the Chebyshev iteration that solves for the gap currents.

@@ -5,7 +5,7 @@ import shutil
 import signal
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
@@ -42,6 +42,7 @@ class Report:
     steps: int
     cells: int  # those that are simulated, so not the spike sources
     threads: int
+    hardware: str
     setup_seconds: float
     loop_seconds: float = 0.0
     spikes: Counter[str] = field(default_factory=Counter)
@@ -86,9 +87,10 @@ class _FileRun:
 
     def commit(self, step: int, *, resumable: bool = True) -> Path | None:
         arrays = checkpoint.save(self.stepper, self.digests) if resumable else []
+        where = self.output and self.output.commit(step, arrays, complete=resumable and step == self.total)
+        deque(arrays, maxlen=0)  # the other processes hand over their parts
         self.committed_at = time.monotonic()
-        with self.team.together():
-            return self.output and self.output.commit(step, arrays, complete=resumable and step == self.total)
+        return self.team.gather_all(where)[0]
 
     def loop(self, report: Report, progress: Progress | None, signals: list[int]) -> None:
         stepper, dt = self.stepper, self.config.run.dt
@@ -96,9 +98,8 @@ class _FileRun:
             stop = min(self.total, (written // self.every + 1) * self.every) if self.every else self.total
             try:
                 for batch in stepper.advance(int(stop) - written):
-                    with self.team.together():
-                        if self.output:
-                            self.output.append(batch)
+                    if self.output:
+                        self.output.append(batch)
                     written = batch.last
                     report.spikes.update({name: len(times) for name, (times, _) in batch.spikes.items()})
                     if progress:
@@ -133,21 +134,19 @@ def run_to_file(
     began, team = time.perf_counter(), team or Team()
     with ExitStack() as stack:
         output, previous, first = None, None, None
-        with team.together():
-            total, digests = total_steps(config), checkpoint.file_digests(config)
-            if team.leads:
-                output = stack.enter_context(closing(Output(path, force=force, resume=resume)))
-                previous = output.previous
-                first = _first_step(config, previous, digests, force=force)
+        total, digests = total_steps(config), checkpoint.file_digests(config)
+        if team.leads:
+            output = stack.enter_context(closing(Output(path, force=force, resume=resume)))
+            previous = output.previous
+            first = _first_step(config, previous, digests, force=force)
         previous, first = team.gather_all((previous, first))[0]
         stepper, description = prepare(config, team)
         stack.enter_context(closing(stepper))
-        with team.together():
-            if previous and first is not None:
-                checkpoint.restore(stepper, previous)
-            if output:
-                _require_disk(config, stepper, total - stepper.state.step, output)
-                output.start(description, total, continuing=first is not None)
+        if previous and first is not None:
+            checkpoint.restore(stepper, previous)
+        if output:
+            _require_disk(config, stepper, total - stepper.state.step, output)
+            output.start(description, total, continuing=first is not None)
         report = _report(path, description, stepper, total, time.perf_counter() - began)
         with _deferred_signals() as signals:
             if first != total or previous != path:
@@ -174,17 +173,11 @@ def _report(path: Path, description: Description, stepper: Stepper, total: int, 
     first, dt = stepper.state.step, description.dt
     cells = sum(found.size for found in stepper.plan.network.populations.values())
     spikes = Counter(dict.fromkeys(description.recording.spikes, 0))
-    return Report(
-        path,
-        description.sizes,
-        first * dt,
-        total * dt,
-        total - first,
-        cells,
-        stepper.backend.threads,
-        setup_seconds,
-        spikes=spikes,
-    )
+    threads, ranks = stepper.backend.threads, stepper.team.share.ranks
+    hardware = "a GPU" if stepper.plan.run.backend == "gpu" else f"{threads} thread{'s' * (threads > 1)}"
+    hardware += f" in each of {ranks} ranks" * (ranks > 1)
+    extent = (first * dt, total * dt, total - first, cells)
+    return Report(path, description.sizes, *extent, threads, hardware, setup_seconds, spikes=spikes)
 
 
 def run(

@@ -1,5 +1,6 @@
 """Running a network a stretch at a time, for closed loops and live data."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -30,10 +31,15 @@ ByPopulation = Mapping[str, Mapping[str, Any]]
 
 def prepare(config: Config, team: Team) -> tuple[Stepper, Description]:
     """Build and compile a config's network."""
-    with team.together():
+    with warnings.catch_warnings(record=True, action="always") as notes:
         network = build_network(config, team.share)
-        recording = plan_recording(config, network)
-        description = Description(config.resolved(), network.sizes, recording, config.run.dt, config.record.compression)
+    # Each process sees only its own cells, and the user should hear each note once.
+    for note in dict.fromkeys(
+        note for part in team.gather([(str(n.message), n.category) for n in notes or ()]) for note in part
+    ):
+        warnings.warn(*note, stacklevel=3)
+    recording = plan_recording(config, network)
+    description = Description(config.resolved(), network.sizes, recording, config.run.dt, config.record.compression)
     return Stepper(network, config.run, recording, team), description
 
 

@@ -53,9 +53,14 @@ class State:
     plasticity: dict[tuple[str, str], NDArray[np.float64]] = field(default_factory=dict)
 
 
+def _ring_type(plan: Plan) -> Any:
+    """A GPU keeps arrivals as integers, which only float64 holds exactly."""
+    return np.dtype(np.float64) if plan.run.backend == "gpu" else plan.real
+
+
 def ring_bytes(plan: Plan) -> dict[str, int]:
     return {
-        name: 2 * slots * extent(plan.network.receptors(name)) * plan.real.itemsize
+        name: 2 * slots * extent(plan.network.receptors(name)) * _ring_type(plan).itemsize
         for name, slots in plan.slots.items()
     }
 
@@ -79,7 +84,9 @@ def initial_state(plan: Plan) -> State:
     for name, size in ring_bytes(plan).items():
         place = next(s.place for found in network.populations.values() for s in found.incoming if s.name == name)
         budget.claim(size, f"spikes in flight for {plan.slots[name]:,} steps (the longest delay)", place)
-        state.rings[name] = aligned(size // plan.real.itemsize, plan.real).reshape(plan.slots[name], -1, 2)
+        state.rings[name] = aligned(size // _ring_type(plan).itemsize, _ring_type(plan)).reshape(
+            plan.slots[name], -1, 2
+        )
     for pathway in network.pathways:
         if pathway.synapse.spec.short_term:
             cells = network.sizes[pathway.source]

@@ -41,6 +41,10 @@ def _longest_chunk(plan: Plan) -> int:
 
 
 def _make_backend(plan: Plan, state: Any, longest_chunk: int) -> Backend:
+    if plan.run.backend == "gpu":
+        from hhstream.engine.gpu.backend import GpuBackend
+
+        return GpuBackend(plan, state, longest_chunk)
     from hhstream.engine.cpu.backend import CpuBackend
 
     return CpuBackend(plan, state, longest_chunk)
@@ -52,8 +56,7 @@ class Stepper:
     def __init__(self, network: Network, run: schema.Run, recording: Recording, team: Team | None = None) -> None:
         self.team = team or Team()
         self.plan = Plan(network, run, recording, self.team)
-        with self.team.together():
-            self.state = initial_state(self.plan)
+        self.state = initial_state(self.plan)
         self.too_coarse: str | None = None  # the first sign that dt is too coarse
         self.warn = True
         self.seconds = 0.0  # spent taking steps
@@ -113,8 +116,7 @@ class Stepper:
             self.backend.set_constants(name, constants)
         self._stale = set(self.plan.cells if step == 0 else self._before)
         self._before = {}
-        with self.team.together():
-            chunks = [self._chunk(-1, 1)] * (step == 0) + [self._chunk(step, 1 if self._stale else most)]
+        chunks = [self._chunk(-1, 1)] * (step == 0) + [self._chunk(step, 1 if self._stale else most)]
         return [self.backend.run(chunk) for chunk in chunks][-1]
 
     def advance(self, steps: int) -> Iterator[Batch]:

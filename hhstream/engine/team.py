@@ -1,7 +1,6 @@
 """The processes that run one simulation together. Alone, a process is a team of one."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from hhstream.network.parts import Share
@@ -13,16 +12,13 @@ class Team:
     """Every member makes the same calls in the same order."""
 
     share = Share()
+    local_rank = 0  # among the members on this machine
+    neighbours = 1  # the members, this one included, that compete for its cores
 
     @property
     def leads(self) -> bool:
         """Whether this process writes the output and talks to the user."""
         return self.share.rank == 0
-
-    @property
-    def neighbours(self) -> int:
-        """How many members, this one included, share this machine's cores."""
-        return 1
 
     def gather_all(self, item: Item) -> list[Item]:
         """Return every member's item, by rank."""
@@ -35,7 +31,6 @@ class Team:
     def share_ranges(self, values: Any, ranges: list[list[range]]) -> None:
         """Fill in a float64 array, of which rank r has `ranges[r]`."""
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
-        """Run a block that makes no team calls. If it fails on any member, it fails on all."""
-        yield
+    def fail(self, message: str, status: int, tell: Callable[[str], None]) -> None:
+        """Show the user why this process is about to exit, and make sure that no other is left waiting."""
+        tell(message)

@@ -19,7 +19,7 @@ def test_agreement_with_elephant(block, monkeypatch):
     from elephant import conversion, spike_train_correlation, statistics
 
     monkeypatch.setattr(stores, "BLOCK_VALUES", block)
-    sizes = {"populations.exc.size": 100, "populations.inh.size": 50, "run.duration": 1100}
+    sizes = {"populations.exc.size": 100, "populations.inh.size": 60, "run.duration": 1100}
     result = hhstream.run(ROOT / "configs/noisy_gamma.yaml", overrides=sizes)
     ours = hhstream.analyze(result, start=100).populations["exc"]
     trains = [

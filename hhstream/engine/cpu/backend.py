@@ -60,8 +60,7 @@ class CpuBackend:
 
     def _finish_step(self, tile: Tile) -> list[Any]:
         cell = self.cells[tile.population]
-        # A cell must fall below the threshold between spikes, so it fires at most every other step.
-        most = tile.count * (self.plan.epoch // 2 + 1) * cell.population.diagram.has_voltage
+        most = self.plan.most_spikes(tile.population, tile.count)
         full = 8 * tile.count + 4096
         log = Log(self.plan, self.state, tile.population, full + most, self.longest_chunk)
         self.logs[tile.population].append(log)

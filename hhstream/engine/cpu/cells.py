@@ -59,9 +59,7 @@ class CellTasks:
             for found in self.population.inputs
             if isinstance(found, Noise | PoissonInput)
         ]
-        filters = self.population.diagram.filters
-        kinds = ("gate", "release", "synapse", "filter", "voltage")  # a fault is named after its cause
-        self.checked = sorted(filters, key=lambda key: kinds.index(filters[key].kind))
+        self.checked = self.cell.checked
         self.detectors: list[tuple[Tile, Job]] = []
         self._feeds: dict[Symbol, Feed] = {}
 

@@ -89,12 +89,7 @@ class CouplingTasks:
 
     def exchange(self, stage: str, lists: TaskLists) -> None:
         """Add the tasks between the kernels before `stage` and those after it."""
-        channels = dict.fromkeys(coupling.channel for coupling in self.plan.network.couplings)
-        inputs = {
-            name: self.values(name, stage)
-            for name in channels
-            if stage not in ("graded", "gap") or (name == GAP) == (stage == "gap")
-        }
+        inputs = {name: self.values(name, stage) for name in self.plan.channels(stage)}
         if stage == "gap":
             spare = self.values(GAP, "sweep")
             for weight in self.plan.gap_sweeps():

@@ -13,6 +13,7 @@ import numpy as np
 
 from hhstream.codegen.native import Definition, fingerprint, native_function
 from hhstream.engine import backend
+from hhstream.engine.plan import RINGING_STEPS
 from hhstream.engine.state import aligned
 
 Int = Annotated[Any, "int64"]
@@ -80,12 +81,9 @@ class Job:
 @cache
 def _compiled(job: type[Job], precision: str) -> int:
     here = Path(__file__)
-    sources = [
-        here,
-        Path(backend.__file__),
-        *(here.parent / "routines" / f"{name}.py" for name in (job.routine, "machine")),
-    ]
-    return native_function(f"{job.routine} {precision} {fingerprint(*sources)}", job.definition(precision))
+    sources = [here, *(here.parent / "routines" / f"{name}.py" for name in (job.routine, "machine"))]
+    constants = (backend.TICK_BITS, backend.SCRAMBLE, RINGING_STEPS)
+    return native_function(f"{job.routine} {precision} {constants} {fingerprint(*sources)}", job.definition(precision))
 
 
 # Places in `control`, which all threads share. Each is on a cache line of its own.

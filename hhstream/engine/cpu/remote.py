@@ -4,9 +4,7 @@ import ctypes
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from hhstream.engine.backend import Events
+from hhstream.engine.backend import in_step_order
 from hhstream.engine.cpu import jobs
 from hhstream.engine.cpu.spikes import Log
 from hhstream.engine.cpu.tasks import Task, TaskLists
@@ -23,6 +21,7 @@ class Remote:
         self.plan, self.state, self.control, self.longest_chunk = plan, state, control, longest_chunk
         self.team, self.alone = plan.team, plan.team.share.ranks == 1
         self.owned = self.team.gather_all({name: found.owned for name, found in plan.network.populations.items()})
+        self.ranges = plan.owned_ranges()
         self.error: BaseException | None = None
         self.shared_steps = 0
 
@@ -48,15 +47,10 @@ class Remote:
         """Return a task that completes arrays in which each process has filled its own cells."""
         if self.alone:
             return None
-        starts = {name: part.start for name, part in self.plan.network.offsets().items()}
-        ranges = [
-            [range(starts[name] + own.start, starts[name] + own.stop) for name, own in owned.items()]
-            for owned in self.owned
-        ]
 
         def share(step: int, offset: int) -> None:
             for values in arrays:
-                self.team.share_ranges(values, ranges)
+                self.team.share_ranges(values, self.ranges)
 
         return self._task(share)
 
@@ -78,7 +72,9 @@ class Remote:
         def share(step: int, offset: int) -> None:
             first, offsets = step - offset, range(self.shared_steps, offset + 1)
             self.shared_steps = offset + 1
-            mine = {name: _in_step_order(logs[name], first, offsets) for name in senders if logs[name]}
+            mine = {
+                name: in_step_order([log.read(first, offsets) for log in logs[name]]) for name in senders if logs[name]
+            }
             gathered = self.team.gather_all((int(self.control[jobs.STOP_AT]), mine))
             self.control[jobs.STOP_AT] = min(stop_at for stop_at, _ in gathered)
             for (rank, name), log in others.items():
@@ -100,10 +96,3 @@ class Remote:
             ]
             for name, ranks in by_rank.items()
         }
-
-
-def _in_step_order(logs: list[Log], first: int, offsets: range) -> Events:
-    parts = [log.read(first, offsets) for log in logs]
-    steps, fractions, cells = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(steps, kind="stable")
-    return Events(steps[order], fractions[order], cells[order])

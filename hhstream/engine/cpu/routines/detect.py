@@ -5,9 +5,9 @@ from typing import Any
 
 from numba import float64
 
-from hhstream.engine.backend import RINGING_STEPS
 from hhstream.engine.cpu.jobs import STOP_AT, Detect, SpikeLog
 from hhstream.engine.cpu.routines.machine import JobType, address_of, lowest_set_bit, view
+from hhstream.engine.plan import RINGING_STEPS
 
 _LOG = JobType(SpikeLog.kinds)
 

@@ -1,0 +1,70 @@
+"""A team of MPI ranks."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hhstream.engine.team import Item, Team
+from hhstream.errors import InputError
+from hhstream.network.parts import Share
+
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_WAIT_FOR_OTHERS = 2.0  # seconds
+
+
+class MpiTeam(Team):
+    def __init__(self, mpi: Any) -> None:
+        self._mpi, self._world = mpi, mpi.COMM_WORLD
+        self._failures = self._world.Dup()  # a channel of its own, since the others may be mid-exchange
+        machine = self._world.Split_type(mpi.COMM_TYPE_SHARED)
+        self.share, self.local_rank = Share(self._world.rank, self._world.size), machine.rank
+        # Ranks that the launcher has bound to cores of their own do not compete for them.
+        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+        self.neighbours = sum(not cores.isdisjoint(theirs) for theirs in machine.allgather(cores))
+
+    def gather_all(self, item: Item) -> list[Item]:
+        return self._world.allgather(item)
+
+    def gather(self, item: Item) -> list[Item]:
+        return self._world.gather(item) or []
+
+    def share_ranges(self, values: Any, ranges: list[list[range]]) -> None:
+        counts = [sum(map(len, parts)) for parts in ranges]
+        mine = np.concatenate([values[part.start : part.stop] for part in ranges[self.share.rank]])
+        everything, at = np.empty(sum(counts)), 0
+        self._world.Allgatherv(mine, (everything, counts))
+        for part in (part for parts in ranges for part in parts):
+            values[part.start : part.stop] = everything[at : (at := at + len(part))]
+
+    def fail(self, message: str, status: int, tell: Callable[[str], None]) -> None:
+        """If all ranks have failed, the leader speaks for them. Otherwise this one speaks, and ends them all."""
+        request, deadline = self._failures.Ibarrier(), time.monotonic() + _WAIT_FOR_OTHERS
+        while not request.Test():
+            if time.monotonic() > deadline:
+                tell(f"rank {self.share.rank}: {message}")
+                self._world.Abort(status)
+            time.sleep(0.01)
+        for distinct in dict.fromkeys(self._failures.gather(message) or []):
+            tell(distinct)
+        self._failures.Barrier()
+
+
+def launched_team() -> Team:
+    """Return the team that mpiexec or srun started this process in, or a team of one."""
+    sizes = [int(os.environ[name]) for name in _SIZE_VARIABLES if os.environ.get(name, "").isdigit()]
+    if sizes[:1] == [1] or not (sizes or "PMIX_RANK" in os.environ):
+        return Team()
+    copies = f"would run {sizes[0] if sizes else 'several'} separate copies. If that is what you want, add --no-mpi"
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"started under an MPI launcher, but mpi4py cannot be loaded ({str(error).splitlines()[0]}). Install hhstream's "
+            f"mpi extra, and mpich if the system has no MPI. Without it this {copies}"
+        ) from None
+    if sizes and MPI.COMM_WORLD.size != sizes[0]:
+        raise InputError(f"the launcher belongs to another MPI than the one that mpi4py uses, so this {copies}")
+    return MpiTeam(MPI)
