@@ -1,6 +1,7 @@
 """Networks, and solutions from textbook equations and SciPy, that several test files use."""
 
 import functools
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -176,7 +177,7 @@ def hh_state(v=None):
 def solve(derivative, start, stop, *, breaks=(), method="DOP853"):
     """Integrate tightly, restarting at each break. Returns the solution as a function of time."""
     edges, pieces, y = ([0.0, *sorted(b for b in set(breaks) if 0 < b < stop), stop], [], np.asarray(start, float))
-    for left, right in zip(edges, edges[1:], strict=False):
+    for left, right in itertools.pairwise(edges):
 
         def inside(t, y, left=left, right=right):
             return derivative(min(max(t, left + 1e-12), right - 1e-12), y)

@@ -1,8 +1,8 @@
 """The best pairing of two spike trains, by dynamic programming. Importing this module imports numba.
 
 Each pair gains 1, less the change in timing error since the last pair as a share of the time between
-them, up to `longest`. So a slow drift stays paired spike for spike however far it goes, while a spike that is missing or
-extra is left out and does not shift the pairs after it.
+them, up to `longest`. So a slow drift stays paired spike for spike however far it goes, while a spike
+that is missing or extra is left out and does not shift the pairs after it.
 """
 
 from typing import Any

@@ -60,7 +60,7 @@ class _Study:
         self.shown: dict[tuple[str, float], Shown] = {}
 
     def measure(self, trial: Trial, against: Result, part: str | None) -> tuple[Difference | None, dict[str, Any]]:
-        found = trial.result and difference(against, trial.result)
+        found = difference(against, trial.result) if trial.result else None
         values = _values(found, trial.seconds)
         if found:
             values["reliable"] = not found.error < MARGIN * self.reference.error

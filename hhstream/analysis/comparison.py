@@ -102,6 +102,7 @@ class Comparison:
         parts += ["\n".join(self.notes)] * bool(self.notes)
         if best := self.recommendation:
             parts.append(
-                f"{best['reason']} Put this in the config:\n\nrun:\n  method: {best['method']}\n  dt: {best['dt_ms']:.12g} ms"
+                f"{best['reason']} Put this in the config:\n\n"
+                f"run:\n  method: {best['method']}\n  dt: {best['dt_ms']:.12g} ms"
             )
         return "\n\n".join(parts)

@@ -56,7 +56,8 @@ def _trace_error(
         if all(frames):
             sides = zip(stores, frames, columns, strict=True)
             ours, theirs = (
-                np.concatenate(list(x.blocks(*part)))[:: round(every / x.every)].astype(float) for x, *part in sides
+                np.concatenate(list(x.blocks(rows, part)))[:: round(every / x.every)].astype(float)
+                for x, rows, part in sides
             )
             errors = ours[: len(theirs)] - theirs[: len(ours)]
             squares, count = squares + float(np.vdot(errors, errors)), count + errors.size
@@ -76,8 +77,8 @@ def difference(reference: Result, test: Result) -> Difference:
         sizes = [result.populations[name] for result in (reference, test)]
         if sizes[0] != sizes[1] and reference.config is not None and test.config is not None:
             raise InputError(f"'{name}' has {sizes[0]} cells in one result and {sizes[1]} in the other")
-        found = [result.spikes(name, start=start, stop=math.nextafter(stop, math.inf)) for result in (reference, test)]
-        ours, theirs = (Spikes(spikes.times, spikes.cells, max(sizes)) for spikes in found)
+        both = [result.spikes(name, start=start, stop=math.nextafter(stop, math.inf)) for result in (reference, test)]
+        ours, theirs = (Spikes(spikes.times, spikes.cells, max(sizes)) for spikes in both)
         pairs.append((ours, theirs))
     traces = {key: found for key in keys if (found := _trace_error(reference, test, key, start, stop))[1]}
     voltages = [found for key, found in traces.items() if key[1] == "v"]

@@ -77,7 +77,8 @@ def _has_counterpart(spikes: Spikes, others: Spikes, span: float) -> NDArray[np.
 
 def parting_time(pairs: list[tuple[Spikes, Spikes]]) -> float:
     """Return when two runs part: from then on, most spikes have no counterpart in the other run. NaN if never."""
-    times, lost = [np.empty(0)], [np.empty(0, bool)]
+    times: list[Any] = [np.empty(0)]
+    lost: list[Any] = [np.empty(0, bool)]
     for pair in pairs:
         span = max(spikes.times.max(initial=0) for spikes in pair) + 4 * PARTED_MS
         for spikes, others in (pair, pair[::-1]):

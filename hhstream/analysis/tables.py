@@ -38,7 +38,8 @@ def format_table(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
     justify = [str.ljust if all(isinstance(row[n], str) for row in rows) else str.rjust for n in range(len(headers))]
     return "\n".join(
-        "  ".join(pad(*cell) for pad, *cell in zip(justify, line, widths, strict=True)).rstrip() for line in texts
+        "  ".join(pad(text, width) for pad, text, width in zip(justify, line, widths, strict=True)).rstrip()
+        for line in texts
     )
 
 

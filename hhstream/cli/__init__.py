@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hhstream.cli import analyze, check, compare, console, example, export, plot, run, schema, sweep
+from hhstream.cli import analyze, check, compare, console, example, export, import_, plot, run, schema, sweep
 from hhstream.errors import HHStreamError, HHStreamWarning, InputError, Interrupted
 from hhstream.version import __version__
 
@@ -38,7 +38,7 @@ def _options(
     pass
 
 
-def _show_warning(message: Any, category: type[Warning], *where: Any) -> None:
+def _show_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
     console.tell(f"{'note' if category is HHStreamWarning else 'warning'}: {message}")
 
 
@@ -76,7 +76,7 @@ def _guarded(command: Any) -> Any:
     return guarded
 
 
-for _module in (run, check, example, compare, analyze, plot, sweep, export, schema):
+for _module in (run, check, example, compare, analyze, plot, sweep, export, import_, schema):
     app.command(_module.__name__.rpartition(".")[2].rstrip("_"))(_guarded(_module.command))
 
 

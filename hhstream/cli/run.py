@@ -43,7 +43,8 @@ def _print_summary(summary: dict[str, Any]) -> None:
     resumed = f" from {summary['start_ms']:g}" * bool(summary["start_ms"]) + " to" * bool(summary["start_ms"])
     speed = (summary["stop_ms"] - summary["start_ms"]) / 1000 / summary["seconds"]
     print(
-        f"Simulated{resumed} {summary['stop_ms']:g} ms in {summary['seconds']:.2f} s, after {summary['setup_seconds']:.2f} s of setup: "
+        f"Simulated{resumed} {summary['stop_ms']:g} ms in {summary['seconds']:.2f} s, "
+        f"after {summary['setup_seconds']:.2f} s of setup: "
         f"{speed:.3g}x real time, {cell_text(summary['ns_per_cell_step'])} ns a cell-step on {summary['hardware']}"
     )
     print(f"Wrote {summary['output']}")

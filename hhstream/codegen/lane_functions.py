@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from operator import methodcaller
 from typing import Any
 
 from llvmlite import ir
@@ -191,9 +192,7 @@ def _binary(function: Callable[[Any, Any], Any]) -> Any:
 
 
 exp, bounded_exp, log = map(_unary, (lane_math.exp, lane_math.bounded_exp, lane_math.log))
-absolute, sqrt, sin, cos = (
-    _unary(lambda x, name=name: x.llvm_function(name)) for name in ("fabs", "sqrt", "sin", "cos")
-)
+absolute, sqrt, sin, cos = (_unary(methodcaller("llvm_function", name)) for name in ("fabs", "sqrt", "sin", "cos"))
 power = _binary(lambda x, y: x.llvm_function("pow", y))
 minimum = _binary(lambda x, y: (y < x).choose(y, x))  # both pass on a NaN in x
 maximum = _binary(lambda x, y: (y > x).choose(y, x))
@@ -202,7 +201,8 @@ maximum = _binary(lambda x, y: (y > x).choose(y, x))
 def _random_words(context: Any, builder: Any, args: Any) -> list[Any]:
     """Draw for cells `first` to `first` + 63: cell c gets word c // 16 % 4 of the counter below."""
     wide = Lanes(types.uint64, RANDOM_GROUP // 4)
-    key, tick, first, draw = (Vector.of(context, builder, wide, types.uint64, arg) for arg in args)
+    vectors: list[Any] = [Vector.of(context, builder, wide, types.uint64, arg) for arg in args]
+    key, tick, first, draw = vectors
     lanes = key.new(ir.Constant(wide.llvm, list(range(wide.count))))
     words = lane_math.philox([first + lanes, draw, tick, tick >> 32], [key, key >> 32])
     return [word.to(types.uint32) for word in words]

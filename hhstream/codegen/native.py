@@ -46,7 +46,8 @@ def fingerprint(*files: Path) -> str:
 @cache
 def _toolchain() -> str:
     here = Path(__file__)
-    return f"{llvmlite.__version__} {llvm.get_process_triple()} {host()} {fingerprint(here, *here.parent.glob('lane*.py'))}"
+    sources = fingerprint(here, *here.parent.glob("lane*.py"))
+    return f"{llvmlite.__version__} {llvm.get_process_triple()} {host()} {sources}"
 
 
 def _machine() -> Any:

@@ -129,12 +129,11 @@ def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[Kerne
     born: dict[Expr, str] = {}
     spills: dict[Expr, Symbol] = {}
     for stage, outputs in stages.items():
-        for part in walk(outputs.values(), lambda part: part in born):
-            if part in born and born[part] != stage:
+        for part in walk(outputs.values(), born.__contains__):
+            if part in born:
                 spills.setdefault(part, Symbol("spill", str(len(spills))))
-        # Truth values have no array to go in; they are cheap to work out again.
-        fresh = walk(outputs.values(), lambda part: part in born)
-        born |= {part: stage for part in fresh if part.args and part not in born and part.op not in CONDITIONS}
+            elif part.args and part.op not in CONDITIONS:  # truth values have no array, and are cheap to redo
+                born[part] = stage
     kernels = []
     for stage, outputs in stages.items():
         saved = {place: part for part, place in spills.items() if born[part] == stage}

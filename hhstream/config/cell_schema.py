@@ -43,10 +43,13 @@ class Gate(Section):
 
 
 class Channel(Section):
-    """An ion channel. Its conductance is `conductance` times the product of its gates."""
+    """An ion channel. Its conductance is `conductance` times the product of its gates.
+
+    `reversal` is a voltage, or an expression such as a Nernst potential.
+    """
 
     conductance: AnyQuantity
-    reversal: Voltage
+    reversal: Formula
     gates: dict[Identifier, Gate] = {}
 
 

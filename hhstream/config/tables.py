@@ -79,9 +79,11 @@ class Table:
         header: tuple[int, list[str]] | None = None
         for line, fields in itertools.islice(self._rows(), _HEAD_LINES):
             words = [field for field in fields if field and not _numeric(field)]
-            if not words or (header and len(words) < len(fields) and len(fields) >= len(header[1]) > 1):
-                if header is None or not words or _numeric(fields[0]) or len(fields) == len(header[1]):
-                    break
+            width = len(header[1]) if header else 0
+            # A row of data may hold names or notes beside its numbers.
+            mixed = len(words) < len(fields) and width > 1 and (len(fields) == width or _numeric(fields[0]))
+            if not words or mixed:
+                break
             if header is None or len(fields) >= len(header[1]):
                 header = (line, fields)
         if header is None:

@@ -68,29 +68,37 @@ def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
     yield from ((_name("plasticity", *key), values) for key, values in state.plasticity.items())
 
 
+def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
+    """Fill a new stepper's State from named arrays. With `partial`, whatever they lack keeps its start."""
+    state, network = stepper.state, stepper.plan.network
+    state.step = int(np.asarray(saved["step"]))
+
+    def wanted(*parts: str) -> bool:
+        return not partial or _name(*parts) in saved
+
+    for name, population in network.populations.items():
+        owned = population.owned
+        for key, row in state.rows[name].items():
+            if wanted("cells", name, key):
+                row[:] = padded_row(saved[_name("cells", name, key)][owned.start : owned.stop], len(owned), row.dtype)
+        for synapse in population.diagram.jumps.values():
+            if wanted("arrivals", name, synapse, "cells"):
+                ring, shift = state.rings[synapse], network.receptors(synapse)[name].start - owned.start
+                cells, ahead, weights = (
+                    saved[_name("arrivals", name, synapse, key)][:] for key in ("cells", "steps_ahead", "weights")
+                )
+                own = (cells >= owned.start) & (cells < owned.stop)
+                ring[(ahead[own] + state.step % len(ring)) % len(ring), cells[own] + shift] = weights[own]
+    for pair, values in state.plasticity.items():
+        if wanted("plasticity", *pair):
+            values[:] = saved[_name("plasticity", *pair)]
+
+
 def restore(stepper: Stepper, path: Path) -> None:
     """Put a new stepper in the state that a result's checkpoint holds."""
-    state, network = stepper.state, stepper.plan.network
     with open_hdf5(path) as file:
-        saved = file[layout.CHECKPOINT]
         try:
-            state.step = int(saved["step"][()])
-            for name, population in network.populations.items():
-                owned = slice(population.owned.start, population.owned.stop)
-                count = len(population.owned)
-                for key, row in state.rows[name].items():
-                    row[:] = padded_row(saved[_name("cells", name, key)][owned], count, row.dtype)
-                for synapse in population.diagram.jumps.values():
-                    ring, first = state.rings[synapse], network.receptors(synapse)[name].start
-                    cells, ahead, weights = (
-                        saved[_name("arrivals", name, synapse, key)][:] for key in ("cells", "steps_ahead", "weights")
-                    )
-                    own = (cells >= owned.start) & (cells < owned.stop)
-                    ring[(ahead[own] + state.step % len(ring)) % len(ring), cells[own] - owned.start + first] = weights[
-                        own
-                    ]
-            for pair, values in state.plasticity.items():
-                values[:] = saved[_name("plasticity", *pair)]
+            load_state(stepper, file[layout.CHECKPOINT])
         except (KeyError, ValueError, OSError, TypeError, IndexError) as error:
             raise InputError(f"{path}: its checkpoint is damaged ({error}). Start again with --force") from None
     stepper.backend.reload()

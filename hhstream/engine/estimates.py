@@ -31,7 +31,7 @@ def estimate(plan: Plan, steps: int) -> Estimate:
     state += sum(
         cell.population.size * (len(cell.update.stores) * plan.real.itemsize + 8) for cell in plan.cells.values()
     )
-    parts = [vars(part).values() for part in (*network.pathways, *network.couplings)]
+    parts = [list(vars(part).values()) for part in (*network.pathways, *network.couplings)]
     parts += [[*found.parameters.values(), *found.initial.values()] for found in network.populations.values()]
     arrays = sum(value.nbytes for part in parts for value in part if isinstance(value, np.ndarray))
     values = sum(len(trace.frames(0, steps)) * len(trace.cells) for trace in recording.traces)

@@ -62,7 +62,8 @@ def launched_team() -> Team:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
-            f"started under an MPI launcher, but mpi4py cannot be loaded ({str(error).splitlines()[0]}). Install hhstream's "
+            f"started under an MPI launcher, but mpi4py cannot be loaded ({str(error).splitlines()[0]}). "
+            "Install hhstream's "
             f"mpi extra, and mpich if the system has no MPI. Without it this {copies}"
         ) from None
     if sizes and MPI.COMM_WORLD.size != sizes[0]:

@@ -87,7 +87,8 @@ class _FileRun:
 
     def commit(self, step: int, *, resumable: bool = True) -> Path | None:
         arrays = checkpoint.save(self.stepper, self.digests) if resumable else []
-        where = self.output and self.output.commit(step, arrays, complete=resumable and step == self.total)
+        complete = resumable and step == self.total
+        where = self.output.commit(step, arrays, complete=complete) if self.output else None
         deque(arrays, maxlen=0)  # the other processes hand over their parts
         self.committed_at = time.monotonic()
         return self.team.gather_all(where)[0]

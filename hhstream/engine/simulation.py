@@ -123,7 +123,8 @@ class Simulation:
                 quantity = units.parse_quantity(samples)
                 scale = quantity.to(unit if unit.name else units.working_unit(quantity.unit), population.area)
             else:
-                signal = Held(_as_samples(samples, population.size), *window)
+                rows = _as_samples(samples, population.size)
+                signal = Held(rows, np.linspace(*window, len(rows) + 1, dtype=float))
         drive = Drive(None, *window, place, port, signal, scale)
         for other in population.inputs:
             refuse_overlap(other, drive)

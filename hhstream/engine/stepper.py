@@ -53,9 +53,20 @@ def _make_backend(plan: Plan, state: Any, longest_chunk: int) -> Backend:
 class Stepper:
     """A network in motion."""
 
-    def __init__(self, network: Network, run: schema.Run, recording: Recording, team: Team | None = None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        run: schema.Run,
+        recording: Recording,
+        team: Team | None = None,
+        least_slots: dict[str, int] | None = None,
+    ) -> None:
+        """`least_slots` keeps room, by synapse, for spikes in flight that come from another network."""
         self.team = team or Team()
         self.plan = Plan(network, run, recording, self.team)
+        self.plan.slots = {
+            name: max(slots, (least_slots or {}).get(name, 0)) for name, slots in self.plan.slots.items()
+        }
         self.state = initial_state(self.plan)
         self.too_coarse: str | None = None  # the first sign that dt is too coarse
         self.warn = True
@@ -153,7 +164,8 @@ class Stepper:
             )
         advice = "Check the cell's formulas and inputs, or try a smaller run.dt"
         if run.method in ("rk4", "forward_euler"):
-            advice = f"{run.method} diverges at steps above the fastest time constant. Try --set run.dt={run.dt / 2:g} or less"
+            advice = f"{run.method} diverges at steps above the fastest time constant. "
+            advice += f"Try --set run.dt={run.dt / 2:g} or less"
         return f"'{fault.variable}' stopped being finite {where}. {advice}"
 
     @staticmethod

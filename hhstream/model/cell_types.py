@@ -46,6 +46,16 @@ class _CellBuilder:
         self.scope.declare(name, new.place, parameter(name))
         self.diagram.parameters[name] = new
 
+    def declare_reversal(self, name: str, text: str, place: Place) -> None:
+        """A plain voltage is a parameter, which populations can set; an expression is not."""
+        try:
+            voltage = units.parse_quantity(text)
+            voltage.to(units.MV)
+        except ValueError:
+            self.scope.declare(name, place, lambda: hold(self.scope.parse(text, place, units.MV)))
+        else:
+            self.add_parameter(name, Parameter(voltage, units.MV, place))
+
     def declare_names(self) -> None:
         cell, place, scope = self.cell, self.place, self.scope
         if cell.channels:
@@ -62,9 +72,7 @@ class _CellBuilder:
             at = place / "channels" / name
             peak = Parameter(channel.conductance, units.CONDUCTANCE, at / "conductance", "non-negative")
             self.add_parameter(f"{name}.conductance", peak)
-            self.add_parameter(
-                f"{name}.reversal", Parameter(units.Quantity(channel.reversal), units.MV, at / "reversal")
-            )
+            self.declare_reversal(f"{name}.reversal", channel.reversal, at / "reversal")
             scope.declare(f"{name}.current", at, partial(lambda name: self.conductance(name).current, name))
             for key, gate in channel.gates.items():
                 meaning = partial(self.steady, gate, at / "gates" / key) if gate.instant else state(f"{name}.{key}")
@@ -89,7 +97,7 @@ class _CellBuilder:
         value = parameter(f"{name}.conductance")
         for key, gate in self.cell.channels[name].gates.items():
             value *= self.scope[f"{name}.{key}"] ** gate.power
-        return Conductance(hold(value), parameter(f"{name}.reversal"))
+        return Conductance(hold(value), self.scope[f"{name}.reversal"])
 
     def add_gate(self, name: str, gate: cell_schema.Gate, place: Place) -> None:
         if gate.instant:

@@ -16,7 +16,7 @@ def _as_number(compare: Any) -> Callable[..., Any]:
 
 
 # The rate_ forms are those that a kernel may saturate; see `codegen.exponentials`.
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Any] = {
     "exp": np.exp,
     "rate_exp": np.exp,
     "exprel": _exprel,
@@ -32,7 +32,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pow": np.power,
     "where": lambda condition, yes, no: np.where(condition != 0, yes, no),
     "hold": lambda value: value,
-} | {name: _as_number(compare) for name, compare in COMPARISONS.items()}
+    **{name: _as_number(compare) for name, compare in COMPARISONS.items()},
+}
 
 
 def _product(values: list[Any], powers: tuple[int, ...]) -> Any:

@@ -75,7 +75,7 @@ class _Search:
 
     def solve(self, x: _Array, *, relax: bool) -> tuple[_Array, NDArray[np.bool_]]:
         pull, done = self.pull(x), np.zeros(self.cells, bool)
-        damping = np.full(self.cells, 1.0 if relax else 1e-9)
+        damping: _Array = np.full(self.cells, 1.0 if relax else 1e-9)
         for _ in range(_MOST_ITERATIONS):
             matrix = damping[:, None, None] * np.eye(x.shape[1]) - _jacobian(self.pull, x, pull)
             solvable = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(pull).all(axis=1)
@@ -130,9 +130,8 @@ def find_steady_state(diagram: Diagram, unknown: list[str], known: Mapping[Symbo
             if not len(left):
                 break
             search = _Search(diagram, unknown, {k: x[left] if np.ndim(x) else x for k, x in known.items()}, len(left))
-            core, found = np.empty((len(left), 0)), np.ones(len(left), bool)
-            if search.core:
-                core, found = search.solve(search.start(*start), relax=relax)
+            nothing_to_solve = np.empty((len(left), 0)), np.ones(len(left), bool)
+            core, found = search.solve(search.start(*start), relax=relax) if search.core else nothing_to_solve
             values = search.values(core)
             for name in unknown:
                 found &= np.isfinite(values[state(name).value])

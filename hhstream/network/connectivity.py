@@ -7,7 +7,7 @@ draws the same connections for them. For any one source, targets come in rising 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,7 +58,7 @@ class Rule:
     def __post_init__(self) -> None:
         connect = self.spec.connect
         self.name = connect if isinstance(connect, str) else connect.rule
-        self.value = None if isinstance(connect, str) else getattr(connect, self.name)
+        self.value: Any = None if isinstance(connect, str) else getattr(connect, self.name)
         recurrent = self.spec.source == self.target
         self.unordered &= recurrent
         self.skip_self = recurrent and (self.unordered or not self.spec.autapses)
@@ -154,7 +154,7 @@ class Rule:
                 picks = _distinct(draws, rows, self.value, pool)
             return np.repeat(np.arange(rows), self.value), picks.ravel()
         if self.name == "all_to_all" or self.value == 1:
-            chosen = np.arange(rows * pool)
+            chosen: Indices = np.arange(rows * pool)
         elif self.value < 1e-200:
             chosen = np.arange(0)
         else:

@@ -132,7 +132,8 @@ def refuse_overlap(first: Input, second: Input) -> None:
     together = min(first.stop, second.stop) - max(first.start, second.start) > 1e-9
     if together and (first.cells is None or second.cells is None or np.isin(first.cells, second.cells).any()):
         raise second.place.error(
-            f"this sets '{first.port}' while the input at {first.place} does too. Keep them apart with start, stop or cells"
+            f"this sets '{first.port}' while the input at {first.place} does too. "
+            "Keep them apart with start, stop or cells"
         )
 
 

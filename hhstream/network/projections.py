@@ -153,7 +153,7 @@ def _pathway(group: list[Projection], network: Network) -> Pathway:
         slots = np.repeat(free - np.cumsum(counts) + counts, counts) + np.arange(len(keys))
         free += counts
         for table, column in zip((targets, weight, delay), columns, strict=True):
-            if np.ndim(table):
+            if isinstance(table, np.ndarray):
                 table[slots] = column[keys & 0xFFFFFFFF]
     return Pathway(first.source, first.synapse, starts, targets, weight, delay)
 

@@ -73,7 +73,7 @@ class Steps:
 
     def total(self, owner: NDArray[np.int64], terms: Floats) -> Floats:
         """Add up terms [pieces, any] by step."""
-        return np.bincount(np.repeat(owner, terms.shape[1]), terms.ravel(), self.count)
+        return np.bincount(np.repeat(owner, terms.shape[1]), terms.ravel(), self.count).astype(float, copy=False)
 
     def coverage(self, low: float, high: float) -> Floats:
         """Return the moment of a signal that is 1 between `low` and `high`, and 0 elsewhere."""

@@ -78,7 +78,7 @@ def _blend(steps: Steps, pieces: Pieces, rows: Floats, row: NDArray[np.int64], s
     spread = row[:, None] + np.arange(shares.shape[1])
     if rows.shape[1] == 1:
         return steps.total(pieces.owner, shares * rows[spread, 0])
-    first = np.zeros(steps.count, np.int64)
+    first: NDArray[np.int64] = np.zeros(steps.count, np.int64)
     owners, leading = np.unique(pieces.owner, return_index=True)
     first[owners] = row[leading]
     width = int((spread[:, -1] - first[pieces.owner]).max()) + 1
@@ -123,12 +123,11 @@ class Sampled(Signal):
 
 
 class Held(Signal):
-    """Samples [rows, columns] that share out the time from `start` to `stop` ms, each held for its part."""
+    """Samples [rows, columns]. Row k is held from times[k] up to times[k + 1] ms."""
 
-    def __init__(self, samples: Floats, start: float, stop: float) -> None:
-        self.samples, self.columns = samples, samples.shape[1]
-        self.times = np.linspace(start, stop, len(samples) + 1)
-        self.rows_per_ms = len(samples) / (stop - start)
+    def __init__(self, samples: Floats, times: Floats) -> None:
+        self.samples, self.columns, self.times = samples, samples.shape[1], times
+        self.rows_per_ms = len(samples) / (times[-1] - times[0])
 
     def moments(self, steps: Steps, low: float, high: float) -> Floats | Blend:
         knots = in_steps(self.times, steps.dt)

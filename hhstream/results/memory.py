@@ -10,6 +10,11 @@ from hhstream.results.result import Result
 from hhstream.results.stores import SpikeStore, TraceStore
 
 
+def _joined(parts: list[Any]) -> tuple[Any, Any]:
+    times, cells = zip(*parts, strict=True)
+    return np.concatenate(times), np.concatenate(cells)
+
+
 def collect(description: Description, first: int, last: int, batches: Iterable[Batch]) -> Result:
     """Gather the batches of the steps from `first` up to `last`."""
     recording, dt = description.recording, description.dt
@@ -28,7 +33,7 @@ def collect(description: Description, first: int, last: int, batches: Iterable[B
         for key, values in batch.frames.items():
             traces[key].data[filled[key] : filled[key] + len(values)] = values
             filled[key] += len(values)
-    stores = {name: SpikeStore(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in spikes.items()}
+    stores = {name: SpikeStore(*_joined(parts)) for name, parts in spikes.items()}
     return Result(description.sizes, first * dt, last * dt, description.config, True, stores, traces)
 
 

@@ -136,7 +136,7 @@ class Result:
     ) -> Spikes:
         """Return a population's spikes, from `start` up to `stop`."""
         store, chosen = self._spike_store(population), self._select(population, cells)
-        parts = [(np.empty(0), np.empty(0, np.int64))]
+        parts: list[Any] = [(np.empty(0), np.empty(0, np.int64))]
         for times, ids in store.blocks(time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf)):
             keep = slice(None) if chosen is None else np.isin(ids, chosen)
             parts.append((times[keep], ids[keep]))
@@ -155,7 +155,7 @@ class Result:
         """Return a recorded variable, from `start` up to `stop`."""
         store, chosen = self._trace_store(population, variable), self._select(population, cells)
         frames = store.frames(time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf))
-        columns = np.arange(len(store.cells))
+        columns: Any = np.arange(len(store.cells))
         if chosen is not None:
             if len(missing := np.setdiff1d(chosen, store.cells)):
                 raise InputError(f"'{variable}' was not recorded from cell {missing[0]} of '{population}'")

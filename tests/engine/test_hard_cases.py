@@ -64,6 +64,7 @@ def test_deep_hyperpolarisation_gives_one_rebound_spike(precision, dt, simulate)
     assert v[-1] == pytest.approx(hh_state()[0], abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore::hhstream.HHStreamWarning")
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("cell", ["hodgkin_huxley", "traub_miles", "wang_buzsaki"])
 def test_no_voltage_overflows_the_rates(cell, precision, simulate):

@@ -194,7 +194,8 @@ def test_a_damaged_or_shared_cache_costs_only_a_compile(tmp_path, monkeypatch):
 def test_processes_share_a_cold_cache_and_a_warm_run_needs_no_numba(tmp_path):
     script = (
         "import hhstream, sys\n"
-        f"print(hhstream.run({{'network': {axons(1, [{'current': 10}])}, 'run': {{'duration': 5}}}}).spikes('cells').times[0])\n"
+        f"result = hhstream.run({{'network': {axons(1, [{'current': 10}])}, 'run': {{'duration': 5}}}})\n"
+        "print(result.spikes('cells').times[0])\n"
         "print('numba' in sys.modules)"
     )
 

@@ -128,9 +128,8 @@ class CpuBackend:
             outcome.samples[name] = cell.frames
             if self.control[jobs.STOP_AT] < chunk.count:
                 outcome.faults += cell.faults()
-            if outcome.spikes[name]:
-                outcome.gate_excess[name] = max(job.get("gate_excess") for _, job in cell.detectors)
-                outcome.ringing |= {name for _, job in cell.detectors if job.get("ringing")}
+            outcome.gate_excess[name] = max((job.get("gate_excess") for _, job in cell.detectors), default=0.0)
+            outcome.ringing |= {name for _, job in cell.detectors if job.get("ringing")}
         return outcome
 
     def synchronise(self) -> None:

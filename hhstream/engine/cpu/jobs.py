@@ -42,7 +42,8 @@ class Job:
         cls.kinds = {name: get_args(hint)[1] for name, hint in hints.items() if len(get_args(hint)) == 2}
 
     def __init__(self, precision: str, **fields: Any) -> None:
-        self._precision, self._arrays = precision, {}
+        self._precision = precision
+        self._arrays: dict[str, Any] = {}
         self._index = {name: index for index, name in enumerate(self.kinds)}
         self.words = aligned(len(self.kinds), np.int64)
         self.address = address(self.words)
@@ -63,7 +64,8 @@ class Job:
 
     @property
     def function(self) -> int:
-        return _compiled(type(self), self._precision if "real*" in self.kinds.values() else "float64")
+        kind: Any = type(self)
+        return _compiled(kind, self._precision if "real*" in self.kinds.values() else "float64")
 
     @classmethod
     def definition(cls, precision: str) -> Definition:
@@ -139,7 +141,7 @@ class Detect(Job, routine="detect"):
     state_count: Int
     gate_count: Int
     watch_steps: Int
-    watched: Int  # a cell that just fired, whose gates are looked at while `watch_left` counts down
+    watched: Int  # the cell whose gates are looked at; one that fires takes over once `watch_left` runs out
     watch_left: Int
     gate_excess: Float  # out
     ringing: Int  # out

@@ -32,13 +32,15 @@ class GpuBackend:
 
     def reload(self) -> None:
         with self.device.active():
-            for part in (*self.program.cells.values(), self.program.delivery):
-                part.upload(self.device)
+            self.program.delivery.upload(self.device)
+            for cell in self.program.cells.values():
+                cell.upload(self.device)
 
     def synchronise(self) -> None:
         with self.device.active():
-            for part in (*self.program.cells.values(), self.program.delivery):
-                part.download(self.device)
+            self.program.delivery.download(self.device)
+            for cell in self.program.cells.values():
+                cell.download(self.device)
 
     def set_constants(self, population: str, constants: Constants) -> None:
         with self.device.active():

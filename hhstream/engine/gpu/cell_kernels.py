@@ -44,7 +44,8 @@ class CellKernel:
         for number, synapse in enumerate(self.population.diagram.jumps.values()):
             ring, take, pair = self.rings[synapse], self.launch.take, f"pair_{number}"
             first = self.cell.plan.network.receptors(synapse)[self.population.name].start
-            place = f"step % {take('slots', ring.slots)} * {take('receptors', ring.receptors)} + {take('first', first)} + cell"
+            slot = f"step % {take('slots', ring.slots)} * {take('receptors', ring.receptors)}"
+            place = f"{slot} + {take('first', first)} + cell"
             self.add(f"i64* {pair} = {take('ring', ring.buffer)} + 2 * ({place});")
             quantum, pairs[synapse] = take("quantum", ring.quantum), pair
             self.names |= {
@@ -122,7 +123,8 @@ class CellKernel:
         if self.population.diagram.has_voltage:
             old = names[OLD_VOLTAGE]
             self.add(
-                f"const real needed = {take('threshold', cell.threshold)}[cell] - {old}, rise = {self.states[VOLTAGE]} - {old};"
+                f"const real needed = {take('threshold', cell.threshold)}[cell] - {old}, "
+                f"rise = {self.states[VOLTAGE]} - {old};"
             )
             cubic = SLOPES[0] in names and f"cubic_crossing(needed, rise, {names[SLOPES[0]]}, {names[SLOPES[1]]})"
             timing = (

@@ -77,7 +77,8 @@ class CouplingLaunches:
             launch.each(values=values, own=self.first_cell(coupling.target), **arrays)
             launch.lines += ["const real mine = values[own + cell];", "real received = 0;"]
             launch.lines.append(
-                f"for (i64 n = starts[cell]; n < starts[cell + 1]; n++) received += weights[n] * (values[sources[n]]{' - mine' * gap});"
+                f"for (i64 n = starts[cell]; n < starts[cell + 1]; n++) "
+                f"received += weights[n] * (values[sources[n]]{' - mine' * gap});"
             )
             for n, pool in enumerate(coupling.pools):
                 first, size = self.offsets[pool.source].start, sizes[pool.source]
@@ -105,14 +106,16 @@ class CouplingLaunches:
             current, free, gain = (self._row(launch, coupling, place) for place in (received, *IMPLICIT))
             launch.lines += [f"{current} = received;", f"{launch.take('zero', moves[1])}[own + cell] = 0;"]
             launch.lines.append(
-                f"{launch.take('next', moves[0])}[own + cell] = ({free} + {gain} * received) / (1 + {gain} * total[cell]);"
+                f"{launch.take('next', moves[0])}[own + cell] = "
+                f"({free} + {gain} * received) / (1 + {gain} * total[cell]);"
             )
 
         def sweep(launch: Launch, coupling: Coupling) -> None:
             current, free, gain = (self._row(launch, coupling, place) for place in (received, *IMPLICIT))
             older = f"{launch.take('next', moves[1])}[own + cell]"
             launch.lines.append(
-                f"const real better = mine + ({free} - mine + {gain} * ({current} + received)) / (1 + {gain} * total[cell]);"
+                f"const real better = mine + ({free} - mine + {gain} * ({current} + received)) "
+                f"/ (1 + {gain} * total[cell]);"
             )
             launch.lines.append(f"{older} += {launch.take('weight', weight)} * (better - {older});")
 

@@ -18,7 +18,8 @@ def _cupy() -> Any:
         import cupy
     except ImportError as error:
         raise InputError(
-            f"run.backend is gpu, but CuPy cannot be imported ({str(error).strip().splitlines()[0]}). Install hhstream's "
+            f"run.backend is gpu, but CuPy cannot be imported ({str(error).strip().splitlines()[0]}). "
+            "Install hhstream's "
             f'cuda12 or cuda13 extra, whichever `nvidia-smi` shows (pip install ".[cuda12]"), {_OR_CPU}'
         ) from None
     return cupy

@@ -63,9 +63,8 @@ def define(real: Any) -> Any:
         log.ends[offset + 1] = end
         if end > job.full:
             job.control[STOP_AT] = offset
-        if job.watch_left > 0:
-            job.watch_left -= 1
-            for index in range(job.gate_count):
-                job.gate_excess = max(job.gate_excess, abs(view(real, job.states[index])[job.watched] - 0.5) - 0.5)
+        job.watch_left -= 1
+        for index in range(job.gate_count):
+            job.gate_excess = max(job.gate_excess, abs(view(real, job.states[index])[job.watched] - 0.5) - 0.5)
 
     return detect

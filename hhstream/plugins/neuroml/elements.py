@@ -1,0 +1,149 @@
+"""NeuroML files as elements that know their line, with quantities in hhstream's units."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from xml.parsers import expat
+
+from hhstream.config import units
+from hhstream.config.text import require_file
+from hhstream.errors import InputError, shorten, suggest
+
+_DESCRIPTIVE = ("notes", "annotation")
+_DEEPEST = 50
+KELVIN = 273.15
+# In the coherent units ms, mV, uA, cm and mM, in which any dimensionally sound formula holds as written.
+_MORE_UNITS = {
+    "mol": ("mM cm3", 1e6),
+    "C": ("A s", 1.0),
+    "J": ("V A s", 1.0),
+    "K": ("degC", 1.0),
+    "litre": ("cm3", 1e3),
+}
+
+
+def number_text(value: float) -> str:
+    return f"{value:.12g}"
+
+
+def _quantity(text: str) -> tuple[float, units.Dimension]:
+    """Read "3 S_per_m2". A temperature comes back in kelvin."""
+    match = re.fullmatch(rf"\s*({units.NUMBER.pattern})\s*(\w*)\s*", text)
+    if not match:
+        raise ValueError("expected a number and a unit")
+    value, dimension = float(match[1]) + KELVIN * (match[2] == "degC"), units.PLAIN.dimension
+    for per, word in re.findall(r"(per_)?([^_]+)", match[2]):
+        name, scale = _MORE_UNITS.get(word, (word, 1.0))
+        unit, power = units.parse_unit(name), -1 if per else 1
+        value = (value / scale if per else value * scale) * (unit.factor * 10.0**unit.decade) ** power
+        dimension = tuple(have + power * more for have, more in zip(dimension, unit.dimension, strict=True))
+    if not math.isfinite(value):
+        raise ValueError("it is not finite")
+    return value, dimension
+
+
+@dataclass(eq=False)
+class Element:
+    tag: str
+    attributes: dict[str, str]
+    where: str
+    children: list["Element"] = field(default_factory=list)
+
+    def error(self, message: str) -> InputError:
+        name = self.attributes.get("id") or self.attributes.get("name")
+        return InputError(f"{self.where}: <{self.tag}{f' {name}' if name else ''}>: {message}")
+
+    def refuse(self, reason: str = "hhstream cannot import this element") -> InputError:
+        return self.error(f"{reason}. docs/plugins.md lists what is supported")
+
+    def __getitem__(self, name: str) -> str:
+        if name not in self.attributes:
+            raise self.error(f"needs the attribute '{name}'")
+        return self.attributes[name]
+
+    def number(self, name: str, unit: str | None = "", default: float | None = None) -> float:
+        """Return an attribute in `unit`, or with None in the coherent unit of whatever it is."""
+        if default is not None and name not in self.attributes:
+            return default
+        text = self[name]
+        try:
+            value, dimension = _quantity(text)
+            wanted = units.parse_unit(unit) if unit else units.PLAIN
+            if unit is not None and dimension != wanted.dimension and value != 0:
+                raise ValueError(f"expected a unit like {unit}" if unit else "expected a plain number")
+        except (ValueError, OverflowError) as error:
+            raise self.error(f"cannot read {name}={shorten(text)}: {error}") from None
+        return value / 10.0**wanted.decade
+
+    def written(self, name: str, unit: str) -> str:
+        return f"{number_text(self.number(name, unit))} {unit}"
+
+    def only(self, *tags: str) -> list["Element"]:
+        """Return the children, and refuse any that is not one of `tags` or a mere description."""
+        for child in self.children:
+            if child.tag not in (*tags, *_DESCRIPTIVE, "property"):
+                raise child.refuse()
+        return self.all(*tags)
+
+    def all(self, *tags: str) -> list["Element"]:
+        return [child for child in self.children if child.tag in tags]
+
+    def one(self, tag: str) -> "Element":
+        found = self.all(tag)
+        if len(found) != 1:
+            raise (found[1] if found else self).error(f"expected exactly one <{tag}> here")
+        return found[0]
+
+    def target(self, attribute: str, known: Mapping[str, "Element"]) -> "Element":
+        if self[attribute] not in known:
+            raise self.error(f"{attribute} '{self[attribute]}' is not defined. {suggest(self[attribute], known)}")
+        return known[self[attribute]]
+
+
+def _parse(path: Path) -> Element:
+    require_file(path)
+    parser, stack = expat.ParserCreate(), [Element("", {}, str(path))]
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        stack[-1].children.append(
+            element := Element(tag.rpartition(":")[2], attributes, f"{path}:{parser.CurrentLineNumber}")
+        )
+        stack.append(element)
+        if len(stack) > _DEEPEST:
+            raise element.error(f"nested more than {_DEEPEST} levels deep")
+
+    def refuse_doctype(*declaration: object) -> None:
+        raise InputError(f"{path}:{parser.CurrentLineNumber}: <!DOCTYPE> and entities are not expanded. Remove them")
+
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: stack.pop()
+    parser.StartDoctypeDeclHandler = refuse_doctype
+    try:
+        with path.open("rb") as file:
+            parser.ParseFile(file)
+    except InputError:
+        raise
+    except (expat.ExpatError, ValueError, LookupError) as error:
+        raise InputError(f"{path}:{parser.ErrorLineNumber}: not valid XML ({error})") from None
+    (root,) = stack[0].children
+    if root.tag != "neuroml":
+        raise root.refuse("expected a <neuroml> file, such as one that a LEMS file includes")
+    return root
+
+
+def read_model(path: Path) -> list[Element]:
+    """Return the top-level elements of a file and of all that it includes, each file once."""
+    elements, waiting, seen = [], [path], {path.resolve()}
+    for file in waiting:
+        for element in _parse(file).children:
+            if element.tag != "include":
+                elements += [element] * (element.tag not in (*_DESCRIPTIVE, "property"))
+            elif re.match(r"[A-Za-z][\w+.-]+:|//|\\\\", element["href"]):
+                raise element.error(f"{element['href']} is not a local file. Download it, and include that copy")
+            elif not (included := file.parent / element["href"]).is_file():
+                raise element.error(f"no such file: {included}")
+            elif included.resolve() not in seen:
+                seen.add(included.resolve())
+                waiting.append(included)
+    return elements

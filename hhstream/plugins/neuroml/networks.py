@@ -1,0 +1,183 @@
+"""A NeuroML model as one of our networks."""
+
+import os
+import re
+import warnings
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from hhstream.config.document import from_python
+from hhstream.config.loading import load_config
+from hhstream.errors import InputError
+from hhstream.network.build import build_network
+from hhstream.plugins.neuroml import lems, stimuli
+from hhstream.plugins.neuroml.cells import POOLS, convert_cell
+from hhstream.plugins.neuroml.channels import CHANNELS
+from hhstream.plugins.neuroml.elements import Element, number_text, read_model
+
+_COMPONENTS = (
+    *CHANNELS,
+    *POOLS,
+    *stimuli.SYNAPSES,
+    *stimuli.INPUTS,
+    *stimuli.SOURCES,
+    "cell",
+    "morphology",
+    "biophysicalProperties",
+)
+_CONNECTIONS = {
+    "projection": ("connection", "connectionWD"),
+    "electricalProjection": ("electricalConnection", "electricalConnectionInstance", "electricalConnectionInstanceW"),
+}
+_CELL_PATH = re.compile(r"(?:\.\.?/)?(?:(?P<population>\w+)[/\[])?(?P<cell>[0-9]{1,9})(?:\]|/\w*/?)?")
+_MOST_CELLS = 10**7
+
+
+def _one_or_each(values: list[str]) -> str | list[str]:
+    return values[0] if len(set(values)) == 1 else values
+
+
+class _NetworkWriter:
+    def __init__(self, path: Path) -> None:
+        self.known: dict[str, Element] = {}
+        self.types: dict[str, Element] = {}
+        networks = []
+        for element in read_model(path):
+            if element.tag == "network":
+                networks.append(element)
+            elif element.tag == "ComponentType":
+                lems.members(element)
+                self.types[element["name"]] = element
+            elif element.tag not in _COMPONENTS:
+                raise element.refuse()
+            elif self.known.setdefault(element["id"], element) is not element:
+                raise element.error(f"this id is also used at {self.known[element['id']].where}")
+        if len(networks) > 1:
+            raise networks[1].refuse("a model can have only one network")
+        cells = [element for element in self.known.values() if element.tag == "cell"]
+        if not networks and not cells:
+            raise InputError(f"{path}: this holds no cell and no network. Import the file that includes it")
+        alone = [
+            Element("population", {"id": cell["id"], "component": cell["id"], "size": "1"}, cell.where)
+            for cell in cells
+        ]
+        self.network = networks[0] if networks else Element("network", {}, str(path), alone)
+        temperature = self.network.number("temperature", "degC") if "temperature" in self.network.attributes else None
+        self.cells = {cell["id"]: convert_cell(cell, self.known, self.types, temperature) for cell in cells}
+        self.populations: dict[str, Element] = {}
+        self.indices: dict[str, Any] = {}  # by population: the ids of its instances, in order
+
+    def population(self, element: Element) -> dict[str, Any]:
+        instances = element.only("instance", "layout")
+        ids = [int(found.number("id")) for found in instances if found.tag == "instance"]
+        size = element.number("size", default=float(len(ids)))
+        if not (size.is_integer() and 0 <= size <= _MOST_CELLS) or (ids and size != len(set(ids))):
+            raise element.error("its size must be a whole number, and agree with its instances")
+        if self.populations.setdefault(element["id"], element) is not element:
+            raise element.error("another population has this id")
+        self.indices[element["id"]] = {found: n for n, found in enumerate(ids)} or range(int(size))
+        component = element.target("component", self.known)
+        if component.tag in stimuli.SOURCES:
+            return stimuli.convert_source(component, int(size))
+        if component.tag != "cell":
+            raise element.refuse(f"its component is a <{component.tag}>, and not a cell")
+        return {"size": int(size), "cell": component["id"], **self.cells[component["id"]][1]}
+
+    def cell(self, element: Element, attribute: str, population: str | None = None) -> tuple[str, int]:
+        """Read a reference such as pop[3], ../pop/3/cell, or just 3."""
+        path = _CELL_PATH.fullmatch(element[attribute])
+        name = path and (path["population"] or population)
+        if (
+            not path
+            or name not in self.indices
+            or population not in (None, name)
+            or int(path["cell"]) not in self.indices[name]
+        ):
+            raise element.error(f"{attribute}='{element[attribute]}' is not a cell of {population or 'any population'}")
+        return name, self.indices[name][int(path["cell"])]
+
+    def projections(self) -> list[dict[str, Any]]:
+        rows: dict[tuple[str, str, str], list[Any]] = defaultdict(list)
+
+        def add(element: Element, ends: list[tuple[str, int]], synapse: Element, *, electrical: bool) -> None:
+            element.only()
+            weight = stimuli.strength(synapse, element.number("weight", default=1.0))
+            if electrical != (synapse.tag == "gapJunction"):
+                raise element.error(f"this kind of connection cannot use the <{synapse.tag}> '{synapse['id']}'")
+            delay = f"{number_text(element.number('delay', 'ms', 0.0))} ms"
+            rows[ends[0][0], ends[1][0], synapse["id"]].append(([ends[0][1], ends[1][1]], weight, delay))
+
+        for projection in self.network.all(*_CONNECTIONS):
+            electrical = projection.tag == "electricalProjection"
+            for element in projection.only(*_CONNECTIONS[projection.tag]):
+                sides = [
+                    (f"{side}Cell{'' if electrical else 'Id'}", projection[f"{side}synapticPopulation"])
+                    for side in ("pre", "post")
+                ]
+                synapse = (element if electrical else projection).target("synapse", self.known)
+                add(element, [self.cell(element, *side) for side in sides], synapse, electrical=electrical)
+        for element in self.network.all("synapticConnection", "synapticConnectionWD"):
+            add(
+                element,
+                [self.cell(element, side) for side in ("from", "to")],
+                element.target("synapse", self.known),
+                electrical=False,
+            )
+        return [
+            {
+                "source": source,
+                "target": target,
+                "synapse": synapse,
+                "connect": {"pairs": list(pairs)},
+                "weight": _one_or_each(list(weights)),
+            }
+            | ({} if set(delays) == {"0 ms"} else {"delay": _one_or_each(list(delays))})
+            for (source, target, synapse), found in rows.items()
+            for pairs, weights, delays in [zip(*found, strict=True)]
+        ]
+
+    def inputs(self) -> list[dict[str, Any]]:
+        uses: list[Any] = [
+            (found, found.target("input", self.known), None) for found in self.network.all("explicitInput")
+        ]
+        for listed in self.network.all("inputList"):
+            uses += [
+                (found, listed.target("component", self.known), listed["population"])
+                for found in listed.only("input", "inputW")
+            ]
+        groups: dict[tuple[Element, float, str, int], dict[int, None]] = defaultdict(dict)
+        for element, source, population in uses:
+            name, cell = self.cell(element, "target", population)
+            kind, repeat = (source, element.number("weight", default=1.0), name), 0
+            while cell in groups[*kind, repeat]:  # a cell that is listed twice gets the input twice
+                repeat += 1
+            groups[*kind, repeat][cell] = None
+        return [
+            {"target": name, **({} if len(cells) == len(self.indices[name]) else {"cells": sorted(cells)}), **written}
+            for (source, weight, name, _), cells in groups.items()
+            for written in stimuli.convert_input(source, weight, self.known)
+        ]
+
+    def write(self) -> dict[str, Any]:
+        self.network.only(
+            "population", *_CONNECTIONS, "synapticConnection", "synapticConnectionWD", "explicitInput", "inputList"
+        )
+        sections = {
+            "cells": {name: cell for name, (cell, _) in self.cells.items()},
+            "populations": {found["id"]: self.population(found) for found in self.network.all("population")},
+            "synapses": {
+                name: stimuli.convert_synapse(x) for name, x in self.known.items() if x.tag in stimuli.SYNAPSES
+            },
+            "projections": self.projections(),
+            "inputs": self.inputs(),
+        }
+        return {key: section for key, section in sections.items() if section or key == "populations"}
+
+
+def import_network(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the network of a NeuroML 2 file, checked and ready for a config's `network` key."""
+    network = _NetworkWriter(Path(path)).write()
+    with warnings.catch_warnings(action="ignore"):
+        build_network(load_config(from_python({"network": network, "run": {"duration": 0}}, f"{path}, as imported")))
+    return network

@@ -1,0 +1,78 @@
+"""A PyNN back end: `import hhstream.pynn as sim`. docs/plugins.md lists what it supports."""
+
+from typing import Any
+
+from hhstream.errors import needs
+
+needs("pyNN", "pynn")
+
+from pyNN import common, errors, random, space  # noqa: F401
+from pyNN.common.control import DEFAULT_MIN_DELAY, DEFAULT_TIMESTEP
+from pyNN.connectors import (  # noqa: F401
+    AllToAllConnector,
+    ArrayConnector,
+    CloneConnector,
+    CSAConnector,
+    DisplacementDependentProbabilityConnector,
+    DistanceDependentProbabilityConnector,
+    FixedNumberPostConnector,
+    FixedNumberPreConnector,
+    FixedProbabilityConnector,
+    FixedTotalNumberConnector,
+    FromFileConnector,
+    FromListConnector,
+    IndexBasedProbabilityConnector,
+    OneToOneConnector,
+)
+from pyNN.network import Network  # noqa: F401
+from pyNN.parameters import Sequence  # noqa: F401
+from pyNN.random import NumpyRNG, RandomDistribution  # noqa: F401
+from pyNN.recording import get_io
+from pyNN.space import Space  # noqa: F401
+
+from hhstream.pynn import simulator
+from hhstream.pynn.currents import ACSource, DCSource, NoisyCurrentSource, StepCurrentSource  # noqa: F401
+from hhstream.pynn.models import (  # noqa: F401
+    UNAVAILABLE,
+    HH_cond_exp,
+    SpikeSourceArray,
+    SpikeSourcePoisson,
+    StaticSynapse,
+    TsodyksMarkramSynapse,
+)
+from hhstream.pynn.populations import Assembly, Population, PopulationView  # noqa: F401
+from hhstream.pynn.projections import Projection
+
+globals().update(UNAVAILABLE)
+
+
+def setup(timestep: float = DEFAULT_TIMESTEP, min_delay: Any = DEFAULT_MIN_DELAY, **extra_params: Any) -> int:
+    """Start a new simulation. Besides PyNN's own: `rng_seed`, `method`, `precision`, `backend` and `threads`."""
+    common.setup(timestep, min_delay, **extra_params)
+    simulator.state.start_over(timestep, min_delay, extra_params)
+    return 0
+
+
+def end(compatible_output: bool = True) -> None:
+    """Write the files that `record` was given, and release the simulation."""
+    for population, variables, filename in simulator.state.write_on_end:
+        population.write_data(get_io(filename), variables)
+    simulator.state.write_on_end = []
+    simulator.state.session.close()
+
+
+def list_standard_models() -> list[str]:
+    return [model.__name__ for model in (HH_cond_exp, SpikeSourceArray, SpikeSourcePoisson)]
+
+
+run, run_until = common.build_run(simulator)
+run_for = run
+reset = common.build_reset(simulator)
+initialize = common.initialize
+get_current_time, get_time_step, get_min_delay, get_max_delay, num_processes, rank = common.build_state_queries(
+    simulator
+)
+create = common.build_create(Population)
+connect = common.build_connect(Projection, FixedProbabilityConnector, StaticSynapse)
+set = common.set
+record = common.build_record(simulator)

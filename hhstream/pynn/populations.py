@@ -1,0 +1,120 @@
+"""PyNN's populations, views and assemblies."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from pyNN import common, errors
+from pyNN.parameters import ArrayParameter, LazyArray, ParameterSpace, simplify
+
+from hhstream.pynn import simulator
+from hhstream.pynn.models import HH_cond_exp, SpikeSourceArray, SpikeSourcePoisson
+from hhstream.pynn.recording import Recorder
+from hhstream.pynn.translation import STATES
+
+
+class ID(int, common.IDMixin):
+    pass
+
+
+class Assembly(common.Assembly):
+    _simulator = simulator
+
+    @property
+    def receptor_types(self) -> list[str]:
+        """In their own order, on which the choice of a default depends."""
+        shared = super().receptor_types
+        return [name for name in self.populations[0].receptor_types if name in shared]
+
+    @property
+    def position_generator(self) -> Any:
+        """With the axes last, as populations have them and distance expressions need."""
+        return lambda cells: self.positions.T[cells]
+
+
+def _as_array(value: Any, size: int) -> Any:
+    if isinstance(value, ArrayParameter):
+        return np.array([value] * size + [None], dtype=object)[:-1]
+    return np.array(np.broadcast_to(value, size), dtype=object if np.asarray(value).dtype == object else float)
+
+
+class _Cells:
+    """What a population and a view share: both read and write the arrays of the whole population."""
+
+    _simulator, _assembly_class = simulator, Assembly
+    all_cells: Any
+    celltype: Any
+    size: int
+
+    @property
+    def _home(self) -> tuple[Any, Any]:
+        whole = self.all_cells[0].parent
+        return whole, self.all_cells.astype(np.int64) - int(whole.all_cells[0])
+
+    def _get_view(self, selector: Any, label: str | None = None) -> "PopulationView":
+        return PopulationView(self, selector, label)
+
+    def _get_parameters(self, *names: str) -> ParameterSpace:
+        whole, cells = self._home
+        for name in set(names) - set(whole.values):
+            raise errors.NonExistentParameterError(
+                name, type(self.celltype).__name__, self.celltype.get_parameter_names()
+            )
+        return ParameterSpace(
+            {name: simplify(whole.values[name][cells]) for name in names}, self.celltype.get_schema(), (self.size,)
+        )
+
+    _get_native_parameters = _get_parameters
+
+    def _set_parameters(self, parameter_space: ParameterSpace) -> None:
+        whole, cells = self._home
+        parameter_space.evaluate(simplify=True)
+        for name, value in parameter_space.items():
+            values = _as_array(value, self.size)
+            whole.values.setdefault(name, values)[cells] = values
+        simulator.state.session.stale = True
+
+    def initialize(self, **initial_values: Any) -> None:
+        """Set state variables now, and for the start after each `reset`."""
+        whole, cells = self._home
+        for name, value in initial_values.items():
+            if name not in self.celltype.default_initial_values:
+                raise errors.NonExistentParameterError(
+                    name, type(self.celltype).__name__, list(self.celltype.default_initial_values)
+                )
+            values = whole.start_values(name).copy() if name in whole.initial_values else np.zeros(whole.size)
+            values[cells] = LazyArray(value, shape=(self.size,), dtype=float).evaluate(simplify=False)
+            whole.initial_values[name] = LazyArray(values, shape=(whole.size,))
+            simulator.state.session.assigned.append((whole, STATES[name], cells))
+        simulator.state.session.stale = True
+
+    def _set_cell_initial_value(self, cell: ID, variable: str, value: float) -> None:
+        cell.as_view().initialize(**{variable: value})
+
+
+class PopulationView(_Cells, common.PopulationView):
+    pass
+
+
+class Population(_Cells, common.Population):
+    _recorder_class = Recorder
+
+    def _create_cells(self) -> None:
+        state = simulator.state
+        if not isinstance(self.celltype, HH_cond_exp | SpikeSourceArray | SpikeSourcePoisson):
+            state.recorders.discard(self.recorder)
+            raise NotImplementedError(f"The {type(self.celltype).__name__} model is not available for this simulator.")
+        self.name = f"population {len(state.populations)}"  # labels need not be unique
+        self.all_cells = np.array([ID(state.next_id + n) for n in range(self.size)], dtype=ID)
+        self._mask_local = np.ones(self.size, bool)
+        for cell in self.all_cells:
+            cell.parent = self
+        self.values: dict[str, Any] = {}
+        parameters = copy.copy(self.celltype.native_parameters)
+        parameters.shape = (self.size,)
+        self._set_parameters(parameters)
+        state.next_id += self.size
+        state.populations.append(self)
+
+    def start_values(self, name: str) -> Any:
+        return np.atleast_1d(self.initial_values[name].evaluate(simplify=False))

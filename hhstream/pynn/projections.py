@@ -1,0 +1,156 @@
+"""PyNN's projections. PyNN's own connectors draw the connections, which are kept here as columns."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pyNN import common
+from pyNN.parameters import ParameterSpace
+from pyNN.space import Space
+
+from hhstream.pynn import simulator
+from hhstream.pynn.models import StaticSynapse, TsodyksMarkramSynapse
+
+_ENDS = ("presynaptic_index", "postsynaptic_index")
+_PLASTICITY = ("U", "tau_rec", "tau_facil")
+
+
+class Connection(common.Connection):
+    """One row of a projection's columns, as attributes."""
+
+    def __init__(self, columns: dict[str, Any], row: int) -> None:
+        self.__dict__.update(_columns=columns, _row=row)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_columns", ()):
+            raise AttributeError(name)
+        return self._columns[name][self._row].item()
+
+    def __setattr__(self, name: str, value: float) -> None:
+        if name in _ENDS or name not in self._columns:
+            raise AttributeError(f"cannot set {name}")
+        self._columns[name][self._row] = value
+        simulator.state.session.stale = True
+
+    def as_tuple(self, *names: str) -> tuple[Any, ...]:
+        return tuple(getattr(self, name) for name in names)
+
+
+def _for_one_source(connector: Any) -> Any:
+    """With one source cell, PyNN's connectors make 0-d masks, which numpy 2 refuses to search."""
+
+    def connect(projection: Any, masks: Any, *rest: Any) -> None:
+        def flat(*which: Any) -> Iterator[Any]:
+            return (mask if mask is True else np.atleast_1d(mask) for mask in masks(*which))
+
+        connector._standard_connect(projection, flat, *rest)
+
+    mended = copy.copy(connector)
+    mended._standard_connect = connect
+    return mended
+
+
+class Projection(common.Projection):
+    _simulator, _static_synapse_class = simulator, StaticSynapse
+
+    def __init__(
+        self,
+        presynaptic_neurons: Any,
+        postsynaptic_neurons: Any,
+        connector: Any,
+        synapse_type: Any = None,
+        source: Any = None,
+        receptor_type: str | None = None,
+        space: Any = None,
+        label: str | None = None,
+    ) -> None:
+        super().__init__(
+            presynaptic_neurons,
+            postsynaptic_neurons,
+            connector,
+            synapse_type,
+            source,
+            receptor_type,
+            space or Space(),
+            label,
+        )
+        if not isinstance(self.synapse_type, StaticSynapse | TsodyksMarkramSynapse):
+            raise NotImplementedError(
+                f"The {type(self.synapse_type).__name__} model is not available for this simulator."
+            )
+        self._pieces: dict[str, list[Any]] = {
+            name: [np.empty(0, np.int64 if name in _ENDS else float)]
+            for name in (*_ENDS, *self.synapse_type.default_parameters)
+        }
+        (_for_one_source(connector) if self.pre.size == 1 else connector).connect(self)
+        self._columns = {name: np.concatenate(self._pieces.pop(name)) for name in list(self._pieces)}
+        simulator.state.projections.append(self)
+        simulator.state.session.stale = True
+
+    def _convergent_connect(
+        self, presynaptic_indices: Any, postsynaptic_index: int, location_selector: Any = None, **values: Any
+    ) -> None:
+        if location_selector is not None:
+            raise NotImplementedError("hhstream's cells have one compartment")
+        for name, value in (values | dict(zip(_ENDS, (presynaptic_indices, postsynaptic_index), strict=True))).items():
+            self._pieces[name].append(
+                np.broadcast_to(value, np.size(presynaptic_indices)).astype(self._pieces[name][0].dtype)
+            )
+
+    def __len__(self) -> int:
+        return len(self._columns["weight"])
+
+    def __getitem__(self, index: Any) -> Any:
+        rows = range(len(self))[index]
+        return Connection(self._columns, rows) if isinstance(rows, int) else [self[row] for row in rows]
+
+    @property
+    def connections(self) -> Iterator[Connection]:
+        return iter(self)
+
+    def _get_attributes_as_list(self, names: list[str]) -> list[tuple[Any, ...]]:
+        return list(zip(*(self._columns[name].tolist() for name in names), strict=True))
+
+    def _value_list_to_array(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        """PyNN's own builds a dense matrix, which only a list of values needs."""
+        listed = any(isinstance(value, list | np.ndarray) for value in attributes.values())
+        return super()._value_list_to_array(attributes) if listed else attributes
+
+    def _set_attributes(self, parameter_space: ParameterSpace) -> None:
+        sources, targets = (self._columns[name] for name in _ENDS)
+        order = np.argsort(targets, kind="stable")
+        for name, values in parameter_space.items():
+            if values.is_homogeneous:
+                self._columns[name][:] = values.evaluate(simplify=True)
+                continue
+            for rows in np.split(order, np.flatnonzero(np.diff(targets[order])) + 1) if len(order) else ():
+                self._columns[name][rows] = values[sources[rows], int(targets[rows[0]])]
+        simulator.state.session.stale = True
+
+    def _set_initial_value_array(self, variable: str, values: Any) -> None:
+        raise NotImplementedError("hhstream's synapses start at rest")
+
+    def parts(self, populations: list[Any]) -> Iterator[tuple[Any, Any, tuple[float, ...], tuple[Any, ...]]]:
+        """Yield a source and a target population, a plasticity rule, and their cells, weights and delays."""
+        firsts = np.array([int(population.first_id) for population in populations])
+        ids = [
+            side.all_cells.astype(np.int64)[self._columns[name]]
+            for side, name in zip((self.pre, self.post), _ENDS, strict=True)
+        ]
+        keys = [np.searchsorted(firsts, cells, side="right") - 1 for cells in ids]
+        keys += [self._columns[name] for name in _PLASTICITY if name in self._columns]
+        order = np.lexsort(keys)
+        for rows in (
+            np.split(order, np.flatnonzero(np.any([np.diff(key[order]) for key in keys], axis=0)) + 1)
+            if len(order)
+            else ()
+        ):
+            source, target, *rule = (key[rows[0]].item() for key in keys)
+            columns = (
+                ids[0][rows] - firsts[source],
+                ids[1][rows] - firsts[target],
+                self._columns["weight"][rows],
+                self._columns["delay"][rows],
+            )
+            yield populations[source], populations[target], tuple(rule), columns

@@ -1,0 +1,55 @@
+"""What PyNN's base classes expect of a back end's simulator: its `name`, and the one `state`."""
+
+from typing import Any
+
+from pyNN import common
+
+from hhstream.config.loading import load_config
+from hhstream.pynn.session import Session
+
+name = "hhstream"
+
+
+class State(common.control.BaseState):
+    """The objects that a script has made, and the session that simulates them."""
+
+    mpi_rank, num_processes = 0, 1
+
+    def __init__(self) -> None:
+        self.start_over(common.control.DEFAULT_TIMESTEP, "auto", {})
+
+    def start_over(self, dt: float, min_delay: Any, options: dict[str, Any]) -> None:
+        super().__init__()
+        self.dt, self.min_delay, self.max_delay = (
+            dt,
+            dt if min_delay == "auto" else min_delay,
+            options.get("max_delay", "auto"),
+        )
+        self.run_settings: dict[str, Any] = {
+            key: options[key] for key in ("method", "precision", "backend", "threads") if key in options
+        }
+        self.run_settings |= {"duration": 0, "dt": dt, "seed": options.get("rng_seed") or 0}
+        load_config({"network": {"populations": {}}, "run": self.run_settings})  # a bad option fails here, not later
+        self.populations: list[Any] = []
+        self.projections: list[Any] = []
+        self.currents: list[Any] = []
+        self.next_id, self.segment_counter = 0, 0
+        self.session = Session(self)
+
+    @property
+    def t(self) -> float:
+        return round(self.session.step * self.dt, 12)
+
+    def run_until(self, stop: float) -> None:
+        self.running = True
+        self.session.run_to(round(stop / self.dt))
+
+    def reset(self) -> None:
+        self.session.close()
+        self.running, self.session = False, Session(self)
+        self.segment_counter += 1
+        for recorder in self.recorders:
+            recorder.forget()
+
+
+state = State()

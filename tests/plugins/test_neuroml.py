@@ -1,0 +1,118 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support import FIXTURES, ROOT, command, crossings, hh_rates, hh_state, solve
+
+import hhstream
+from hhstream.plugins.neuroml import import_network
+
+PUBLISHED = ROOT.parent / "shared" / "neuroml"
+
+
+def circuit_by_hand(t, y):
+    """tests/fixtures/circuit.nml in SI units, as NeuroML defines its elements."""
+    v, m, h, n, q, ca = y.reshape(6, 2)
+    area, radius = np.pi * 20e-6 * 15e-6, np.sqrt(20e-6 * 15e-6 / 4)
+    reversal = 1000 * 8.3144621 * 283.15 / (2 * 96485.3) * np.log(2 / ca)
+    calcium = (v - reversal) / (1 + np.exp(-(v + 20) / 9)) ** 2
+    membrane = 120 * m**3 * h * (v - 50) + (36 * n**4 + q) * (v + 77) + 0.3 * (v + 54.4) + calcium
+    age, rise = np.maximum(t - np.array([3, 31]), 0), np.log(8) * 2 / 3.5
+
+    def since(delay):
+        return age[age > delay] - delay
+
+    inhibition = 2 * (np.exp(-since(9) / 4) - np.exp(-since(9) / 0.5)).sum() / (np.exp(-rise / 4) - np.exp(-rise / 0.5))
+    first = 100 * (2 < t < 42) + 30 * np.sin(1 + 2 * np.pi * (t - 5) / 7) * (5 < t < 35)
+    first -= 2 * (age * np.exp(1 - age)).sum() * v[0] + inhibition * (v[0] + 80)
+    second = (150 * (t - 10) / 20 if 10 < t < 30 else 5) - 3 * np.exp(-since(1.3) / 2).sum() * v[1]
+    picoamps = np.array([first, second]) + 0.4 * (v[::-1] - v)
+    alpha, beta = hh_rates(v)
+    gates = (alpha - (alpha + beta) * [m, h, n]) * np.array([[3**0.37], [1.5], [1]])
+    shell = 4 / 3 * np.pi * (radius**3 - (radius - 0.5e-6) ** 3)
+    pool = -calcium * 1e-2 * area / (2 * 96485.3 * shell) / 1000 - (ca - 1e-4) / 30
+    return np.ravel([picoamps * 1e-10 / area - membrane, *gates, (ca / (ca + 0.02) - q) / 5, pool])
+
+
+def test_a_circuit_with_every_kind_of_part_matches_its_equations(tmp_path):
+    done = command("import", FIXTURES / "circuit.nml", "-o", "network.yaml", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "conductance: 120 mS/cm2" in (tmp_path / "network.yaml").read_text()
+    record = {"traces": [{"population": "cells", "variables": "ca", "every": 1}]}
+    result = hhstream.run(
+        {"network": tmp_path / "network.yaml", "run": {"duration": 50, "dt": 0.005}, "record": record}
+    )
+    exact = solve(
+        circuit_by_hand,
+        np.repeat([*hh_state(-65), 2 / 202, 2e-4], 2),
+        50,
+        breaks=[2, 3, 4.3, 5, 10, 12, 30, 31, 32.3, 35, 40, 42],
+    )
+    for cell, train in enumerate(result.spikes("cells").trains()):
+        assert len(train) >= 2
+        np.testing.assert_allclose(train, crossings(exact, cell, 50, threshold=-10), atol=0.002)
+    np.testing.assert_allclose(result.trace("cells", "ca").values.T, exact(np.arange(50))[10:], rtol=2e-3)
+
+
+@pytest.fixture
+def edited(tmp_path):
+    def edit(*changes, name="circuit.nml"):
+        for file in ("circuit.nml", "channels.nml"):
+            shutil.copy(FIXTURES / file, tmp_path)
+        text = (tmp_path / name).read_text()
+        for old, new in zip(changes[::2], changes[1::2], strict=True):
+            assert old in text
+            text = text.replace(old, new)
+        (tmp_path / name).write_text(text)
+        return import_network(tmp_path / "circuit.nml")
+
+    return edit
+
+
+def test_poisson_input_and_sources(edited):
+    parts = '<poissonFiringSynapse id="rain" averageRate="0.3per_ms" synapse="fast"/>'
+    parts += '<spikeGeneratorPoisson id="p" averageRate="20Hz"/>'
+    uses = '<population id="many" component="p" size="5"/>' + '<explicitInput target="cells[7]" input="rain"/>' * 2
+    network = edited("<network ", parts + "<network ", "</network>", uses + "</network>")
+    assert network["populations"]["many"] == {"size": 5, "poisson": "20 Hz"}
+    assert (
+        network["inputs"].count(
+            {"target": "cells", "cells": [1], "poisson": {"rate": "300 Hz", "synapse": "fast", "weight": "1 nS"}}
+        )
+        == 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("circuit", "</morphology>", '<segment id="1"/></morphology>', ":7: <segment 1>: .*one compartment"),
+        ("circuit", "<gapJunction", '<izhikevichCell id="z"/><gapJunction', ":28: <izhikevichCell z>"),
+        ("circuit", "channelDensityNernst", "channelDensityGHK", ":13: <channelDensityGHK cal>"),
+        ("circuit", "</network>", '<continuousProjection id="x"/></network>', ":53: <continuousProjection x>"),
+        ("circuit", "channels.nml", "https://example.org/c.nml", ":2: .*not a local file"),
+        ("circuit", "<neuroml ", '<!DOCTYPE a [<!ENTITY b SYSTEM "channels.nml">]><neuroml ', ":1: .*not expanded"),
+        ("circuit", 'erev="50mV"', 'erev="50ms"', ":11: .*expected a unit like mV"),
+        ("circuit", "cells[4]", "cells[5]", ":51: .*not a cell"),
+        ("circuit", ' temperature="10 degC"', "", "needs a temperature"),
+        ("circuit", "</cell>", "", "not valid XML"),
+        ("channels", "<Dynamics>\n", '<Dynamics><StateVariable name="s"/>\n', ":43: <StateVariable s>"),
+        ("channels", "gateHHtauInf", "gateKS", ":28: <gateKS q>"),
+        ("channels", "alpha / (alpha", "random(1) / (alpha", ":37: .*random is not supported"),
+        ("channels", "alpha / (alpha", "().__class__ / (alpha", "not allowed|cannot read"),
+    ],
+)
+def test_anything_else_is_refused_by_name_and_line(name, old, new, message, edited):
+    with pytest.raises(hhstream.InputError, match=message):
+        edited(old, new, name=f"{name}.nml")
+
+
+@pytest.mark.skipif(not PUBLISHED.is_dir(), reason="needs other people's models, which are not part of the project")
+def test_published_models_fire_when_their_maintainers_expect():
+    for name, expected in json.loads((PUBLISHED / "expected.json").read_text()).items():
+        network = import_network(PUBLISHED / name)
+        ((population, settings),) = network["populations"].items()
+        settings["spike"] = {"threshold": 0}
+        result = hhstream.run({"network": network, "run": {"duration": expected["duration"], "dt": 0.005}})
+        np.testing.assert_allclose(result.spikes(population).times, expected["spikes"], rtol=0.0035)
