@@ -38,9 +38,7 @@ def _sources(plan: "Plan") -> dict[str, str]:
         launches = Program(plan, initial_state(plan), 1).cell_launches
         return {name: "\n".join(launch.kernel for launch in found) for name, found in launches.items()}
     return {
-        name: "\n\n".join(
-            kernel_source(kernel, plan.run.precision, cell.population.size) for kernel in cell.program.kernels
-        )
+        name: "\n\n".join(kernel_source(kernel, plan.run.precision) for kernel in cell.program.kernels)
         for name, cell in plan.cells.items()
     }
 

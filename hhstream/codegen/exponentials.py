@@ -36,11 +36,11 @@ class Limits:
     power: int  # the highest power of a shared exponential; its error grows by this factor
     offset: float  # how far the exponents that share may lie from a multiple of the base
     series_below: float  # the |x| under which x / (exp(x) - 1) comes from its series
-    series_terms: int
+    series_is_curved: bool  # whether that series needs its x² term
+    shared_divisions: int  # how many gates can share one division, without their product overflowing
 
 
-LIMITS = {"float32": Limits(32, -85, 16, 6, 0.25, 1), "float64": Limits(300, -700, 128, 40, 0.05, 2)}
-_EVEN_SERIES = (1 / 12, -1 / 720, 1 / 30240)  # of x / (exp(x) - 1), after 1 - x/2
+LIMITS = {"float32": Limits(32, -85, 16, 6, 0.2, True, 1), "float64": Limits(70, -700, 128, 25, 5e-5, False, 3)}
 
 
 @dataclass(frozen=True)
@@ -119,14 +119,12 @@ def _share(group: list[_Exponent], limits: Limits) -> dict[Expr, Expr]:
 
 def _exprel(x: Expr, exponential: Expr, limits: Limits, *, tame: bool) -> Expr:
     """Return (exp(x) - 1) / x as a quotient whose two sides turn to a series near 0."""
-    x, series = hold(x), lift(0)
-    square = node("mul", (x, x))
-    for coefficient in reversed(_EVEN_SERIES[: limits.series_terms + 1]):
-        series = hold(series * square + coefficient)
-    near_zero = node("lt", (square, lift(limits.series_below**2)))
+    x = hold(x)
+    series = 1 + (x * hold(x / 12 - 0.5) if limits.series_is_curved else x * -0.5)
+    near_zero = node("lt", (node("abs", (x,)), lift(limits.series_below)))
     below = product((factor, -power) for factor, power in factors_of(exponential)[1].items() if power < 0)
     top = node("where", (near_zero, lift(1), exponential * below - below))
-    bottom = node("where", (near_zero, hold(1 - x / 2) + series * square, x * below))
+    bottom = node("where", (near_zero, series, x * below))
     return _tame(top) / _tame(bottom, 0 if below.op == "number" else 1) if tame else top / bottom
 
 

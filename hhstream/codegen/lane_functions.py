@@ -29,6 +29,7 @@ __all__ = [
     "log",
     "maximum",
     "minimum",
+    "on_stack",
     "power",
     "ring_slot",
     "sin",
@@ -119,6 +120,18 @@ def store_bits(typing: Any, address: Any, index: Any, mask: Any) -> Any:
         builder.store(builder.bitcast(args[2], word), place, align=1)
 
     return types.void(address, types.int64, mask), emit
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(typing: Any, V: Any, count: Any) -> Any:
+    """Return room for a literal number of vectors, which lasts until the function returns."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        with builder.goto_entry_block():
+            room = builder.alloca(V.instance_type.llvm, count.literal_value)
+        return builder.bitcast(room, V.instance_type.llvm.element.as_pointer())
+
+    return types.CPointer(V.instance_type.dtype)(V, count), emit
 
 
 @intrinsic

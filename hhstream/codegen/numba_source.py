@@ -7,6 +7,7 @@ A kernel gets one table of 64-bit integers:
     for each of `kernel.rings`: its address, its number of slots, and the bytes from slot to slot
 """
 
+from hhstream.codegen.passes import split_into_passes
 from hhstream.codegen.printing import Printer
 from hhstream.codegen.statements import ATTENTION, Kernel
 from hhstream.config.units import NUMBER
@@ -17,10 +18,13 @@ _RENAMED = {"min": "minimum", "max": "maximum", "abs": "absolute", "pow": "power
 
 
 class _NumbaPrinter(Printer):
-    def __init__(self, kernel: Kernel) -> None:
-        super().__init__(kernel)
-        self.rows = {place: _HEADER + n for n, place in enumerate(kernel.rows)}
-        self.rings = kernel.rings
+    def __init__(self, part: Kernel, whole: Kernel, first_name: int) -> None:
+        super().__init__(part, first_name)
+        self.rows = {place: f"table[{_HEADER + n}], cell" for n, place in enumerate(whole.rows)}
+        self.rings = whole.rings
+
+    def row(self, place: Symbol) -> str:
+        return self.rows.get(place) or f"scratch, cell - block + {place.name} * BLOCK"
 
     def function(self, name: str, operands: list[str]) -> str:
         if name == "where" and all(NUMBER.fullmatch(operand) for operand in operands[1:]):
@@ -36,31 +40,41 @@ class _NumbaPrinter(Printer):
         if place.role == "arrival":
             half = "load_firsts" if place.tap == "start" else "load_seconds"
             return f"{half}(V, ring_{self.rings.index(place.name)}, cell)"
-        return f"load(V, table[{self.rows[place]}], cell)"
+        return f"load(V, {self.row(place)})"
 
     def store(self, place: Symbol, value: str) -> str:
         if place == ATTENTION:
             return f"store_bits(attention, cell, {value})"
-        return f"store(V, table[{self.rows[place]}], cell, {value})"
+        return f"store(V, {self.row(place)}, {value})"
 
     def clear(self, synapse: str) -> str:
         return f"store_pairs(V, ring_{self.rings.index(synapse)}, cell, 0.0, 0.0)"
 
 
-def numba_source(kernel: Kernel, precision: str, lanes: int) -> str:
-    """Return a module that defines `kernel(table, step, offset)`, for `lanes` cells at a time."""
-    printer = _NumbaPrinter(kernel)
+def numba_source(kernel: Kernel, precision: str, lanes: int, block: int) -> str:
+    """Return a module that defines `kernel(table, step, offset)`.
+
+    It takes `lanes` cells at a time, and `block` cells through each pass before the next.
+    """
+    passes = split_into_passes(kernel)
+    scratch_rows = len({place for part in passes for place in part.places if place.role == "scratch"})
     lines = [
         "from hhstream.codegen.lane_functions import *",
         "",
-        f"V = Lanes({precision}, {lanes})",
+        f"V, BLOCK = Lanes({precision}, {lanes}), {block}",
         "",
         "",
         "def kernel(table, step, offset):",
-        "    constants, attention = table[1], table[2]",
+        "    cells, constants, attention = table[0], table[1], table[2]",
     ]
-    for ring in range(len(printer.rings)):
-        at = _HEADER + len(printer.rows) + 3 * ring
+    lines += [f"    scratch = on_stack(V, {scratch_rows * block // lanes})"] * bool(scratch_rows)
+    for ring in range(len(kernel.rings)):
+        at = _HEADER + len(kernel.rows) + 3 * ring
         lines.append(f"    ring_{ring} = table[{at}] + ring_slot(step, table[{at + 1}]) * table[{at + 2}]")
-    lines.append(f"    for cell in range(0, table[0], {lanes}):")
-    return "\n".join([*lines, *(f"        {line}" for line in printer.body()), ""])
+    lines.append("    for block in range(0, cells, BLOCK):")
+    names = 0
+    for part in passes:
+        lines.append(f"        for cell in range(block, block + BLOCK if block + BLOCK < cells else cells, {lanes}):")
+        lines += [f"            {line}" for line in _NumbaPrinter(part, kernel, names).body()]
+        names += len(part.statements)
+    return "\n".join([*lines, ""])

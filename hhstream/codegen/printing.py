@@ -21,8 +21,8 @@ def mangle(place: Symbol) -> str:
 class Printer:
     """Turns a kernel's statements into lines. A language overrides what it spells differently."""
 
-    def __init__(self, kernel: Kernel) -> None:
-        self.kernel = kernel
+    def __init__(self, kernel: Kernel, first_name: int = 0) -> None:
+        self.kernel, self.first_name = kernel, first_name
 
     def literal(self, value: float) -> str:
         return repr(value)
@@ -55,7 +55,7 @@ class Printer:
             else:
                 text = self._value(statement, operands)
                 if statement.place or uses[number] > 1 or len(text) > _LONGEST_INLINE:
-                    name = f"{mangle(statement.place)}_{number}" if statement.place else f"t{number}"
+                    name = f"{f'{mangle(statement.place)}_' if statement.place else 't'}{self.first_name + number}"
                     yield self.assign(name, _bare(text), truth=statement.op in CONDITIONS)
                     text = name
                 texts[number] = text

@@ -156,7 +156,7 @@ def compile_update(diagram: Diagram, update: Update, precision: str, per_cell: C
     stages[LAST_STAGE] = _last_outputs(diagram, update, checked)
 
     roots = [value for outputs in stages.values() for value in outputs.values()]
-    roots = merge_divisions(expand_exponentials(roots, LIMITS[precision]))
+    roots = merge_divisions(expand_exponentials(roots, LIMITS[precision]), LIMITS[precision])
     lowering = Lowering(per_cell)
     lowering.lower(roots)
     optimised = iter(roots)

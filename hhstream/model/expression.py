@@ -168,6 +168,17 @@ def total(parts: Iterable[Expr]) -> Expr:
     return linear((part, 1.0) for part in parts)
 
 
+def distribute(scale: Expr, expr: Expr) -> Expr:
+    """Return scale × expr, with `scale` multiplied into the terms of a sum, and of a term's one summed factor."""
+    constant, terms = terms_of(expr)
+    parts = []
+    for term, coefficient in terms.items():
+        sums = [factor for factor, power in factors_of(term)[1].items() if factor.op == "sum" and power == 1]
+        inner = sums[0] if len(sums) == 1 and any(arg.args for arg in sums[0].args) else None
+        parts.append((term / inner * distribute(scale, inner) if inner else term * scale, coefficient))
+    return linear([*parts, (scale, constant)])
+
+
 def call(function: str, *operands: Operand) -> Expr:
     """Apply one of `evaluation.FUNCTIONS`. Calls on plain numbers are worked out at once."""
     args = tuple(map(lift, operands))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 from hhstream.filters import _SCHEMES
 from hhstream.model.diagram import GAP, VOLTAGE, Diagram, Filter, state
-from hhstream.model.expression import ZERO, Expr, Symbol, hold, names_in, node, substitute, symbol
+from hhstream.model.expression import ONE, ZERO, distribute, Expr, Symbol, hold, names_in, node, substitute, symbol
 from hhstream.model.schedule import Schedule, signal_order
 from hhstream.model.update import DT, HALF_GRID_DT, Exchange, Update, arrivals, scheme_weights, step_synapses
 
@@ -120,9 +120,11 @@ class _StaggeredStep(_FilterStep):
     def advance(self, name: str) -> None:
         found, (grid, step) = self.diagram.filters[name], self.grid(name)
         read = self.reader(state(name), lambda source: self.midpoint(name, source), grid)
-        weight, _ = scheme_weights(self.scheme, _bind(found.rate, read), step)
-        share = 1.0 if self.scheme == "backward_euler" else 0.5
-        self.store(found, weight * _bind(found.change, read), weight, read, share)
+        rate, change = _bind(found.rate, read), _bind(found.change, read)
+        if found.rate.op == "sum" and found.kind != "voltage":  # the step joins the constants of alpha and beta
+            rate, change, step = distribute(step, rate), distribute(step, change), ONE
+        weight, _ = scheme_weights(self.scheme, rate, step)
+        self.store(found, weight * change, weight, read, 1.0 if self.scheme == "backward_euler" else 0.5)
 
     def build(self) -> Update:
         for name in self.schedule.order:

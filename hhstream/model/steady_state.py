@@ -78,7 +78,7 @@ class _Search:
         damping: _Array = np.full(self.cells, 1.0 if relax else 1e-9)
         for _ in range(_MOST_ITERATIONS):
             matrix = damping[:, None, None] * np.eye(x.shape[1]) - _jacobian(self.pull, x, pull)
-            solvable = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(pull).all(axis=1)
+            solvable: Any = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(pull).all(axis=1)
             solvable[solvable] = np.linalg.det(matrix[solvable]) != 0
             step = np.zeros_like(x)
             step[solvable] = np.linalg.solve(matrix[solvable], pull[solvable, :, None])[:, :, 0]

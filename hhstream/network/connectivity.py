@@ -64,7 +64,7 @@ class Rule:
         self.skip_self = recurrent and (self.unordered or not self.spec.autapses)
         self.place = self.place / "connect"
         if self.name == "file":
-            self.value = self._read_file(self.value)
+            self.value = self._read_file(str(self.value))
         self._check()
 
     def _read_file(self, name: str) -> Indices:

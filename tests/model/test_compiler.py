@@ -27,7 +27,7 @@ def compiled(config, **overrides):
 
 
 def source(cell, precision="float64"):
-    return kernel_source(cell.program.kernels[-1], precision, 1000)
+    return kernel_source(cell.program.kernels[-1], precision)
 
 
 def predicted(case):
@@ -43,12 +43,12 @@ def test_schedules_predict_only_what_they_must():
     assert len(predicted("calcium_adaptation")) <= 1
 
 
-@pytest.mark.parametrize(("precision", "exponentials"), [("float64", 1), ("float32", 2)])
+@pytest.mark.parametrize(("precision", "exponentials", "divisions"), [("float64", 1, 2), ("float32", 2, 4)])
 @pytest.mark.parametrize("cell", ["hodgkin_huxley", "traub_miles"])
-def test_rates_share_exponentials_and_each_state_divides_once(cell, precision, exponentials):
+def test_rates_share_exponentials_and_divisions(cell, precision, exponentials, divisions):
     program = compiled(axons(cell=cell), **{"run.precision": precision}).program
     operations = Counter(statement.op for statement in program.kernels[0].statements)
-    assert (operations["bounded_exp"], operations["exp"], operations["div"]) == (exponentials, 0, 4)
+    assert (operations["bounded_exp"], operations["exp"], operations["div"]) == (exponentials, 0, divisions)
 
 
 def test_a_textbook_copy_costs_no_more_than_the_built_in_cell():

@@ -31,11 +31,11 @@ def script(sim, dt):
     sim.Projection(
         cue, cells[2:], sim.AllToAllConnector(), sim.StaticSynapse(weight=0.03, delay=2.0), receptor_type="inhibitory"
     )
-    cells.record(["v", "spikes"], sampling_interval=0.1)
+    cells.record(["v", "spikes"])
     sim.run(30.0)
     v, counts = np.array(signal(cells)), list(cells.get_spike_counts().values())
     sim.end()
-    return v[:300], counts
+    return v[: round(30 / dt)], counts
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -22,19 +22,15 @@ from hhstream.model.expression import Symbol
 from hhstream.network.parts import Noise, PoissonInput, padded
 
 
-def _lanes(precision: str, cells: int) -> int:
-    """Take two registers' worth of cells at a time, which hides latency, unless one holds them all."""
-    one = max(8, vector_bytes() // np.dtype(precision).itemsize)
-    return one if cells <= one else max(one, 2 * vector_bytes() // np.dtype(precision).itemsize)
-
-
-def kernel_source(kernel: Kernel, precision: str, cells: int) -> str:
-    return numba_source(kernel, precision, _lanes(precision, cells))
+def kernel_source(kernel: Kernel, precision: str) -> str:
+    """Two registers' worth of cells at a time hides latency, and a kilobyte of each row stays in cache."""
+    size = np.dtype(precision).itemsize
+    return numba_source(kernel, precision, max(8, 2 * vector_bytes() // size), 1024 // size)
 
 
 @lru_cache(maxsize=256)
-def _kernel_function(kernel: Kernel, precision: str, cells: int) -> int:
-    source = kernel_source(kernel, precision, cells)
+def _kernel_function(kernel: Kernel, precision: str) -> int:
+    source = kernel_source(kernel, precision)
     return native_function(source, kernel_definition(source))
 
 
@@ -152,7 +148,7 @@ class CellTasks:
                     ring = self.ring(synapse, tile.first)
                     words += [address(ring["ring"]), ring["slots"], self.state.rings[synapse].strides[0]]
                 table = np.array(words, np.int64)
-                return [Task(_kernel_function(kernel, self.precision, self.population.size), address(table), table)]
+                return [Task(_kernel_function(kernel, self.precision), address(table), table)]
         return []
 
     def detector(self, tile: Tile, log: Job, full: int, control: Any) -> Job:
