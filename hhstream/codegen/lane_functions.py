@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import float32, float64, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from hhstream.codegen import lane_math
@@ -31,13 +32,13 @@ __all__ = [
     "minimum",
     "on_stack",
     "power",
+    "prefetch",
     "ring_slot",
     "sin",
     "spread",
     "sqrt",
     "store",
     "store_bits",
-    "store_pairs",
     "where",
 ]
 
@@ -100,14 +101,29 @@ def store(typing: Any, V: Any, address: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def store_pairs(typing: Any, V: Any, address: Any, index: Any, firsts: Any, seconds: Any) -> Any:
+def add_pairs(typing: Any, V: Any, address: Any, index: Any, firsts: Any, seconds: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        lanes = V.instance_type
-        a, b = (Vector.of(context, builder, lanes, signature.args[n], args[n]) for n in (3, 4))
-        order = [lane + side * lanes.count for lane in range(lanes.count) for side in (0, 1)]
-        _store(builder, args[1], builder.add(args[2], args[2]), a.shuffle(order, b))
+        count, at = firsts.count, builder.add(args[2], args[2])
+        order = [lane + side * count for lane in range(count) for side in (0, 1)]
+        both = Vector(builder, firsts, args[3]).shuffle(order, Vector(builder, seconds, args[4]))
+        _store(builder, args[1], at, _load(builder, both.type, args[1], at).apply("add", both))
 
     return types.void(V, address, types.int64, firsts, seconds), emit
+
+
+@intrinsic
+def prefetch(typing: Any, V: Any, address: Any, index: Any) -> Any:
+    """Start loading a vector into the cache. The address need not be valid."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        lanes, word = V.instance_type, ir.IntType(32)
+        first = builder.bitcast(_element(builder, args[1], lanes.llvm.element, args[2]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for byte in range(0, lanes.count * lanes.dtype.bitwidth // 8, 64):
+            builder.call(function, [builder.gep(first, [word(byte)]), word(0), word(3), word(1)])
+
+    return types.void(V, address, types.int64), emit
 
 
 @intrinsic
@@ -211,37 +227,36 @@ minimum = _binary(lambda x, y: (y < x).choose(y, x))  # both pass on a NaN in x
 maximum = _binary(lambda x, y: (y > x).choose(y, x))
 
 
-def _random_words(context: Any, builder: Any, args: Any) -> list[Any]:
-    """Draw for cells `first` to `first` + 63: cell c gets word c // 16 % 4 of the counter below."""
-    wide = Lanes(types.uint64, RANDOM_GROUP // 4)
-    vectors: list[Any] = [Vector.of(context, builder, wide, types.uint64, arg) for arg in args]
-    key, tick, first, draw = vectors
-    lanes = key.new(ir.Constant(wide.llvm, list(range(wide.count))))
-    words = lane_math.philox([first + lanes, draw, tick, tick >> 32], [key, key >> 32])
-    return [word.to(types.uint32) for word in words]
-
-
 def _joined(parts: list[Any]) -> Any:
     low, high = (a.shuffle(list(range(RANDOM_GROUP // 2)), b) for a, b in (parts[:2], parts[2:]))
     return low.shuffle(list(range(RANDOM_GROUP)), high).value
 
 
 @intrinsic
-def random_words(typing: Any, key: Any, tick: Any, first: Any, draw: Any) -> Any:
-    """Return a random uint32 for each of the 64 cells from `first`, a function of the arguments alone."""
+def random_words(typing: Any, key: Any, tick: Any, first: Any) -> Any:
+    """Return a random uint32 for each of the 64 cells from `first`, a function of the arguments alone.
+
+    Cell c gets word c // 16 % 4 of the counter (first + c % 16, 0, tick).
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _joined(_random_words(context, builder, args))
+        wide = Lanes(types.uint64, RANDOM_GROUP // 4)
+        vectors: list[Any] = [Vector.of(context, builder, wide, types.uint64, arg) for arg in args]
+        keys, ticks, firsts = vectors
+        counters = firsts + keys.new(ir.Constant(wide.llvm, list(range(wide.count))))
+        words = lane_math.philox([counters, keys.like(0), ticks, ticks >> 32], [keys, keys >> 32])
+        return _joined([word.to(types.uint32) for word in words])
 
-    return _WORDS(*[types.int64] * 4), emit
+    return _WORDS(*[types.int64] * 3), emit
 
 
 @intrinsic
-def random_normals(typing: Any, key: Any, tick: Any, first: Any, draw: Any) -> Any:
-    """As `random_words`, but float32 normal deviates."""
+def normals(typing: Any, words: Any) -> Any:
+    """Turn the words of `random_words` into float32 normal deviates."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = _random_words(context, builder, args)
-        return _joined([*lane_math.box_muller(*words[:2]), *lane_math.box_muller(*words[2:])])
+        whole, width = Vector(builder, words, args[0]), RANDOM_GROUP // 4
+        parts = [whole.shuffle(list(range(first, first + width))) for first in range(0, RANDOM_GROUP, width)]
+        return _joined([*lane_math.box_muller(*parts[:2]), *lane_math.box_muller(*parts[2:])])
 
-    return Lanes(float32, RANDOM_GROUP)(*[types.int64] * 4), emit
+    return Lanes(float32, RANDOM_GROUP)(words), emit

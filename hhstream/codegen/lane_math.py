@@ -91,13 +91,15 @@ def log(x: Any) -> Any:
 
 
 def philox(counter: list[Any], key: list[Any]) -> list[Any]:
-    """Philox4x32-10 (Salmon et al. 2011): four random words from four counter and two key words.
+    """Philox4x32-7: four random words from four counter and two key words.
+
+    Seven rounds is the fewest that pass the BigCrush tests (Salmon et al. 2011).
 
     Each word lies in the low half of a 64-bit lane, where the multiplications need it. The high
     halves of the results are rubbish.
     """
     (a, b, c, d), (k0, k1) = counter, key
-    for _ in range(10):
+    for _ in range(7):
         first, second = (a & 0xFFFFFFFF) * 0xD2511F53, (c & 0xFFFFFFFF) * 0xCD9E8D57
         a, b, c, d = (second >> 32) ^ b ^ k0, second, (first >> 32) ^ d ^ k1, first
         k0, k1 = k0 + 0x9E3779B9, k1 + 0xBB67AE85

@@ -2,7 +2,7 @@
 
 A kernel gets one table of 64-bit integers:
 
-    cells, address of the uniform constants, address of the attention bits,
+    cells, address of the uniform constants, address of the attention bits, whether to prefetch,
     the address of each of `kernel.rows`,
     for each of `kernel.rings`: its address, its number of slots, and the bytes from slot to slot
 """
@@ -13,7 +13,7 @@ from hhstream.codegen.statements import ATTENTION, Kernel
 from hhstream.config.units import NUMBER
 from hhstream.model.expression import Symbol
 
-_HEADER = 3
+_HEADER = 4
 _RENAMED = {"min": "minimum", "max": "maximum", "abs": "absolute", "pow": "power"}
 
 
@@ -48,7 +48,7 @@ class _NumbaPrinter(Printer):
         return f"store(V, {self.row(place)}, {value})"
 
     def clear(self, synapse: str) -> str:
-        return f"store_pairs(V, ring_{self.rings.index(synapse)}, cell, 0.0, 0.0)"
+        return f"store(PAIRS, ring_{self.rings.index(synapse)}, 2 * cell, 0.0)"
 
 
 def numba_source(kernel: Kernel, precision: str, lanes: int, block: int) -> str:
@@ -61,7 +61,7 @@ def numba_source(kernel: Kernel, precision: str, lanes: int, block: int) -> str:
     lines = [
         "from hhstream.codegen.lane_functions import *",
         "",
-        f"V, BLOCK = Lanes({precision}, {lanes}), {block}",
+        f"V, PAIRS, BLOCK = Lanes({precision}, {lanes}), Lanes({precision}, {2 * lanes}), {block}",
         "",
         "",
         "def kernel(table, step, offset):",
@@ -76,5 +76,12 @@ def numba_source(kernel: Kernel, precision: str, lanes: int, block: int) -> str:
     for part in passes:
         lines.append(f"        for cell in range(block, block + BLOCK if block + BLOCK < cells else cells, {lanes}):")
         lines += [f"            {line}" for line in _NumbaPrinter(part, kernel, names).body()]
+        if not names:  # fetch the next block's rows while this one computes
+            rows = [n for n, place in enumerate(kernel.rows, _HEADER) if place.role in ("state", "per cell")]
+            lines.append("            if table[3]:")
+            lines += [f"                prefetch(V, table[{n}], cell + BLOCK)" for n in rows]
+            lines += [
+                f"                prefetch(PAIRS, ring_{n}, 2 * (cell + BLOCK))" for n in range(len(kernel.rings))
+            ]
         names += len(part.statements)
     return "\n".join([*lines, ""])

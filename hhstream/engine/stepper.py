@@ -23,9 +23,9 @@ from hhstream.network.recording import Recording, TraceSpec
 from hhstream.network.values import Numbers, part_of
 from hhstream.results.batch import Batch, joined_by_cell
 
-_CHUNK_SECONDS = 0.1
+_CHUNK_SECONDS = 0.2
 _CHUNK_BYTES = 16e6  # for frames, samples and source spikes, each
-_MOST_CHUNK_STEPS = 16384
+_MOST_CHUNK_STEPS = 32768
 _GATE_EXCESS = 0.11  # how far a gate may leave 0 to 1 before the step is called too coarse
 
 
@@ -33,7 +33,7 @@ def _longest_chunk(plan: Plan) -> int:
     """Bound a chunk's buffers. Every process must get the same answer."""
     per_step = [sum(len(p.trace.cells) * 8 / p.trace.stride for cell in plan.cells.values() for p in cell.probes)]
     per_step += [40 * source.trains.density * plan.dt for source in plan.network.sources.values()]
-    per_step.append(sum(found.size / 64 + 64 for found in plan.network.populations.values()))  # the logs' indices
+    per_step.append(sum(found.size / 128 + 16 for found in plan.network.populations.values()))  # the logs' indices
     for found in (found for population in plan.network.populations.values() for found in population.inputs):
         if isinstance(found, Drive):
             per_step.append((16 * found.signal.columns + 160) * found.signal.rows_per_ms * plan.dt)

@@ -20,7 +20,7 @@ from hhstream.network.parts import Coupling, Network, Pathway, Pool, Population
 from hhstream.network.randomness import Stream
 from hhstream.network.values import Numbers, Values, part_of
 
-_BATCH = 1 << 20  # connections that are sorted at a time
+_BATCH, _BATCH_PER_SOURCE = 1 << 18, 3  # connections are sorted this many at a time, whichever is more
 _NOWHERE = np.arange(0)
 
 
@@ -115,7 +115,7 @@ def plan_projection(
 
 
 def _batches(group: list[Projection], network: Network) -> Iterator[list[Any]]:
-    """Yield the columns of a pathway (source, receptor, weight, delay), about _BATCH rows at a time."""
+    """Yield the columns of a pathway (source, receptor, weight, delay), a batch at a time."""
     receptors = network.receptors(group[0].synapse.name)
     waiting: list[tuple[Any, ...]] = []
     count = 0
@@ -126,7 +126,7 @@ def _batches(group: list[Projection], network: Network) -> Iterator[list[Any]]:
     for projection in group:
         for sources, targets, weight, delay in projection.connections(projection.target):
             waiting.append((sources, targets + receptors[projection.target.name].start, weight, delay))
-            if (count := count + len(sources)) >= _BATCH:
+            if (count := count + len(sources)) >= max(_BATCH, _BATCH_PER_SOURCE * projection.rule.sizes[0]):
                 yield joined()
                 waiting, count = [], 0
     if count:

@@ -77,6 +77,8 @@ class Steps:
 
     def coverage(self, low: float, high: float) -> Floats:
         """Return the moment of a signal that is 1 between `low` and `high`, and 0 elsewhere."""
+        if (low, high) == self.span(0.0, np.inf):
+            return np.full(self.count, float(self.tap != "slope"))
         edges = self.edges
         inside = np.clip(edges, low, high)
         share = np.diff(inside) / np.diff(edges)

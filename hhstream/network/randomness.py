@@ -39,7 +39,12 @@ class Draws:
 
     def uniform(self, count: int) -> NDArray[np.float64]:
         """Draw from between 0 and 1, both excluded."""
-        return ((self.bits.random_raw(count) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+        words = self.bits.random_raw(count)
+        words >>= np.uint64(12)
+        words |= np.uint64(0x3FF << 52)  # now the bits of a number from 1 up to 2
+        numbers = words.view(np.float64)
+        numbers -= 1 - 2.0**-53
+        return numbers
 
     def integers(self, limit: int, count: int) -> NDArray[np.int64]:
         return (self.uniform(count) * limit).astype(np.int64)
@@ -57,8 +62,12 @@ class Draws:
         parts, last = [], -1.0 if whole else 0.0
         while last < length:
             expected = (length - last) / (mean_gap + 0.5 * whole)
-            gaps = np.log(self.uniform(int(expected + 3 * expected**0.5) + 4)) * -mean_gap
-            parts.append(last + np.cumsum(np.ceil(gaps) if whole else gaps))
+            gaps = self.uniform(int(expected + 3 * expected**0.5) + 4)
+            np.multiply(np.log(gaps, out=gaps), -mean_gap, out=gaps)
+            if whole:
+                np.ceil(gaps, out=gaps)
+            gaps[0] += last
+            parts.append(np.cumsum(gaps, out=gaps))
             last = parts[-1][-1]
         points = np.concatenate([np.empty(0), *parts]) if len(parts) != 1 else parts[0]
         return points[: np.searchsorted(points, length)]

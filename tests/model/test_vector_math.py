@@ -45,9 +45,9 @@ def test_special_values(function, precision):
 
 
 def test_philox_gives_its_published_answer():
-    """The known-answer vector of Random123 for Philox4x32-10, with counter and key zero."""
-    words = call("store(V, table[2], cell, random_words(0, 0, 0, 0))", "uint32", np.zeros(1), np.empty(64, np.uint32))
-    assert words[::16].tolist() == [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]
+    """The known-answer vector of Random123 for Philox4x32-7, with counter and key zero."""
+    words = call("store(V, table[2], cell, random_words(0, 0, 0))", "uint32", np.zeros(1), np.empty(64, np.uint32))
+    assert words[::16].tolist() == [0x5F6FB709, 0x0D893F64, 0x4F121F81, 0x4F730A48]
 
 
 FORMULAS = {

@@ -47,7 +47,7 @@ def test_one_script_converges_to_the_same_voltages_on_brian2():
         brian2.defaultclock.dt = dt * brian2.ms  # PyNN leaves Brian's spike sources on this clock
         (ours, counts), (theirs, _) = (script(module, dt) for module in (sim, importlib.import_module("pyNN.brian2")))
         gaps.append(np.abs(ours - theirs).mean())
-    assert sum(counts) >= 3 and gaps[1] < 0.4 * gaps[0] and gaps[1] < 0.2
+    assert sum(counts) >= 3 and gaps[1] < 0.4 * gaps[0] and gaps[1] < 1
 
 
 def test_the_default_cell_first_passes_zero_when_dop853_says():

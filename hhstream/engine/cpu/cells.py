@@ -13,13 +13,16 @@ from hhstream.engine.backend import Fault, Feed
 from hhstream.engine.cpu import jobs
 from hhstream.engine.cpu.jobs import Job, address
 from hhstream.engine.cpu.tasks import Task
-from hhstream.engine.cpu.tiles import TILE, Tile
+from hhstream.engine.cpu.tiles import WIDEST_TILE, Tile
 from hhstream.engine.feeds import RandomTables, random_tables
 from hhstream.engine.plan import Constants, Plan
 from hhstream.engine.state import LAST_SPIKE, State, aligned, noise_row, padded_row
 from hhstream.model.diagram import INJECTED, THRESHOLD, VOLTAGE
 from hhstream.model.expression import Symbol
-from hhstream.network.parts import Noise, PoissonInput, padded
+from hhstream.network.parts import GROUP, Noise, PoissonInput, padded
+
+
+_CACHED_ROW_BYTES = 1 << 16  # with longer rows than this, the states no longer fit the second-level cache
 
 
 def kernel_source(kernel: Kernel, precision: str) -> str:
@@ -55,6 +58,8 @@ class CellTasks:
             for found in self.population.inputs
             if isinstance(found, Noise | PoissonInput)
         ]
+        cells = sum(len(other.population.owned) for other in plan.cells.values())
+        self.beyond_cache = cells * plan.real.itemsize > _CACHED_ROW_BYTES
         self.checked = self.cell.checked
         self.detectors: list[tuple[Tile, Job]] = []
         self._feeds: dict[Symbol, Feed] = {}
@@ -64,10 +69,15 @@ class CellTasks:
         if place.role == "state":
             return self.stored[place.name][tile.cells]
         if place.role == "report" or (place.role == "input" and not self.plan.stages):
-            return self.scratch.setdefault((tile.thread, place), aligned(TILE, self.plan.real))
+            return self._scratch(tile, place, self.plan.real)
         if place not in self.arrays:
             self.arrays[place] = aligned(padded(self.count), self.plan.real)
         return self.arrays[place][tile.cells]
+
+    def _scratch(self, tile: Tile, purpose: Any, dtype: Any) -> Any:
+        if (tile.thread, purpose) not in self.scratch:
+            self.scratch[tile.thread, purpose] = aligned(WIDEST_TILE, dtype)
+        return self.scratch[tile.thread, purpose]
 
     def ring(self, synapse: str, first: int) -> dict[str, Any]:
         ring = self.state.rings[synapse]
@@ -75,7 +85,7 @@ class CellTasks:
         return {"ring": ring[:, start:], "slots": ring.shape[0], "receptors": ring.shape[1]}
 
     def attention(self, tile: Tile) -> Any:
-        return self.scratch.setdefault((tile.thread, "attention"), aligned(TILE // 64, np.int64))
+        return self._scratch(tile, "attention", np.int64)
 
     def set_constants(self, constants: Constants) -> None:
         with np.errstate(over="ignore"):
@@ -107,8 +117,9 @@ class CellTasks:
             "index_mask": random.alike - 1,
         }
         if isinstance(found, PoissonInput):
-            stride = random.tables["odds"].shape[1]
-            return [jobs.AddPoisson(self.precision, **fields, **self.ring(found.synapse, first), odds_stride=stride)]
+            odds = random.tables["odds"]
+            fields |= {"odds_stride": odds.shape[1], "usual_rows": np.sum(odds.mean(axis=1) * GROUP > 0.3 * 2**32)}
+            return [jobs.AddPoisson(self.precision, **fields, **self.ring(found.synapse, first))]
         for key, tap in [("out", "whole"), ("slope_out", "slope")]:
             if (port := Symbol("input", INJECTED, tap)) in self.feedings:
                 fields[key] = self.row(port, tile)[first - tile.first :]
@@ -142,7 +153,7 @@ class CellTasks:
         """Return the task of the kernel that leads up to `stage`, if there is one. See `numba_source`."""
         for kernel in self.cell.program.kernels:
             if kernel.stage == stage:
-                words = [tile.count, address(self.uniform), address(self.attention(tile))]
+                words = [tile.count, address(self.uniform), address(self.attention(tile)), self.beyond_cache]
                 words += [address(self.row(place, tile)) for place in kernel.rows]
                 for synapse in kernel.rings:
                     ring = self.ring(synapse, tile.first)

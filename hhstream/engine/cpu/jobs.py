@@ -46,6 +46,7 @@ class Job:
         self._arrays: dict[str, Any] = {}
         self._index = {name: index for index, name in enumerate(self.kinds)}
         self.words = aligned(len(self.kinds), np.int64)
+        self._views = {"int64": self.words, "float64": self.words.view(np.float64)}
         self.address = address(self.words)
         self.set(**fields)
 
@@ -53,14 +54,14 @@ class Job:
         for name, value in fields.items():
             kind = self.kinds[name].replace("real", self._precision)
             if not kind.endswith("*"):
-                self.words.view(kind)[self._index[name]] = value
+                self._views[kind][self._index[name]] = value
             elif value is not None:
                 assert value.dtype == kind[:-1] and (value.size < 2 or value.strides[-1] == value.itemsize), name
                 self._arrays[name] = value  # keeps it alive
                 self.words[self._index[name]] = address(value)
 
     def get(self, name: str) -> Any:
-        return self._arrays[name] if name in self._arrays else self.words.view(self.kinds[name])[self._index[name]]
+        return self._arrays[name] if name in self._arrays else self._views[self.kinds[name]][self._index[name]]
 
     @property
     def function(self) -> int:
@@ -222,6 +223,7 @@ class AddPoisson(_Random, routine="poisson"):
     weight: Reals
     odds: Words
     odds_stride: Int
+    usual_rows: Int  # how many rows of odds most groups of cells need
     ring: Reals
     slots: Int
     receptors: Int

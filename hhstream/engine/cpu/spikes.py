@@ -50,7 +50,9 @@ class Log:
     def read(self, first_step: int, offsets: range) -> Events:
         """Return the spikes of some steps of the chunk that began at `first_step`."""
         ends = self.ends[offsets.start : offsets.stop + 1]
-        steps = np.repeat(np.arange(first_step + offsets.start, first_step + offsets.stop), np.diff(ends))
+        counts = ends[1:] - ends[:-1]
+        (busy,) = counts.nonzero()
+        steps = (busy + (first_step + offsets.start)).repeat(counts[busy])
         return Events(steps, self.fractions[ends[0] : ends[-1]], self.cells[ends[0] : ends[-1]])
 
     def write(self, events: Events, first_step: int, offsets: range) -> None:

@@ -6,7 +6,8 @@ from hhstream.engine.plan import Plan
 from hhstream.network.parts import GROUP, padded
 from hhstream.network.resources import usable_cores
 
-TILE = 1024  # cells
+# Cells. Narrow tiles stay in cache through an epoch; in a large network, wide ones save the host's time.
+_NARROWEST_TILE, WIDEST_TILE, _TILES = 1024, 8192, 32
 # Below this many operations between two barriers, a thread costs more in waiting than it saves.
 _LEAST_WORK = 120_000
 
@@ -40,14 +41,15 @@ def thread_count(plan: Plan) -> int:
 def cut_tiles(plan: Plan, threads: int) -> list[Tile]:
     """Give each thread one stretch of the populations laid end to end, with an equal share of the work."""
     work, tiles, before = _work(plan), [], 0
-    total = sum(work.values())
+    total, cells = sum(work.values()), sum(len(cell.population.owned) for cell in plan.cells.values())
+    widest = min(max(padded(cells // threads // _TILES), _NARROWEST_TILE), WIDEST_TILE)
     for name, cell in plan.cells.items():
         size, per_group = len(cell.population.owned), GROUP * cell.program.cost
         ends = (round((total * thread / threads - before) / per_group) * GROUP for thread in range(threads + 1))
         cuts = [min(max(end, 0), size) for end in ends]
         for thread in range(threads):
             length = cuts[thread + 1] - cuts[thread]
-            width = padded(-(-length // -(-length // TILE))) if length else GROUP
+            width = padded(-(-length // -(-length // widest))) if length else GROUP
             starts = range(cuts[thread], cuts[thread + 1], width)
             tiles += [Tile(name, first, min(width, cuts[thread + 1] - first), thread) for first in starts]
         before += work[name]

@@ -35,11 +35,11 @@ FUNCTION real feed(const real* numbers, const i64* terms, int offset, i64 cell) 
     return value;
 }
 
-// Philox4x32-10. Cell c uses word c / 16 % 4 of its group's draw, as on the CPU.
+// Philox4x32-7. Cell c uses word c / 16 % 4 of its group's draw, as on the CPU.
 FUNCTION void random_words(i64 key, i64 tick, i64 cell, u32* words) {
     u32 a = (u32)(cell - cell % 64 + cell % 16), b = 0, c = (u32)tick, d = (u32)(tick >> 32);
     u32 k0 = (u32)key, k1 = (u32)((u64)key >> 32);
-    for (int round = 0; round < 10; round++, k0 += 0x9E3779B9u, k1 += 0xBB67AE85u) {
+    for (int round = 0; round < 7; round++, k0 += 0x9E3779B9u, k1 += 0xBB67AE85u) {
         const u64 first = (u64)a * 0xD2511F53u, second = (u64)c * 0xCD9E8D57u;
         a = (u32)(second >> 32) ^ b ^ k0, b = (u32)second, c = (u32)(first >> 32) ^ d ^ k1, d = (u32)first;
     }

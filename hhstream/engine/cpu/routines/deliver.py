@@ -10,28 +10,31 @@ Arrivals are added by step, then pathway, then source cell, on any number of thr
 import math
 from typing import Any
 
-from numba import float64, uint32
+from numba import float64, int32, uint32
 
-from hhstream.codegen.lane_functions import Lanes, load, pair, ring_slot, spread, store
+from hhstream.codegen.lane_functions import Lanes, load, pair, prefetch, ring_slot, spread, store
 from hhstream.engine.cpu.jobs import Deliver, SpikeLog
-from hhstream.engine.cpu.routines.machine import JobType, address_of, prefetch, view
+from hhstream.engine.cpu.routines.machine import JobType, address_of, view
 
+_LINE = Lanes(int32, 16)
 _LOG = JobType(SpikeLog.kinds)
 
 
 def define(real: Any) -> Any:
-    V = Lanes(real, 2)
+    V, size = Lanes(real, 2), real.bitwidth // 8
 
     def deliver(job: Deliver, step: int, offset: int) -> None:
         targets, weights, delays, ring, slots = job.targets, job.weights, job.delays, job.ring, job.slots
-        slot_length, next_slot = 2 * job.receptors, ring_slot(step + 1, slots)
         for index in range(job.log_count):
             log, efficacies = view(_LOG, job.logs[2 * index]), job.logs[2 * index + 1]
             first, last = log.ends[offset], log.ends[offset + 1]
+            if first == last:
+                continue
+            slot_length, next_slot = 2 * job.receptors, ring_slot(step + 1, slots)
             for entry in range(first, last):
                 row = job.row_starts[log.cells[entry]]
                 for line in range(row, min(job.row_stops[log.cells[entry]] + 15, row + 128), 16):
-                    prefetch(targets, line)
+                    prefetch(_LINE, targets, line)
             for entry in range(first, last):
                 start, stop = job.row_starts[log.cells[entry]], job.row_stops[log.cells[entry]]
                 fraction = log.fractions[entry]
@@ -62,5 +65,4 @@ def define(real: Any) -> Any:
                         at = 2 * uint32(targets[connection])
                         store(V, base, at, load(V, base, at) + both)
 
-    size = real.bitwidth // 8
     return deliver

@@ -112,17 +112,6 @@ def lowest_set_bit(typing: Any, word: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
-    """Start loading an element. The address need not be valid."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        place = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
-        _llvm_call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _INT32(0), _INT32(3), _INT32(1))
-
-    return types.void(pointer, types.int64), emit
-
-
-@intrinsic
 def pause(typing: Any) -> Any:
     """Tell the core that this is a spin loop."""
 
