@@ -83,11 +83,12 @@ def _every_other(first: int) -> Any:
 
 def _broadcast(context: Any, builder: Any, lanes: Lanes, address: Any, index: Any) -> Vector:
     value = builder.load(_element(builder, address, lanes.llvm.element, index))
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so it can leave the loops
     return Vector.of(context, builder, lanes, lanes.dtype, value)
 
 
 load = _reader(lambda context, builder, *place: _load(builder, *place))
-broadcast = _reader(_broadcast)  # one element, in every lane
+broadcast = _reader(_broadcast)  # one element, which no kernel writes, in every lane
 load_firsts, load_seconds = _every_other(0), _every_other(1)  # from an array of pairs
 
 

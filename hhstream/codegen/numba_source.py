@@ -8,7 +8,7 @@ A kernel gets one table of 64-bit integers:
 """
 
 from hhstream.codegen.passes import split_into_passes
-from hhstream.codegen.printing import Printer
+from hhstream.codegen.printing import Printer, mangle
 from hhstream.codegen.statements import ATTENTION, Kernel
 from hhstream.config.units import NUMBER
 from hhstream.model.expression import Symbol
@@ -20,7 +20,7 @@ _RENAMED = {"min": "minimum", "max": "maximum", "abs": "absolute", "pow": "power
 class _NumbaPrinter(Printer):
     def __init__(self, part: Kernel, whole: Kernel, first_name: int) -> None:
         super().__init__(part, first_name)
-        self.rows = {place: f"table[{_HEADER + n}], cell" for n, place in enumerate(whole.rows)}
+        self.rows = {place: f"row_{n}, cell" for n, place in enumerate(whole.rows)}
         self.rings = whole.rings
 
     def row(self, place: Symbol) -> str:
@@ -65,8 +65,9 @@ def numba_source(kernel: Kernel, precision: str, lanes: int, block: int) -> str:
         "",
         "",
         "def kernel(table, step, offset):",
-        "    cells, constants, attention = table[0], table[1], table[2]",
+        "    cells, constants, attention, far = table[0], table[1], table[2], table[3]",
     ]
+    lines += [f"    row_{n} = table[{_HEADER + n}]  # {mangle(place)}" for n, place in enumerate(kernel.rows)]
     lines += [f"    scratch = on_stack(V, {scratch_rows * block // lanes})"] * bool(scratch_rows)
     for ring in range(len(kernel.rings)):
         at = _HEADER + len(kernel.rows) + 3 * ring
@@ -77,9 +78,9 @@ def numba_source(kernel: Kernel, precision: str, lanes: int, block: int) -> str:
         lines.append(f"        for cell in range(block, block + BLOCK if block + BLOCK < cells else cells, {lanes}):")
         lines += [f"            {line}" for line in _NumbaPrinter(part, kernel, names).body()]
         if not names:  # fetch the next block's rows while this one computes
-            rows = [n for n, place in enumerate(kernel.rows, _HEADER) if place.role in ("state", "per cell")]
-            lines.append("            if table[3]:")
-            lines += [f"                prefetch(V, table[{n}], cell + BLOCK)" for n in rows]
+            rows = [n for n, place in enumerate(kernel.rows) if place.role in ("state", "per cell")]
+            lines.append("            if far:")
+            lines += [f"                prefetch(V, row_{n}, cell + BLOCK)" for n in rows]
             lines += [
                 f"                prefetch(PAIRS, ring_{n}, 2 * (cell + BLOCK))" for n in range(len(kernel.rings))
             ]

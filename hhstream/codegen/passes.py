@@ -46,7 +46,14 @@ def split_into_passes(kernel: Kernel) -> list[Kernel]:
         for operand in _inputs(statement):
             passes[operand] |= passes[n]
 
+    # A new state whose old value no later pass reads goes straight to its own row.
+    last_read = {statement.place: max(passes[n]) for n, statement in enumerate(statements) if statement.op == "load"}
     scratch: dict[int, Symbol] = {}
+    for n, statement in enumerate(statements):
+        for value in ends.intersection(_inputs(statement)) - scratch.keys():
+            if (place := statement.place) and place.role == "state" and last_read.get(place, 0) <= links[value]:
+                passes[n], scratch[value] = {links[value]}, place
+    settled = set(scratch)
     bodies: list[list[Statement]] = [[] for _ in range(last + 1)]
     results: list[dict[int, int]] = [{} for _ in bodies]
     for n, statement in enumerate(statements):
@@ -56,7 +63,10 @@ def split_into_passes(kernel: Kernel) -> list[Kernel]:
                 if operand not in known:
                     known[operand] = len(body)
                     body.append(
-                        Statement("load", place=scratch.setdefault(operand, Symbol("scratch", str(len(scratch)))))
+                        Statement(
+                            "load",
+                            place=scratch.setdefault(operand, Symbol("scratch", str(len(scratch) - len(settled)))),
+                        )
                     )
             known[n] = len(body)
             body.append(
@@ -64,5 +74,6 @@ def split_into_passes(kernel: Kernel) -> list[Kernel]:
             )
     for n, place in scratch.items():
         (number,) = passes[n]
-        bodies[number].append(Statement("store", (results[number][n],), place))
+        if n not in settled:
+            bodies[number].append(Statement("store", (results[number][n],), place))
     return [Kernel(kernel.stage, tuple(body)) for body in bodies]

@@ -205,7 +205,11 @@ class Stepper:
 
 def _by_time(parts: list[Events], dt: float) -> tuple[Any, Any]:
     times = np.concatenate([np.empty(0), *((part.steps + part.fractions) * dt for part in parts)])
-    order = np.argsort(times, kind="stable")
+    # Ties must stay in order of cell. A stable sort is slower, unless they are common.
+    few = times[:64]
+    order = np.argsort(times) if len(np.unique(few)) == len(few) else None
+    if order is None or not np.all(np.diff(times[order])):
+        order = np.argsort(times, kind="stable")
     return times[order], np.concatenate([np.empty(0, np.int64), *(part.cells for part in parts)])[order]
 
 

@@ -21,7 +21,7 @@ from hhstream.model.diagram import (
     relaxation,
     state,
 )
-from hhstream.model.expression import ONE, ZERO, Expr, call, hold, substitute, symbol, total
+from hhstream.model.expression import ZERO, Expr, call, hold, substitute, symbol, total
 from hhstream.model.scope import Scope
 
 
@@ -75,10 +75,10 @@ def _add_spiking_synapse(diagram: Diagram, synapse: SynapseType) -> Expr:
 
 def _voltage_filter(cell: CellType, conductances: list[Conductance], inward: Expr) -> Filter:
     """Eq. 46 of the paper: tau = C / G, and the input is the voltage at which the currents balance."""
-    current = inward + total(path.value * (path.reversal - OWN) for path in conductances)
     capacitance = parameter("capacitance")
-    rate = hold(total(path.value for path in conductances)) / capacitance
-    return Filter(VOLTAGE, "voltage", current / capacitance, rate, cell.place)
+    rate = total(path.value / capacitance for path in conductances)
+    drive = inward / capacitance + total(path.value * path.reversal / capacitance for path in conductances)
+    return Filter(VOLTAGE, "voltage", drive - rate * OWN, rate, cell.place)
 
 
 def _drive_parameters(diagram: Diagram, driven: Collection[str]) -> None:
@@ -113,7 +113,7 @@ def assemble(
         if spec.kind == "gap":
             continue
         opened = _add_spiking_synapse(diagram, synapse) if spec.spiking else symbol("received", name)
-        opened = hold(opened * hold(synapse.formulas.get("block", ONE)))
+        opened = hold(opened * hold(synapse.formulas["block"])) if spec.block else opened
         if spec.reversal is None:
             inward += opened
             outward = -opened

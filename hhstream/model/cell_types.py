@@ -9,7 +9,7 @@ from hhstream.config.document import read_yaml
 from hhstream.config.loading import validate
 from hhstream.config.places import Place, Problems
 from hhstream.model.diagram import VOLTAGE, Diagram, Filter, Parameter, as_rate, kinetics, parameter, relaxation, state
-from hhstream.model.expression import Expr, hold
+from hhstream.model.expression import Expr, hold, product
 from hhstream.model.scope import Scope
 
 _BUILT_IN = Path(__file__).with_name("cells")
@@ -94,10 +94,9 @@ class _CellBuilder:
         return hold(alpha / (alpha + beta))
 
     def conductance(self, name: str) -> Conductance:
-        value = parameter(f"{name}.conductance")
-        for key, gate in self.cell.channels[name].gates.items():
-            value *= self.scope[f"{name}.{key}"] ** gate.power
-        return Conductance(hold(value), self.scope[f"{name}.reversal"])
+        gates = self.cell.channels[name].gates
+        opened = hold(product((self.scope[f"{name}.{key}"], gate.power) for key, gate in gates.items()))
+        return Conductance(parameter(f"{name}.conductance") * opened, self.scope[f"{name}.reversal"])
 
     def add_gate(self, name: str, gate: cell_schema.Gate, place: Place) -> None:
         if gate.instant:

@@ -4,13 +4,15 @@ from collections.abc import Callable, Mapping
 
 from hhstream.filters import _SCHEMES
 from hhstream.model.diagram import GAP, VOLTAGE, Diagram, Filter, state
-from hhstream.model.expression import ONE, ZERO, distribute, Expr, Symbol, hold, names_in, node, substitute, symbol
+from hhstream.model.expression import ONE, ZERO, Expr, Symbol, distribute, hold, names_in, node, substitute, symbol
 from hhstream.model.schedule import Schedule, signal_order
 from hhstream.model.update import DT, HALF_GRID_DT, Exchange, Update, arrivals, scheme_weights, step_synapses
 
 RK4_STAGES = ("stage 1", "stage 2", "stage 3", "stage 4")
 STAGES = ("graded", "gap", *RK4_STAGES)  # every Exchange.stage, in the order in which they happen
 _LAST_GAP_CURRENT = "last gap current"
+
+_OPAQUE_ONE = node("hold", (ONE,))  # unlike a plain 1, it keeps half of a sum from being multiplied out
 
 _Reader = Callable[[Symbol], Expr | None]
 
@@ -121,10 +123,13 @@ class _StaggeredStep(_FilterStep):
         found, (grid, step) = self.diagram.filters[name], self.grid(name)
         read = self.reader(state(name), lambda source: self.midpoint(name, source), grid)
         rate, change = _bind(found.rate, read), _bind(found.change, read)
-        if found.rate.op == "sum" and found.kind != "voltage":  # the step joins the constants of alpha and beta
-            rate, change, step = distribute(step, rate), distribute(step, change), ONE
-        weight, _ = scheme_weights(self.scheme, rate, step)
-        self.store(found, weight * change, weight, read, 1.0 if self.scheme == "backward_euler" else 0.5)
+        share = 1.0 if self.scheme == "backward_euler" else 0.5
+        if found.rate.op == "sum":  # the step joins the constants of its terms, which saves multiplications
+            weight = scheme_weights(self.scheme, distribute(step, rate), _OPAQUE_ONE)[0] / _OPAQUE_ONE
+            self.store(found, weight * distribute(step, change), weight * step, read, share)
+        else:
+            weight = scheme_weights(self.scheme, rate, step)[0]
+            self.store(found, weight * change, weight, read, share)
 
     def build(self) -> Update:
         for name in self.schedule.order:

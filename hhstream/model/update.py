@@ -72,7 +72,8 @@ def step_synapses(diagram: Diagram, update: Update) -> dict[str, Expr]:
         early, late = arrivals(diagram, found.name)
         target = hold(substitute(found.input, {state(name).value: mean for name, mean in means.items()}))
         excess, z = hold(state(found.name) + early - target), DT * found.rate
-        means[found.name] = hold(target + excess * call("exprel", -z))
+        mean = target + excess * call("exprel", -z)
+        means[found.name] = hold(mean) if mean.op == "sum" else mean  # a bare constant factor joins its users'
         # Adding the change, not scaling by exp(-z), keeps a slow decay accurate in float32.
         update.stores[found.name] = hold(excess - excess * hold(z * call("exprel", -z))) + target + late
     return means

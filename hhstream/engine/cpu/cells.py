@@ -21,7 +21,6 @@ from hhstream.model.diagram import INJECTED, THRESHOLD, VOLTAGE
 from hhstream.model.expression import Symbol
 from hhstream.network.parts import GROUP, Noise, PoissonInput, padded
 
-
 _CACHED_ROW_BYTES = 1 << 16  # with longer rows than this, the states no longer fit the second-level cache
 
 

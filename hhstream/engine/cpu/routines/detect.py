@@ -23,19 +23,20 @@ def define(real: Any) -> Any:
                 bits &= bits - 1
                 if cell >= job.count or job.fault:
                     continue
+                old, new, threshold = 0.0, 0.0, 0.0
+                if address_of(job.voltage):
+                    old, new = float64(job.old_voltage[cell]), float64(job.voltage[cell])
+                    threshold = float64(job.threshold[cell * job.threshold_stride])
+                fires = old < threshold <= new < math.inf
                 if address_of(job.bad_tau) and job.bad_tau[cell]:
                     job.fault = -int(job.bad_tau[cell])
-                for index in range(job.state_count):
+                for index in range(0 if fires else job.state_count):  # a fault beside a spike shows a step later
                     if not job.fault and not math.isfinite(view(real, job.states[index])[cell]):
                         job.fault = index + 1
                 if job.fault:
                     job.fault_step, job.fault_cell = step, cell
                     job.control[STOP_AT] = offset
-                if job.fault or not address_of(job.voltage):
-                    continue
-                old, new = float64(job.old_voltage[cell]), float64(job.voltage[cell])
-                threshold = float64(job.threshold[cell * job.threshold_stride])
-                if not old < threshold <= new:
+                if job.fault or not fires:
                     continue
                 fraction = (threshold - old) / (new - old)
                 if address_of(job.first_slope):  # bisect the cubic that has these ends and slopes
