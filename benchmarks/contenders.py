@@ -1,0 +1,85 @@
+"""The simulators that take part, each in an environment of its own."""
+
+import functools
+import hashlib
+import json
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from platformdirs import user_cache_path
+
+from benchmarks.measuring import on_one_core, output_of
+
+HOME = user_cache_path("hhstream") / "peers"
+SCRIPTS = Path(__file__).with_name("peers")
+PACKAGES = {
+    "Brian2": ["brian2", "setuptools", "numpy<2.3; python_version < '3.12'"],
+    "BrainPy": ["brainpy", "jax[cpu]", "numba"],
+    "Arbor": ["arbor"],
+    "NEST": ["nest-simulator"],
+    "NEURON": ["neuron"],
+}
+VERSIONS: dict[str, str] = {}
+
+
+@functools.cache
+def interpreter(simulator: str) -> Path:
+    """Install a peer from PyPI on first use, with the Python that PEER_PYTHON names or else this one."""
+    if simulator not in PACKAGES:
+        return Path(sys.executable)
+    folder = HOME / simulator.lower()
+    if not (folder / "installed").exists():
+        print(f"Installing {simulator} in {folder}", file=sys.stderr)
+        output_of([os.environ.get("PEER_PYTHON", sys.executable), "-m", "venv", folder])
+        output_of([folder / "bin" / "python", "-m", "pip", "install", "numpy", *PACKAGES[simulator]])
+        (folder / "installed").touch()
+    return folder / "bin" / "python"
+
+
+@dataclass(frozen=True)
+class Contender:
+    """`form` picks between a script's ways to write a model. `beside_us` runs it in our own environment."""
+
+    simulator: str
+    method: str
+    precision: str = "float64"
+    form: str = ""
+    beside_us: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.simulator}, {self.method}" + f" ({self.form} rates)" * bool(self.form)
+
+    def ask(self, case: str, dt: float = 0, duration: float = 0, *, folder: Path | None = None) -> dict[str, Any]:
+        """Run a case on one core; see peers/protocol.py."""
+        request = {
+            "case": case,
+            "method": self.method,
+            "precision": self.precision,
+            "dt": dt,
+            "duration": duration,
+            "cells": 4000,
+        }
+        request |= {"form": self.form} if self.form else {}
+        build = hashlib.sha256(f"{self}{request}".encode()).hexdigest()[:12]
+        request["folder"] = str(folder or HOME / "builds" / build)
+        python = sys.executable if self.beside_us else interpreter(self.simulator)
+        script = SCRIPTS / f"run_{self.simulator.lower()}.py"
+        reply = json.loads(
+            output_of([python, script, json.dumps(request)], preexec_fn=None if folder else on_one_core).splitlines()[
+                -1
+            ]
+        )
+        if not self.beside_us:
+            VERSIONS[self.simulator] = reply["version"]
+        return reply
+
+    def seconds(self, case: str, dt: float, duration: float, spikes: tuple[float, float]) -> float:
+        """Time a case, and refuse a run whose number of spikes lies outside a range."""
+        reply = self.ask(case, dt, duration)
+        if not spikes[0] <= reply["spikes"] <= spikes[1]:
+            raise RuntimeError(f"fired {reply['spikes']} spikes, and not {spikes[0]:.0f} to {spikes[1]:.0f}")
+        return reply["seconds"]

@@ -1,0 +1,50 @@
+"""NEURON's built-in hh. The method is backward_euler or crank_nicolson, and may add "no tables" or "CoreNEURON"."""
+
+import time
+from typing import Any
+
+import neuron
+import numpy as np
+import protocol
+from neuron import coreneuron, h
+
+
+def simulate(case: str, method: str, cells: int, dt: float, duration: float, *, trace: bool = False) -> Any:
+    h.dt, h.celsius, h.secondorder = dt, 6.3, 2 * method.startswith("crank")
+    h.usetable_hh = "no tables" not in method
+    coreneuron.enable, coreneuron.verbose = "CoreNEURON" in method and not trace, 0
+    times = np.append(np.arange(0, 10, 0.1), np.arange(10, 202, 1.0))
+    clock, levels, spikes, kept = h.Vector(times), h.Vector(protocol.drive(times)), h.Vector(), []
+    context, ids = h.ParallelContext(), h.Vector()
+    for cell in range(cells):
+        section = h.Section()
+        section.L = section.diam = np.sqrt(1e5 / np.pi)  # on 1e5 um2, 1 nA is 1 uA/cm2
+        section.insert("hh")
+        section.el_hh = -54.4
+        clamp, detector = h.IClamp(section(0.5)), h.NetCon(section(0.5)._ref_v, None, sec=section)
+        clamp.dur, clamp.amp, detector.threshold = 1e9, 10, protocol.THRESHOLD
+        if case != "driven":
+            levels.play(clamp._ref_amp, clock, True)
+        context.set_gid2node(cell, 0)
+        context.cell(cell, detector)
+        kept.append((section, clamp, detector))
+    voltage = h.Vector().record(section(0.5)._ref_v) if trace else None
+    context.spike_record(-1, spikes, ids)
+    context.set_maxstep(10)
+    h.finitialize(protocol.REST["v"])
+    began = time.perf_counter()
+    context.psolve(duration)
+    seconds = time.perf_counter() - began
+    context.gid_clear()
+    return np.array(voltage) if trace else {"seconds": seconds, "spikes": len(spikes)}
+
+
+def uncoupled(case: str, method: str, dt: float, duration: float, cells: int, **_: Any) -> Any:
+    return simulate(case, method, cells, dt, duration)
+
+
+def scan(method: str, **_: Any) -> Any:
+    return protocol.scan(lambda dt: protocol.crossings(simulate("tapered", method, 1, dt, 200, trace=True), dt))
+
+
+protocol.serve(neuron.__version__, driven=uncoupled, tapered=uncoupled, scan=scan)
