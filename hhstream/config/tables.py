@@ -22,6 +22,18 @@ _BLOCK_VALUES = 200_000
 _HEAD_LINES = 200
 _HEADER_UNIT = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\]|/\s*(.*)|_([fpnumk]?(?:s|S|A|V|F|Hz)))", re.DOTALL)
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234: a decimal, or thousands?
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z][^\sa-z]*")  # such as #DIV/0! or #N/A
+
+
+def _is_comment(fields: list[str]) -> bool:
+    too_narrow = len(fields) > 1 and not fields[0].strip("#") and len(fields[0]) > 2  # shown as ####
+    return fields[0].startswith("#") and not too_narrow and not _SPREADSHEET_ERROR.fullmatch(fields[0])
+
+
+def _restore_case(unit: str, *, time: bool) -> str:
+    """Spell a unit from a header in capitals, where MV is no megavolt and MS may be a time."""
+    unit = re.sub(r"\b([FPNUM])(?=[AVSF]\b)|\b[CU]M(?=\^?2)|\bK(?=HZ)", lambda match: match[0].lower(), unit)
+    return unit.lower() if time else unit.replace("HZ", "Hz")
 
 
 def _numeric(field: str) -> bool:
@@ -41,7 +53,7 @@ class Table:
             head = list(itertools.islice(file, _HEAD_LINES))
         self._separator = self._find_separator(head)
         self._header_line, self.headers = self._find_header()
-        parts = [_HEADER_UNIT.fullmatch(header) for header in self.headers]
+        parts = [_HEADER_UNIT.fullmatch(plain_text(header)) for header in self.headers]
         self.names = [_key(part[1] if part else text) for part, text in zip(parts, self.headers, strict=True)]
         self._unit_names = [part and next(filter(None, part.groups()[1:]), None) for part in parts]
         self._decimal_mark = "." if self._separator == "," and len(self.headers) > 1 else None
@@ -69,7 +81,7 @@ class Table:
                     fields = [field.strip(" \t\xa0\ufeff\x1a") for field in row]
                     while fields and not fields[-1]:
                         fields.pop()
-                    if fields and not fields[0].startswith("#"):
+                    if fields and not _is_comment(fields):
                         yield reader.line_num, fields
             except csv.Error as error:
                 raise InputError(f"{self.path}:{reader.line_num}: not valid CSV ({error})") from None
@@ -112,13 +124,13 @@ class Table:
             if hint.startswith("Did"):
                 raise self.error(None, f"unknown column '{name}'. {hint}")
 
-    def unit(self, column: int, given: Unit | None = None) -> Unit | None:
+    def unit(self, column: int, given: Unit | None = None, *, time: bool = False) -> Unit | None:
         """Return a column's unit: the one in its header, which `given` must not contradict."""
         name = self._unit_names[column]
         if not name:
             return given
         try:
-            unit = parse_unit(name)
+            unit = parse_unit(_restore_case(name, time=time) if self.headers[column].isupper() else name)
         except ValueError as error:
             raise self.error(None, f"column '{self.headers[column]}': {error}") from None
         if given and (given.dimension, given.decade) != (unit.dimension, unit.decade):

@@ -73,7 +73,7 @@ class Rule:
         extra = {key: index for key in ("weight", "delay") if (index := table.find(key)) is not None}
         lines, values = table.read([table.require("source"), table.require("target"), *extra.values()])
         for n, (key, index) in enumerate(extra.items(), start=2):
-            self.columns[key] = Listed(values[:, n], (table.unit(index),))
+            self.columns[key] = Listed(values[:, n], (table.unit(index, time=key == "delay"),))
         if "delay" in extra and (negative := lines[self.columns["delay"].numbers < 0]).size:
             raise table.error(int(negative[0]), "a delay cannot be negative")
         names = (self.spec.source, self.target)

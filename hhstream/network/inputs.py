@@ -46,7 +46,7 @@ def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | 
     found = {table.unit(index, spec.unit) for index in others}
     if len(found) != 1:
         raise table.error(None, "expected the time, and one or more columns of values that share one unit")
-    time_unit, rows = table.unit(time), spool_table(table, [time, *others])
+    time_unit, rows = table.unit(time, time=True), spool_table(table, [time, *others])
 
     def times(start: int, stop: int) -> Any:
         return units.convert(rows.rows(start, stop)[:, 0], time_unit, units.MS)

@@ -77,7 +77,7 @@ def _from_file(name: str, spec: schema.Population, place: Place) -> SpikeSource:
         table.require("cell")
     lines, values = table.read([time] if cell is None else [time, cell])
     try:
-        times = units.convert(values[:, 0], table.unit(time), units.MS)
+        times = units.convert(values[:, 0], table.unit(time, time=True), units.MS)
     except ValueError as error:
         raise table.error(None, str(error)) from None
     if (times < 0).any():

@@ -133,6 +133,8 @@ EDGES = [[0, 1, 0.15, 1.25], [1, 0, 0.025, 2]]
         "My edges;;;\n\nsource;target;weight_nS;delay / µs\n0;1;1,5;1250\n;;;\n1;0;0,25;2000\n",
         "Edges, version 2\ndelay\tweight\tsource\ttarget\tnote\n1.25\t0.15\t0\t1\ta, b\n2\t.025\t1.0\t0\t\n",
         '# made by a script\n,"source","target","weight","delay"\n0,"0","1","0.15","1.25"\n1,1,0,0.025,2,\n',
+        "SOURCE,TARGET,WEIGHT (NS),DELAY (S)\n0,1,1.5,0.00125\n#0,0,1,1\n1,0,0.25,0.002\n",
+        "SOURCE,TARGET,WEIGHT (MS/CM2),DELAY (MS)\n0,1,0.15,1.25\n########\n1,0,0.025,2\n",
         "sep=;\nsource;target;weight;delay\n0;1;0.15;1.25\n1;0;0.025;2\n",
     ],
 )
@@ -157,6 +159,9 @@ def test_edge_files_as_people_write_them(text, encoding, tmp_path):
         ("source,target,weight (furlong)\n0,1,1", ":1: .*unknown unit"),
         ("pre,post,weight\n0,1,1", ":1: no column 'source'"),
         ("0,1,1\n1,0,1", ":1: expected a header"),
+        ("source,target,weight\n#DIV/0!,1,1\n1,0,1", ":2: column 'source': .* found '#DIV/0!'"),
+        ("source,target,weight\n1,0,1\n#N/A,1,1", ":3: column 'source': .* found '#N/A'"),
+        ("source,target,weight\n1,0,1\n####,1,1", ":3: column 'source': .* found '####'"),
     ],
 )
 def test_a_bad_edge_file_is_refused_by_line(text, message, tmp_path):
