@@ -28,8 +28,16 @@ _TYPES = {
     "unsigned long long": "u8",
     "unsigned int": "u4",
 }
+# As in NVRTC there is no math.h, which would also take most of the time of each compile.
 _SHIM = """
-#include <math.h>
+#define MATH(name) \\
+    static auto name(double x) { return __builtin_##name(x); } \\
+    static auto name(float x) { return __builtin_##name##f(x); } \\
+    static auto name##f(float x) { return __builtin_##name##f(x); }
+MATH(exp) MATH(log) MATH(sqrt) MATH(sin) MATH(cos) MATH(tanh) MATH(cosh) MATH(fabs) MATH(ceil) MATH(floor) MATH(llrint)
+static double pow(double x, double y) { return __builtin_pow(x, y); }
+static float pow(float x, float y) { return __builtin_powf(x, y); }
+static const double HALF_TURN = 3.141592653589793;
 #define __global__ static
 #define __device__ static
 #define __forceinline__ inline
@@ -38,7 +46,7 @@ typedef unsigned long long word;
 static word atomicAdd(word* at, word x) { word old = *at; *at += x; return old; }
 static void atomicMin(word* at, word x) { if (x < *at) *at = x; }
 static void atomicMax(word* at, word x) { if (x > *at) *at = x; }
-static void sincospif(float x, float* s, float* c) { *s = sin(M_PI * x), *c = cos(M_PI * x); }
+static void sincospif(float x, float* s, float* c) { *s = sin(HALF_TURN * x), *c = cos(HALF_TURN * x); }
 """
 _RUNNER = """
 extern "C" void run(word* words, int direction) {
@@ -97,7 +105,19 @@ def _build(code, name):
     library = folder / f"{hashlib.sha256(source.encode()).hexdigest()[:32]}.so"
     if not library.exists():
         partial = library.with_suffix(f".{os.getpid()}")
-        words = ["g++", "-O1", "-fno-strict-aliasing", "-shared", "-fPIC", "-x", "c++", "-", "-o", partial]
+        words = [
+            "g++",
+            "-O1",
+            "-fno-builtin",
+            "-fno-strict-aliasing",
+            "-shared",
+            "-fPIC",
+            "-x",
+            "c++",
+            "-",
+            "-o",
+            partial,
+        ]
         done = subprocess.run(words, input=source, text=True, capture_output=True)
         assert done.returncode == 0, done.stderr
         partial.replace(library)
