@@ -1,6 +1,8 @@
 """The cases in tests/reference, whose spikes and traces were solved with DOP853 at a tolerance of 1e-11."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import yaml
 from support import REFERENCE
 
 import hhstream
+from hhstream.codegen import native
 
 CASES = sorted(path.stem for path in REFERENCE.glob("*.yaml"))
 
@@ -53,3 +56,27 @@ def test_float32_stays_close_to_float64(case, backend):
     for name in double.recorded_spikes:
         np.testing.assert_allclose(single.spikes(name).times, double.spikes(name).times, rtol=0, atol=0.01)
     assert max(errors(case, 1, settings | {"run.precision": "float32"}).values()) < 1
+
+
+OLDER_CPU = """
+import json, sys
+import hhstream
+from hhstream.codegen import native
+
+real_host = native.host
+native.host = lambda: real_host() and (sys.argv[1], sys.argv[2])
+result = hhstream.run(sys.argv[3], overrides={"run.precision": sys.argv[4]})
+print(json.dumps({name: [list(train) for train in result.spikes(name).trains()] for name in result.recorded_spikes}))
+"""
+
+
+@pytest.mark.parametrize(
+    ("cpu", "features", "precision"), [("haswell", "+avx,+avx2,+fma", "float64"), ("x86-64", "+sse2", "float32")]
+)
+def test_code_for_narrower_vectors_gives_the_same_spikes(cpu, features, precision):
+    if not set(features.split(",")) <= set(native.host()[1].split(",")):
+        pytest.skip(f"this CPU cannot run code for {cpu}")
+    words = [sys.executable, "-c", OLDER_CPU, cpu, features, REFERENCE / "tapered_drive.yaml", precision]
+    spikes = json.loads(subprocess.run(words, capture_output=True, check=True).stdout)
+    exact = json.loads((REFERENCE / "tapered_drive.expected.json").read_text())["spikes"]
+    np.testing.assert_allclose(spikes["axon"], exact["axon"], atol=0.02)
