@@ -3,6 +3,8 @@ import pytest
 from support import BUSY_RECORD, ROOT, assert_identical, busy_network, contents
 
 import hhstream
+from hhstream.engine.cpu import backend as cpu
+from hhstream.engine.cpu import jobs
 
 
 @pytest.mark.parametrize(("coupled", "precision"), [(False, "float64"), (False, "float32"), (True, "float64")])
@@ -15,6 +17,28 @@ def test_any_number_of_threads_gives_the_same_bits(coupled, precision):
     assert len(one["exc", "times"]) > 500 and len(one["inh", "times"]) > 100
     for other in others:
         assert_identical(other, one)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("solo_from_the_start", [False, True])
+def test_falling_back_to_one_thread_on_a_crowded_machine_changes_no_bit(coupled, solo_from_the_start, monkeypatch):
+    config = {"network": busy_network(1200, coupled=coupled), "record": BUSY_RECORD, "run": {"duration": 15}}
+    expected, build, used = contents(hhstream.run(config, overrides={"run.threads": 1})), cpu.CpuBackend.__init__, set()
+
+    def build_crowded(self, *arguments):
+        build(self, *arguments)
+        drive, self.solo_until = self.drive, np.inf if solo_from_the_start else 0
+
+        def drive_crowded(address, first, count):
+            used.add(solo := address == self.solo.address)
+            self.control[jobs.CROWDED] = not solo and first > 50
+            drive(address, first, count)
+
+        self.drive = drive_crowded
+
+    monkeypatch.setattr(cpu.CpuBackend, "__init__", build_crowded)
+    assert_identical(contents(hhstream.run(config, overrides={"run.threads": 3})), expected)
+    assert used == {True, solo_from_the_start}
 
 
 def test_cobahh_gives_the_same_bits_on_any_number_of_threads():

@@ -10,6 +10,7 @@ Within one step, and on any number of threads, the order is:
 
 import ctypes
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -30,11 +31,20 @@ from hhstream.network.resources import usable_cores
 
 _ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)  # releases the GIL
 _SPINS = 400
+_SOLO_SECONDS = 2.0  # on a crowded machine, how long one thread does all the work before the others try again
 
 
-def _yield_function() -> int:
-    function = ctypes.CDLL("kernel32").SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+def _system_calls() -> dict[str, Any]:
+    """Return the fields of a Drive job through which it yields and reads the clock."""
+
+    def address(function: Any) -> int:
+        return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+    if os.name == "nt":
+        return {"yield_function": address(ctypes.CDLL("kernel32").SwitchToThread)}
+    libc = ctypes.CDLL(None)
+    clock = {"clock_function": address(libc.clock_gettime), "clock_id": time.CLOCK_MONOTONIC}
+    return {"yield_function": address(libc.sched_yield), **clock}
 
 
 class CpuBackend:
@@ -50,13 +60,15 @@ class CpuBackend:
         self.lists = TaskLists(self.threads)
         self.delivery_segments = self._plan_tasks(cut_tiles(plan, self.threads))
         spins = _SPINS if self.threads * plan.team.neighbours <= usable_cores() else 0
-        shared = {"epoch": plan.epoch, "control": self.control, "threads": self.threads, "spins": spins}
-        self.drivers = [
-            jobs.Drive(plan.run.precision, **self.lists.tables(thread), **shared, yield_function=_yield_function())
-            for thread in range(self.threads)
-        ]
+        self.drivers = [self._driver(self.lists, thread, spins) for thread in range(self.threads)]
+        self.solo, self.solo_until = self._driver(self.lists.merged(), 0, 0), 0.0
         self.drive = _ROUTINE(self.drivers[0].function)
         self.workers = ThreadPoolExecutor(self.threads - 1, "hhstream") if self.threads > 1 else None
+
+    def _driver(self, lists: TaskLists, thread: int, spins: int) -> jobs.Drive:
+        fields = {"epoch": self.plan.epoch, "control": self.control, "time": np.zeros(2, np.int64), "spins": spins}
+        fields |= {"threads": lists.threads, "leads": int(thread == 0), **lists.tables(thread), **_system_calls()}
+        return jobs.Drive(self.plan.run.precision, **fields)
 
     def _finish_step(self, tile: Tile) -> list[Any]:
         cell = self.cells[tile.population]
@@ -94,22 +106,29 @@ class CpuBackend:
     def set_constants(self, population: str, constants: Constants) -> None:
         self.cells[population].set_constants(constants)
 
-    def _run_threads(self, chunk: Chunk) -> None:
-        self.control[[jobs.ARRIVED, jobs.STOP_AT, jobs.ABORT]] = 0, chunk.count, 0
-        for driver, start in zip(self.drivers, self.delivery_segments, strict=True):
+    def _run_threads(self, chunk: Chunk) -> int:
+        """Return the number of steps taken."""
+        self.control[[jobs.ARRIVED, jobs.STOP_AT, jobs.ABORT, jobs.CROWDED]] = 0, chunk.count, 0, 0
+        drivers, starts = self.drivers, self.delivery_segments
+        if time.monotonic() < self.solo_until:
+            drivers, starts = [self.solo], [sum(starts)]
+        for driver, start in zip(drivers, starts, strict=True):
             driver.set(first_segment=start if chunk.first < 0 else 0)
         running = []
         try:
-            for driver in self.drivers[1:]:
+            for driver in drivers[1:]:
                 assert self.workers
                 running.append(self.workers.submit(self.drive, driver.address, chunk.first, chunk.count))
-            self.drive(self.drivers[0].address, chunk.first, chunk.count)
+            self.drive(drivers[0].address, chunk.first, chunk.count)
         except BaseException:  # no thread may be left waiting for one that never started
             self.control[[jobs.STOP_AT, jobs.ABORT]] = -1, 1
             raise
         finally:
             for future in running:
                 future.result()
+        if self.control[jobs.CROWDED]:
+            self.solo_until = time.monotonic() + _SOLO_SECONDS
+        return int(drivers[0].get("done"))
 
     def run(self, chunk: Chunk) -> Outcome:
         assert chunk.count <= self.longest_chunk
@@ -118,9 +137,8 @@ class CpuBackend:
         for name, events in chunk.sources.items():
             self.source_logs[name].write(events, chunk.first, range(chunk.count))
         self.remote.begin()
-        self._run_threads(chunk)
+        outcome = Outcome(self._run_threads(chunk))
         self.remote.end()
-        outcome = Outcome(int(self.drivers[0].get("done")))
         for name, cell in self.cells.items() if chunk.first >= 0 else ():
             outcome.spikes[name] = [
                 log.read(chunk.first, range(outcome.count)) for log in self.logs[name] if log.ends[outcome.count]

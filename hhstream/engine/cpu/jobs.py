@@ -90,7 +90,7 @@ def _compiled(job: type[Job], precision: str) -> int:
 
 
 # Places in `control`, which all threads share. Each is on a cache line of its own.
-ARRIVED, STOP_AT, ABORT, CONTROL_WORDS = 0, 8, 16, 24
+ARRIVED, STOP_AT, ABORT, CROWDED, CONTROL_WORDS = 0, 8, 16, 24, 32
 # What a segment does besides running its tasks for each step of the epoch.
 THEN_WAIT, ONCE = 1, 2
 PARTIAL_SUMS = 16  # the length of a Total's `out`, whose first element ends up with the sum
@@ -106,8 +106,12 @@ class Drive(Job, routine="drive"):
     epoch: Int
     control: Int64s
     threads: Int
+    leads: Int  # whether this is the first thread
     spins: Int  # how long to spin at a barrier before yielding the core
     yield_function: Int
+    clock_function: Int  # clock_gettime, or 0 where there is none
+    clock_id: Int
+    time: Int64s  # room for its seconds and nanoseconds
     done: Int  # out: the steps taken
 
 

@@ -1,5 +1,6 @@
 """The lists of tasks that threads run."""
 
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,16 @@ class TaskLists:
 
     def lengths(self) -> list[int]:
         return [len(segments) for segments in self._segments]
+
+    def merged(self) -> "TaskLists":
+        """Return the same work for one thread, which takes each thread's part in turn from barrier to barrier."""
+        numbered: list[tuple[int, tuple[list[Task], int]]] = []
+        for segments in self._segments:
+            barriers_before = accumulate((flags == THEN_WAIT for _, flags in segments), initial=0)
+            numbered += zip(barriers_before, segments, strict=False)
+        single = TaskLists(1)
+        single._segments[0] = [segment for _, segment in sorted(numbered, key=lambda entry: entry[0])]
+        return single
 
     def tables(self, thread: int) -> dict[str, Any]:
         """Return the fields of a Drive job."""

@@ -2,25 +2,46 @@
 
 Each segment of tasks runs for all the steps of an epoch before the next segment starts, so a tile of
 cells stays in cache for a whole minimum delay. Threads meet at a barrier after the segments that ask.
+
+On a busy machine, a thread that yields at a barrier loses its core for a whole time slice, which can be
+a hundred steps long. One that loses half its time so ends the chunk early, with the word CROWDED set.
 """
 
 from typing import Any
 
-from hhstream.engine.cpu.jobs import ABORT, ARRIVED, ONCE, STOP_AT, THEN_WAIT, Drive
-from hhstream.engine.cpu.routines.machine import atomic_increment, atomic_read, call_task, change_float_mode, pause
+import numba
+
+from hhstream.engine.cpu.jobs import ABORT, ARRIVED, CROWDED, ONCE, STOP_AT, THEN_WAIT, Drive
+from hhstream.engine.cpu.routines.machine import (
+    address_of,
+    atomic_increment,
+    atomic_read,
+    call_task,
+    change_float_mode,
+    pause,
+)
 
 # A decaying conductance ends up denormal, which costs a hundred cycles an operation on x86.
 _FLUSH_DENORMALS = 0x8040
+_SLICE_NS, _PATIENCE_NS = 500_000, 10_000_000  # a yield this long ran another process; losses up to this are noise
 
 
 def define(real: Any) -> Any:
+    @numba.njit(_nrt=False)
+    def now(job: Drive) -> int:
+        if job.clock_function:
+            call_task(job.clock_function, job.clock_id, address_of(job.time), 0)
+        return job.time[0] * 1_000_000_000 + job.time[1]
+
     def drive(job: Drive, first_step: int, steps: int) -> None:
         mode = change_float_mode(-1, _FLUSH_DENORMALS)
         tasks, segments, control = job.tasks, job.segments, job.control
-        done, expected = 0, 0
+        done, expected, began, lost = 0, 0, now(job), 0
         # A task asks to stop before the epoch's last barrier, so all threads stop after the same epoch.
         while done < steps and atomic_read(control, STOP_AT) >= done:
             length = min(job.epoch, steps - done)
+            if job.leads and atomic_read(control, CROWDED):
+                control[STOP_AT] = done
             for segment in range(job.first_segment, job.segment_count):
                 first, last, flags = (segments[3 * segment], segments[3 * segment + 1], segments[3 * segment + 2])
                 for offset in range(done + length - 1 if flags & ONCE else done, done + length):
@@ -33,7 +54,13 @@ def define(real: Any) -> Any:
                     while atomic_read(control, ARRIVED) < expected and not atomic_read(control, ABORT):
                         spins += 1
                         if spins > job.spins:
+                            before = now(job)
                             call_task(job.yield_function, 0, 0, 0)
+                            after = now(job)
+                            if after - before > _SLICE_NS:
+                                lost += after - before
+                                if lost > _PATIENCE_NS and 2 * lost > after - began:
+                                    control[CROWDED] = 1
                         else:
                             pause()
             done += length
