@@ -114,12 +114,15 @@ def _draw_accuracy(curves: dict[Contender, Any], path: Path) -> None:
                 linestyle=style,
                 linewidth=2 if seen[-1] == "hhstream" else 1.1,
                 label=label,
+                marker="o",
+                markersize=3.5,
+                markevery=[0],  # the coarsest step that has every spike
             )
         axes.axhline(protocol.TOLERANCE, color="0.7", linewidth=0.8, zorder=0)
         axes.set(
             xlabel="time to simulate 4000 cells for 200 ms on one core (s)",
             ylabel="mean spike-time error (ms)",
-            ylim=(1e-3, 1),
+            ylim=(1e-4, 1),
         )
         drawing.legend(loc="outside right upper", handlelength=3.2)
 

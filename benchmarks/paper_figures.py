@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import hhstream
-from benchmarks.measuring import ROOT, figure, table
+from benchmarks.measuring import ROOT, figure, interleaved, table
 from hhstream import filters
 from hhstream.analysis.drawing import COLOURS, MARKERS, figure_to
 from hhstream.config.loading import load_config
@@ -149,7 +150,7 @@ def _seconds_a_step(method: str) -> float:
     return row["seconds"] * 0.125 / 250
 
 
-def _runge_kutta_figure(path: Path) -> str:
+def _runge_kutta_figure(path: Path, rounds: int) -> str:
     steps = [2.0, 1.0, 0.5, 0.25, 0.125]
     exact = _trace("horizontal_cell", "horizontal", "rk4", 1 / 128, 2)
     runs: dict[str, Callable[[float], Any]] = {
@@ -158,7 +159,8 @@ def _runge_kutta_figure(path: Path) -> str:
         "RK4, light held over each step": lambda dt: _trace("horizontal_cell", "horizontal", "rk4", dt, 2).values,
     }
     errors = {name: [_rms(run(dt), exact.values) for dt in steps] for name, run in runs.items()}
-    costs = dict(zip(runs, [_seconds_a_step("modified_tustin"), *[_seconds_a_step("rk4")] * 2], strict=True))
+    seconds = interleaved({method: partial(_seconds_a_step, method) for method in ("modified_tustin", "rk4")}, rounds)
+    costs = {name: np.median(seconds["rk4" if "RK4" in name else "modified_tustin"]) for name in runs}
     with figure_to(path) as drawing:
         drawing.set_size_inches(9, 3.4)
         response, by_step, by_cost = drawing.subplots(1, 3)
@@ -168,7 +170,8 @@ def _runge_kutta_figure(path: Path) -> str:
         for (name, found), marker in zip(errors.items(), MARKERS, strict=False):
             by_step.loglog(steps, found, marker=marker, markersize=4, label=name)
             by_cost.loglog(found, costs[name] * 250 / np.array(steps), marker=marker, markersize=4)
-        by_step.set(xlabel="step (ms)", ylabel="rms error (mV)")
+        by_step.set(xlabel="step (ms)", ylabel="rms error (mV)", xticks=steps, xticklabels=map("{:g}".format, steps))
+        by_step.minorticks_off()
         by_cost.set(xlabel="rms error (mV)", ylabel="time for 4000 cells (s)")
         drawing.legend(loc="outside upper right", ncols=3)
     rows = [
@@ -192,4 +195,4 @@ def paper(rounds: int, figures: Path) -> str:
     ]
     rows = [[f"`{scheme}`", *found] for scheme, *found in zip(filters.SCHEMES, *orders, strict=True)]
     text = table(["order of the rms error", "Fig. 4", "Fig. 5", "Fig. 6"], rows)
-    return f"{text}\n\n{_runge_kutta_figure(figures / 'paper-8.png')}"
+    return f"{text}\n\n{_runge_kutta_figure(figures / 'paper-8.png', rounds)}"

@@ -48,7 +48,10 @@ def scan(**_: Any) -> Any:
         cell = axons("tapered", 1, dt, 200)
         meter = nest.Create("voltmeter", params={"interval": dt})
         nest.Connect(meter, cell, syn_spec={"delay": dt})
+        nest.Connect(cell, recorder := nest.Create("spike_recorder"), syn_spec={"delay": dt})
         nest.Simulate(round(200 / dt) * dt)
+        if recorder.n_events != len(protocol.EXACT):  # on a coarse grid, NEST's own detector misses spikes
+            return np.empty(0)
         return protocol.crossings(np.array(meter.events["V_m"]), dt, first_time=dt)
 
     return protocol.scan(spike_times)
