@@ -1,0 +1,58 @@
+"""The docs' examples run, in the order of their page, and the links lead somewhere.
+
+`sh` and `python` blocks are run. A block that begins with a comment naming a file is saved as that file.
+`bash` blocks install things or need a cluster, so only their hhstream commands are run, in the README.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def succeed(words, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(words, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    assert done.returncode == 0, f"{words[-1]}\n{done.stderr}"
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if {"sh", "python"} & set(dict(blocks(page)))], ids=lambda page: page.stem
+)
+def test_the_examples_run(page, tmp_path):
+    for language, text in blocks(page):
+        if name := re.match(r"(?:#|<!--) (\w+\.\w+)", text):
+            (tmp_path / name[1]).write_text(text, "utf-8")
+        elif language == "sh":
+            succeed(["sh", "-ec", text], tmp_path)
+    if script := "".join(text for language, text in blocks(page) if language == "python"):
+        succeed([sys.executable, "-c", script], tmp_path)
+
+
+def test_the_readmes_first_command_runs(tmp_path):
+    install, _, rest = blocks(PAGES[0])[0][1].partition(" && ")
+    assert install == "pip install ."
+    (tmp_path / "configs").symlink_to(ROOT / "configs")
+    (tmp_path / "networks").symlink_to(ROOT / "networks")
+    succeed(["sh", "-ec", rest], tmp_path)
+    assert (tmp_path / "cobahh.h5").exists() and (tmp_path / "cobahh.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
