@@ -188,7 +188,7 @@ def memory(rounds: int, figures: Path) -> str:
 
 
 def mpi(rounds: int, figures: Path) -> str:
-    """200,000 cells with a delay of 1 ms, for 100 ms, on one thread in each rank."""
+    """200,000 cells with a delay of 1 ms, for 500 ms into a file, on one thread in each rank."""
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     if not launcher:
         return "Not measured: there is no mpiexec."
@@ -196,7 +196,7 @@ def mpi(rounds: int, figures: Path) -> str:
 
     def measure(ranks: int, cells: int = 200_000) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            config = _write(folder, _config(networks.cobahh(cells, delay=1), 100))
+            config = _write(folder, _config(networks.cobahh(cells, delay=1), 500))
             shell = ["sh", "-c", '"$@" > summary.json', "sh", launcher, "-n", ranks]
             peaks[ranks, cells] = peak_megabytes([*shell, *hhstream_command("run", config, "--json")], cwd=folder)
             return json.loads((Path(folder) / "summary.json").read_text())["ns_per_cell_step"]
