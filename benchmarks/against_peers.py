@@ -200,6 +200,7 @@ def brian2_plugin(rounds: int, figures: Path) -> str:
         {who: partial(_per_step, who, "driven", 0.05, 50, (4 * CELLS,) * 2) for who in methods}, rounds
     )
     rows = [
-        [who.method, spread(found), figure(dict(who.ask("scan")["errors"])[0.05])] for who, found in samples.items()
+        [who.method, spread(found), figure(dict(who.ask("scan", 0.05)["errors"])[0.05])]
+        for who, found in samples.items()
     ]
     return table(["method", "ns a cell-step", "timing error on the tapered drive (ms)"], rows) + notes

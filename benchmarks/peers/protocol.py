@@ -41,10 +41,10 @@ def crossings(v: Any, dt: float, first_time: float = 0.0) -> Any:
     return np.array(times) if np.isfinite(v).all() else np.empty(0)
 
 
-def scan(spike_times: Callable[[float], Any]) -> dict[str, Any]:
+def scan(spike_times: Callable[[float], Any], steps: list[float] = STEPS) -> dict[str, Any]:
     """Try every step until one passes, and every third after it. A step with the wrong spikes has no error."""
     errors = {}
-    for number, dt in enumerate(STEPS):
+    for number, dt in enumerate(steps):
         if number % 3 == 0 or not any(error <= TOLERANCE for error in errors.values()):
             times = spike_times(dt)
             errors |= {dt: float(np.abs(times - EXACT).mean())} if len(times) == len(EXACT) else {}

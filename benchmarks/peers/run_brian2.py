@@ -26,15 +26,15 @@ dgi/dt = -gi/(10*ms) : 1
 """
 
 
-def prepare(precision: str, dt: float, folder: str, method: str) -> None:
-    if method == "modified_tustin":
-        import hhstream.plugins.brian2  # noqa: F401
+def prepare(precision: str, dt: float, folder: str) -> None:
     b.prefs.core.default_float_dtype = getattr(np, precision)
     b.set_device("cpp_standalone", directory=folder, with_output=False)
     b.defaultclock.dt = dt * ms
 
 
 def axons(case: str, cells: int, method: str, **options: Any) -> Any:
+    if method == "modified_tustin":
+        import hhstream.plugins.brian2  # noqa: F401
     equations = CLASSIC + f"I = {'10' if case == 'driven' else TAPERED} : 1 (shared)"
     above = f"v > {protocol.THRESHOLD}"
     group = b.NeuronGroup(cells, equations, method=method, threshold=above, refractory=above, name="axons", **options)
@@ -49,12 +49,12 @@ def timed(duration: float, group: Any, *others: Any) -> dict[str, Any]:
 
 
 def uncoupled(case: str, method: str, precision: str, dt: float, duration: float, cells: int, folder: str) -> Any:
-    prepare(precision, dt, folder, method)
+    prepare(precision, dt, folder)
     return timed(duration, axons(case, cells, method))
 
 
 def cobahh(method: str, precision: str, dt: float, duration: float, folder: str, form: str = "exprel", **_: Any) -> Any:
-    prepare(precision, dt, folder, method)
+    prepare(precision, dt, folder)
     b.seed(1)
     equations = re.sub(r"/exprel\((.*?/\d)\)", r"*(\1)/(exp(\1) - 1)", COBAHH) if form == "plain" else COBAHH
     cells = b.NeuronGroup(4000, equations, method=method, threshold="v > -20", refractory=3 * ms)
@@ -68,7 +68,7 @@ def cobahh(method: str, precision: str, dt: float, duration: float, folder: str,
     return timed(duration, cells, *synapses)
 
 
-def scan(method: str, **_: Any) -> dict[str, Any]:
+def scan(method: str, dt: float, **_: Any) -> dict[str, Any]:
     def spike_times(dt: float) -> Any:
         group = axons("tapered", 1, method, dt=dt * ms)
         monitor = b.StateMonitor(group, "v", record=0, name="monitor")
@@ -76,7 +76,7 @@ def scan(method: str, **_: Any) -> dict[str, Any]:
         return protocol.crossings(np.array(monitor.v[0]), dt)
 
     b.prefs.codegen.target = "cython"  # the same arithmetic, without a compile for each step
-    return protocol.scan(spike_times)
+    return protocol.scan(spike_times, [dt] if dt else protocol.STEPS)
 
 
 protocol.serve(b.__version__, driven=uncoupled, tapered=uncoupled, cobahh=cobahh, scan=scan)
