@@ -4,6 +4,7 @@ Brian's equations become a filter diagram, our scheduler staggers it, and the st
 Brian's abstract code, which all its code generation targets accept.
 """
 
+import math
 from collections import Counter
 from functools import reduce
 from typing import Any
@@ -17,6 +18,7 @@ from hhstream.model.expression import (
     Expr,
     call,
     factors_of,
+    hold,
     lift,
     names_in,
     node,
@@ -40,6 +42,7 @@ from brian2.stateupdaters.base import StateUpdateMethod, UnsupportedEquationsExc
 
 __all__ = ["modified_tustin"]
 
+_MOST_OFFSET = 20  # in an exponent; taking out a larger one could overflow float32
 _OURS = {"exp": "exp", "exprel": "exprel", "tanh": "tanh", "Abs": "abs"}
 _RENAMED = {"ceiling": "ceil", "asin": "arcsin", "acos": "arccos", "atan": "arctan", "int_": "int"}
 _RELATIONS = {"<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
@@ -159,6 +162,20 @@ def _without_choices(expr: Expr) -> Expr:
     return (1 - meet) * product(safe, coefficient)
 
 
+def _with_fewer_calls(expr: Expr) -> Expr:
+    """Each library call costs Brian's loop dearly. So rates share exp(k v), and exprel is made from it."""
+    if expr.op not in ("exp", "exprel"):
+        return expr
+    (x,) = expr.args
+    offset = x.value[0] if x.op == "sum" and abs(x.value[0]) < _MOST_OFFSET else 0.0
+    exponential = math.exp(offset) * _written("exp({})", x - offset)
+    if expr.op == "exp":
+        return exponential
+    near = _written("int(abs({}) < 0.01)", x)
+    series = 1 + x * hold(1 / 2 + x * hold(1 / 6 + x * hold(1 / 24 + x / 120)))
+    return hold(near * hold(series) + hold(1 - near) * hold(exponential - 1) / hold(x + near))
+
+
 class _ModifiedTustin(StateUpdateMethod):
     def __call__(self, equations: Any, variables: dict[str, Any] | None = None, method_options: Any = None) -> str:
         extract_method_options(method_options, {})
@@ -166,7 +183,7 @@ class _ModifiedTustin(StateUpdateMethod):
             raise UnsupportedEquationsException("modified_tustin cannot solve stochastic equations.")
         diagram = _diagram(equations, variables or {})
         stores = make_update(diagram, "modified_tustin", make_schedule(diagram)).stores
-        results = rewrite(stores.values(), _without_choices)
+        results = rewrite(rewrite(stores.values(), _without_choices), _with_fewer_calls)
         parts = walk(results)
         uses = Counter(arg for part in parts for arg in part.args)
         lines: list[str] = []
