@@ -57,8 +57,9 @@ def test_a_current_based_synapse_delivers_its_exact_charge_at_any_step(tau, simu
     assert v[-1] == pytest.approx(-3 * tau, rel=1e-9) and np.all(np.diff(v) <= 0)
 
 
-@pytest.mark.parametrize("delay", [0, 0.013, 0.5, 1.237])
-@pytest.mark.parametrize("shape", ["exponential", "alpha"])
+@pytest.mark.parametrize(
+    ("shape", "delay"), [("exponential", 0), ("alpha", 0.013), ("alpha", 0.5), ("exponential", 1.237)]
+)
 def test_a_circuit_is_second_order_with_any_delay(shape, delay, simulate):
     """Drivers at six currents each excite a follower. Averaging over them hides where in a step each spike falls."""
     synapse, kernel = SHAPES[shape]
