@@ -4,6 +4,7 @@ Whatever depends on parameters alone is worked out on the host, in float64, and 
 one number (or one for each cell). So parameter values, dt and sizes never enter the source.
 """
 
+import math
 from collections.abc import Collection
 from functools import reduce
 
@@ -23,7 +24,7 @@ from hhstream.model.expression import (
     walk,
 )
 
-CONDITIONS = (*COMPARISONS, "and", "or")  # operations whose result is a truth value, not a number
+CONDITIONS = (*COMPARISONS, "and", "or", "negation")  # operations whose result is a truth value, not a number
 
 
 def _multiply(left: Expr, right: Expr) -> Expr:
@@ -40,7 +41,8 @@ def _raise(base: Expr, power: int) -> Expr:
 class Lowering:
     """Lowers expressions, and collects the constants that they need."""
 
-    def __init__(self, per_cell: Collection[str]) -> None:
+    def __init__(self, per_cell: Collection[str], *, keep_small_changes: bool) -> None:
+        self.keep_small_changes = keep_small_changes  # whether y - c y must not become (1 - c) y
         self.per_cell = per_cell  # the parameters that differ between cells
         self.constants: dict[str, list[Expr]] = {"uniform": [], "per cell": []}
         self.done: dict[Expr, Expr] = {}
@@ -83,12 +85,18 @@ class Lowering:
     def sum(self, expr: Expr) -> Expr:
         offset, terms = terms_of(expr)
         fixed = total(term * k for term, k in terms.items() if is_constant(term)) + offset
-        parts = []
+        scales: dict[tuple[Expr | None, ...], Expr] = {}
         for term, coefficient in terms.items():
             if not is_constant(term):
                 scale, top, bottom = self.split(term)
-                subtract = coefficient == -1 and scale is ONE
-                parts.append((subtract, self.scaled(scale if subtract else scale * coefficient, top, bottom)))
+                if math.isclose(abs(coefficient), 1, rel_tol=1e-15):  # as in k × (1/k)
+                    coefficient = round(coefficient)
+                key = (top, bottom, term if self.keep_small_changes else None)
+                scales[key] = scales.get(key, ZERO) + scale * coefficient
+        parts = [
+            (scale is -ONE, self.scaled(ONE if scale is -ONE else scale, top, bottom))
+            for (top, bottom, _), scale in scales.items()
+        ]
         # Start from a plain value and add the products to it, so that each becomes a fused multiply-add.
         parts.sort(key=lambda part: (part[1].op == "mul", part[0]))
         result = None if fixed is ZERO else self.constant(fixed)
@@ -111,7 +119,7 @@ class Lowering:
                 return self.number(expr.args[0])
             case "where":
                 return node("where", (self.condition(expr.args[0]), *map(self.number, expr.args[1:])))
-            case "and" | "or":
+            case "and" | "or" | "negation":
                 return node(expr.op, tuple(map(self.condition, expr.args)))
         return node(expr.op, tuple(map(self.number, expr.args)))
 

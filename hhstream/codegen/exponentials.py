@@ -7,13 +7,16 @@ so that no voltage can overflow them and any two can be multiplied. Such values 
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 
 from hhstream.model.expression import (
+    ONE,
     Expr,
     call,
+    distribute,
     factors_of,
     hold,
     is_constant,
@@ -25,6 +28,9 @@ from hhstream.model.expression import (
     terms_of,
     walk,
 )
+from hhstream.model.update import DT, HALF_GRID_DT
+
+_PADE_BELOW = 0.13  # the |x| at which the approximant's error, x³/72, meets that of float32 rounding
 
 
 @dataclass(frozen=True)
@@ -36,11 +42,16 @@ class Limits:
     power: int  # the highest power of a shared exponential; its error grows by this factor
     offset: float  # how far the exponents that share may lie from a multiple of the base
     series_below: float  # the |x| under which x / (exp(x) - 1) comes from its series
-    series_is_curved: bool  # whether that series needs its x² term
+    smoothing: float  # if not 0, what a rate's x / (exp(x) - 1) adds to both sides instead; half of it is its bias
     shared_divisions: int  # how many gates can share one division, without their product overflowing
+    keeps_small_changes: bool  # whether a slow decay must be subtracted, since its factor would round too near 1
 
 
-LIMITS = {"float32": Limits(32, -85, 16, 6, 0.2, True, 1), "float64": Limits(70, -700, 128, 25, 5e-5, False, 3)}
+def limits_of(precision: str, backend: str) -> Limits:
+    if precision == "float64":
+        return Limits(70, -700, 128, 25, 3e-3, 1e-12, 3, False)
+    # CUDA's exp is cheap, and has several times our error, which high powers would multiply.
+    return Limits(32, -85, 16 if backend == "gpu" else 92, 6, 0.2, 0, 1, True)
 
 
 @dataclass(frozen=True)
@@ -92,11 +103,28 @@ def _tame(expr: Expr, degree: int = 1) -> Expr:
     return node("tame", (expr,), degree)
 
 
-def _power(powers: dict[int, Expr], k: int) -> Expr:
-    if k not in powers:
-        low = next((a for a in sorted(powers, reverse=True) if k - a in powers), k // 2 if k % 2 == 0 else 1)
-        powers[k] = node("mul", (_power(powers, low), _power(powers, k - low)))
-    return powers[k]
+def _chain(wanted: Sequence[int]) -> dict[int, int]:
+    """Plan the powers in this order. Each k is the product of the powers chain[k] and k - chain[k]."""
+    chain = {1: 0}
+
+    def reach(k: int) -> None:
+        if k not in chain:
+            low = next((a for a in sorted(chain, reverse=True) if k - a in chain), k // 2 if k % 2 == 0 else 1)
+            reach(low)
+            reach(k - low)
+            chain[k] = low
+
+    for k in wanted:
+        reach(k)
+    return chain
+
+
+def _powers(base: Expr, wanted: list[int]) -> dict[int, Expr]:
+    orders = itertools.islice(itertools.permutations(wanted), 120)
+    powers: dict[int, Expr] = {}
+    for k, low in min(map(_chain, orders), key=len).items():
+        powers[k] = node("mul", (powers[low], powers[k - low])) if low else base
+    return powers
 
 
 def _share(group: list[_Exponent], limits: Limits) -> dict[Expr, Expr]:
@@ -104,12 +132,11 @@ def _share(group: list[_Exponent], limits: Limits) -> dict[Expr, Expr]:
     lead, highest = _steepest(group), _highest_power(group, limits)
     sign = 1 if 2 * sum(member.slope * lead.slope > 0 for member in group) >= len(group) else -1
     bounded = node("min", (node("max", (lead.expr * (sign / highest), lift(limits.floor))), lift(limits.ceiling)))
-    powers = {1: node("bounded_exp", (bounded,))}
+    ks = {member: round(member.slope / lead.slope * sign * highest) for member in group}
+    powers = _powers(node("bounded_exp", (bounded,)), sorted({abs(k) for k in ks.values()}))
     result = {}
-    for member in sorted(group, key=lambda member: abs(member.slope)):
-        ratio = member.slope / lead.slope
-        k = round(ratio * sign * highest)
-        value = _power(powers, abs(k))
+    for member, k in ks.items():
+        ratio, value = member.slope / lead.slope, powers[abs(k)]
         if abs(k) > 1:
             value = node("min", (value, lift(math.exp(limits.ceiling))))
         offset = member.offset - ratio * lead.offset
@@ -117,15 +144,41 @@ def _share(group: list[_Exponent], limits: Limits) -> dict[Expr, Expr]:
     return result
 
 
-def _exprel(x: Expr, exponential: Expr, limits: Limits, *, tame: bool) -> Expr:
+def _exprel(x: Expr, limits: Limits) -> Expr:
     """Return (exp(x) - 1) / x as a quotient whose two sides turn to a series near 0."""
     x = hold(x)
-    series = 1 + (x * hold(x / 12 - 0.5) if limits.series_is_curved else x * -0.5)
     near_zero = node("lt", (node("abs", (x,)), lift(limits.series_below)))
-    below = product((factor, -power) for factor, power in factors_of(exponential)[1].items() if power < 0)
-    top = node("where", (near_zero, lift(1), exponential * below - below))
-    bottom = node("where", (near_zero, series, x * below))
-    return _tame(top) / _tame(bottom, 0 if below.op == "number" else 1) if tame else top / bottom
+    top = node("where", (near_zero, lift(1), call("exp", x) - 1))
+    return top / node("where", (near_zero, 1 + x * hold(x / 12 - 0.5), x))
+
+
+def _rate_exprel(x: Expr, exponential: Expr, scale: Expr, limits: Limits) -> Expr:
+    """Return (exponential - 1) / x, in fewer operations than `_exprel` takes.
+
+    The positive constant `scale` joins the constants of x. It is the one that the rate will be multiplied by.
+    """
+    level, factors = factors_of(exponential)
+    below = product((factor, -power) for factor, power in factors.items() if power < 0)
+    level, side = (1.0, 1) if below is ONE else (level, -1)  # `rise` is about level × (x + side × x²/2)
+    rise, x = exponential * below - below, hold(distribute(scale, x))
+    if tiny := limits.smoothing:  # x (exp(x) - 1) / x², with a little of the series added to both sides
+        top = x * hold(rise + side * level * tiny / 2) + level * tiny * scale
+        bottom = hold(x * x + tiny * scale**2)
+    else:  # near 0, the Padé approximant (6 + x) / (6 - 2x)
+        near_zero = node("lt", (node("abs", (x,)), _PADE_BELOW * scale))
+        top = node("where", (near_zero, 6 * scale + side * x, rise))
+        bottom = node("where", (near_zero, (6 * scale**2 - 2 * side * scale * x) / level, x))
+    return scale * _tame(top) / _tame(bottom * below, 0 if below is ONE else 1)
+
+
+def _scales(parts: list[Expr]) -> dict[Expr, Expr]:
+    """For each factor that a term divides by, find the number and the time step that go with it."""
+    scales: dict[Expr, Expr] = {}
+    for term, coefficient in (item for part in parts if part.op == "sum" for item in terms_of(part)[1].items()):
+        factors = factors_of(term)[1]
+        scale = product(((f, factors[f]) for f in (DT, HALF_GRID_DT) if f in factors), abs(coefficient))
+        scales |= {factor: scale for factor, power in factors.items() if power == -1 and 1e-4 < abs(coefficient) < 1e4}
+    return scales
 
 
 def _fold_large_constants(expr: Expr) -> Expr:
@@ -159,6 +212,7 @@ def expand_exponentials(roots: list[Expr], limits: Limits) -> list[Expr]:
     # An exponent that holds an exponential itself is rewritten first, and so cannot be planned for.
     plain = [x for x in dict.fromkeys(in_rates) if not any(_needs_expansion(part) for part in walk([x]))]
     shared = {x: value for group in _groups(plain, limits) for x, value in _share(group, limits).items()}
+    scales = _scales(parts)
 
     def rate_exponential(x: Expr) -> Expr:
         return shared.get(x) or _share([_Exponent(x, 1.0, 0.0)], limits)[x]
@@ -175,12 +229,12 @@ def expand_exponentials(roots: list[Expr], limits: Limits) -> list[Expr]:
                     value = _tame(node("max", (value, lift(math.exp(-limits.ceiling)))))
                 return product([(value, power)], coefficient)
             case "rate_exprel":
-                return _exprel(x, rate_exponential(x), limits, tame=True)
+                return _rate_exprel(x, rate_exponential(x), scales.get(expr, ONE), limits)
             case "exprel":
-                return _exprel(x, call("exp", x), limits, tame=False)
+                return _exprel(x, limits)
             case "tanh":
                 x = hold(node("min", (node("max", (x, lift(-20))), lift(20))))
-                grown = hold(2 * x * _exprel(2 * x, call("exp", 2 * x), limits, tame=False))
+                grown = hold(2 * x * _exprel(2 * x, limits))
                 return hold(grown / (grown + 2))
         return _general_power(*expr.args)
 

@@ -1,102 +1,35 @@
-"""The functions that generated kernels and the CPU routines call on vectors.
+"""The functions that the CPU routines call on vectors.
 
 `V` is a Lanes type. An address is an integer or a pointer, and an index counts elements from it.
 """
 
-from collections.abc import Callable
-from operator import methodcaller
 from typing import Any
 
 from llvmlite import ir
-from numba import float32, float64, types
+from numba import float32, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from hhstream.codegen import lane_math
-from hhstream.codegen.lanes import Lanes, Vector
-
-__all__ = [
-    "Lanes",
-    "absolute",
-    "bounded_exp",
-    "broadcast",
-    "cos",
-    "exp",
-    "float32",
-    "float64",
-    "load",
-    "load_firsts",
-    "load_seconds",
-    "log",
-    "maximum",
-    "minimum",
-    "on_stack",
-    "power",
-    "prefetch",
-    "ring_slot",
-    "sin",
-    "spread",
-    "sqrt",
-    "store",
-    "store_bits",
-    "where",
-]
+from hhstream.codegen.lanes import Lanes, Vector, prefetch_line
 
 RANDOM_GROUP = 64  # cells that draw their random numbers together
 _WORDS = Lanes(types.uint32, RANDOM_GROUP)
 
 
-def _element(builder: Any, address: Any, element: Any, index: Any) -> Any:
-    convert = builder.inttoptr if isinstance(address.type, ir.IntType) else builder.bitcast
-    return builder.gep(convert(address, element.as_pointer()), [index])
+@intrinsic
+def load(typing: Any, V: Any, address: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return Vector.load(builder, V.instance_type, args[1], args[2]).value
 
-
-def _vector_at(builder: Any, lanes: Lanes, address: Any, index: Any) -> Any:
-    return builder.bitcast(_element(builder, address, lanes.llvm.element, index), lanes.llvm.as_pointer())
-
-
-def _load(builder: Any, lanes: Lanes, address: Any, index: Any) -> Vector:
-    return Vector(builder, lanes, builder.load(_vector_at(builder, lanes, address, index), align=4))
-
-
-def _store(builder: Any, address: Any, index: Any, vector: Vector) -> None:
-    builder.store(vector.value, _vector_at(builder, vector.type, address, index), align=4)
-
-
-def _reader(read: Callable[[Any, Any, Lanes, Any, Any], Vector]) -> Any:
-    def define(typing: Any, V: Any, address: Any, index: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return read(context, builder, V.instance_type, args[1], args[2]).value
-
-        return V.instance_type(V, address, types.int64), emit
-
-    return intrinsic(define)
-
-
-def _every_other(first: int) -> Any:
-    def read(context: Any, builder: Any, lanes: Lanes, address: Any, index: Any) -> Vector:
-        both = _load(builder, Lanes(lanes.dtype, 2 * lanes.count), address, builder.add(index, index))
-        return both.shuffle(list(range(first, 2 * lanes.count, 2)))
-
-    return _reader(read)
-
-
-def _broadcast(context: Any, builder: Any, lanes: Lanes, address: Any, index: Any) -> Vector:
-    value = builder.load(_element(builder, address, lanes.llvm.element, index))
-    value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so it can leave the loops
-    return Vector.of(context, builder, lanes, lanes.dtype, value)
-
-
-load = _reader(lambda context, builder, *place: _load(builder, *place))
-broadcast = _reader(_broadcast)  # one element, which no kernel writes, in every lane
-load_firsts, load_seconds = _every_other(0), _every_other(1)  # from an array of pairs
+    return V.instance_type(V, address, types.int64), emit
 
 
 @intrinsic
 def store(typing: Any, V: Any, address: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         vector = Vector.of(context, builder, V.instance_type, value, args[3])
-        _store(builder, args[1], args[2], vector.to(V.instance_type.dtype))
+        vector.to(V.instance_type.dtype).store(args[1], args[2])
 
     return types.void(V, address, types.int64, value), emit
 
@@ -107,36 +40,14 @@ def add_pairs(typing: Any, V: Any, address: Any, index: Any, firsts: Any, second
         count, at = firsts.count, builder.add(args[2], args[2])
         order = [lane + side * count for lane in range(count) for side in (0, 1)]
         both = Vector(builder, firsts, args[3]).shuffle(order, Vector(builder, seconds, args[4]))
-        _store(builder, args[1], at, _load(builder, both.type, args[1], at).apply("add", both))
+        Vector.load(builder, both.type, args[1], at).apply("add", both).store(args[1], at)
 
     return types.void(V, address, types.int64, firsts, seconds), emit
 
 
 @intrinsic
-def prefetch(typing: Any, V: Any, address: Any, index: Any) -> Any:
-    """Start loading a vector into the cache. The address need not be valid."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        lanes, word = V.instance_type, ir.IntType(32)
-        first = builder.bitcast(_element(builder, args[1], lanes.llvm.element, args[2]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for byte in range(0, lanes.count * lanes.dtype.bitwidth // 8, 64):
-            builder.call(function, [builder.gep(first, [word(byte)]), word(0), word(3), word(1)])
-
-    return types.void(V, address, types.int64), emit
-
-
-@intrinsic
-def store_bits(typing: Any, address: Any, index: Any, mask: Any) -> Any:
-    """Write a mask as bits. `index` counts bits, and is a multiple of the mask's length."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        word = ir.IntType(mask.count)
-        place = _element(builder, args[0], word, builder.udiv(args[1], args[1].type(mask.count)))
-        builder.store(builder.bitcast(args[2], word), place, align=1)
-
-    return types.void(address, types.int64, mask), emit
+def prefetch(typing: Any, address: Any) -> Any:
+    return types.void(types.int64), lambda context, builder, signature, args: prefetch_line(builder, args[0])
 
 
 @intrinsic(prefer_literal=True)
@@ -153,11 +64,7 @@ def on_stack(typing: Any, V: Any, count: Any) -> Any:
 
 @intrinsic
 def any_lane(typing: Any, mask: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = ir.IntType(mask.count)
-        return builder.icmp_unsigned("!=", builder.bitcast(args[0], word), word(0))
-
-    return types.boolean(mask), emit
+    return types.boolean(mask), lambda context, builder, signature, args: Vector(builder, mask, args[0]).any()
 
 
 @intrinsic
@@ -165,7 +72,10 @@ def ring_slot(typing: Any, step: Any, slots: Any) -> Any:
     """step % slots, without the sign handling of Python's operator."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.urem(*args)
+        slot = cgutils.alloca_once_value(builder, args[0].type(0))
+        with builder.if_then(builder.icmp_unsigned(">", args[1], args[1].type(1))):  # dividing is slow
+            builder.store(builder.urem(*args), slot)
+        return builder.load(slot)
 
     return types.int64(types.int64, types.int64), emit
 
@@ -202,30 +112,15 @@ def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
     return lanes(mask, yes, no), emit
 
 
-def _unary(function: Callable[[Any], Any]) -> Any:
-    def define(typing: Any, x: Any) -> Any:
-        return x(x), lambda context, builder, signature, args: function(Vector(builder, x, args[0])).value
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, for a vector `a`."""
 
-    return intrinsic(define)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x, y, z = (Vector.of(context, builder, a, *arg) for arg in zip(signature.args, args, strict=True))
+        return x.fma(y, z).value
 
-
-def _binary(function: Callable[[Any, Any], Any]) -> Any:
-    def define(typing: Any, x: Any, y: Any) -> Any:
-        lanes = x if isinstance(x, Lanes) else y
-
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return function(*(Vector.of(context, builder, lanes, *arg) for arg in zip((x, y), args, strict=True))).value
-
-        return lanes(x, y), emit
-
-    return intrinsic(define)
-
-
-exp, bounded_exp, log = map(_unary, (lane_math.exp, lane_math.bounded_exp, lane_math.log))
-absolute, sqrt, sin, cos = (_unary(methodcaller("llvm_function", name)) for name in ("fabs", "sqrt", "sin", "cos"))
-power = _binary(lambda x, y: x.llvm_function("pow", y))
-minimum = _binary(lambda x, y: (y < x).choose(y, x))  # both pass on a NaN in x
-maximum = _binary(lambda x, y: (y > x).choose(y, x))
+    return a(a, b, c), emit
 
 
 def _joined(parts: list[Any]) -> Any:

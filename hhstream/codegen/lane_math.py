@@ -26,9 +26,9 @@ _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 
 def _polynomial(x: Any, coefficients: list[float]) -> Any:
-    result = x * coefficients[-1] + coefficients[-2]
-    for coefficient in reversed(coefficients[:-2]):
-        result = result * x + coefficient
+    result = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = result.fma(x, coefficient)
     return result
 
 
@@ -46,13 +46,18 @@ def _exp_coefficients(degree: int) -> list[float]:
     return [1.0] + [float(term / radius**n) for n, term in enumerate(series)]
 
 
+def small_exp(x: Any) -> Any:
+    """exp(x), for |x| up to ln(2)/2."""
+    return _polynomial(x, _exp_coefficients(_FORMATS[x.type.dtype.bitwidth].exp_degree))
+
+
 def _reduce(x: Any) -> tuple[Any, Any, _Format]:
     """Write exp(x) as p × 2**k. Returns p, and an integer whose low bits hold k."""
     form = _FORMATS[x.type.dtype.bitwidth]
     shifter = 1.5 * 2.0**form.mantissa  # adding it rounds to a whole number, left in the low bits
-    shifted = x * (1 / math.log(2)) + shifter
+    shifted = x.fma(1 / math.log(2), shifter)
     k = shifted - shifter
-    return _polynomial(x - k * _LN2_HIGH - k * _LN2_LOW, _exp_coefficients(form.exp_degree)), shifted, form
+    return small_exp(k.fma(-_LN2_LOW, k.fma(-_LN2_HIGH, x))), shifted, form
 
 
 def bounded_exp(x: Any) -> Any:
@@ -81,7 +86,8 @@ def positive_log(x: Any) -> Any:
     whole = 2.0**form.mantissa
     k = ((moved >> form.mantissa) | x.like(whole).bits_as(form.bits)).bits_as(real) - (whole + form.bias)
     s = (m - 1.0) / (m + 1.0)
-    return k * _LN2_HIGH + (k * _LN2_LOW + s * _polynomial(s * s, [2 / (2 * n + 1) for n in range(form.log_terms)]))
+    series = _polynomial(s * s, [2 / (2 * n + 1) for n in range(form.log_terms)])
+    return k.fma(_LN2_HIGH, s.fma(series, k * _LN2_LOW))
 
 
 def log(x: Any) -> Any:
@@ -108,11 +114,11 @@ def philox(counter: list[Any], key: list[Any]) -> list[Any]:
 
 def box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
     """Two independent float32 normal deviates from two uint32 vectors. The tails end at 6.7 sd."""
-    uniform = ((radial >> 1).to(types.float32) + 0.5) * 2.0**-31
+    uniform = (radial >> 1).to(types.float32).fma(2.0**-31, 2.0**-32)
     radius = (positive_log(uniform) * -2.0).llvm_function("sqrt")
     half = angular.to(types.float32) * (math.pi * 2.0**-32)  # half the angle, within ±π/2
     square = half * half
     sine = half * _polynomial(square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)])
     cosine = _polynomial(square, [(-1) ** n / math.factorial(2 * n) for n in range(7)])
     twice = (radius + radius) * sine
-    return radius - twice * sine, twice * cosine
+    return (-twice).fma(sine, radius), twice * cosine

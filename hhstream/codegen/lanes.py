@@ -34,12 +34,26 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, lanes.llvm)
 
 
-# Each operator's instruction for floats and for unsigned integers. Floats may fuse into multiply-adds,
-# and are otherwise strict IEEE.
+# Each operator's instruction for floats and for unsigned integers. Floats are strict IEEE, and
+# fuse only through `fma`.
 _ARITHMETIC = {"add": ("fadd", "add"), "sub": ("fsub", "sub"), "mul": ("fmul", "mul"), "truediv": ("fdiv", "")}
 _ARITHMETIC |= {"and_": ("", "and_"), "or_": ("", "or_"), "xor": ("", "xor")}
 _ARITHMETIC |= {"lshift": ("", "shl"), "rshift": ("", "lshr")}
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+
+
+def element_at(builder: Any, address: Any, element: Any, index: Any) -> Any:
+    """Return a pointer to an element. `address` is an integer or a pointer."""
+    convert = builder.inttoptr if isinstance(address.type, ir.IntType) else builder.bitcast
+    return builder.gep(convert(address, element.as_pointer()), [index])
+
+
+def prefetch_line(builder: Any, address: Any) -> None:
+    """Start to load the line at an integer address into the second-level cache. The address need not be valid."""
+    word = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.inttoptr(address, cgutils.voidptr_t), word(0), word(2), word(1)])
 
 
 class Vector:
@@ -54,10 +68,21 @@ class Vector:
         """Wrap an argument of numba type `given`, spreading a scalar over all lanes."""
         if isinstance(given, Lanes):
             return cls(builder, given, value)
-        first = builder.insert_element(
-            wanted.llvm(None), context.cast(builder, value, given, wanted.dtype), ir.IntType(32)(0)
-        )
-        return cls(builder, wanted, first).shuffle([0] * wanted.count)
+        return cls.spread(builder, wanted, context.cast(builder, value, given, wanted.dtype))
+
+    @classmethod
+    def spread(cls, builder: Any, lanes: Lanes, scalar: Any) -> "Vector":
+        first = builder.insert_element(lanes.llvm(None), scalar, ir.IntType(32)(0))
+        return cls(builder, lanes, first).shuffle([0] * lanes.count)
+
+    @classmethod
+    def load(cls, builder: Any, lanes: Lanes, address: Any, index: Any) -> "Vector":
+        place = element_at(builder, address, lanes.llvm.element, index)
+        return cls(builder, lanes, builder.load(builder.bitcast(place, lanes.llvm.as_pointer()), align=4))
+
+    def store(self, address: Any, index: Any) -> None:
+        place = element_at(self.builder, address, self.type.llvm.element, index)
+        self.builder.store(self.value, self.builder.bitcast(place, self.type.llvm.as_pointer()), align=4)
 
     def new(self, value: Any, dtype: Any = None) -> "Vector":
         return Vector(self.builder, Lanes(dtype or self.type.dtype, value.type.count), value)
@@ -74,8 +99,23 @@ class Vector:
             compare = floats if self.is_float else builder.icmp_unsigned
             return self.new(compare(_COMPARISONS[name], left, right), types.boolean)
         if self.is_float:
-            return self.new(getattr(builder, _ARITHMETIC[name][0])(left, right, flags=["contract"]))
+            return self.new(getattr(builder, _ARITHMETIC[name][0])(left, right))
         return self.new(getattr(builder, _ARITHMETIC[name][1])(left, right))
+
+    def __neg__(self) -> "Vector":
+        return self.new(self.builder.fneg(self.value))
+
+    def __invert__(self) -> "Vector":
+        return self.apply("xor", 1)
+
+    def fma(self, factor: "Vector | float", term: "Vector | float") -> "Vector":
+        """self × factor + term, with one rounding on a CPU that can fuse them."""
+        return self.llvm_function("fmuladd", self.like(factor), self.like(term))
+
+    def any(self) -> Any:
+        """Return whether this mask is set in any lane, as a scalar."""
+        word = ir.IntType(self.type.count)
+        return self.builder.icmp_unsigned("!=", self.builder.bitcast(self.value, word), word(0))
 
     def choose(self, yes: "Vector | float", no: "Vector | float") -> "Vector":
         """Pick by this mask. At least one of the two choices is a vector."""
@@ -132,10 +172,13 @@ def _register(name: str, function: Callable[..., Any]) -> None:
         lower_builtin(function, *pair)(lower)
 
 
+OPERATORS: dict[str, Callable[..., Any]] = {}  # the methods behind Python's operators on a Vector
 for _name in [*_ARITHMETIC, *_COMPARISONS]:
     _register(_name, getattr(operator, _name))
     _dunder = _name.rstrip("_")
-    setattr(Vector, f"__{_dunder}__", lambda self, other, name=_name: self.apply(name, other))
+    OPERATORS[f"__{_dunder}__"] = lambda self, other, name=_name: self.apply(name, other)
     if _name in _ARITHMETIC:
         _register(_name, getattr(operator, f"i{_dunder}"))
-        setattr(Vector, f"__r{_dunder}__", lambda self, other, name=_name: self.like(other).apply(name, self))
+        OPERATORS[f"__r{_dunder}__"] = lambda self, other, name=_name: self.like(other).apply(name, self)
+for _name, _method in OPERATORS.items():
+    setattr(Vector, _name, _method)

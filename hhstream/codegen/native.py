@@ -18,6 +18,8 @@ import llvmlite.binding as llvm
 from hhstream.codegen.cache import cached
 
 _ENTRY = "hhstream_entry"
+# What shapes the machine code without showing in a function's description.
+_COMPILE_TIME_MODULES = "cell_loops kernel_names lane_functions lane_math lanes pipeline small_exponents tracing"
 _LOCK = threading.Lock()
 _LOADED: dict[str, tuple[int, Any]] = {}  # description -> address, and the engine that keeps it alive
 
@@ -46,7 +48,7 @@ def fingerprint(*files: Path) -> str:
 @cache
 def _toolchain() -> str:
     here = Path(__file__)
-    sources = fingerprint(here, *here.parent.glob("lane*.py"))
+    sources = fingerprint(here, *(here.with_name(f"{name}.py") for name in _COMPILE_TIME_MODULES.split()))
     return f"{llvmlite.__version__} {llvm.get_process_triple()} {host()} {sources}"
 
 

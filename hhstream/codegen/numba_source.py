@@ -2,87 +2,77 @@
 
 A kernel gets one table of 64-bit integers:
 
-    cells, address of the uniform constants, address of the attention bits, whether to prefetch,
+    cells, address of the uniform constants, address of the attention bits,
     the address of each of `kernel.rows`,
-    for each of `kernel.rings`: its address, its number of slots, and the bytes from slot to slot
+    for each of `kernel.rings`: room for the address of the present slot, and then the ring's address,
+        its number of slots, and the bytes from slot to slot
+
+It has two loops, which give the same bits. The fast one is a pipeline, and may assume small exponents.
+The plain one takes any voltage, and cells too few to fill the pipeline.
 """
 
-from hhstream.codegen.passes import split_into_passes
-from hhstream.codegen.printing import Printer, mangle
+from hhstream.codegen.fusing import fuse_multiply_adds
+from hhstream.codegen.printing import Printer
+from hhstream.codegen.small_exponents import EXPONENT, assume_small_exponents, small_exponents
 from hhstream.codegen.statements import ATTENTION, Kernel
-from hhstream.config.units import NUMBER
 from hhstream.model.expression import Symbol
 
-_HEADER = 4
+_CELLS, _CONSTANTS, _ATTENTION, _HEADER = range(4)
 _RENAMED = {"min": "minimum", "max": "maximum", "abs": "absolute", "pow": "power"}
 
 
 class _NumbaPrinter(Printer):
-    def __init__(self, part: Kernel, whole: Kernel, first_name: int) -> None:
-        super().__init__(part, first_name)
-        self.rows = {place: f"row_{n}, cell" for n, place in enumerate(whole.rows)}
-        self.rings = whole.rings
+    """`layout` is the kernel that the table was made for."""
 
-    def row(self, place: Symbol) -> str:
-        return self.rows.get(place) or f"scratch, cell - block + {place.name} * BLOCK"
+    def __init__(self, kernel: Kernel, layout: Kernel) -> None:
+        super().__init__(kernel)
+        self.rows = {place: _HEADER + n for n, place in enumerate(layout.rows)}
+        self.rings = {name: _HEADER + len(self.rows) + 4 * n for n, name in enumerate(layout.rings)}
 
     def function(self, name: str, operands: list[str]) -> str:
-        if name == "where" and all(NUMBER.fullmatch(operand) for operand in operands[1:]):
-            operands = [operands[0], f"spread(V, {operands[1]})", operands[2]]  # two literals have no type
         return super().function(_RENAMED.get(name, name), operands)
 
     def assign(self, name: str, value: str, *, truth: bool) -> str:
         return f"{name} = {value}"
 
     def load(self, place: Symbol) -> str:
-        if place.role == "uniform":
-            return f"broadcast(V, constants, {place.name})"
-        if place.role == "arrival":
-            half = "load_firsts" if place.tap == "start" else "load_seconds"
-            return f"{half}(V, ring_{self.rings.index(place.name)}, cell)"
-        return f"load(V, {self.row(place)})"
+        match place.role:
+            case "uniform":
+                return f"cells.uniform({_CONSTANTS}, {place.name})"
+            case "arrival":
+                return f"cells.arrivals({self.rings[place.name]}, {int(place.tap != 'start')})"
+        return f"cells.load({self.rows[place]})"
 
     def store(self, place: Symbol, value: str) -> str:
         if place == ATTENTION:
-            return f"store_bits(attention, cell, {value})"
-        return f"store(V, {self.row(place)}, {value})"
+            return f"cells.store_bits({_ATTENTION}, {value})"
+        if place == EXPONENT:
+            return f"yield {value}"
+        return f"cells.store({self.rows[place]}, {value})"
 
     def clear(self, synapse: str) -> str:
-        return f"store(PAIRS, ring_{self.rings.index(synapse)}, 2 * cell, 0.0)"
+        return f"cells.clear_arrivals({self.rings[synapse]})"
+
+    def definition(self, name: str) -> list[str]:
+        return ["", "", f"def {name}(cells):", *(f"    {line}" for line in self.body())]
 
 
-def numba_source(kernel: Kernel, precision: str, lanes: int, block: int) -> str:
-    """Return a module that defines `kernel(table, step, offset)`.
-
-    It takes `lanes` cells at a time, and `block` cells through each pass before the next.
-    """
-    passes = split_into_passes(kernel)
-    scratch_rows = len({place for part in passes for place in part.places if place.role == "scratch"})
-    lines = [
-        "from hhstream.codegen.lane_functions import *",
-        "",
-        f"V, PAIRS, BLOCK = Lanes({precision}, {lanes}), Lanes({precision}, {2 * lanes}), {block}",
-        "",
-        "",
-        "def kernel(table, step, offset):",
-        "    cells, constants, attention, far = table[0], table[1], table[2], table[3]",
-    ]
-    lines += [f"    row_{n} = table[{_HEADER + n}]  # {mangle(place)}" for n, place in enumerate(kernel.rows)]
-    lines += [f"    scratch = on_stack(V, {scratch_rows * block // lanes})"] * bool(scratch_rows)
-    for ring in range(len(kernel.rings)):
-        at = _HEADER + len(kernel.rows) + 3 * ring
-        lines.append(f"    ring_{ring} = table[{at}] + ring_slot(step, table[{at + 1}]) * table[{at + 2}]")
-    lines.append("    for block in range(0, cells, BLOCK):")
-    names = 0
-    for part in passes:
-        lines.append(f"        for cell in range(block, block + BLOCK if block + BLOCK < cells else cells, {lanes}):")
-        lines += [f"            {line}" for line in _NumbaPrinter(part, kernel, names).body()]
-        if not names:  # fetch the next block's rows while this one computes
-            rows = [n for n, place in enumerate(kernel.rows) if place.role in ("state", "per cell")]
-            lines.append("            if far:")
-            lines += [f"                prefetch(V, row_{n}, cell + BLOCK)" for n in rows]
-            lines += [
-                f"                prefetch(PAIRS, ring_{n}, 2 * (cell + BLOCK))" for n in range(len(kernel.rings))
-            ]
-        names += len(part.statements)
-    return "\n".join([*lines, ""])
+def numba_source(kernel: Kernel, precision: str, register_bytes: int) -> str:
+    """Return a module that defines `kernel(table, step, offset)`, for a CPU with vector registers of this size."""
+    lanes = max(8, register_bytes // {"float32": 4, "float64": 8}[precision])  # attention is stored in whole bytes
+    whole = _NumbaPrinter(fuse_multiply_adds(kernel), kernel)
+    short = assume_small_exponents(whole.kernel)
+    lines = ["from hhstream.codegen.kernel_names import *", *whole.definition("whole_step")]
+    loops = [f"V = Lanes({precision}, {lanes})", "plain_loop, _ = cell_loop(V, whole_step, pipeline=False)"]
+    fast_step, fast_fits = "whole_step", f"table[{_CELLS}] >= fewest_cells"
+    if (exponents := small_exponents(short)).statements:
+        lines += _NumbaPrinter(short, kernel).definition("short_step")
+        lines += _NumbaPrinter(exponents, kernel).definition("exponents")
+        loops.append(f"exponents_are_small = all_small(Lanes({precision}, {4 * lanes}), exponents)")
+        fast_step, fast_fits = "short_step", f"{fast_fits} and exponents_are_small(table)"
+    loops.append(f"fast_loop, fewest_cells = cell_loop(V, {fast_step}, pipeline=True)")
+    lines += ["", "", *loops, "", "", "def kernel(table, step, offset):"]
+    for at in whole.rings.values():
+        lines.append(f"    table[{at}] = table[{at + 1}] + ring_slot(step, table[{at + 2}]) * table[{at + 3}]")
+    lines += [f"    if {fast_fits}:", "        fast_loop(table)", "    else:", "        plain_loop(table)", ""]
+    return "\n".join(lines)

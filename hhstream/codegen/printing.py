@@ -21,8 +21,8 @@ def mangle(place: Symbol) -> str:
 class Printer:
     """Turns a kernel's statements into lines. A language overrides what it spells differently."""
 
-    def __init__(self, kernel: Kernel, first_name: int = 0) -> None:
-        self.kernel, self.first_name = kernel, first_name
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
 
     def literal(self, value: float) -> str:
         return repr(value)
@@ -44,7 +44,7 @@ class Printer:
 
     def body(self) -> Iterator[str]:
         statements = self.kernel.statements
-        uses = Counter(operand for statement in statements for operand in statement.operands if type(operand) is int)
+        uses = Counter(operand for statement in statements for operand in statement.inputs)
         texts: dict[int, str] = {}
         for number, statement in enumerate(statements):
             operands = [texts[x] if type(x) is int else self.literal(x) for x in statement.operands]
@@ -55,7 +55,7 @@ class Printer:
             else:
                 text = self._value(statement, operands)
                 if statement.place or uses[number] > 1 or len(text) > _LONGEST_INLINE:
-                    name = f"{f'{mangle(statement.place)}_' if statement.place else 't'}{self.first_name + number}"
+                    name = f"{f'{mangle(statement.place)}_' if statement.place else 't'}{number}"
                     yield self.assign(name, _bare(text), truth=statement.op in CONDITIONS)
                     text = name
                 texts[number] = text

@@ -4,13 +4,13 @@ Uncoupled cells take a step in one kernel. Coupled cells need each other's value
 so theirs is cut into a kernel before each exchange and a last one, which alone writes the states.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple
 
 from hhstream.codegen.arithmetic import CONDITIONS, Lowering
-from hhstream.codegen.exponentials import LIMITS, expand_exponentials
+from hhstream.codegen.exponentials import Limits, expand_exponentials
 from hhstream.codegen.quotients import merge_divisions
 from hhstream.model.diagram import GAP, THRESHOLD, VOLTAGE, Diagram, parameter, state
 from hhstream.model.expression import ZERO, Expr, Symbol, factors_of, hold, is_constant, lift, node, symbol, total, walk
@@ -31,6 +31,25 @@ class Statement(NamedTuple):
     op: str
     operands: tuple[int | float, ...] = ()
     place: Symbol | None = None  # what a `load` reads or a `store` writes
+
+    @property
+    def inputs(self) -> list[int]:
+        return [operand for operand in self.operands if isinstance(operand, int)]
+
+
+def pruned(statements: Sequence[Statement]) -> tuple[Statement, ...]:
+    """Drop the statements whose results nothing reads."""
+    needed: set[int] = set()
+    for number, statement in reversed(list(enumerate(statements))):
+        if number in needed or statement.op in ("store", "clear"):
+            needed.update([number, *statement.inputs])
+    renumbered = {old: new for new, old in enumerate(sorted(needed))}
+    return tuple(
+        statements[old]._replace(
+            operands=tuple(renumbered[x] if isinstance(x, int) else x for x in statements[old].operands)
+        )
+        for old in renumbered
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,17 +113,21 @@ def _last_outputs(diagram: Diagram, update: Update, checked: list[str]) -> dict[
     # Gates and synapses feed the voltage, so a fault in them shows there within the step.
     watched = [name for name, found in diagram.filters.items() if found.kind not in ("gate", "synapse")]
     size = hold(total(update.stores[name] for name in watched))
-    alarms = [node("ne", (node("sub", (size, size)), ZERO))]
+    poison = node("mul", (size, ZERO))  # 0, or NaN once a state is not finite
+    if diagram.has_voltage:
+        # No comparison with NaN holds, so the two that find a crossing find a fault too.
+        old, new, threshold = state(VOLTAGE), update.stores[VOLTAGE], hold(parameter(THRESHOLD) + poison)
+        calm = (node("le", (threshold, old)), node("lt", (new, threshold)))
+        alarms = [node("and", tuple(node("negation", (sign,)) for sign in calm))]
+        outputs |= {OLD_VOLTAGE: old, **dict(zip(SLOPES, update.slopes or (), strict=False))}
+    else:
+        alarms = [node("ne", (poison, ZERO))]
     if checked:
         bad_tau = lift(0)
         for number, name in enumerate(checked, start=1):
             bad_tau = node("where", (node("le", (update.taus[name], ZERO)), lift(number), bad_tau))
         outputs[BAD_TAU] = bad_tau
         alarms.append(bad_tau)
-    if diagram.has_voltage:
-        old, new, threshold = state(VOLTAGE), update.stores[VOLTAGE], parameter(THRESHOLD)
-        alarms.append(node("and", (node("lt", (old, threshold)), node("le", (threshold, new)))))
-        outputs |= {OLD_VOLTAGE: old, **dict(zip(SLOPES, update.slopes or (), strict=False))}
     return outputs | {ATTENTION: reduce(lambda left, right: node("or", (left, right)), alarms)}
 
 
@@ -142,7 +165,7 @@ def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[Kerne
     return tuple(kernels)
 
 
-def compile_update(diagram: Diagram, update: Update, precision: str, per_cell: Collection[str]) -> CellProgram:
+def compile_update(diagram: Diagram, update: Update, limits: Limits, per_cell: Collection[str]) -> CellProgram:
     """Optimise a step. `per_cell` names the parameters that differ between cells."""
     stages: dict[str, dict[Symbol, Expr]] = {}
     for exchange in update.exchanges:
@@ -156,8 +179,8 @@ def compile_update(diagram: Diagram, update: Update, precision: str, per_cell: C
     stages[LAST_STAGE] = _last_outputs(diagram, update, checked)
 
     roots = [value for outputs in stages.values() for value in outputs.values()]
-    roots = merge_divisions(expand_exponentials(roots, LIMITS[precision]), LIMITS[precision])
-    lowering = Lowering(per_cell)
+    roots = merge_divisions(expand_exponentials(roots, limits), limits)
+    lowering = Lowering(per_cell, keep_small_changes=limits.keeps_small_changes)
     lowering.lower(roots)
     optimised = iter(roots)
     for outputs in stages.values():

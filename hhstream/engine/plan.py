@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hhstream.codegen.exponentials import limits_of
 from hhstream.codegen.statements import CellProgram, compile_update
 from hhstream.config import schema
 from hhstream.engine.team import Team
@@ -151,7 +152,8 @@ class Plan:
         if kind not in self._compiled:
             try:
                 update = make_update(diagram, self.run.method, population.schedule)
-                self._compiled[kind] = update, compile_update(diagram, update, self.run.precision, per_cell)
+                limits = limits_of(self.run.precision, self.run.backend)
+                self._compiled[kind] = update, compile_update(diagram, update, limits, per_cell)
             except ArithmeticError:
                 raise population.place.error("the formulas of this cell overflow or divide by zero") from None
         plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell)

@@ -1,5 +1,6 @@
 """Everything that changes while a network runs, as arrays on the host."""
 
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,14 +14,20 @@ from hhstream.network.values import Numbers
 
 LAST_SPIKE = "last spike"  # in steps
 NEVER = -1e300
-_LINE = 64  # bytes
+_LINE, _PAGE = 64, 4096  # bytes
+_STARTS = itertools.count(0, -7 * _LINE)
 
 
 def aligned(count: int, dtype: DTypeLike) -> NDArray[Any]:
-    """Return zeros that start on a cache line, and share none with another array."""
+    """Return zeros that start on a cache line, and share none with another array.
+
+    Long arrays start at different places in a page. If rows began alike, a CPU would mistake the load from
+    one for a read of what it has just stored in another.
+    """
     size = count * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 2 * _LINE, np.uint8)
-    start = -raw.ctypes.data % _LINE
+    period = _PAGE if size >= _PAGE else _LINE
+    raw = np.zeros(size + period + _LINE, np.uint8)
+    start = (next(_STARTS) - raw.ctypes.data) % period
     return raw[start : start + size].view(dtype)
 
 

@@ -43,7 +43,7 @@ def test_schedules_predict_only_what_they_must():
     assert len(predicted("calcium_adaptation")) <= 1
 
 
-@pytest.mark.parametrize(("precision", "exponentials", "divisions"), [("float64", 1, 2), ("float32", 2, 4)])
+@pytest.mark.parametrize(("precision", "exponentials", "divisions"), [("float64", 1, 2), ("float32", 1, 4)])
 @pytest.mark.parametrize("cell", ["hodgkin_huxley", "traub_miles"])
 def test_rates_share_exponentials_and_divisions(cell, precision, exponentials, divisions):
     program = compiled(axons(cell=cell), **{"run.precision": precision}).program

@@ -11,16 +11,20 @@ from hhstream.codegen.native import kernel_definition, native_function
 
 def call(body, precision, inputs, outputs):
     source = (
-        "from hhstream.codegen.lane_functions import *\n"
-        "from hhstream.codegen.lane_functions import random_words\nfrom numba import uint32\n"
-        f"V = Lanes({precision}, 64)\n"
-        f"def kernel(table, step, offset):\n    for cell in range(0, table[0], 64):\n        {body}\n"
+        "from hhstream.codegen.kernel_names import *\n"
+        "from hhstream.codegen.lane_functions import random_words, store\nfrom numba import uint32\n"
+        f"V = Lanes({precision}, 64)\n{body}\n"
     )
     table = np.array([len(outputs), inputs.ctypes.data, outputs.ctypes.data])
     ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(native_function(source, kernel_definition(source)))(
         table.ctypes.data, 0, 0
     )
     return outputs
+
+
+def apply(function, x):
+    loop = f"loop, _ = cell_loop(V, lambda cells: cells.store(2, {function}(cells.load(1))), pipeline=False)"
+    return call(f"{loop}\ndef kernel(table, step, offset):\n    loop(table)", x.dtype.name, x, np.empty_like(x))
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
@@ -30,7 +34,7 @@ def test_error_bounds(function, most_ulp, precision):
     rng = np.random.default_rng(0)
     x = np.concatenate([rng.uniform(-reach, reach, 2**17), rng.uniform(-1, 1, 2**17)])
     x = (np.exp(x) if function == "log" else x).astype(precision)
-    got = call(f"store(V, table[2], cell, {function}(load(V, table[1], cell)))", precision, x, np.empty_like(x))
+    got = apply(function, x)
     exact = (np.log if function == "log" else np.exp)(x.astype(np.longdouble))
     assert np.max(np.abs(got - exact) / np.spacing(np.abs(exact).astype(precision))) <= most_ulp
 
@@ -39,14 +43,15 @@ def test_error_bounds(function, most_ulp, precision):
 @pytest.mark.parametrize("function", ["exp", "log"])
 def test_special_values(function, precision):
     x = np.resize(np.array([0, 1, -1e4, 1e4, np.inf, -np.inf, np.nan], precision), 64)
-    got = call(f"store(V, table[2], cell, {function}(load(V, table[1], cell)))", precision, x, np.empty_like(x))
+    got = apply(function, x)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(got, getattr(np, function)(x), rtol=1e-6)
 
 
 def test_philox_gives_its_published_answer():
     """The known-answer vector of Random123 for Philox4x32-7, with counter and key zero."""
-    words = call("store(V, table[2], cell, random_words(0, 0, 0))", "uint32", np.zeros(1), np.empty(64, np.uint32))
+    kernel = "def kernel(table, step, offset):\n    store(V, table[2], 0, random_words(0, 0, 0))"
+    words = call(kernel, "uint32", np.zeros(1), np.empty(64, np.uint32))
     assert words[::16].tolist() == [0x5F6FB709, 0x0D893F64, 0x4F121F81, 0x4F730A48]
 
 

@@ -21,13 +21,9 @@ from hhstream.model.diagram import INJECTED, THRESHOLD, VOLTAGE
 from hhstream.model.expression import Symbol
 from hhstream.network.parts import GROUP, Noise, PoissonInput, padded
 
-_CACHED_ROW_BYTES = 1 << 16  # with longer rows than this, the states no longer fit the second-level cache
-
 
 def kernel_source(kernel: Kernel, precision: str) -> str:
-    """Two registers' worth of cells at a time hides latency, and a kilobyte of each row stays in cache."""
-    size = np.dtype(precision).itemsize
-    return numba_source(kernel, precision, max(8, 2 * vector_bytes() // size), 1024 // size)
+    return numba_source(kernel, precision, vector_bytes())
 
 
 @lru_cache(maxsize=256)
@@ -57,8 +53,6 @@ class CellTasks:
             for found in self.population.inputs
             if isinstance(found, Noise | PoissonInput)
         ]
-        cells = sum(len(other.population.owned) for other in plan.cells.values())
-        self.beyond_cache = cells * plan.real.itemsize > _CACHED_ROW_BYTES
         self.checked = self.cell.checked
         self.detectors: list[tuple[Tile, Job]] = []
         self._feeds: dict[Symbol, Feed] = {}
@@ -152,11 +146,11 @@ class CellTasks:
         """Return the task of the kernel that leads up to `stage`, if there is one. See `numba_source`."""
         for kernel in self.cell.program.kernels:
             if kernel.stage == stage:
-                words = [tile.count, address(self.uniform), address(self.attention(tile)), self.beyond_cache]
+                words = [tile.count, address(self.uniform), address(self.attention(tile))]
                 words += [address(self.row(place, tile)) for place in kernel.rows]
                 for synapse in kernel.rings:
                     ring = self.ring(synapse, tile.first)
-                    words += [address(ring["ring"]), ring["slots"], self.state.rings[synapse].strides[0]]
+                    words += [0, address(ring["ring"]), ring["slots"], self.state.rings[synapse].strides[0]]
                 table = np.array(words, np.int64)
                 return [Task(_kernel_function(kernel, self.precision), address(table), table)]
         return []

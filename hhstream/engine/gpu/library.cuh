@@ -11,6 +11,7 @@ typedef unsigned int u32;
 FUNCTION real minimum(real x, real y) { return y < x ? y : x; }  // both pass on a NaN in x
 FUNCTION real maximum(real x, real y) { return y > x ? y : x; }
 FUNCTION real where(bool condition, real yes, real no) { return condition ? yes : no; }
+FUNCTION bool negation(bool condition) { return !condition; }
 FUNCTION i64 least(i64 a, i64 b) { return a < b ? a : b; }
 FUNCTION i64 greatest(i64 a, i64 b) { return a > b ? a : b; }
 FUNCTION i64 nearest(float x) { return llrintf(x); }

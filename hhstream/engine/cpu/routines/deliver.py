@@ -10,13 +10,12 @@ Arrivals are added by step, then pathway, then source cell, on any number of thr
 import math
 from typing import Any
 
-from numba import float64, int32, uint32
+from numba import float64, uint32
 
 from hhstream.codegen.lane_functions import Lanes, load, pair, prefetch, ring_slot, spread, store
 from hhstream.engine.cpu.jobs import Deliver, SpikeLog
 from hhstream.engine.cpu.routines.machine import JobType, address_of, view
 
-_LINE = Lanes(int32, 16)
 _LOG = JobType(SpikeLog.kinds)
 
 
@@ -34,7 +33,7 @@ def define(real: Any) -> Any:
             for entry in range(first, last):
                 row = job.row_starts[log.cells[entry]]
                 for line in range(row, min(job.row_stops[log.cells[entry]] + 15, row + 128), 16):
-                    prefetch(_LINE, targets, line)
+                    prefetch(address_of(targets) + 4 * line)
             for entry in range(first, last):
                 start, stop = job.row_starts[log.cells[entry]], job.row_stops[log.cells[entry]]
                 fraction = log.fractions[entry]

@@ -13,7 +13,7 @@ def define(real: Any) -> Any:
     V = Lanes(real, _WIDTH)
 
     def sample(job: Sample, step: int, offset: int) -> None:
-        if job.stride > 1 and ring_slot(step, job.stride):
+        if ring_slot(step, job.stride):
             return
         row, cells, out = job.row, job.cells, job.out
         at = (offset // job.stride if job.stride > 1 else offset) * job.frame_width

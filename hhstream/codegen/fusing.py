@@ -1,0 +1,21 @@
+"""Choosing the fused multiply-adds. Left to LLVM, two forms of one kernel might round differently."""
+
+from collections import Counter
+from dataclasses import replace
+
+from hhstream.codegen.statements import Kernel, Statement, pruned
+
+# By the operation, and by which of its operands is the product: a b + c, a b - c and c - a b.
+_FUSED = {("add", 0): "fma", ("add", 1): "fma", ("sub", 0): "fms", ("sub", 1): "fnma"}
+MULTIPLICATIONS = ("mul", *dict.fromkeys(_FUSED.values()))  # each multiplies its first two operands
+
+
+def fuse_multiply_adds(kernel: Kernel) -> Kernel:
+    """Fuse each product that nothing but one sum or difference reads."""
+    statements = list(kernel.statements)
+    uses = Counter(operand for statement in statements for operand in statement.inputs)
+    for number, (op, operands, _) in enumerate(kernel.statements):
+        for side, operand in enumerate(operands if op in ("add", "sub") else ()):
+            if isinstance(operand, int) and statements[operand].op == "mul" and uses[operand] == 1:
+                statements[number] = Statement(_FUSED[op, side], (*statements[operand].operands, operands[1 - side]))
+    return replace(kernel, statements=pruned(statements))

@@ -1,0 +1,128 @@
+"""Scheduling a step as a software pipeline, by modulo scheduling.
+
+A cell's step is one long chain: an exponential, then the gates' divisions, then the voltage's. A CPU
+looks too few instructions ahead to overlap that chain for several vectors of cells. So each turn of the
+loop works on several vectors, at a different stage for each, and few instructions have to wait.
+
+Time is counted in slots. A slot is what one vector instruction takes to start, about half a cycle.
+"""
+
+from typing import NamedTuple
+
+from hhstream.codegen.tracing import Operation
+
+_WRITE_SLOTS = {"store": 2, "store_bits": 2, "clear_arrivals": 4}
+_READS = ("load", "load_to_copy", "arrivals")
+_DIVISION_SLOTS, _DIVIDER_SLOTS = 3, 24  # to start a division, and until the divider can take the next
+_LATENCY = 12  # half as long again as a multiplication's. Such slack is worth more than the registers that it takes
+_MOST_STAGES = 7  # filling and draining the pipeline repeats the code once for each
+# Redone wherever they are read. They cost no slot, and would hold a register in between.
+_REPEATED = {"literal", "uniform", "load", "bits_as", "__neg__", "__invert__"}
+
+
+class Schedule(NamedTuple):
+    """An operation at time t is in the stage t // turn. The loop has its operations in the order of t % turn."""
+
+    times: dict[Operation, int]  # but for the repeated ones
+    turn: int
+
+    @property
+    def stages(self) -> int:
+        return max(self.times.values()) // self.turn + 1
+
+    def last_stages(self) -> dict[Operation, int]:
+        """Return the last stage that reads each result."""
+        readers = sorted(self.times, key=self.times.__getitem__)
+        return {source: self.times[reader] // self.turn for reader in readers for source in _sources(reader)}
+
+
+def _reach(operation: Operation) -> list[Operation]:
+    """Return an operation's inputs, and those of its repeated inputs."""
+    return [found for x in operation.inputs for found in [x, *(_reach(x) if x.name in _REPEATED else ())]]
+
+
+def _sources(operation: Operation) -> list[Operation]:
+    return [found for found in _reach(operation) if found.name not in _REPEATED]
+
+
+def _rows_read(operation: Operation) -> set[int]:
+    """A row goes by its entry in the kernel's table."""
+    return {found.arguments[0] for found in [operation, *_reach(operation)] if found.name in _READS}
+
+
+def _divides(operation: Operation) -> bool:
+    return "truediv" in operation.name or (operation.name == "llvm_function" and operation.arguments[1] == "sqrt")
+
+
+def _slots(operation: Operation) -> int:
+    return _DIVISION_SLOTS if _divides(operation) else _WRITE_SLOTS.get(operation.name, 1)
+
+
+class _Planner:
+    """Places operations in the slots of a turn, each at least `latency` slots after those that it reads."""
+
+    def __init__(self, operations: list[Operation], latency: int) -> None:
+        self.operations, self.latency = operations, latency
+        self.turn = sum(map(_slots, operations)) + 1
+        self.free = set(range(self.turn))
+        self.times: dict[Operation, int] = {}
+        self.last_reads: dict[int, int] = {}
+        self.divisions: list[int] = []
+        self.spacing = min(_DIVIDER_SLOTS, self.turn // (sum(map(_divides, operations)) + 1))
+
+    def delay(self, operation: Operation) -> int:
+        return self.latency * (4 if _divides(operation) else 1)
+
+    def place(self, operation: Operation, time: int, direction: int) -> None:
+        """Take the first free slots from `time` on, going forwards or backwards."""
+        turn, spacing = self.turn, self.spacing
+        free = [t for t in range(time, time + direction * turn, direction) if t % turn in self.free]
+        if _divides(operation):
+            apart = (all(spacing <= (t - other) % turn <= turn - spacing for other in self.divisions) for t in free)
+            first = next((n for n, fits in enumerate(apart) if fits), 0)
+            free = free[first:] + free[:first]
+            self.divisions.append(free[0])
+        self.times[operation] = free[0]
+        self.free -= {t % turn for t in free[: _slots(operation)]}
+        for row in _rows_read(operation):
+            self.last_reads[row] = max(self.last_reads.get(row, free[0]), free[0])
+
+    def ready(self, operation: Operation) -> int:
+        """Return when its inputs are there and, for a write, when the old values are no longer needed."""
+        times = [self.times[source] + self.delay(source) for source in _sources(operation)]
+        rows = set() if times else _rows_read(operation)  # with nothing to wait for, it joins the rows' other readers
+        rows |= {operation.arguments[0]} if operation.name in _WRITE_SLOTS else set()
+        return max([*times, *(self.last_reads[row] + 1 for row in rows & self.last_reads.keys())], default=-self.turn)
+
+    def schedule(self) -> Schedule:
+        """Place what the longest chain's end needs as late as possible, and then the rest as early."""
+        depth: dict[Operation, int] = {}
+        for operation in self.operations:
+            depth[operation] = max((depth[x] + self.delay(x) for x in _sources(operation)), default=0)
+        read = set().union(*map(_rows_read, self.operations))
+        ends = [x for x in self.operations if x.name in _WRITE_SLOTS and x.arguments[0] not in read]
+        deadlines = {max(ends, key=depth.__getitem__): 0} if ends else {}  # no such write waits for a read
+        for operation in sorted(self.operations, key=depth.__getitem__)[::-1]:
+            if operation in deadlines:
+                self.place(operation, deadlines[operation], -1)
+                for source in _sources(operation):
+                    deadlines[source] = min(deadlines.get(source, 0), self.times[operation] - self.delay(source))
+        for operation in self.operations:
+            if operation not in self.times:
+                self.place(operation, self.ready(operation), 1)
+        start = min(self.times.values())
+        return Schedule({operation: time - start for operation, time in self.times.items()}, self.turn)
+
+
+def in_order(operations: list[Operation]) -> Schedule:
+    """Return the schedule that has one stage."""
+    placed = [operation for operation in operations if operation.name not in _REPEATED]
+    placed.sort(key=lambda operation: operation.name in _WRITE_SLOTS)  # every read comes before every write
+    return Schedule({operation: time for time, operation in enumerate(placed)}, len(placed))
+
+
+def pipelined(operations: list[Operation]) -> Schedule:
+    """Return the schedule with the most slack that is not too deep."""
+    plain = in_order(operations)
+    schedules = (_Planner(list(plain.times), latency).schedule() for latency in range(_LATENCY, 0, -2))
+    return next((found for found in schedules if found.stages <= _MOST_STAGES), plain)

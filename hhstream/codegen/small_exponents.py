@@ -1,0 +1,65 @@
+"""A shorter kernel for the usual range of voltages.
+
+The base that a cell's rates share is often as gentle as exp(v/360). Over hundreds of mV its exponent is
+then so small that it needs no range reduction, and no power of it saturates. While that holds, the
+kernel without those steps gives the same bits as the whole one.
+"""
+
+import math
+from dataclasses import replace
+
+from hhstream.codegen.statements import Kernel, Statement, pruned
+from hhstream.model.diagram import VOLTAGE
+from hhstream.model.expression import Symbol
+
+SMALL = 0.3465  # just under ln(2)/2, below which range reduction changes nothing
+EXPONENT = Symbol("exponent", "")
+_LEAST_REACH = 120  # mV to either side, over which an exponent has to stay small to be worth a try
+
+
+def _unclamped(statements: list[Statement], operand: int | float) -> int | float:
+    """Look through clamps that leave a small value alone."""
+    while isinstance(operand, int) and statements[operand].op in ("min", "max"):
+        op, (value, limit), _ = statements[operand]
+        if isinstance(limit, int) or (limit if op == "min" else -limit) < SMALL:
+            break
+        operand = value
+    return operand
+
+
+def _is_gentle(statements: list[Statement], operand: int | float) -> bool:
+    """Whether it is slope × v, plus some offset, with a gentle slope."""
+    if isinstance(operand, float) or statements[operand].op not in ("mul", "fma"):
+        return False
+    slope, factor, *offset = statements[operand].operands
+    gentle = isinstance(slope, float) and abs(slope) * _LEAST_REACH <= SMALL
+    fixed = all(isinstance(x, float) or statements[x].op == "load" for x in offset)
+    return gentle and fixed and isinstance(factor, int) and statements[factor].place == Symbol("state", VOLTAGE)
+
+
+def assume_small_exponents(kernel: Kernel) -> Kernel:
+    """Turn each gentle exponential into `small_exp`, and drop the clamps that cannot act on its powers."""
+    statements: list[Statement] = []
+    same_as: dict[int, int] = {}
+    reach: dict[int | float, float] = {}  # a bound on |log| of each power of a small exponential
+    for number, statement in enumerate(kernel.statements):
+        operands = tuple(same_as.get(x, x) if isinstance(x, int) else x for x in statement.operands)
+        known = [isinstance(x, int) and x in reach for x in operands]
+        statement = statement._replace(operands=operands)
+        if statement.op == "bounded_exp" and _is_gentle(statements, exponent := _unclamped(statements, operands[0])):
+            statement, reach[number] = Statement("small_exp", (exponent,)), SMALL * (1 + 1e-4)
+        elif statement.op == "mul" and all(known):
+            reach[number] = sum(reach[x] for x in operands)
+        elif statement.op in ("min", "max") and known[0] and isinstance(limit := operands[1], float):
+            extreme = math.exp(reach[operands[0]])
+            if extreme < limit if statement.op == "min" else 1 / extreme > limit:
+                same_as[number] = int(operands[0])
+        statements.append(statement)
+    return replace(kernel, statements=pruned(statements))
+
+
+def small_exponents(kernel: Kernel) -> Kernel:
+    """Return the part of a kernel that works out what it assumes to be small, and stores that in EXPONENT."""
+    statements = [Statement("unused") if x.op in ("store", "clear") else x for x in kernel.statements]
+    statements += [Statement("store", x.operands, EXPONENT) for x in kernel.statements if x.op == "small_exp"]
+    return replace(kernel, statements=pruned(statements))
