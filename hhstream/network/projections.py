@@ -18,9 +18,9 @@ from hhstream.model.diagram import GAP
 from hhstream.network.connectivity import Indices, Rule
 from hhstream.network.parts import Coupling, Network, Pathway, Pool, Population
 from hhstream.network.randomness import Stream
+from hhstream.network.rows import sort_into_rows
 from hhstream.network.values import Numbers, Values, part_of
 
-_BATCH, _BATCH_PER_SOURCE = 1 << 18, 3  # connections are sorted this many at a time, whichever is more
 _NOWHERE = np.arange(0)
 
 
@@ -114,47 +114,22 @@ def plan_projection(
     return projection
 
 
-def _batches(group: list[Projection], network: Network) -> Iterator[list[Any]]:
-    """Yield the columns of a pathway (source, receptor, weight, delay), a batch at a time."""
-    receptors = network.receptors(group[0].synapse.name)
-    waiting: list[tuple[Any, ...]] = []
-    count = 0
-
-    def joined() -> list[Any]:
-        return [np.concatenate(column) if np.ndim(column[0]) else None for column in zip(*waiting, strict=True)]
-
-    for projection in group:
-        for sources, targets, weight, delay in projection.connections(projection.target):
-            waiting.append((sources, targets + receptors[projection.target.name].start, weight, delay))
-            if (count := count + len(sources)) >= max(_BATCH, _BATCH_PER_SOURCE * projection.rule.sizes[0]):
-                yield joined()
-                waiting, count = [], 0
-    if count:
-        yield joined()
-
-
 def _pathway(group: list[Projection], network: Network) -> Pathway:
-    """Sort connections into rows by source. They are drawn twice: to count them, then to place them."""
-    first, size = group[0], group[0].rule.sizes[0]
-    starts = np.zeros(size + 1, np.int64)
-    for projection in group:
-        count = 0
-        for block in projection.rule.blocks(projection.target.owned):
-            sources = block.sources[_owned(block.targets, projection.target)]
-            np.add.at(starts[1:], sources, 1)
-            count += len(sources)
-        network.connections.append((first.source, projection.target.name, first.synapse.name, count))
-    np.cumsum(starts, out=starts)
-    weight, delay = (np.empty(starts[-1], np.float32) if one is None else one for one in first.shared)
-    targets, free = np.empty(starts[-1], np.int32), starts[:-1].copy()
-    for sources, *columns in _batches(group, network):
-        keys = np.sort((sources << 32) | np.arange(len(sources)))  # a stable sort, at a plain sort's speed
-        counts = np.bincount(sources, minlength=size)
-        slots = np.repeat(free - np.cumsum(counts) + counts, counts) + np.arange(len(keys))
-        free += counts
-        for table, column in zip((targets, weight, delay), columns, strict=True):
-            if isinstance(table, np.ndarray):
-                table[slots] = column[keys & 0xFFFFFFFF]
+    first, shared = group[0], group[0].shared
+    receptors = network.receptors(first.synapse.name)
+
+    def blocks() -> Iterator[list[Any]]:
+        for projection in group:
+            count, target = 0, projection.target
+            for sources, targets, *values in projection.connections(target):
+                count += len(sources)
+                own = (column for column, one in zip(values, shared, strict=True) if one is None)
+                yield [sources, targets + receptors[target.name].start, *own]
+            network.connections.append((first.source, target.name, first.synapse.name, count))
+
+    expected = sum(p.rule.expected_count * len(p.target.owned) / max(p.target.size, 1) for p in group)
+    starts, (targets, *own) = sort_into_rows(blocks(), first.rule.sizes[0], expected, shared.count(None))
+    weight, delay = (own.pop(0) if one is None else one for one in shared)
     return Pathway(first.source, first.synapse, starts, targets, weight, delay)
 
 

@@ -7,6 +7,7 @@ from support import axons
 
 import hhstream
 from hhstream.config.loading import load_config
+from hhstream.network import rows
 from hhstream.network.build import build_network
 from hhstream.network.parts import Share
 
@@ -187,3 +188,19 @@ def test_values_and_spike_trains_from_files(tmp_path):
     )
     assert built.sizes["cue"] == 3
     np.testing.assert_array_equal(built.sources["cue"].trains.between(0, 9), [[1, 2], [0, 2]])
+
+
+@pytest.mark.parametrize("values", [0, 2])
+def test_rows_come_out_as_a_stable_sort_would_give_them(values, monkeypatch):
+    """With batches and ranges this small, it takes the path of a very large network."""
+    monkeypatch.setattr(rows, "_LEAST_BATCH", 1)
+    monkeypatch.setattr(rows, "_CONNECTIONS_A_RANGE", 1000)
+    rng = np.random.default_rng(0)
+    sources = np.where(rng.random(9000) < 0.6, 7, rng.integers(60, 300, 9000))  # one long row, and some empty ranges
+    columns = [sources, np.sort(rng.integers(0, 2**31, 9000)), *rng.random((values, 9000))]
+    blocks = ([column[at : at + 70] for column in columns] for at in range(0, 9100, 70))
+    starts, tables = rows.sort_into_rows(blocks, 300, 9000, values)
+    order = np.argsort(sources, kind="stable")
+    np.testing.assert_array_equal(starts, np.searchsorted(sources[order], np.arange(301)))
+    for table, column in zip(tables, columns[1:], strict=True):
+        np.testing.assert_array_equal(table, column[order].astype(table.dtype))
