@@ -1,7 +1,7 @@
 """Writing a generated step as a loop over vectors of cells, which numba code can call."""
 
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from llvmlite import ir
@@ -52,9 +52,11 @@ class Cells:
         zeros.store(self._entry(entry), self._builder.add(self._cell, self._cell))
 
     def store_bits(self, entry: int, mask: Vector) -> None:
-        builder, word = self._builder, ir.IntType(self._lanes.count)
-        place = element_at(builder, self._entry(entry), word, builder.udiv(self._cell, _INDEX(self._lanes.count)))
-        builder.store(builder.bitcast(mask.value, word), place, align=1)
+        """A vector of fewer than 8 cells takes a whole byte, and so has to be the only one."""
+        builder, count = self._builder, self._lanes.count
+        word = ir.IntType(max(count, 8))
+        place = element_at(builder, self._entry(entry), word, builder.udiv(self._cell, _INDEX(count)))
+        builder.store(builder.zext(builder.bitcast(mask.value, ir.IntType(count)), word), place, align=1)
 
 
 def _entries(builder: Any, table: Any) -> Callable[[int], Any]:
@@ -156,7 +158,6 @@ def cell_loop(lanes: Lanes, step: Callable[[Any], None], *, pipeline: bool) -> t
     """Return f(table), which takes every cell through `step`, and the fewest cells that it can take."""
     operations = Trace(lanes, step).operations
     schedule = pipelined(operations) if pipeline else in_order(operations)
-    loop = _on_table(
-        "pipeline" if pipeline else "plain_loop", types.boolean, lambda *place: _write_loop(*place, lanes, schedule)
-    )
+    write = partial(_write_loop, lanes=lanes, schedule=schedule)
+    loop = _on_table("pipeline" if pipeline else "plain_loop", types.boolean, write)
     return loop, (schedule.stages - 1) * lanes.count + 1

@@ -63,7 +63,8 @@ def _optimised_module(function: Callable[..., None], argument: Any) -> Any:
 
     signature = numba.void(argument, numba.int64, numba.int64)
     compiled = numba.cfunc(signature, error_model="numpy", boundscheck=False, _nrt=False)(function)
-    module = llvm.parse_assembly(compiled.inspect_llvm())
+    # numba's wrapper forbids inlining the function itself, which would cost every task a second call.
+    module = llvm.parse_assembly(re.sub(r"(call .*@_ZN.*\)) #\d+", r"\1", compiled.inspect_llvm()))
     for part in [*module.functions, *module.global_variables]:
         if part.name == compiled.native_name:
             part.name = _ENTRY

@@ -7,8 +7,9 @@ A kernel gets one table of 64-bit integers:
     for each of `kernel.rings`: room for the address of the present slot, and then the ring's address,
         its number of slots, and the bytes from slot to slot
 
-It has two loops, which give the same bits. The fast one is a pipeline, and may assume small exponents.
-The plain one takes any voltage, and cells too few to fill the pipeline.
+Its three loops give the same bits. The fast one is a pipeline, and may assume small exponents. The plain
+one takes any voltage, and cells too few to fill the pipeline. The narrow one spares a lone cell the wide
+instructions, which slow the CPU's clock.
 """
 
 from hhstream.codegen.fusing import fuse_multiply_adds
@@ -18,6 +19,7 @@ from hhstream.codegen.statements import ATTENTION, Kernel
 from hhstream.model.expression import Symbol
 
 _CELLS, _CONSTANTS, _ATTENTION, _HEADER = range(4)
+_NARROW = 2  # cells
 _RENAMED = {"min": "minimum", "max": "maximum", "abs": "absolute", "pow": "power"}
 
 
@@ -64,6 +66,7 @@ def numba_source(kernel: Kernel, precision: str, register_bytes: int) -> str:
     short = assume_small_exponents(whole.kernel)
     lines = ["from hhstream.codegen.kernel_names import *", *whole.definition("whole_step")]
     loops = [f"V = Lanes({precision}, {lanes})", "plain_loop, _ = cell_loop(V, whole_step, pipeline=False)"]
+    loops.append(f"narrow_loop, _ = cell_loop(Lanes({precision}, {_NARROW}), whole_step, pipeline=False)")
     fast_step, fast_fits = "whole_step", f"table[{_CELLS}] >= fewest_cells"
     if (exponents := small_exponents(short)).statements:
         lines += _NumbaPrinter(short, kernel).definition("short_step")
@@ -74,5 +77,6 @@ def numba_source(kernel: Kernel, precision: str, register_bytes: int) -> str:
     lines += ["", "", *loops, "", "", "def kernel(table, step, offset):"]
     for at in whole.rings.values():
         lines.append(f"    table[{at}] = table[{at + 1}] + ring_slot(step, table[{at + 2}]) * table[{at + 3}]")
-    lines += [f"    if {fast_fits}:", "        fast_loop(table)", "    else:", "        plain_loop(table)", ""]
+    lines += [f"    if table[{_CELLS}] <= {_NARROW}:", "        narrow_loop(table)"]
+    lines += [f"    elif {fast_fits}:", "        fast_loop(table)", "    else:", "        plain_loop(table)", ""]
     return "\n".join(lines)

@@ -58,7 +58,7 @@ class Feeder:
         """A parameter is its own value where no drive replaces it; a current is a plain sum."""
         population, steps = self.cell.population, Steps(first, count, self.dt, port.tap)
         level, terms, taken = np.zeros(count), [], []
-        share_left = np.full(count, float(port.tap != "slope"))
+        share_left: Any = float(port.tap != "slope")  # of each step, in which no drive replaces the parameter
         base = population.parameters.get(port.name, 0.0)
 
         def series(first_cell: int, row: Any, weights: Floats) -> Term:
@@ -76,7 +76,7 @@ class Feeder:
                 inside = Steps(first, count, self.dt, "whole").coverage(low, high) == 1
                 (moments.weights if isinstance(moments, Blend) else moments)[~inside] = 0
             elif port.name != INJECTED and drive.cells is None:
-                share_left -= steps.coverage(low, high)
+                share_left = share_left - steps.coverage(low, high)
             elif port.name != INJECTED:
                 reach = self._prepared(drive)[0]
                 taken.append(
@@ -92,7 +92,7 @@ class Feeder:
                 terms.append(series(reach.first, row, moments))
         if np.ndim(base):
             everywhere = Reach(Input(None, 0, 0, population.place), population.owned)
-            taken.insert(0, series(0, everywhere.row(base, self.real), share_left))
+            taken.insert(0, series(0, everywhere.row(base, self.real), np.full(count, share_left)))
         else:
             level += base * share_left
         if len(self._amplitudes) > len(population.inputs):  # live inputs come and go

@@ -25,7 +25,7 @@ from hhstream.results.batch import Batch, joined_by_cell
 
 _CHUNK_SECONDS = 0.2
 _CHUNK_BYTES = 16e6  # for frames, samples and source spikes, each
-_MOST_CHUNK_STEPS = 32768
+_MOST_CHUNK_STEPS = 65536
 _GATE_EXCESS = 0.11  # how far a gate may leave 0 to 1 before the step is called too coarse
 
 
@@ -191,7 +191,7 @@ class Stepper:
         batch = Batch(first, last)
         for name in plan.recording.spikes:
             if name in plan.cells:
-                batch.spikes[name] = _by_time(outcome.spikes[name], plan.dt)
+                batch.spikes[name] = _by_time(outcome.spikes[name], first, last, plan.dt)
             elif self.team.leads:
                 batch.spikes[name] = plan.network.sources[name].trains.between(first * plan.dt, last * plan.dt)
         for trace in plan.recording.traces:
@@ -203,14 +203,25 @@ class Stepper:
         return batch
 
 
-def _by_time(parts: list[Events], dt: float) -> tuple[Any, Any]:
-    times = np.concatenate([np.empty(0), *((part.steps + part.fractions) * dt for part in parts)])
-    # Ties must stay in order of cell. A stable sort is slower, unless they are common.
-    few = times[:64]
-    order = np.argsort(times) if len(np.unique(few)) == len(few) else None
-    if order is None or not np.all(np.diff(times[order])):
-        order = np.argsort(times, kind="stable")
-    return times[order], np.concatenate([np.empty(0, np.int64), *(part.cells for part in parts)])[order]
+def _by_time(parts: list[Events], first: int, last: int, dt: float) -> tuple[Any, Any]:
+    """Return the times and cells of the spikes of some steps, by time and then in the order of the parts."""
+    if not parts:
+        return np.empty(0), np.empty(0, np.int64)
+    steps, fractions, cells = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    when = steps + fractions
+    # A plain sort of the leading digits, with each spike's place as the rest, is several times quicker than argsort.
+    bits = len(when).bit_length()
+    order = np.multiply(when - first, 2.0 ** (62 - bits) / (last - first), out=np.empty_like(steps), casting="unsafe")
+    order <<= bits
+    order |= np.arange(len(when))
+    order.sort()
+    order &= (1 << bits) - 1
+    when *= dt
+    times = when.take(order)
+    if np.any((times[1:] <= times[:-1]) & ((times[1:] < times[:-1]) | (order[1:] < order[:-1]))):
+        order = np.argsort(when, kind="stable")
+        times = when.take(order)
+    return times, cells.take(order).astype(np.int64)
 
 
 def _frames(trace: TraceSpec, cell: CellPlan, samples: list[Any], frames: range) -> Any:

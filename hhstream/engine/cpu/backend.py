@@ -12,6 +12,7 @@ import ctypes
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ class CpuBackend:
         self.delivery_segments = self._plan_tasks(cut_tiles(plan, self.threads))
         spins = _SPINS if self.threads * plan.team.neighbours <= usable_cores() else 0
         self.drivers = [self._driver(self.lists, thread, spins) for thread in range(self.threads)]
-        self.solo, self.solo_until = self._driver(self.lists.merged(), 0, 0), 0.0
+        self.solo_until = 0.0
         self.drive = _ROUTINE(self.drivers[0].function)
         self.workers = ThreadPoolExecutor(self.threads - 1, "hhstream") if self.threads > 1 else None
 
@@ -69,6 +70,11 @@ class CpuBackend:
         fields = {"epoch": self.plan.epoch, "control": self.control, "time": np.zeros(2, np.int64), "spins": spins}
         fields |= {"threads": lists.threads, "leads": int(thread == 0), **lists.tables(thread), **_system_calls()}
         return jobs.Drive(self.plan.run.precision, **fields)
+
+    @cached_property
+    def solo(self) -> jobs.Drive:
+        """All threads' work, for one thread."""
+        return self._driver(self.lists.merged(), 0, 0)
 
     def _finish_step(self, tile: Tile) -> list[Any]:
         cell = self.cells[tile.population]
@@ -141,7 +147,7 @@ class CpuBackend:
         self.remote.end()
         for name, cell in self.cells.items() if chunk.first >= 0 else ():
             outcome.spikes[name] = [
-                log.read(chunk.first, range(outcome.count)) for log in self.logs[name] if log.ends[outcome.count]
+                log.read(range(outcome.count)) for log in self.logs[name] if log.ends[outcome.count]
             ]
             outcome.samples[name] = cell.frames
             if self.control[jobs.STOP_AT] < chunk.count:

@@ -84,7 +84,7 @@ class Job:
 @cache
 def _compiled(job: type[Job], precision: str) -> int:
     here = Path(__file__)
-    sources = [here, *(here.parent / "routines" / f"{name}.py" for name in (job.routine, "machine"))]
+    sources = [here, *(here.parent / "routines" / f"{name}.py" for name in (job.routine, "machine", "ticks"))]
     constants = (backend.TICK_BITS, backend.SCRAMBLE, RINGING_STEPS)
     return native_function(f"{job.routine} {precision} {constants} {fingerprint(*sources)}", job.definition(precision))
 
@@ -119,8 +119,9 @@ class SpikeLog(Job):
     """The spikes of a chunk. Those of step `offset` are the entries from ends[offset] to ends[offset + 1]."""
 
     ends: Int64s
-    cells: Int32s
+    steps: Int64s
     fractions: Doubles
+    cells: Int32s
 
 
 class Detect(Job, routine="detect"):
@@ -146,8 +147,8 @@ class Detect(Job, routine="detect"):
     state_count: Int
     gate_count: Int
     watch_steps: Int
-    watched: Int  # the cell whose gates are looked at; one that fires takes over once `watch_left` runs out
-    watch_left: Int
+    watched: Int  # the cell whose gates are looked at; one that fires takes over from the step `watch_until` on
+    watch_until: Int
     gate_excess: Float  # out
     ringing: Int  # out
     fault: Int  # out: 1 + the index of a state that is not finite, or minus the code of a bad tau
@@ -181,6 +182,7 @@ class Deliver(Job, routine="deliver"):
     steps_per_ms: Float
     slack: Float
     soonest: Int  # the fewest steps ahead that an arrival may land
+    beyond_cache: Int  # whether the ring is so large that it pays to fetch its places ahead
     ring: Reals
     slots: Int
     receptors: Int

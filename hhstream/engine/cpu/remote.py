@@ -72,9 +72,7 @@ class Remote:
         def share(step: int, offset: int) -> None:
             first, offsets = step - offset, range(self.shared_steps, offset + 1)
             self.shared_steps = offset + 1
-            mine = {
-                name: in_step_order([log.read(first, offsets) for log in logs[name]]) for name in senders if logs[name]
-            }
+            mine = {name: in_step_order([log.read(offsets) for log in logs[name]]) for name in senders if logs[name]}
             gathered = self.team.gather_all((int(self.control[jobs.STOP_AT]), mine))
             self.control[jobs.STOP_AT] = min(stop_at for stop_at, _ in gathered)
             for (rank, name), log in others.items():

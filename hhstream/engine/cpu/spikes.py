@@ -13,6 +13,8 @@ from hhstream.engine.plan import DELAY_SLACK, Plan
 from hhstream.engine.state import State, aligned
 from hhstream.network.parts import Pathway, extent
 
+_CACHED_RING_BYTES = 4e6
+
 
 class Log:
     """The spikes of a range of one population's cells, with their efficacy at each plastic synapse."""
@@ -36,8 +38,8 @@ class Log:
         self._allocate(capacity)
 
     def _allocate(self, capacity: int) -> None:
-        self.cells, self.fractions = np.empty(capacity, np.int32), np.empty(capacity)
-        self.job.set(cells=self.cells, fractions=self.fractions)
+        self.events = Events(np.empty(capacity, np.int64), np.empty(capacity), np.empty(capacity, np.int32))
+        self.job.set(**self.events._asdict())
         for job in self.plasticity.values():
             job.set(efficacies=np.empty(capacity))
         for entry, synapse in self.references:
@@ -47,19 +49,17 @@ class Log:
         plastic = self.plasticity.get(synapse)
         entry[:] = self.job.address, address(plastic.get("efficacies")) if plastic else 0
 
-    def read(self, first_step: int, offsets: range) -> Events:
-        """Return the spikes of some steps of the chunk that began at `first_step`."""
-        ends = self.ends[offsets.start : offsets.stop + 1]
-        counts = ends[1:] - ends[:-1]
-        (busy,) = counts.nonzero()
-        steps = (busy + (first_step + offsets.start)).repeat(counts[busy])
-        return Events(steps, self.fractions[ends[0] : ends[-1]], self.cells[ends[0] : ends[-1]])
+    def read(self, offsets: range) -> Events:
+        """Return the spikes of some steps of the chunk. They are valid until the next chunk."""
+        part = slice(self.ends[offsets.start], self.ends[offsets.stop])
+        return Events(self.events.steps[part], self.events.fractions[part], self.events.cells[part])
 
     def write(self, events: Events, first_step: int, offsets: range) -> None:
         """Hold just these spikes, which were not detected here."""
-        if len(events.cells) > len(self.cells):
+        if len(events.cells) > len(self.events.cells):
             self._allocate(2 * len(events.cells))
-        self.cells[: len(events.cells)], self.fractions[: len(events.cells)] = events.cells, events.fractions
+        part = slice(len(events.cells))
+        self.events.steps[part], self.events.fractions[part], self.events.cells[part] = events
         steps = np.arange(first_step + offsets.start, first_step + offsets.stop + 1)
         self.ends[offsets.start : offsets.stop + 1] = np.searchsorted(events.steps, steps)
 
@@ -94,6 +94,7 @@ def delivery_tasks(plan: Plan, state: State, tiles: list[Tile], logs: dict[str, 
         fields = {"weights": pathway.weight, "weight": 1.0} if np.ndim(pathway.weight) else {"weight": pathway.weight}
         fields |= {"delays": pathway.delay} if np.ndim(pathway.delay) else {"delay": plan.delay_in_steps(pathway)}
         fields |= {"steps_per_ms": 1 / plan.dt, "slack": DELAY_SLACK, "soonest": plan.epoch}
+        fields |= {"beyond_cache": ring.nbytes > _CACHED_RING_BYTES}
         fields |= {"ring": ring, "slots": ring.shape[0], "receptors": ring.shape[1], "targets": pathway.targets}
         for thread, starts, stops in zip(firsts, bounds, bounds[1:], strict=False):
             if not np.array_equal(starts, stops):

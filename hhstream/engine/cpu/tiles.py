@@ -7,7 +7,7 @@ from hhstream.network.parts import GROUP, padded
 from hhstream.network.resources import usable_cores
 
 # Cells. Narrow tiles stay in cache through an epoch; in a large network, wide ones save the host's time.
-_NARROWEST_TILE, WIDEST_TILE, _TILES = 1024, 8192, 32
+_NARROWEST_TILE, WIDEST_TILE, _TILES = 4096, 8192, 32
 # Below this many operations between two barriers, a thread costs more in waiting than it saves.
 _LEAST_WORK = 120_000
 

@@ -12,56 +12,88 @@ from typing import Any
 
 from numba import float64, uint32
 
-from hhstream.codegen.lane_functions import Lanes, load, pair, prefetch, ring_slot, spread, store
+from hhstream.codegen.lane_functions import Lanes, fma, load, pair, prefetch, ring_slot, spread, store
 from hhstream.engine.cpu.jobs import Deliver, SpikeLog
-from hhstream.engine.cpu.routines.machine import JobType, address_of, view
+from hhstream.engine.cpu.routines.machine import JobType, address_of, helper, view
 
 _LOG = JobType(SpikeLog.kinds)
+# How many spikes ahead a row of connections is fetched, and the places that it adds to.
+_ROWS_AHEAD, _TARGETS_AHEAD = 8, 2
+
+
+@helper
+def _steps_ahead(job: Deliver, fraction: float, delay: float) -> int:
+    """Return in which step after its own a spike arrives. The delay is in steps."""
+    return min(max(math.ceil(fraction + delay) - 1, int(delay + job.slack), job.soonest), job.slots)
+
+
+@helper
+def _fetch_row(job: Deliver, cell: int) -> None:
+    start = job.row_starts[cell]
+    for byte in range(4 * start, 4 * min(job.row_stops[cell] + 15, start + 128), 64):
+        prefetch(address_of(job.targets) + byte)
+        if address_of(job.weights):
+            prefetch(address_of(job.weights) + byte)
 
 
 def define(real: Any) -> Any:
-    V, size = Lanes(real, 2), real.bitwidth // 8
+    V, pair_bytes = Lanes(real, 2), real.bitwidth // 4
+
+    @helper
+    def slot_address(job: Deliver, next_slot: int, ahead: int) -> int:
+        slot = next_slot + ahead - 1
+        return address_of(job.ring) + (slot - job.slots if slot >= job.slots else slot) * job.receptors * pair_bytes
+
+    @helper
+    def add_with_own_delays(job: Deliver, next_slot: int, cell: int, fraction: float, scale: float) -> None:
+        for connection in range(job.row_starts[cell], job.row_stops[cell]):
+            delay = job.delays[connection] * job.steps_per_ms
+            ahead = _steps_ahead(job, fraction, delay)
+            weight = scale * job.weights[connection] if address_of(job.weights) else scale
+            early = weight * (ahead + 1 - (fraction + delay))
+            slot, at = slot_address(job, next_slot, ahead), 2 * job.targets[connection]
+            store(V, slot, at, load(V, slot, at) + pair(V, early, weight - early))
+
+    @helper
+    def add_with_one_delay(job: Deliver, next_slot: int, cell: int, fraction: float, scale: float) -> None:
+        ahead, targets, weights = _steps_ahead(job, fraction, job.delay), job.targets, job.weights
+        early = scale * (ahead + 1 - (fraction + job.delay))
+        slot, both = slot_address(job, next_slot, ahead), pair(V, early, scale - early)
+        if address_of(weights):
+            for connection in range(job.row_starts[cell], job.row_stops[cell]):
+                at = 2 * uint32(targets[connection])
+                store(V, slot, at, fma(both, spread(V, weights[connection]), load(V, slot, at)))
+        else:
+            for connection in range(job.row_starts[cell], job.row_stops[cell]):
+                at = 2 * uint32(targets[connection])
+                store(V, slot, at, load(V, slot, at) + both)
+
+    @helper
+    def fetch_targets(job: Deliver, next_slot: int, cell: int, fraction: float) -> None:
+        slot, targets = slot_address(job, next_slot, _steps_ahead(job, fraction, job.delay)), job.targets
+        for connection in range(job.row_starts[cell], job.row_stops[cell]):
+            prefetch(slot + pair_bytes * targets[connection])
 
     def deliver(job: Deliver, step: int, offset: int) -> None:
-        targets, weights, delays, ring, slots = job.targets, job.weights, job.delays, job.ring, job.slots
         for index in range(job.log_count):
             log, efficacies = view(_LOG, job.logs[2 * index]), job.logs[2 * index + 1]
             first, last = log.ends[offset], log.ends[offset + 1]
             if first == last:
                 continue
-            slot_length, next_slot = 2 * job.receptors, ring_slot(step + 1, slots)
+            cells, fractions, next_slot = log.cells, log.fractions, ring_slot(step + 1, job.slots)
             for entry in range(first, last):
-                row = job.row_starts[log.cells[entry]]
-                for line in range(row, min(job.row_stops[log.cells[entry]] + 15, row + 128), 16):
-                    prefetch(address_of(targets) + 4 * line)
+                prefetch(address_of(job.row_starts) + 8 * cells[entry])
+            for entry in range(first, min(first + _ROWS_AHEAD, last)):
+                _fetch_row(job, cells[entry])
             for entry in range(first, last):
-                start, stop = job.row_starts[log.cells[entry]], job.row_stops[log.cells[entry]]
-                fraction = log.fractions[entry]
+                if entry + _ROWS_AHEAD < last:
+                    _fetch_row(job, cells[entry + _ROWS_AHEAD])
                 scale = job.weight * view(float64, efficacies)[entry] if efficacies else job.weight
-                if address_of(delays):
-                    for connection in range(start, stop):
-                        arrival = fraction + delays[connection] * job.steps_per_ms
-                        earliest = max(int(arrival - fraction + job.slack), job.soonest)
-                        ahead = min(max(math.ceil(arrival) - 1, earliest), slots)
-                        slot = next_slot + ahead - 1
-                        weight = scale * weights[connection] if address_of(weights) else scale
-                        early = weight * (ahead + 1 - arrival)
-                        at = (slot - slots if slot >= slots else slot) * slot_length + 2 * targets[connection]
-                        store(V, ring, at, load(V, ring, at) + pair(V, early, weight - early))
+                if address_of(job.delays):
+                    add_with_own_delays(job, next_slot, cells[entry], fractions[entry], scale)
                     continue
-                arrival = fraction + job.delay
-                ahead = min(max(math.ceil(arrival) - 1, int(job.delay + job.slack), job.soonest), slots)
-                slot = next_slot + ahead - 1
-                base = address_of(ring) + (slot - slots if slot >= slots else slot) * slot_length * size
-                early = scale * (ahead + 1 - arrival)
-                both = pair(V, early, scale - early)
-                if address_of(weights):
-                    for connection in range(start, stop):
-                        at = 2 * uint32(targets[connection])
-                        store(V, base, at, load(V, base, at) + both * spread(V, weights[connection]))
-                else:
-                    for connection in range(start, stop):
-                        at = 2 * uint32(targets[connection])
-                        store(V, base, at, load(V, base, at) + both)
+                if job.beyond_cache and entry + _TARGETS_AHEAD < last:
+                    fetch_targets(job, next_slot, cells[entry + _TARGETS_AHEAD], fractions[entry + _TARGETS_AHEAD])
+                add_with_one_delay(job, next_slot, cells[entry], fractions[entry], scale)
 
     return deliver

@@ -4,7 +4,7 @@ from typing import Any
 
 import llvmlite.binding
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
@@ -18,6 +18,9 @@ from numba.extending import (
 
 _X86 = llvmlite.binding.get_process_triple().startswith("x86_64")
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+# Compiles a function for routines to call.
+helper = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class JobType(types.Type):

@@ -4,7 +4,7 @@ from typing import Any
 
 from numba import float64, int64
 
-from hhstream.codegen.lane_functions import Lanes, load, spread, store
+from hhstream.codegen.lane_functions import Lanes, fma, load, spread, store
 from hhstream.engine.cpu.jobs import Feeding, Mix
 from hhstream.engine.cpu.routines.machine import JobType, view
 
@@ -27,6 +27,6 @@ def define(real: Any) -> Any:
                 weight = view(float64, terms[at + 4])[offset * depth + k]
                 row = (view(int64, terms[at + 3])[offset] + k) * width + origin - first
                 for cell in range(low, high if weight else low, _WIDTH):
-                    store(V, out, cell, load(V, out, cell) + load(V, rows, row + cell) * weight)
+                    store(V, out, cell, fma(load(V, rows, row + cell), weight, load(V, out, cell)))
 
     return mix

@@ -2,61 +2,47 @@
 
 from typing import Any
 
-from numba import uint32
-
 from hhstream.codegen.lane_functions import (
     RANDOM_GROUP,
     Lanes,
     add_pairs,
     any_lane,
+    fma,
     load,
-    on_stack,
-    random_words,
     ring_slot,
     spread,
-    store,
     where,
 )
 from hhstream.engine.backend import SCRAMBLE, TICK_BITS
 from hhstream.engine.cpu.jobs import AddPoisson
-
-_W = Lanes(uint32, RANDOM_GROUP)
-_GROUPS = 16  # random words are drawn for this many groups ahead, in a short loop that the CPU can overlap
+from hhstream.engine.cpu.routines.machine import helper
+from hhstream.engine.cpu.routines.ticks import WORDS, Overlap, for_each_tick
 
 
 def define(real: Any) -> Any:
     V = Lanes(real, RANDOM_GROUP)
 
-    def poisson(job: AddPoisson, step: int, offset: int) -> None:
-        begin, end = int(step * job.per_step + 0.5), int((step + 1) * job.per_step + 0.5)
-        left, last = max(begin, job.start), min(end, job.stop)
+    @helper
+    def add(job: AddPoisson, step: int, overlap: Overlap, words: Any, first: int, stop: int) -> None:
         ring, slot, odds, mask = job.ring, ring_slot(step, job.slots) * job.receptors, job.odds, job.index_mask
-        key, first_cell, stride, weights = job.key, job.first_cell, job.odds_stride, job.weight
-        words, usual = on_stack(_W, _GROUPS), job.usual_rows
-        while left < last:
-            tick = left >> TICK_BITS
-            right = min(last, (tick + 1) << TICK_BITS)
-            skip, span = spread(_W, left - (tick << TICK_BITS)), spread(_W, right - left)
-            to_go, per_part = (end - left) / (end - begin), 1 / (end - begin)
-            for block in range(0, job.count, _GROUPS * RANDOM_GROUP):
-                stop = min(block + _GROUPS * RANDOM_GROUP, job.count)
-                for cell in range(block, stop, RANDOM_GROUP):
-                    store(_W, words, cell - block, random_words(key, tick, first_cell + cell))
-                for cell in range(block, stop, RANDOM_GROUP):
-                    word, done, limit = load(_W, words, cell - block), 0, usual
-                    place, count, lateness = word | 1, spread(_W, 0), spread(_W, 0)
-                    while True:  # always taking the usual number of rows keeps the branches predictable
-                        for row in range(done, limit):
-                            place = place * SCRAMBLE
-                            when = (place >> (32 - TICK_BITS)) - skip
-                            inside = (word < load(_W, odds, row * stride + (cell & mask))) & (when < span)
-                            count, lateness = where(inside, count + 1, count), where(inside, lateness + when, lateness)
-                        if not any_lane(word < load(_W, odds, limit * stride + (cell & mask))):  # the last row is zero
-                            break
-                        done, limit = limit, limit + 1
-                    weight, spikes = load(V, weights, cell & mask), spread(V, count)
-                    early = spikes * to_go - spread(V, lateness) * per_part
-                    add_pairs(V, ring, slot + cell, weight * early, weight * (spikes - early))
-            left = right
+        stride, weights, usual = job.odds_stride, job.weight, job.usual_rows
+        begin, end, left, right = overlap
+        skip, span = spread(WORDS, left & ((1 << TICK_BITS) - 1)), spread(WORDS, right - left)
+        to_go, per_part = (end - left) / (end - begin), 1 / (end - begin)
+        for cell in range(first, stop, RANDOM_GROUP):
+            word, done, limit = load(WORDS, words, cell - first), 0, usual
+            place, count, lateness = word | 1, spread(WORDS, 0), spread(WORDS, 0)
+            while True:  # always taking the usual number of rows keeps the branches predictable
+                for row in range(done, limit):
+                    place = place * SCRAMBLE
+                    when = (place >> (32 - TICK_BITS)) - skip
+                    inside = (word < load(WORDS, odds, row * stride + (cell & mask))) & (when < span)
+                    count, lateness = where(inside, count + 1, count), where(inside, lateness + when, lateness)
+                if not any_lane(word < load(WORDS, odds, limit * stride + (cell & mask))):  # the last row is zero
+                    break
+                done, limit = limit, limit + 1
+            weight, spikes = load(V, weights, cell & mask), spread(V, count)
+            early = fma(spread(V, lateness), -per_part, spikes * to_go)
+            add_pairs(V, ring, slot + cell, weight * early, weight * (spikes - early))
 
-    return poisson
+    return for_each_tick(helper(lambda job, overlap: True), add)
