@@ -3,8 +3,10 @@ import pytest
 from support import BUSY_RECORD, ROOT, assert_identical, busy_network, contents
 
 import hhstream
+from hhstream.engine.backend import Events
 from hhstream.engine.cpu import backend as cpu
 from hhstream.engine.cpu import jobs
+from hhstream.engine.stepper import _by_time
 
 
 @pytest.mark.parametrize(("coupled", "precision"), [(False, "float64"), (False, "float32"), (True, "float64")])
@@ -78,3 +80,14 @@ def test_the_seed_matters_and_an_added_part_changes_no_other_draw(simulate):
     network["populations"] = {"extra": {"size": 5, "poisson": 100}, **network["populations"]}
     network["inputs"].insert(0, {"target": "inh", "current": 0})
     np.testing.assert_allclose(simulate(network, 8).spikes("exc").times, base, atol=1e-9)
+
+
+@pytest.mark.parametrize("gap", [0, 1e-15, 1e-9, 0.1])
+def test_spikes_come_out_by_time_and_then_by_cell(gap):
+    rng = np.random.default_rng(0)
+    steps = np.sort(rng.integers(0, 60_000, (2, 3000)) // 1000 * 1000)
+    fractions = 0.5 + gap * rng.integers(-4, 5, steps.shape)
+    cells = np.arange(6000, dtype=np.int32).reshape(2, -1)
+    got = _by_time([Events(*part) for part in zip(steps, fractions, cells, strict=True)], 0, 60_000, 0.1)
+    expected = sorted(zip(((steps + fractions) * 0.1).ravel(), cells.ravel(), strict=True))
+    assert list(zip(*got, strict=True)) == expected

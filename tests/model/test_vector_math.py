@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import own_cells, traces
 
+import hhstream
 from hhstream.codegen.native import kernel_definition, native_function
 
 
@@ -104,3 +105,29 @@ def test_sharing_and_merging_leave_rates_unchanged(precision, tolerance, simulat
     result = simulate(network, 4, traces(*(f"c.{name}" for name in gates)), dt=1, precision=precision)
     for name, formula in zip(gates, RATES.values(), strict=True):
         np.testing.assert_allclose(result.trace("cells", f"c.{name}").values[3], formula(x), rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize(("precision", "anywhere", "beyond_1_mv"), [("float64", 2e-8, 1e-12), ("float32", 1e-4, 5e-5)])
+def test_the_error_of_shared_rates_is_bounded_even_beside_a_0_over_0(precision, anywhere, beyond_1_mv):
+    """These are the exponentials of the Traub-Miles cell, all powers of one. Each gate goes to its rate in a step."""
+    rates = {
+        "0.001/exprel(-(x + 50)/4)": lambda x: 0.001 * (-(x + 50) / 4) / np.expm1(-(x + 50) / 4),
+        "0.001/exprel((x + 23)/5)": lambda x: 0.001 * ((x + 23) / 5) / np.expm1((x + 23) / 5),
+        "0.001*exp(-(x + 46)/18)": lambda x: 0.001 * np.exp(-(x + 46) / 18),
+        "0.001*exp(-(x + 53)/40)": lambda x: 0.001 * np.exp(-(x + 53) / 40),
+    }
+    near = np.geomspace(4e-6 if precision == "float32" else 1e-13, 2, 4000)
+    x = np.concatenate([np.arange(-150.01, 80, 0.05), *(zero + side * near for zero in (-50, -23) for side in (-1, 1))])
+    x = x.astype(precision).astype(float)
+    gates = {f"g{n}": {"steady": text, "tau": 0.5} for n, text in enumerate(rates)}
+    cell = {
+        "channels": {"c": {"conductance": 0, "reversal": 0, "gates": gates}},
+        "filters": {"x": {"tau": 1e300 if precision == "float64" else 1e30, "input": 0}},
+    }
+    names = [f"c.{name}" for name in gates]
+    network = own_cells(cell, len(x), initial={"x": x, "v": 0} | dict.fromkeys(names, 0))
+    run = {"duration": 4, "dt": 1, "precision": precision}
+    result = hhstream.run({"network": network, "run": run, "record": traces(*names)})
+    for name, rate in zip(names, rates.values(), strict=True):
+        error = abs(result.trace("cells", name).values[3] / rate(x) - 1)
+        assert error.max() < anywhere and error[(abs(x + 50) > 1) & (abs(x + 23) > 1)].max() < beyond_1_mv
