@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from hhstream.engine.events import Events
 from hhstream.engine.plan import Constants
 from hhstream.model.expression import Symbol
 
@@ -29,21 +30,6 @@ class Feed(NamedTuple):
 
     level: NDArray[np.float64]
     terms: list[Term]
-
-
-class Events(NamedTuple):
-    """Spikes, in the order of their steps. Each is at the time (step + fraction) × dt."""
-
-    steps: NDArray[np.int64]
-    fractions: NDArray[np.float64]
-    cells: NDArray[np.int32]
-
-
-def in_step_order(parts: list[Events]) -> Events:
-    """Merge spikes. Those of one step keep the order of the parts."""
-    steps, fractions, cells = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(steps, kind="stable")
-    return Events(steps[order], fractions[order], cells[order])
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,8 @@ def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
             yield _name("cells", name, key), joined(owned.start, state.rows[name][key][: len(owned)])
         for synapse in population.diagram.jumps.values():
             ring, first = state.rings[synapse], network.receptors(synapse)[name].start
-            slots, cells = np.nonzero(ring[:, first : first + len(owned)].any(axis=2))
+            pairs = ring[:, first : first + len(owned)]
+            slots, cells = np.nonzero(np.logical_or(pairs[..., 0], pairs[..., 1]))
             columns = {"cells": (cells + owned.start).astype(np.int32), "weights": ring[slots, first + cells]}
             for key, values in (columns | {"steps_ahead": ((slots - state.step) % len(ring)).astype(np.int32)}).items():
                 yield _name("arrivals", name, synapse, key), joined(owned.start, values)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.engine.backend import TICK_BITS, Events, Feed, Term
+from hhstream.engine.backend import TICK_BITS, Feed, Term
+from hhstream.engine.events import Events
 from hhstream.engine.plan import CellPlan
 from hhstream.engine.state import aligned
 from hhstream.model.diagram import INJECTED

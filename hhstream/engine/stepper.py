@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from hhstream.config import schema
-from hhstream.engine.backend import Backend, Chunk, Events, Fault, Outcome
+from hhstream.engine.backend import Backend, Chunk, Fault, Outcome
+from hhstream.engine.events import in_time_order
 from hhstream.engine.feeds import Feeder, source_events
 from hhstream.engine.plan import CellPlan, Plan
 from hhstream.engine.state import add_missing_rows, initial_state
@@ -191,7 +192,7 @@ class Stepper:
         batch = Batch(first, last)
         for name in plan.recording.spikes:
             if name in plan.cells:
-                batch.spikes[name] = _by_time(outcome.spikes[name], first, last, plan.dt)
+                batch.spikes[name] = in_time_order(outcome.spikes[name], plan.dt)
             elif self.team.leads:
                 batch.spikes[name] = plan.network.sources[name].trains.between(first * plan.dt, last * plan.dt)
         for trace in plan.recording.traces:
@@ -201,27 +202,6 @@ class Stepper:
                 batch.frames[trace.population, trace.variable] = values.astype(plan.recording.precision)
             batch.first_cells[trace.population] = cell.population.owned.start
         return batch
-
-
-def _by_time(parts: list[Events], first: int, last: int, dt: float) -> tuple[Any, Any]:
-    """Return the times and cells of the spikes of some steps, by time and then in the order of the parts."""
-    if not parts:
-        return np.empty(0), np.empty(0, np.int64)
-    steps, fractions, cells = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-    when = steps + fractions
-    # A plain sort of the leading digits, with each spike's place as the rest, is several times quicker than argsort.
-    bits = len(when).bit_length()
-    order = np.multiply(when - first, 2.0 ** (62 - bits) / (last - first), out=np.empty_like(steps), casting="unsafe")
-    order <<= bits
-    order |= np.arange(len(when))
-    order.sort()
-    order &= (1 << bits) - 1
-    when *= dt
-    times = when.take(order)
-    if np.any((times[1:] <= times[:-1]) & ((times[1:] < times[:-1]) | (order[1:] < order[:-1]))):
-        order = np.argsort(when, kind="stable")
-        times = when.take(order)
-    return times, cells.take(order).astype(np.int64)
 
 
 def _frames(trace: TraceSpec, cell: CellPlan, samples: list[Any], frames: range) -> Any:

@@ -11,14 +11,16 @@ from hhstream.results.stores import SpikeStore, TraceStore
 
 
 def _joined(parts: list[Any]) -> tuple[Any, Any]:
-    times, cells = zip(*parts, strict=True)
+    if len(parts) == 1:
+        return parts[0]
+    times, cells = zip((np.empty(0), np.empty(0, np.int64)), *parts, strict=True)
     return np.concatenate(times), np.concatenate(cells)
 
 
 def collect(description: Description, first: int, last: int, batches: Iterable[Batch]) -> Result:
     """Gather the batches of the steps from `first` up to `last`."""
     recording, dt = description.recording, description.dt
-    spikes: dict[str, list[Any]] = {name: [(np.empty(0), np.empty(0, np.int64))] for name in recording.spikes}
+    spikes: dict[str, list[Any]] = {name: [] for name in recording.spikes}
     traces = {}
     for trace in recording.traces:
         frames, every = trace.frames(first, last), trace.stride * dt

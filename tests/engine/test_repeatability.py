@@ -3,10 +3,9 @@ import pytest
 from support import BUSY_RECORD, ROOT, assert_identical, busy_network, contents
 
 import hhstream
-from hhstream.engine.backend import Events
 from hhstream.engine.cpu import backend as cpu
 from hhstream.engine.cpu import jobs
-from hhstream.engine.stepper import _by_time
+from hhstream.engine.events import Events, in_time_order
 
 
 @pytest.mark.parametrize(("coupled", "precision"), [(False, "float64"), (False, "float32"), (True, "float64")])
@@ -88,6 +87,6 @@ def test_spikes_come_out_by_time_and_then_by_cell(gap):
     steps = np.sort(rng.integers(0, 60_000, (2, 3000)) // 1000 * 1000)
     fractions = 0.5 + gap * rng.integers(-4, 5, steps.shape)
     cells = np.arange(6000, dtype=np.int32).reshape(2, -1)
-    got = _by_time([Events(*part) for part in zip(steps, fractions, cells, strict=True)], 0, 60_000, 0.1)
+    got = in_time_order([Events(*part) for part in zip(steps, fractions, cells, strict=True)], 0.1)
     expected = sorted(zip(((steps + fractions) * 0.1).ravel(), cells.ravel(), strict=True))
     assert list(zip(*got, strict=True)) == expected

@@ -4,10 +4,10 @@ import ctypes
 from collections.abc import Callable
 from typing import Any
 
-from hhstream.engine.backend import in_step_order
 from hhstream.engine.cpu import jobs
 from hhstream.engine.cpu.spikes import Log
 from hhstream.engine.cpu.tasks import Task, TaskLists
+from hhstream.engine.events import in_step_order
 from hhstream.engine.plan import Plan
 from hhstream.engine.state import State
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.engine.backend import Events
 from hhstream.engine.cpu import jobs
 from hhstream.engine.cpu.jobs import Job, address
 from hhstream.engine.cpu.tiles import Tile
+from hhstream.engine.events import Events
 from hhstream.engine.plan import DELAY_SLACK, Plan
 from hhstream.engine.state import State, aligned
 from hhstream.network.parts import Pathway, extent

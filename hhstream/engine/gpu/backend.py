@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.engine.backend import Chunk, Outcome, in_step_order
+from hhstream.engine.backend import Chunk, Outcome
+from hhstream.engine.events import in_step_order
 from hhstream.engine.gpu.device import Device
 from hhstream.engine.gpu.launches import COUNT, OFFSET, STOP, Buffer
 from hhstream.engine.gpu.program import Program

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.engine.backend import Events
+from hhstream.engine.events import Events
 from hhstream.engine.gpu.device import Device
 from hhstream.engine.gpu.launches import TIME_BITS, Buffer, Launch
 from hhstream.engine.plan import Plan
