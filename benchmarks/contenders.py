@@ -22,6 +22,7 @@ PACKAGES = {
     "NEST": ["nest-simulator"],
     "NEURON": ["neuron"],
 }
+_ENOUGH_SECONDS, _MOST_REPEATS = 0.8, 4
 VERSIONS: dict[str, str] = {}
 
 
@@ -78,8 +79,14 @@ class Contender:
         return reply
 
     def seconds(self, case: str, dt: float, duration: float, spikes: tuple[float, float]) -> float:
-        """Time a case, and refuse a run whose number of spikes lies outside a range."""
-        reply = self.ask(case, dt, duration)
-        if not spikes[0] <= reply["spikes"] <= spikes[1]:
-            raise RuntimeError(f"fired {reply['spikes']} spikes, and not {spikes[0]:.0f} to {spikes[1]:.0f}")
-        return reply["seconds"]
+        """Time a case, and refuse a run whose number of spikes lies outside a range.
+
+        A short run is repeated and averaged, so that it meets the machine's changing load as a long one does.
+        """
+        times: list[float] = []
+        while sum(times) < _ENOUGH_SECONDS and len(times) < _MOST_REPEATS:
+            reply = self.ask(case, dt, duration)
+            if not spikes[0] <= reply["spikes"] <= spikes[1]:
+                raise RuntimeError(f"fired {reply['spikes']} spikes, and not {spikes[0]:.0f} to {spikes[1]:.0f}")
+            times.append(reply["seconds"])
+        return sum(times) / len(times)

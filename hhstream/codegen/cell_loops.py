@@ -29,15 +29,13 @@ class Cells:
         return Vector(self._builder, self._lanes, self._lanes.llvm(None)).like(value)
 
     def uniform(self, entry: int, index: int) -> Vector:
-        value = self._builder.load(
-            element_at(self._builder, self._entry(entry), self._lanes.llvm.element, _INDEX(index))
-        )
-        return Vector.spread(self._builder, self._lanes, value)
+        place = element_at(self._builder, self._entry(entry), self._lanes.llvm.element, _INDEX(index))
+        return Vector.spread(self._builder, self._lanes, self._builder.load(place))
 
     def load(self, entry: int) -> Vector:
         return Vector.load(self._builder, self._lanes, self._entry(entry), self._cell)
 
-    load_to_copy = load
+    load_to_copy = load  # see tracing.Trace.store
 
     def store(self, entry: int, value: Any) -> None:
         self.literal(value).store(self._entry(entry), self._cell)
@@ -70,11 +68,11 @@ def _entries(builder: Any, table: Any) -> Callable[[int], Any]:
     return entry
 
 
-def _on_table(name: str, result: Any, build: Callable[[Any, Callable[[int], Any]], None]) -> Any:
-    """Return f(table) for numba code to call. build(builder, entries) writes its body."""
+def _on_table(name: str, build: Callable[[Any, Callable[[int], Any]], None]) -> Any:
+    """Return f(table) -> bool for numba code to call. build(builder, entries) writes its body."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(context.get_value_type(result), [args[0].type])
+        kind = ir.FunctionType(ir.IntType(1), [args[0].type])
         function = ir.Function(builder.module, kind, builder.module.get_unique_name(name))
         function.attributes.add("noinline")  # each loop then has all the registers to itself
         inner, body = ir.IRBuilder(function.append_basic_block()), function.append_basic_block()
@@ -83,10 +81,10 @@ def _on_table(name: str, result: Any, build: Callable[[Any, Callable[[int], Any]
         build(inner, _entries(inner, function.args[0]))
         return builder.call(function, args)
 
-    return intrinsic(lambda typing, table: (result(table), emit))
+    return intrinsic(lambda typing, table: (types.boolean(table), emit))
 
 
-class _Vectors:
+class _Replay:
     """Writes recorded operations for one vector of cells, and holds their results."""
 
     def __init__(self, cells: Cells, results: dict[Operation, Vector]) -> None:
@@ -113,7 +111,7 @@ def all_small(lanes: Lanes, exponents: Callable[[Any], Iterable[Any]]) -> Any:
                 builder.store((square > before).choose(square, before).value, largest)
         builder.ret(builder.not_(Vector(builder, lanes, builder.load(largest)).apply("gt", SMALL**2).any()))
 
-    return _on_table("all_small", types.boolean, build)
+    return _on_table("all_small", build)
 
 
 def _write_loop(builder: Any, entry: Callable[[int], Any], lanes: Lanes, schedule: Schedule) -> None:
@@ -123,13 +121,13 @@ def _write_loop(builder: Any, entry: Callable[[int], Any], lanes: Lanes, schedul
 
     def turn(front: Any, handed: _Handed, active: range) -> _Handed:
         cells = (Cells(builder, lanes, entry, builder.sub(front, _INDEX(stage * width))) for stage in range(count))
-        vectors = [_Vectors(part, dict(results)) for part, results in zip(cells, handed, strict=False)]
+        replays = [_Replay(part, dict(results)) for part, results in zip(cells, handed, strict=False)]
         for operation in order:
             if (stage := times[operation] // length) in active:
-                vectors[stage].results[operation] = vectors[stage].write(operation)
+                replays[stage].results[operation] = replays[stage].write(operation)
         return [{}] + [
-            {key: x for key, x in vector.results.items() if last_stages.get(key, 0) > stage}
-            for stage, vector in enumerate(vectors)
+            {key: x for key, x in replay.results.items() if last_stages.get(key, 0) > stage}
+            for stage, replay in enumerate(replays)
         ]
 
     handed: _Handed = [{}]
@@ -159,5 +157,5 @@ def cell_loop(lanes: Lanes, step: Callable[[Any], None], *, pipeline: bool) -> t
     operations = Trace(lanes, step).operations
     schedule = pipelined(operations) if pipeline else in_order(operations)
     write = partial(_write_loop, lanes=lanes, schedule=schedule)
-    loop = _on_table("pipeline" if pipeline else "plain_loop", types.boolean, write)
+    loop = _on_table("pipeline" if pipeline else "plain_loop", write)
     return loop, (schedule.stages - 1) * lanes.count + 1

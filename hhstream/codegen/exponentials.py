@@ -8,7 +8,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
 
@@ -42,16 +42,20 @@ class Limits:
     power: int  # the highest power of a shared exponential; its error grows by this factor
     offset: float  # how far the exponents that share may lie from a multiple of the base
     series_below: float  # the |x| under which x / (exp(x) - 1) comes from its series
-    smoothing: float  # if not 0, what a rate's x / (exp(x) - 1) adds to both sides instead; half of it is its bias
-    shared_divisions: int  # how many gates can share one division, without their product overflowing
-    keeps_small_changes: bool  # whether a slow decay must be subtracted, since its factor would round too near 1
+    smoothing: float = 0  # what a rate's x / (exp(x) - 1) adds to both its sides instead. Its bias is half of that
+    shared_divisions: int = 1  # how many gates can share one division, without their product overflowing
+    keeps_small_changes: bool = False  # whether a slow decay must be subtracted, as its factor would round badly
+
+
+_FLOAT64 = Limits(ceiling=70, floor=-700, power=128, offset=25, series_below=3e-3, smoothing=1e-12, shared_divisions=3)
+_FLOAT32 = Limits(ceiling=32, floor=-85, power=92, offset=6, series_below=0.2, keeps_small_changes=True)
 
 
 def limits_of(precision: str, backend: str) -> Limits:
     if precision == "float64":
-        return Limits(70, -700, 128, 25, 3e-3, 1e-12, 3, False)
+        return _FLOAT64
     # CUDA's exp is cheap, and has several times our error, which high powers would multiply.
-    return Limits(32, -85, 16 if backend == "gpu" else 92, 6, 0.2, 0, 1, True)
+    return replace(_FLOAT32, power=16) if backend == "gpu" else _FLOAT32
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from hhstream.codegen.statements import Kernel, Statement, pruned
 
 # By the operation, and by which of its operands is the product: a b + c, a b - c and c - a b.
 _FUSED = {("add", 0): "fma", ("add", 1): "fma", ("sub", 0): "fms", ("sub", 1): "fnma"}
-MULTIPLICATIONS = ("mul", *dict.fromkeys(_FUSED.values()))  # each multiplies its first two operands
 
 
 def fuse_multiply_adds(kernel: Kernel) -> Kernel:

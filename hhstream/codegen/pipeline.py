@@ -7,6 +7,8 @@ loop works on several vectors, at a different stage for each, and few instructio
 Time is counted in slots. A slot is what one vector instruction takes to start, about half a cycle.
 """
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 from hhstream.codegen.tracing import Operation
@@ -76,16 +78,21 @@ class _Planner:
     def place(self, operation: Operation, time: int, direction: int) -> None:
         """Take the first free slots from `time` on, going forwards or backwards."""
         turn, spacing = self.turn, self.spacing
-        free = [t for t in range(time, time + direction * turn, direction) if t % turn in self.free]
+
+        def free_from(start: int) -> Iterator[int]:
+            return (t for t in range(start, start + direction * turn, direction) if t % turn in self.free)
+
+        def divider_is_idle(t: int) -> bool:
+            return all(spacing <= (t - other) % turn <= turn - spacing for other in self.divisions)
+
         if _divides(operation):
-            apart = (all(spacing <= (t - other) % turn <= turn - spacing for other in self.divisions) for t in free)
-            first = next((n for n, fits in enumerate(apart) if fits), 0)
-            free = free[first:] + free[:first]
-            self.divisions.append(free[0])
-        self.times[operation] = free[0]
-        self.free -= {t % turn for t in free[: _slots(operation)]}
+            time = next(filter(divider_is_idle, free_from(time)), time)
+        slots = list(islice(free_from(time), _slots(operation)))
+        time = self.times[operation] = slots[0]
+        self.free -= {t % turn for t in slots}
+        self.divisions += [time] * _divides(operation)
         for row in _rows_read(operation):
-            self.last_reads[row] = max(self.last_reads.get(row, free[0]), free[0])
+            self.last_reads[row] = max(self.last_reads.get(row, time), time)
 
     def ready(self, operation: Operation) -> int:
         """Return when its inputs are there and, for a write, when the old values are no longer needed."""
