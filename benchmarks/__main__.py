@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import against_itself, against_peers, contenders, paper_figures
+from benchmarks import against_itself, against_peers, contenders, limits, paper_figures
 from benchmarks.measuring import ROOT, hardware
 
 CASES = {
@@ -20,7 +20,7 @@ CASES = {
             against_peers.brian2_plugin,
         ),
         *(against_itself.features, against_itself.threads, against_itself.scale, against_itself.recording),
-        *(against_itself.memory, against_itself.mpi, against_itself.gpu, paper_figures.paper),
+        *(against_itself.memory, against_itself.mpi, against_itself.gpu, limits.limits, paper_figures.paper),
     )
 }
 

@@ -47,7 +47,7 @@ def _timer(advance: Callable[[float], Any], cells: int, dt: float, steps: int) -
     return measure
 
 
-def _stepping(network: Any, steps: int, **run: Any) -> Callable[[], float]:
+def stepping(network: Any, steps: int, **run: Any) -> Callable[[], float]:
     config = _config(network, **run)
     return _timer(hhstream.Simulation(config).advance, _cells(network), config["run"]["dt"], steps)
 
@@ -68,13 +68,13 @@ def features(rounds: int, figures: Path) -> str:
     contenders, pairs = {}, []
     for precision in ("float64", "float32"):
         for name, extra in ({"plain cells": {}} | extras).items():
-            contenders[f"{name}, {precision}"] = _stepping(networks.axons(**extra), 2000, precision=precision)
-        contenders[f"COBAHH, {precision}"] = _stepping(networks.cobahh(), 3000, precision=precision)
-        contenders[f"50 populations of 80, {precision}"] = _stepping(networks.split_cobahh(), 3000, precision=precision)
+            contenders[f"{name}, {precision}"] = stepping(networks.axons(**extra), 2000, precision=precision)
+        contenders[f"COBAHH, {precision}"] = stepping(networks.cobahh(), 3000, precision=precision)
+        contenders[f"50 populations of 80, {precision}"] = stepping(networks.split_cobahh(), 3000, precision=precision)
         pairs += [(f"{name}, {precision}", f"plain cells, {precision}") for name in extras]
         pairs.append((f"50 populations of 80, {precision}", f"COBAHH, {precision}"))
     contenders["COBAHH through PyNN"] = _timer(networks.pynn_cobahh().run, 4000, 0.1, 3000)
-    single = interleaved({0: _stepping(networks.axons(1), 200_000, dt=0.025)}, 5 * rounds)[0]
+    single = interleaved({0: stepping(networks.axons(1), 200_000, dt=0.025)}, 5 * rounds)[0]
     text = _pairs(contenders, [*pairs, ("COBAHH through PyNN", "COBAHH, float64")], rounds)
     return f"{text}\n\nOne cell at dt 0.025 ms runs {spread(25_000 / single)} times faster than real time."
 
@@ -89,7 +89,7 @@ def threads(rounds: int, figures: Path) -> str:
     rows = []
     for busy in (False, True):
         for name, (network, steps) in list(cases.items())[busy : 3 - busy]:
-            contenders = {count: _stepping(network, steps, threads=count) for count in (1, 2, "auto")}
+            contenders = {count: stepping(network, steps, threads=count) for count in (1, 2, "auto")}
             loads = [
                 subprocess.Popen([sys.executable, "-c", "while True: pass"])
                 for _ in range(busy * (os.cpu_count() or 1))
@@ -222,7 +222,7 @@ def gpu(rounds: int, figures: Path) -> str:
             pairs.append((f"{cells:,} cells, {precision}, cpu", f"{cells:,} cells, {precision}, gpu"))
             for name in reversed(pairs[-1]):
                 try:
-                    contenders[name] = _stepping(
+                    contenders[name] = stepping(
                         networks.cobahh(cells), steps, precision=precision, backend=name[-3:], threads="auto"
                     )
                 except hhstream.InputError as error:

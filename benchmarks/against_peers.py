@@ -69,7 +69,7 @@ def cobahh(rounds: int, figures: Path) -> str:
     """The simulation loop of COBAHH at dt 0.1 ms. The mean rate must be 25 to 55 Hz."""
     durations = {_ours(precision): 1000 for precision in PRECISIONS}
     durations |= {
-        Contender("Brian2", "exponential_euler", p, form): 500 for p in PRECISIONS for form in ("plain", "exprel")
+        Contender("Brian2", "exponential_euler", p, form): 500 for form in ("plain", "exprel") for p in PRECISIONS[::-1]
     }
     durations |= {Contender("BrainPy", "exp_auto", precision): 500 for precision in PRECISIONS} | {
         Contender("NEST", "adaptive"): 100

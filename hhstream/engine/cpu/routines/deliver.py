@@ -19,6 +19,7 @@ from hhstream.engine.cpu.routines.machine import JobType, address_of, helper, vi
 _LOG = JobType(SpikeLog.kinds)
 # How many spikes ahead a row of connections is fetched, and the places that it adds to.
 _ROWS_AHEAD, _TARGETS_AHEAD = 8, 2
+_ROW_LINES = 6
 
 
 @helper
@@ -29,11 +30,12 @@ def _steps_ahead(job: Deliver, fraction: float, delay: float) -> int:
 
 @helper
 def _fetch_row(job: Deliver, cell: int) -> None:
-    start = job.row_starts[cell]
-    for byte in range(4 * start, 4 * min(job.row_stops[cell] + 15, start + 128), 64):
-        prefetch(address_of(job.targets) + byte)
+    """Fetch a fixed number of lines, which needs no branch on the row's length. The CPU follows a longer row itself."""
+    start = 4 * job.row_starts[cell]
+    for line in range(_ROW_LINES):
+        prefetch(address_of(job.targets) + start + 64 * line)
         if address_of(job.weights):
-            prefetch(address_of(job.weights) + byte)
+            prefetch(address_of(job.weights) + start + 64 * line)
 
 
 def define(real: Any) -> Any:
