@@ -17,7 +17,17 @@ import yaml
 
 import hhstream
 from benchmarks import networks
-from benchmarks.measuring import figure, hhstream_command, interleaved, output_of, peak_megabytes, ratio, spread, table
+from benchmarks.measuring import (
+    cell_step_timer,
+    figure,
+    hhstream_command,
+    interleaved,
+    output_of,
+    peak_megabytes,
+    ratio,
+    spread,
+    table,
+)
 
 _HEADERS = ["case", "ns a cell-step", "compared with", "ratio of times"]
 
@@ -37,14 +47,8 @@ def _cells(network: Any) -> int:
 
 def _timer(advance: Callable[[float], Any], cells: int, dt: float, steps: int) -> Callable[[], float]:
     """Return what measures a cell-step, once the network's start is over."""
-
-    def measure() -> float:
-        began = time.perf_counter()
-        advance(steps * dt)
-        return (time.perf_counter() - began) * 1e9 / cells / steps
-
     advance(max(steps * dt, 40))
-    return measure
+    return cell_step_timer(partial(advance, steps * dt), cells * steps)
 
 
 def stepping(network: Any, steps: int, **run: Any) -> Callable[[], float]:

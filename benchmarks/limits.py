@@ -1,8 +1,6 @@
 """What the hardware allows: bare loops that do COBAHH's share of arithmetic or of memory traffic, and nothing else."""
 
 import re
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +10,7 @@ import numpy as np
 import hhstream
 from benchmarks import networks
 from benchmarks.against_itself import stepping
-from benchmarks.measuring import ROOT, interleaved, ratio, spread, table
+from benchmarks.measuring import ROOT, cell_step_timer, interleaved, ratio, spread, table
 from hhstream.codegen.lane_functions import Lanes, fma, load, prefetch, store
 from hhstream.codegen.native import assembly, kernel_definition, vector_bytes
 from hhstream.engine.cpu.cells import kernel_source
@@ -49,16 +47,6 @@ def _scatter(address: int, places: Any) -> None:
         store(_PAIR, address, places[n], load(_PAIR, address, places[n]) + 1.0)
 
 
-def _timer(action: Callable[[], None], cell_steps: float) -> Callable[[], float]:
-    def measure() -> float:
-        began = time.perf_counter()
-        action()
-        return (time.perf_counter() - began) * 1e9 / cell_steps
-
-    action()
-    return measure
-
-
 def _operations(precision: str) -> int:
     """Count the arithmetic in the loop that takes one vector of COBAHH's cells through a step."""
     with hhstream.Simulation(ROOT / "configs/cobahh.yaml", {"run.precision": precision}) as simulation:
@@ -83,6 +71,8 @@ def limits(rounds: int, figures: Path) -> str:
             _stream(addresses, _LARGE)
             _scatter(rings.ctypes.data, arrivals)
 
+    _multiply_and_add(addresses[0], turns)  # compile both loops, and touch the memory, before any timing
+    memory_traffic()
     contenders, pairs = {}, []
     for precision, cells_a_vector in [("float64", _LANES), ("float32", 2 * _LANES)]:
         pairs.append(
@@ -90,12 +80,12 @@ def limits(rounds: int, figures: Path) -> str:
         )
         contenders[pairs[-1][0]] = stepping(networks.cobahh(), 3000, precision=precision)
         cell_steps = _CHAINS.count / _LANES * turns / operations[precision] * cells_a_vector
-        contenders[pairs[-1][1]] = _timer(lambda: _multiply_and_add(addresses[0], turns), cell_steps)
+        contenders[pairs[-1][1]] = cell_step_timer(lambda: _multiply_and_add(addresses[0], turns), cell_steps)
     pairs.append(
         (f"{_LARGE:,} cells, float64", "adding 1 to their states and arrivals, and to 0.3 random pairs a cell")
     )
     contenders[pairs[-1][0]] = stepping(networks.cobahh(_LARGE), steps)
-    contenders[pairs[-1][1]] = _timer(memory_traffic, steps * _LARGE)
+    contenders[pairs[-1][1]] = cell_step_timer(memory_traffic, steps * _LARGE)
     samples = interleaved(contenders, 5 * rounds)
     body = [[a, spread(samples[a]), b, spread(samples[b]), ratio(samples[a], samples[b])] for a, b in pairs]
     return table(["COBAHH", "ns a cell-step", "bare loop", "ns a cell-step", "ratio"], body)

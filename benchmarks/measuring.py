@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +23,17 @@ def interleaved(contenders: Mapping[Key, Callable[[], float]], rounds: int) -> d
         for key, measure in contenders.items():
             samples[key].append(measure())
     return {key: np.array(values) for key, values in samples.items()}
+
+
+def cell_step_timer(action: Callable[[], Any], cell_steps: float) -> Callable[[], float]:
+    """Return what runs `action`, and gives its time in ns a cell-step."""
+
+    def measure() -> float:
+        began = time.perf_counter()
+        action()
+        return (time.perf_counter() - began) * 1e9 / cell_steps
+
+    return measure
 
 
 def figure(value: float) -> str:
