@@ -119,10 +119,7 @@ def _bytes_a_connection(network: Any) -> float:
     from hhstream.network.build import build_network
 
     pathways = build_network(load_config(_config(network))).pathways
-    stored = sum(
-        value.nbytes for pathway in pathways for value in vars(pathway).values() if isinstance(value, np.ndarray)
-    )
-    return stored / sum(len(pathway.targets) for pathway in pathways)
+    return sum(pathway.nbytes for pathway in pathways) / sum(len(pathway.targets) for pathway in pathways)
 
 
 def scale(rounds: int, figures: Path) -> str:

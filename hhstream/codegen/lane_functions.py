@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from hhstream.codegen import lane_math
-from hhstream.codegen.lanes import Lanes, Vector, prefetch_line
+from hhstream.codegen.lanes import Lanes, Vector
 
 RANDOM_GROUP = 64  # cells that draw their random numbers together
 _WORDS = Lanes(types.uint32, RANDOM_GROUP)
@@ -47,7 +47,15 @@ def add_pairs(typing: Any, V: Any, address: Any, index: Any, firsts: Any, second
 
 @intrinsic
 def prefetch(typing: Any, address: Any) -> Any:
-    return types.void(types.int64), lambda context, builder, signature, args: prefetch_line(builder, args[0])
+    """Start to load the line at an integer address into the second-level cache. The address need not be valid."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(args[0], cgutils.voidptr_t), word(0), word(2), word(1)])
+
+    return types.void(types.int64), emit
 
 
 @intrinsic(prefer_literal=True)

@@ -48,14 +48,6 @@ def element_at(builder: Any, address: Any, element: Any, index: Any) -> Any:
     return builder.gep(convert(address, element.as_pointer()), [index])
 
 
-def prefetch_line(builder: Any, address: Any) -> None:
-    """Start to load the line at an integer address into the second-level cache. The address need not be valid."""
-    word = ir.IntType(32)
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.inttoptr(address, cgutils.voidptr_t), word(0), word(2), word(1)])
-
-
 class Vector:
     """A vector while its code is being generated. Operators on it emit instructions."""
 

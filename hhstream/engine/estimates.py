@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hhstream.engine.cpu.inboxes import inbox_bytes
 from hhstream.engine.plan import Plan
 from hhstream.engine.state import ring_bytes
 
@@ -31,9 +32,15 @@ def estimate(plan: Plan, steps: int) -> Estimate:
     state += sum(
         cell.population.size * (len(cell.update.stores) * plan.real.itemsize + 8) for cell in plan.cells.values()
     )
-    parts = [list(vars(part).values()) for part in (*network.pathways, *network.couplings)]
+    parts = [list(vars(part).values()) for part in network.couplings]
     parts += [[*found.parameters.values(), *found.initial.values()] for found in network.populations.values()]
     arrays = sum(value.nbytes for part in parts for value in part if isinstance(value, np.ndarray))
+    arrays += sum(pathway.nbytes for pathway in network.pathways)
     values = sum(len(trace.frames(0, steps)) * len(trace.cells) for trace in recording.traces)
     spikes = 16 * sum(network.sizes[name] for name in recording.spikes) * ASSUMED_RATE * steps * plan.dt / 1000
-    return Estimate(_PROGRAM_BYTES + state + arrays, values * np.dtype(recording.precision).itemsize, spikes, state)
+    return Estimate(
+        _PROGRAM_BYTES + state + arrays + inbox_bytes(plan),
+        values * np.dtype(recording.precision).itemsize,
+        spikes,
+        state,
+    )

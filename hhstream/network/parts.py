@@ -11,6 +11,7 @@ from hhstream.model.assembly import SynapseType
 from hhstream.model.cell_types import CellType
 from hhstream.model.diagram import Diagram
 from hhstream.model.schedule import Schedule
+from hhstream.network.packing import PackedIndices
 from hhstream.network.signals import Signal
 from hhstream.network.values import Numbers
 
@@ -125,9 +126,13 @@ class Pathway:
     source: str
     synapse: SynapseType
     starts: NDArray[np.int64]
-    targets: NDArray[np.int32]
+    targets: PackedIndices
     weight: Numbers  # per area; an array is float32
     delay: Numbers  # ms; an array is float32
+
+    @property
+    def nbytes(self) -> int:
+        return sum(np.asarray(x).nbytes for x in (self.starts, self.targets.bytes, self.weight, self.delay))
 
 
 @dataclass(frozen=True)

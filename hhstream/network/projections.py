@@ -4,6 +4,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from hhstream.errors import HHStreamWarning
 from hhstream.model.assembly import SynapseType
 from hhstream.model.diagram import GAP
 from hhstream.network.connectivity import Indices, Rule
-from hhstream.network.parts import Coupling, Network, Pathway, Pool, Population
+from hhstream.network.parts import Coupling, Network, Pathway, Pool, Population, extent
 from hhstream.network.randomness import Stream
 from hhstream.network.rows import sort_into_rows
 from hhstream.network.values import Numbers, Values, part_of
@@ -45,7 +46,7 @@ class Projection:
         number = values.at(_NOWHERE, 0, self.rule.stream, area)
         return None if np.ndim(number) else float(number)
 
-    @property
+    @cached_property
     def shared(self) -> tuple[float | None, float | None]:
         return self.single(self.weight, self.target.area), self.single(self.delay, None)
 
@@ -75,10 +76,15 @@ class Projection:
             self.delay.require_length(count, "connections")
         for block in self.rule.blocks(None if by_position or reverse else owned):
             sources, targets = (block.targets, block.sources) if reverse else (block.sources, block.targets)
-            positions = np.arange(seen, seen := seen + len(sources)) if block.positions is None else block.positions
-            stream = self.rule.stream / block.number
-            weight = self.weight.at(positions, count, stream / "weight", part_of(receiver.area, targets))
-            delay = self.delay.at(positions, count, stream / "delay")
+            weight: Numbers = None if reverse else self.shared[0]  # it was converted with the target's area
+            delay: Numbers = self.shared[1]
+            if weight is None or delay is None:
+                positions = np.arange(seen, seen := seen + len(sources)) if block.positions is None else block.positions
+                stream = self.rule.stream / block.number
+                if weight is None:
+                    weight = self.weight.at(positions, count, stream / "weight", part_of(receiver.area, targets))
+                if delay is None:
+                    delay = self.delay.at(positions, count, stream / "delay")
             keep = _owned(targets, receiver)
             yield sources[keep], targets[keep] - owned.start, part_of(weight, keep), part_of(delay, keep)
 
@@ -128,7 +134,8 @@ def _pathway(group: list[Projection], network: Network) -> Pathway:
             network.connections.append((first.source, target.name, first.synapse.name, count))
 
     expected = sum(p.rule.expected_count * len(p.target.owned) / max(p.target.size, 1) for p in group)
-    starts, (targets, *own) = sort_into_rows(blocks(), first.rule.sizes[0], expected, shared.count(None))
+    shape = (first.rule.sizes[0], extent(receptors))
+    starts, targets, own = sort_into_rows(blocks(), shape, expected, shared.count(None))
     weight, delay = (own.pop(0) if one is None else one for one in shared)
     return Pathway(first.source, first.synapse, starts, targets, weight, delay)
 

@@ -7,9 +7,21 @@ distributions from them, but not the bits.
 
 import hashlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.random.bit_generator import ISeedSequence
 from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class _Key(ISeedSequence):
+    """Gives Philox its key. `Philox(key=...)` does the same, but first draws entropy, at several times the cost."""
+
+    key: int
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint64) -> NDArray[np.uint64]:
+        return np.array([self.key % 2**64, 0], np.uint64)
 
 
 @dataclass(frozen=True)
@@ -28,7 +40,7 @@ class Stream:
         return int.from_bytes(digest, "little", signed=True)
 
     def open(self) -> "Draws":
-        return Draws(np.random.Philox(key=self.key % 2**64))
+        return Draws(np.random.Philox(_Key(self.key)))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Sorting a stream of connections into rows by source, in little more memory than the rows take.
 
 Each batch is sorted, and put aside in pieces by range of sources. The pieces are then merged one range at
-a time, so that they shrink as the rows grow.
+a time, so that they shrink as the rows grow. Sorting keys, with the source in the high half, is several
+times quicker than any argsort.
 """
 
 import mmap
@@ -11,9 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_LEAST_BATCH, _BATCH_PER_SOURCE, _MOST_BATCHES = 1 << 18, 2, 256
-_CONNECTIONS_A_RANGE, _MOST_RANGES = 1 << 20, 32
-_LOW_HALF = 0xFFFFFFFF
+from hhstream.network.packing import PackedIndices
+
+_LEAST_BATCH, _BATCH_PER_SOURCE, _MOST_BATCHES = 1 << 18, 4, 256
+_CONNECTIONS_A_RANGE, _MOST_RANGES = 1 << 19, 64
+_TYPES = (np.int32, np.float32, np.float32)  # of a connection's target and values
 
 
 class _Piece(NamedTuple):
@@ -21,27 +24,27 @@ class _Piece(NamedTuple):
     columns: list[Any]
 
 
-def _batch(blocks: Iterator[list[Any]], size: float) -> list[Any]:
-    """Join blocks until they have `size` connections. At the end of the stream there are no columns."""
-    taken, count = [], 0
-    for block in blocks:
-        taken.append(block)
-        count += len(block[0])
-        if count >= size:
-            break
-    return [np.concatenate(column) for column in zip(*taken, strict=True)]
+def _batches(blocks: Iterator[list[Any]], size: int) -> Iterator[tuple[Any, list[Any]]]:
+    """Join blocks until they have `size` connections. Yield their sorted keys, and their columns in the first order.
 
-
-def _sort(batch: list[Any]) -> None:
-    """Sort by source, keeping the order within each. Sorting packed keys is several times quicker than argsort."""
-    keys, targets, *values = batch
-    keys <<= 32
-    keys |= np.arange(len(keys)) if values else targets  # which rise for each source
-    keys.sort()
-    low = np.bitwise_and(keys, _LOW_HALF, out=None if values else targets)
-    keys >>= 32
-    for column in batch[1:] if values else ():
-        column[:] = column[low]
+    A key's low half is the place in those columns. With no values it is the target, and there are no columns.
+    """
+    keys, count, parts = np.empty(size, np.int64), 0, []
+    block = next(blocks, None)
+    while block:
+        sources, targets, *values = block
+        start, count = count, count + len(sources)
+        if count > len(keys):
+            keys.resize(count + size // 8, refcheck=False)
+        np.left_shift(sources, 32, out=keys[start:count], dtype=np.int64)
+        keys[start:count] |= np.arange(start, count) if values else targets
+        parts += [[column.astype(dtype) for column, dtype in zip(block[1:], _TYPES, strict=False)]] if values else []
+        block = next(blocks, None)
+        if count >= size or not block:
+            keys[:count].sort()
+            columns, parts = [np.concatenate(column) for column in zip(*parts, strict=True)], []
+            yield keys[:count], columns
+            count = 0
 
 
 def _put_aside(values: Any, dtype: Any, *, mapped: bool) -> Any:
@@ -53,45 +56,54 @@ def _put_aside(values: Any, dtype: Any, *, mapped: bool) -> Any:
     return copy
 
 
-def _pieces(batch: list[Any], bounds: list[int], dtypes: list[Any]) -> list[_Piece]:
-    """Sort a batch, and cut it at these sources."""
-    _sort(batch)
-    sources, *columns = batch
-    pieces, mapped = [], len(bounds) > 2
-    for (first, last), cuts in zip(pairwise(bounds), pairwise(np.searchsorted(sources, bounds)), strict=True):
-        part = slice(*cuts)
-        counts = np.bincount(sources[part] - first, minlength=last - first)
-        own = [_put_aside(column[part], dtype, mapped=mapped) for column, dtype in zip(columns, dtypes, strict=True)]
-        pieces.append(_Piece(_put_aside(counts, np.min_scalar_type(counts.max(initial=0)), mapped=mapped), own))
-    return pieces
+def _piece(keys: Any, columns: list[Any], sources: range, *, mapped: bool) -> _Piece:
+    """Cut the connections of some sources out of a batch."""
+    keys = keys[slice(*np.searchsorted(keys, [sources.start << 32, sources.stop << 32]))]
+    counts = np.bincount((keys >> 32) - sources.start, minlength=len(sources))
+    own = [column.take(keys & 0xFFFFFFFF) for column in columns] or [keys]  # whose cast to int32 keeps the low half
+    return _Piece(
+        _put_aside(counts, np.min_scalar_type(counts.max(initial=0)), mapped=mapped),
+        [_put_aside(column, dtype, mapped=mapped) for column, dtype in zip(own, _TYPES, strict=False)],
+    )
 
 
-def sort_into_rows(blocks: Iterator[list[Any]], sources: int, expected: float, values: int) -> tuple[Any, list[Any]]:
-    """Return where each source's row starts, and the int32 targets followed by the float32 values.
+def _merge(pieces: list[_Piece], starts: Any, tables: list[Any]) -> None:
+    """Lay the pieces of one range into their rows, which begin at `starts`."""
+    free = starts.copy()
+    for piece in pieces:
+        counts = piece.counts.astype(np.int64)
+        free += counts
+        slots = np.repeat(free - np.cumsum(counts), counts)
+        slots += np.arange(len(slots))
+        for table, column in zip(tables, piece.columns, strict=True):
+            table[slots] = column
 
-    A block has the columns source and target (int64), and `values` more. For any one source, targets must rise.
+
+def sort_into_rows(
+    blocks: Iterator[list[Any]], shape: tuple[int, int], expected: float, values: int
+) -> tuple[Any, PackedIndices, list[Any]]:
+    """Return where each source's row starts, the targets, and the float32 values.
+
+    `shape` is the number of sources and of targets. A block has the columns source and target, and `values` more.
+    For any one source, targets must rise.
     """
-    dtypes = [np.int32, *[np.float32] * values]
-    ranges = int(np.clip(expected // _CONNECTIONS_A_RANGE, 1, _MOST_RANGES))
-    bounds = [sources * n // ranges for n in range(ranges + 1)]
-    size = max(_LEAST_BATCH, _BATCH_PER_SOURCE * sources, expected / _MOST_BATCHES)
-    pieces: list[list[_Piece]] = [[] for _ in range(ranges)]
-    starts = np.zeros(sources + 1, np.int64)
-    while batch := _batch(blocks, size):
-        for found, first, piece in zip(pieces, bounds, _pieces(batch, bounds, dtypes), strict=False):
-            found.append(piece)
-            starts[first + 1 : first + 1 + len(piece.counts)] += piece.counts
-        batch.clear()
+    count = int(np.clip(expected // _CONNECTIONS_A_RANGE, 1, _MOST_RANGES))
+    ranges = [range(*ends) for ends in pairwise(shape[0] * n // count for n in range(count + 1))]
+    pieces: list[list[_Piece]] = [[] for _ in ranges]
+    starts = np.zeros(shape[0] + 1, np.int64)
+    size = max(_LEAST_BATCH, _BATCH_PER_SOURCE * shape[0], int(expected / _MOST_BATCHES))
+    for batch in _batches(blocks, size):
+        for found, sources in zip(pieces, ranges, strict=True):
+            found.append(_piece(*batch, sources, mapped=count > 1))
+            starts[sources.start + 1 : sources.stop + 1] += found[-1].counts
+        del batch
     np.cumsum(starts, out=starts)
-    tables = [np.empty(starts[-1], dtype) for dtype in dtypes]
-    for found, (first, last) in zip(pieces, pairwise(bounds), strict=True):
-        free = starts[first:last].copy()
-        for piece in found:
-            counts = piece.counts.astype(np.int64)
-            free += counts
-            slots = np.repeat(free - np.cumsum(counts), counts)
-            slots += np.arange(len(slots))
-            for table, column in zip(tables, piece.columns, strict=True):
-                table[slots] = column
+    targets = PackedIndices(int(starts[-1]), shape[1])
+    tables = [np.empty(starts[-1], np.float32) for _ in range(values)]
+    for found, sources in zip(pieces, ranges, strict=True):
+        part = slice(starts[sources.start], starts[sources.stop])
+        unpacked = np.empty(part.stop - part.start, np.int32)
+        _merge(found, starts[sources.start : sources.stop] - part.start, [unpacked, *(table[part] for table in tables)])
         found.clear()
-    return starts, tables
+        targets[part] = unpacked
+    return starts, targets, tables

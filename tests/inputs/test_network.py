@@ -34,7 +34,7 @@ def edges(network, share=None):
     (pathway,) = built.pathways
     sources = np.repeat(np.arange(len(pathway.starts) - 1), np.diff(pathway.starts))
     first = built.populations[network["projections"][0]["target"]].owned.start
-    return np.column_stack(np.broadcast_arrays(sources, pathway.targets + first, pathway.weight, pathway.delay))
+    return np.column_stack(np.broadcast_arrays(sources, pathway.targets[:] + first, pathway.weight, pathway.delay))
 
 
 def matrix(connect, sources, targets=None, **projection):
@@ -191,16 +191,18 @@ def test_values_and_spike_trains_from_files(tmp_path):
 
 
 @pytest.mark.parametrize("values", [0, 2])
-def test_rows_come_out_as_a_stable_sort_would_give_them(values, monkeypatch):
+@pytest.mark.parametrize(("limit", "width"), [(2**16, 2), (2**16 + 1, 3), (2**24, 3), (2**24 + 1, 4), (2**31, 4)])
+def test_rows_come_out_as_a_stable_sort_would_give_them(values, limit, width, monkeypatch):
     """With batches and ranges this small, it takes the path of a very large network."""
     monkeypatch.setattr(rows, "_LEAST_BATCH", 1)
     monkeypatch.setattr(rows, "_CONNECTIONS_A_RANGE", 1000)
     rng = np.random.default_rng(0)
     sources = np.where(rng.random(9000) < 0.6, 7, rng.integers(60, 300, 9000))  # one long row, and some empty ranges
-    columns = [sources, np.sort(rng.integers(0, 2**31, 9000)), *rng.random((values, 9000))]
+    columns = [sources, np.sort([*rng.integers(0, limit, 8999), limit - 1]), *rng.random((values, 9000))]
     blocks = ([column[at : at + 70] for column in columns] for at in range(0, 9100, 70))
-    starts, tables = rows.sort_into_rows(blocks, 300, 9000, values)
+    starts, targets, tables = rows.sort_into_rows(blocks, (300, limit), 9000, values)
+    assert targets.width == width
     order = np.argsort(sources, kind="stable")
     np.testing.assert_array_equal(starts, np.searchsorted(sources[order], np.arange(301)))
-    for table, column in zip(tables, columns[1:], strict=True):
+    for table, column in zip([targets[:], *tables], columns[1:], strict=True):
         np.testing.assert_array_equal(table, column[order].astype(table.dtype))

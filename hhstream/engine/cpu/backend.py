@@ -2,7 +2,7 @@
 
 Within one step, and on any number of threads, the order is:
 
-1. Each tile fills its inputs, and samples its states.
+1. Each tile fills its inputs, collects its inboxes, and samples its states.
 2. For each exchange between coupled cells: the kernel that leads up to it, a barrier, and the sums.
 3. Each tile runs its last kernel, times its spikes, and samples the half-grid states again.
 4. After the last step of an epoch: a barrier, and each thread delivers all spikes to its own cells.
@@ -22,6 +22,7 @@ from hhstream.engine.backend import Chunk, Outcome
 from hhstream.engine.cpu import jobs
 from hhstream.engine.cpu.cells import CellTasks
 from hhstream.engine.cpu.coupling import CouplingTasks
+from hhstream.engine.cpu.inboxes import make_inboxes
 from hhstream.engine.cpu.remote import Remote
 from hhstream.engine.cpu.spikes import Log, delivery_tasks
 from hhstream.engine.cpu.tasks import TaskLists
@@ -30,7 +31,6 @@ from hhstream.engine.plan import Constants, Plan
 from hhstream.engine.state import State, aligned
 from hhstream.network.resources import usable_cores
 
-_ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)  # releases the GIL
 _SPINS = 400
 _SOLO_SECONDS = 2.0  # on a crowded machine, how long one thread does all the work before the others try again
 
@@ -53,17 +53,19 @@ class CpuBackend:
         self.plan, self.state, self.longest_chunk = plan, state, longest_chunk
         self.threads = thread_count(plan)
         self.control = aligned(jobs.CONTROL_WORDS, np.int64)
+        tiles = cut_tiles(plan, self.threads)
+        self.inboxes = make_inboxes(plan, state, tiles)
         scratch: dict[Any, Any] = {}
-        self.cells = {name: CellTasks(plan, state, name, longest_chunk, scratch) for name in plan.cells}
+        self.cells = {name: CellTasks(plan, state, name, longest_chunk, scratch, self.inboxes) for name in plan.cells}
         self.logs: dict[str, list[Log]] = {name: [] for name in plan.cells}
         self.source_logs = {name: Log(plan, state, name, 64, longest_chunk) for name in plan.network.sources}
         self.remote = Remote(plan, state, self.control, longest_chunk)
         self.lists = TaskLists(self.threads)
-        self.delivery_segments = self._plan_tasks(cut_tiles(plan, self.threads))
+        self.delivery_segments = self._plan_tasks(tiles)
         spins = _SPINS if self.threads * plan.team.neighbours <= usable_cores() else 0
         self.drivers = [self._driver(self.lists, thread, spins) for thread in range(self.threads)]
         self.solo_until = 0.0
-        self.drive = _ROUTINE(self.drivers[0].function)
+        self.drive = jobs.ROUTINE(self.drivers[0].function)
         self.workers = ThreadPoolExecutor(self.threads - 1, "hhstream") if self.threads > 1 else None
 
     def _driver(self, lists: TaskLists, thread: int, spins: int) -> jobs.Drive:
@@ -105,7 +107,7 @@ class CpuBackend:
         if plastic := [job for log in self.source_logs.values() for job in log.plasticity.values()]:
             lists.add(0, list(plastic))
             lists.wait()
-        for thread, deliveries in delivery_tasks(plan, self.state, tiles, logs).items():
+        for thread, deliveries in delivery_tasks(plan, self.state, tiles, logs, self.inboxes).items():
             lists.add(thread, list(deliveries))
         return starts
 
@@ -157,10 +159,13 @@ class CpuBackend:
         return outcome
 
     def synchronise(self) -> None:
-        """The threads work on the host's State itself."""
+        """But for the inboxes, the threads work on the host's State itself."""
+        for boxes in self.inboxes.values():
+            boxes.emptier.run()
 
     def reload(self) -> None:
-        """See `synchronise`."""
+        for boxes in self.inboxes.values():
+            boxes.notice_ring()
 
     def close(self) -> None:
         if self.workers:

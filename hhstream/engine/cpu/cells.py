@@ -11,6 +11,7 @@ from hhstream.codegen.numba_source import numba_source
 from hhstream.codegen.statements import BAD_TAU, OLD_VOLTAGE, SLOPES, Kernel
 from hhstream.engine.backend import Fault, Feed
 from hhstream.engine.cpu import jobs
+from hhstream.engine.cpu.inboxes import Inboxes
 from hhstream.engine.cpu.jobs import Job, address
 from hhstream.engine.cpu.tasks import Task
 from hhstream.engine.cpu.tiles import WIDEST_TILE, Tile
@@ -35,9 +36,18 @@ def _kernel_function(kernel: Kernel, precision: str) -> int:
 class CellTasks:
     """The arrays and tasks of one population."""
 
-    def __init__(self, plan: Plan, state: State, name: str, longest_chunk: int, scratch: dict[Any, Any]) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        state: State,
+        name: str,
+        longest_chunk: int,
+        scratch: dict[Any, Any],
+        inboxes: dict[str, Inboxes],
+    ) -> None:
         self.plan, self.state, self.cell, self.scratch = plan, state, plan.cells[name], scratch
         self.population, self.precision = self.cell.population, plan.run.precision
+        self.inboxes = {key: inboxes[key] for key in self.population.diagram.jumps.values() if key in inboxes}
         self.count, self.stored = len(self.population.owned), state.rows[name]
         self.uniform = aligned(len(self.cell.program.uniform), plan.real)
         self.threshold = aligned(self.count if THRESHOLD in self.cell.per_cell else 1, plan.real)
@@ -67,15 +77,18 @@ class CellTasks:
             self.arrays[place] = aligned(padded(self.count), self.plan.real)
         return self.arrays[place][tile.cells]
 
-    def _scratch(self, tile: Tile, purpose: Any, dtype: Any) -> Any:
+    def _scratch(self, tile: Tile, purpose: Any, dtype: Any, each: int = 1) -> Any:
         if (tile.thread, purpose) not in self.scratch:
-            self.scratch[tile.thread, purpose] = aligned(WIDEST_TILE, dtype)
+            self.scratch[tile.thread, purpose] = aligned(WIDEST_TILE * each, dtype)
         return self.scratch[tile.thread, purpose]
 
-    def ring(self, synapse: str, first: int) -> dict[str, Any]:
-        ring = self.state.rings[synapse]
-        start = self.plan.network.receptors(synapse)[self.population.name].start + first
-        return {"ring": ring[:, start:], "slots": ring.shape[0], "receptors": ring.shape[1]}
+    def ring(self, synapse: str, tile: Tile) -> Any:
+        """Return the arrivals [slot, cell, 2] from a tile's first cell on. Those from an inbox have one slot."""
+        if synapse in self.inboxes:
+            purpose = ("arrivals", synapse, tile if self.plan.stages else None)
+            return self._scratch(tile, purpose, self.plan.real, 2).reshape(1, -1, 2)
+        start = self.plan.network.receptors(synapse)[self.population.name].start
+        return self.state.rings[synapse][:, start + tile.first :]
 
     def attention(self, tile: Tile) -> Any:
         return self._scratch(tile, "attention", np.int64)
@@ -112,7 +125,9 @@ class CellTasks:
         if isinstance(found, PoissonInput):
             odds = random.tables["odds"]
             fields |= {"odds_stride": odds.shape[1], "usual_rows": np.sum(odds.mean(axis=1) * GROUP > 0.3 * 2**32)}
-            return [jobs.AddPoisson(self.precision, **fields, **self.ring(found.synapse, first))]
+            ring = self.ring(found.synapse, tile)[:, first - tile.first :]
+            fields |= {"ring": ring, "slots": len(ring), "receptors": ring.strides[0] // ring.strides[1]}
+            return [jobs.AddPoisson(self.precision, **fields)]
         for key, tap in [("out", "whole"), ("slope_out", "slope")]:
             if (port := Symbol("input", INJECTED, tap)) in self.feedings:
                 fields[key] = self.row(port, tile)[first - tile.first :]
@@ -129,6 +144,7 @@ class CellTasks:
             )
             for port, feeding in self.feedings.items()
         ]
+        tasks += [boxes.collector(tile, self.ring(synapse, tile)) for synapse, boxes in self.inboxes.items()]
         return tasks + [task for found, random in self.random for task in self._random_task(found, random, tile)]
 
     def samples(self, tile: Tile, *, after: bool) -> list[Job]:
@@ -146,11 +162,12 @@ class CellTasks:
         """Return the task of the kernel that leads up to `stage`, if there is one. See `numba_source`."""
         for kernel in self.cell.program.kernels:
             if kernel.stage == stage:
-                words = [tile.count, address(self.uniform), address(self.attention(tile))]
+                count = padded(tile.count) if self.inboxes else tile.count  # scratch is cleared for the next tile
+                words = [count, address(self.uniform), address(self.attention(tile))]
                 words += [address(self.row(place, tile)) for place in kernel.rows]
                 for synapse in kernel.rings:
-                    ring = self.ring(synapse, tile.first)
-                    words += [0, address(ring["ring"]), ring["slots"], self.state.rings[synapse].strides[0]]
+                    ring = self.ring(synapse, tile)
+                    words += [0, address(ring), len(ring), ring.strides[0]]
                 table = np.array(words, np.int64)
                 return [Task(_kernel_function(kernel, self.precision), address(table), table)]
         return []

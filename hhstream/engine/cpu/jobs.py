@@ -4,10 +4,11 @@ A job is a block of 8-byte fields. The host fills it, checking each array's type
 fields as attributes. Array fields point at the tile's own first cell unless they say otherwise.
 """
 
+import ctypes
 import importlib
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, get_args, get_type_hints
+from typing import Annotated, Any, ClassVar, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 
@@ -15,9 +16,11 @@ from hhstream.codegen.native import Definition, fingerprint, native_function
 from hhstream.engine import backend
 from hhstream.engine.plan import RINGING_STEPS
 from hhstream.engine.state import aligned
+from hhstream.network.parts import GROUP
 
 Int = Annotated[Any, "int64"]
 Float = Annotated[Any, "float64"]
+Bytes = Annotated[Any, "uint8*"]
 Int32s = Annotated[Any, "int32*"]
 Int64s = Annotated[Any, "int64*"]
 Words = Annotated[Any, "uint32*"]
@@ -25,13 +28,15 @@ Singles = Annotated[Any, "float32*"]
 Doubles = Annotated[Any, "float64*"]
 Reals = Annotated[Any, "real*"]  # in the run's precision
 
+ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)  # releases the GIL
+
 
 def address(array: Any) -> int:
     return array.__array_interface__["data"][0]
 
 
 class Job:
-    """`routine` names the module in `routines` that takes this job."""
+    """`routine` names the module in `routines` that takes this job. It is compiled for the values in `form`."""
 
     routine: ClassVar[str] = ""
     kinds: ClassVar[dict[str, str]]
@@ -41,8 +46,8 @@ class Job:
         cls.routine = routine
         cls.kinds = {name: get_args(hint)[1] for name, hint in hints.items() if len(get_args(hint)) == 2}
 
-    def __init__(self, precision: str, **fields: Any) -> None:
-        self._precision = precision
+    def __init__(self, precision: str, *form: Any, **fields: Any) -> None:
+        self._precision, self._form = precision, form
         self._arrays: dict[str, Any] = {}
         self._index = {name: index for index, name in enumerate(self.kinds)}
         self.words = aligned(len(self.kinds), np.int64)
@@ -66,33 +71,43 @@ class Job:
     @property
     def function(self) -> int:
         kind: Any = type(self)
-        return _compiled(kind, self._precision if "real*" in self.kinds.values() else "float64")
+        return _compiled(kind, self._precision if "real*" in self.kinds.values() else "float64", *self._form)
+
+    def run(self, step: int = 0, offset: int = 0) -> None:
+        ROUTINE(self.function)(self.address, step, offset)
 
     @classmethod
-    def definition(cls, precision: str) -> Definition:
+    def definition(cls, precision: str, *form: Any) -> Definition:
         def define() -> Any:
             from numba import types
 
             from hhstream.engine.cpu.routines.machine import JobType
 
             module = importlib.import_module(f"hhstream.engine.cpu.routines.{cls.routine}")
-            return module.define(getattr(types, precision)), JobType(cls.kinds, precision)
+            return module.define(getattr(types, precision), *form), JobType(cls.kinds, precision)
 
         return define
 
 
 @cache
-def _compiled(job: type[Job], precision: str) -> int:
-    here = Path(__file__)
-    sources = [here, *(here.parent / "routines" / f"{name}.py" for name in (job.routine, "machine", "ticks"))]
-    constants = (backend.TICK_BITS, backend.SCRAMBLE, RINGING_STEPS)
-    return native_function(f"{job.routine} {precision} {constants} {fingerprint(*sources)}", job.definition(precision))
+def _version() -> str:
+    """Return what shapes the routines' code."""
+    here, constants = Path(__file__), (backend.TICK_BITS, backend.SCRAMBLE, RINGING_STEPS, GROUP)
+    return f"{constants} {fingerprint(here, *here.with_name('routines').glob('*.py'))}"
+
+
+@cache
+def _compiled(job: type[Job], precision: str, *form: Any) -> int:
+    return native_function(f"{job.routine} {precision} {form} {_version()}", job.definition(precision, *form))
 
 
 # Places in `control`, which all threads share. Each is on a cache line of its own.
 ARRIVED, STOP_AT, ABORT, CROWDED, CONTROL_WORDS = 0, 8, 16, 24, 32
 # What a segment does besides running its tasks for each step of the epoch.
 THEN_WAIT, ONCE = 1, 2
+# Places in an inbox: the addresses after its entries, of its last possible entry, of its first, and of its slot in
+# the ring; and whether the ring holds arrivals for it. Each box has a cache line of its own.
+END, LIMIT, START, RING_PART, USES_RING, BOX_WORDS = 0, 1, 2, 3, 4, 8
 PARTIAL_SUMS = 16  # the length of a Total's `out`, whose first element ends up with the sum
 
 
@@ -167,6 +182,14 @@ class Plasticity(Job, routine="plasticity"):
     facilitation: Float
 
 
+class RowFormat(NamedTuple):
+    """The form of a Deliver job."""
+
+    target_bytes: int
+    own_weights: bool
+    own_delays: bool
+
+
 class Deliver(Job, routine="deliver"):
     """Adds the spikes of one population to the part of a ring that one thread owns."""
 
@@ -174,7 +197,7 @@ class Deliver(Job, routine="deliver"):
     log_count: Int
     row_starts: Int64s  # for each source cell, the range of connections whose targets this thread owns
     row_stops: Int64s
-    targets: Int32s
+    targets: Bytes  # see PackedIndices
     weights: Singles  # null if all are `weight`
     delays: Singles  # in ms; null if all are `delay`
     weight: Float
@@ -182,10 +205,34 @@ class Deliver(Job, routine="deliver"):
     steps_per_ms: Float
     slack: Float
     soonest: Int  # the fewest steps ahead that an arrival may land
-    beyond_cache: Int  # whether the ring is so large that it pays to fetch its places ahead
     ring: Reals
     slots: Int
     receptors: Int
+
+
+class Post(Deliver, routine="post"):
+    """Appends the spikes of one population to the inboxes of one thread's tiles."""
+
+    boxes: Int64s  # [slot, tile, BOX_WORDS]
+    boxes_a_slot: Int
+    box_places: Int32s  # for each group of receptors, the bytes from a slot's first box to its own
+
+
+class Collect(Job, routine="collect"):
+    """Adds up a tile's inbox in `out`, which the last kernel has left at zero."""
+
+    box: Int64s  # that of the first slot
+    boxes_a_slot: Int
+    slots: Int
+    first: Int  # the tile's first receptor
+    count: Int
+    out: Reals
+
+
+class EmptyBoxes(Job, routine="empty_boxes"):
+    boxes: Int64s
+    count: Int
+    ring: Reals
 
 
 class Feeding(Job):

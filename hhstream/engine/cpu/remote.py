@@ -11,8 +11,6 @@ from hhstream.engine.events import in_step_order
 from hhstream.engine.plan import Plan
 from hhstream.engine.state import State
 
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
-
 
 class Remote:
     """In a single process it adds no task."""
@@ -40,7 +38,7 @@ class Remote:
                 self.error = error
                 self.control[jobs.STOP_AT] = -1
 
-        callback = _CALLBACK(guarded)
+        callback = jobs.ROUTINE(guarded)
         return Task(ctypes.cast(callback, ctypes.c_void_p).value or 0, 0, callback)
 
     def share_values(self, arrays: list[Any]) -> Task | None:

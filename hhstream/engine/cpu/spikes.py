@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from hhstream.engine.cpu import jobs
+from hhstream.engine.cpu.inboxes import Inboxes
 from hhstream.engine.cpu.jobs import Job, address
 from hhstream.engine.cpu.tiles import Tile
 from hhstream.engine.events import Events
 from hhstream.engine.plan import DELAY_SLACK, Plan
 from hhstream.engine.state import State, aligned
 from hhstream.network.parts import Pathway, extent
-
-_CACHED_RING_BYTES = 4e6
 
 
 class Log:
@@ -76,7 +75,9 @@ def _row_positions(pathway: Pathway, receptor: int, receptors: int) -> Any:
     return low
 
 
-def delivery_tasks(plan: Plan, state: State, tiles: list[Tile], logs: dict[str, list[Log]]) -> dict[int, list[Job]]:
+def delivery_tasks(
+    plan: Plan, state: State, tiles: list[Tile], logs: dict[str, list[Log]], inboxes: dict[str, Inboxes]
+) -> dict[int, list[Job]]:
     """Return, by thread, the tasks that deliver spikes to the cells of that thread."""
     tasks: dict[int, list[Job]] = defaultdict(list)
     for pathway in plan.network.pathways:
@@ -94,10 +95,12 @@ def delivery_tasks(plan: Plan, state: State, tiles: list[Tile], logs: dict[str, 
         fields = {"weights": pathway.weight, "weight": 1.0} if np.ndim(pathway.weight) else {"weight": pathway.weight}
         fields |= {"delays": pathway.delay} if np.ndim(pathway.delay) else {"delay": plan.delay_in_steps(pathway)}
         fields |= {"steps_per_ms": 1 / plan.dt, "slack": DELAY_SLACK, "soonest": plan.epoch}
-        fields |= {"beyond_cache": ring.nbytes > _CACHED_RING_BYTES}
-        fields |= {"ring": ring, "slots": ring.shape[0], "receptors": ring.shape[1], "targets": pathway.targets}
+        fields |= {"ring": ring, "slots": ring.shape[0], "receptors": ring.shape[1], "targets": pathway.targets.bytes}
+        form = jobs.RowFormat(pathway.targets.width, "weights" in fields, "delays" in fields)
+        kind = jobs.Post if synapse in inboxes else jobs.Deliver
+        fields |= inboxes[synapse].post_fields() if synapse in inboxes else {}
         for thread, starts, stops in zip(firsts, bounds, bounds[1:], strict=False):
             if not np.array_equal(starts, stops):
                 rows = {"row_starts": starts, "row_stops": stops, "logs": table, "log_count": len(table)}
-                tasks[thread].append(jobs.Deliver(plan.run.precision, **rows, **fields))
+                tasks[thread].append(kind(plan.run.precision, form, **rows, **fields))
     return tasks

@@ -83,15 +83,11 @@ class Delivery:
         self._arrays: dict[int, dict[str, Buffer | None]] = {}
 
     def _connections(self, pathway: Pathway) -> dict[str, Buffer | None]:
-        arrays = {
-            "starts": pathway.starts,
-            "targets": pathway.targets,
-            "weights": pathway.weight,
-            "delays": pathway.delay,
-        }
-        return self._arrays.setdefault(
-            id(pathway), {key: Buffer(x.dtype, x) if np.ndim(x) else None for key, x in arrays.items()}
-        )
+        if id(pathway) not in self._arrays:
+            arrays = {"starts": pathway.starts, "targets": pathway.targets[:]}
+            arrays |= {"weights": pathway.weight, "delays": pathway.delay}
+            self._arrays[id(pathway)] = {key: Buffer(x.dtype, x) if np.ndim(x) else None for key, x in arrays.items()}
+        return self._arrays[id(pathway)]
 
     def launches(self, log: Log) -> list[Launch]:
         plan, size, launches = self.plan, self.plan.network.sizes[log.population], []

@@ -78,6 +78,16 @@ def view(typing: Any, kind: Any, address: Any) -> Any:
 
 
 @intrinsic
+def unaligned(typing: Any, kind: Any, address: Any) -> Any:
+    """Return the number at any address."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.inttoptr(args[1], context.get_value_type(kind.instance_type).as_pointer()), align=1)
+
+    return kind.instance_type(kind, types.int64), emit
+
+
+@intrinsic
 def address_of(typing: Any, pointer: Any) -> Any:
     return types.int64(pointer), lambda context, builder, signature, args: builder.ptrtoint(args[0], _INT64)
 

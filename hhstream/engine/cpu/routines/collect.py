@@ -1,0 +1,27 @@
+"""Emptying a tile's inbox into the arrivals that its kernel reads; see `inboxes`."""
+
+from typing import Any
+
+from numba import int64
+
+from hhstream.codegen.lane_functions import Lanes, load, ring_slot, store
+from hhstream.engine.cpu.jobs import BOX_WORDS, RING_PART, USES_RING, Collect
+from hhstream.engine.cpu.routines.machine import address_of, view
+from hhstream.engine.cpu.routines.post import box_emptier
+
+
+def define(real: Any) -> Any:
+    V, pair_bytes, empty = Lanes(real, 16), real.bitwidth // 4, box_emptier(real)
+
+    def collect(job: Collect, step: int, offset: int) -> None:
+        box = view(int64, address_of(job.box) + 8 * BOX_WORDS * ring_slot(step, job.slots) * job.boxes_a_slot)
+        pairs, skipped = address_of(job.out), job.first * pair_bytes
+        if box[USES_RING]:
+            ring = box[RING_PART] + skipped
+            for at in range(0, 2 * job.count, 16):
+                store(V, pairs, at, load(V, ring, at))
+                store(V, ring, at, 0)
+            box[USES_RING] = 0
+        empty(box, pairs - skipped)
+
+    return collect

@@ -1,0 +1,33 @@
+"""Indices stored in no more bytes than the largest needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def index_mask(width: int) -> int:
+    """An index is read as the four bytes at its place, and this mask."""
+    return (1 << 8 * width) - 1
+
+
+class PackedIndices:
+    """`count` little-endian indices below `limit`, of `width` bytes each."""
+
+    def __init__(self, count: int, limit: int) -> None:
+        self.count, self.width = count, 2 if limit <= 1 << 16 else 3 if limit <= 1 << 24 else 4
+        self.bytes = np.zeros(count * self.width + 4, np.uint8)
+
+    def _view(self, dtype: str, offset: int = 0) -> NDArray[Any]:
+        return np.ndarray(self.count, dtype, self.bytes, offset, (self.width,))
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, where: Any) -> NDArray[np.int32]:
+        return (self._view("<u4")[where] & index_mask(self.width)).view(np.int32)
+
+    def __setitem__(self, where: slice, indices: NDArray[np.int32]) -> None:
+        self._view("<u2")[where] = indices  # which keeps the low bytes
+        if self.width > 2:
+            self._view(f"<u{self.width - 2}", 2)[where] = indices >> 16
