@@ -84,7 +84,7 @@ class Delivery:
 
     def _connections(self, pathway: Pathway) -> dict[str, Buffer | None]:
         if id(pathway) not in self._arrays:
-            arrays = {"starts": pathway.starts, "targets": pathway.targets[:]}
+            arrays: dict[str, Any] = {"starts": pathway.starts, "targets": pathway.targets[:]}
             arrays |= {"weights": pathway.weight, "delays": pathway.delay}
             self._arrays[id(pathway)] = {key: Buffer(x.dtype, x) if np.ndim(x) else None for key, x in arrays.items()}
         return self._arrays[id(pathway)]

@@ -10,7 +10,7 @@ Arrivals are added by step, then pathway, then source cell, on any number of thr
 import math
 from typing import Any
 
-from numba import float64, uint32
+from numba import float64, uint16, uint32
 
 from hhstream.codegen.lane_functions import Lanes, pair, prefetch, ring_slot, spread
 from hhstream.engine.cpu.jobs import Deliver, RowFormat, SpikeLog
@@ -37,7 +37,7 @@ def _slot(job: Deliver, next_slot: int, ahead: int) -> int:
 def for_each_arrival(real: Any, open_slot: Any, add: Any, rows: RowFormat) -> Any:
     """Return a routine that calls add(open_slot(job, slot), target, pair) for each connection of each spike."""
     V, (width, own_weights, own_delays) = Lanes(real, 2), rows
-    mask = index_mask(width)
+    word, mask = uint16 if width == 2 else uint32, index_mask(width)
 
     @helper
     def fetch_row(job: Deliver, cell: int) -> None:
@@ -57,7 +57,7 @@ def for_each_arrival(real: Any, open_slot: Any, add: Any, rows: RowFormat) -> An
         early = scale * (ahead + 1 - (fraction + job.delay))
         slot, both = open_slot(job, _slot(job, next_slot, ahead)), pair(V, early, scale - early)
         for connection in range(job.row_starts[cell], job.row_stops[cell]):
-            target = unaligned(uint32, targets + connection * width) & mask
+            target = unaligned(word, targets + connection * width) & mask
             if own_delays:
                 delay = job.delays[connection] * job.steps_per_ms
                 ahead = _steps_ahead(job, fraction, delay)
