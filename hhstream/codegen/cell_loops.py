@@ -11,7 +11,6 @@ from numba.extending import intrinsic
 
 from hhstream.codegen.lanes import Lanes, Vector, element_at
 from hhstream.codegen.pipeline import Schedule, in_order, pipelined
-from hhstream.codegen.small_exponents import SMALL
 from hhstream.codegen.tracing import Operation, Trace
 
 _INDEX = ir.IntType(64)
@@ -101,15 +100,18 @@ class _Replay:
 
 
 def all_small(lanes: Lanes, exponents: Callable[[Any], Iterable[Any]]) -> Any:
-    """Return f(table), which says whether all cells' exponents are fit for `small_exp`."""
+    """Return f(table), which says whether all cells' scaled exponents are under 2; see `small_exponents`."""
+    bits, half = lanes.dtype.bitwidth, lanes.count // 2
+    words = Lanes(getattr(types, f"uint{bits}"), half)
 
     def build(builder: Any, entry: Callable[[int], Any]) -> None:
-        largest = cgutils.alloca_once_value(builder, lanes.llvm(None))  # of the squares
+        seen = cgutils.alloca_once_value(builder, words.llvm(None))  # every bit that any of them has
         with cgutils.for_range_slice(builder, _INDEX(0), entry(0), _INDEX(lanes.count)) as (cell, _):
             for x in exponents(Cells(builder, lanes, entry, cell)):
-                square, before = x * x, x.new(builder.load(largest))
-                builder.store((square > before).choose(square, before).value, largest)
-        builder.ret(builder.not_(Vector(builder, lanes, builder.load(largest)).apply("gt", SMALL**2).any()))
+                low, high = (x.bits_as(words.dtype).shuffle(list(range(n, n + half))) for n in (0, half))
+                builder.store((low | high | low.new(builder.load(seen))).value, seen)
+        large = Vector(builder, words, builder.load(seen)).apply("and_", 1 << (bits - 2)).apply("ne", 0)
+        builder.ret(builder.not_(large.any()))
 
     return _on_table("all_small", build)
 

@@ -59,7 +59,20 @@ def assume_small_exponents(kernel: Kernel) -> Kernel:
 
 
 def small_exponents(kernel: Kernel) -> Kernel:
-    """Return the part of a kernel that works out what it assumes to be small, and stores that in EXPONENT."""
+    """Return the part of a kernel that works out what it assumes to be small.
+
+    Each is stored in EXPONENT, scaled so that it has to stay under 2, which a single bit of a float tells.
+    """
     statements = [Statement("unused") if x.op in ("store", "clear") else x for x in kernel.statements]
-    statements += [Statement("store", x.operands, EXPONENT) for x in kernel.statements if x.op == "small_exp"]
+
+    def scaled(operand: int | float) -> int | float:
+        if isinstance(operand, float):
+            return operand * 2 / SMALL
+        statements.append(Statement("mul", (operand, 2 / SMALL)))
+        return len(statements) - 1
+
+    for exponent in (x.inputs[0] for x in kernel.statements if x.op == "small_exp"):
+        op, (slope, voltage, *offset), _ = statements[exponent]
+        statements.append(Statement(op, (scaled(slope), voltage, *map(scaled, offset))))
+        statements.append(Statement("store", (len(statements) - 1,), EXPONENT))
     return replace(kernel, statements=pruned(statements))

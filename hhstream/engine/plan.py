@@ -78,7 +78,7 @@ class CellPlan:
             return self.own((before[symbol.name] + now[symbol.name]) / 2 if before and straddles else now[symbol.name])
 
         roots = [*self.program.uniform, *self.program.per_cell]
-        values = evaluate(roots, {symbol: value(symbol) for root in roots for symbol in root.symbols})
+        values = evaluate(roots, {symbol: value(symbol) for symbol in set().union(*(root.symbols for root in roots))})
         count = len(self.program.uniform)
         return Constants(np.array(values[:count], dtype=float), values[count:], self.own(now.get(THRESHOLD, 0.0)))
 

@@ -1,6 +1,7 @@
 """Everything that changes while a network runs, as arrays on the host."""
 
 import itertools
+import threading
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,21 @@ _LINE, _PAGE = 64, 4096  # bytes
 _STARTS = itertools.count(0, -7 * _LINE)
 
 
+class _Block(threading.local):
+    """Hands out lines in turn, so that the arrays of many small populations lie on few pages."""
+
+    free: NDArray[np.uint8] = np.empty(0, np.uint8)
+
+    def take(self, size: int) -> NDArray[np.uint8]:
+        if len(self.free) <= size:
+            self.free = aligned(16 * _PAGE, np.uint8)
+        taken, self.free = self.free[:size], self.free[-(-size // _LINE) * _LINE :]
+        return taken
+
+
+_SHORT_ARRAYS = _Block()
+
+
 def aligned(count: int, dtype: DTypeLike) -> NDArray[Any]:
     """Return zeros that start on a cache line, and share none with another array.
 
@@ -25,9 +41,10 @@ def aligned(count: int, dtype: DTypeLike) -> NDArray[Any]:
     one for a read of what it has just stored in another.
     """
     size = count * np.dtype(dtype).itemsize
-    period = _PAGE if size >= _PAGE else _LINE
-    raw = np.zeros(size + period + _LINE, np.uint8)
-    start = (next(_STARTS) - raw.ctypes.data) % period
+    if size < _PAGE:
+        return _SHORT_ARRAYS.take(size).view(dtype)
+    raw = np.zeros(size + _PAGE + _LINE, np.uint8)
+    start = (next(_STARTS) - raw.ctypes.data) % _PAGE
     return raw[start : start + size].view(dtype)
 
 

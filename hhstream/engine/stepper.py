@@ -12,8 +12,8 @@ import numpy as np
 
 from hhstream.config import schema
 from hhstream.engine.backend import Backend, Chunk, Fault, Outcome
-from hhstream.engine.events import in_time_order
 from hhstream.engine.feeds import Feeder, source_events
+from hhstream.engine.ordering import SpikeOrder
 from hhstream.engine.plan import CellPlan, Plan
 from hhstream.engine.state import add_missing_rows, initial_state
 from hhstream.engine.team import Team
@@ -75,6 +75,7 @@ class Stepper:
         self._steps_per_chunk = 8
         self._before: dict[str, dict[str, Numbers]] = {}  # the parameters before a change at this step
         self._failure: str | None = None
+        self._in_order = SpikeOrder(sum(network.sizes[name] for name in recording.spikes), run.dt)
         self._start_backend()
 
     def _start_backend(self) -> None:
@@ -192,7 +193,7 @@ class Stepper:
         batch = Batch(first, last)
         for name in plan.recording.spikes:
             if name in plan.cells:
-                batch.spikes[name] = in_time_order(outcome.spikes[name], plan.dt)
+                batch.spikes[name] = self._in_order(outcome.spikes[name], range(first, last))
             elif self.team.leads:
                 batch.spikes[name] = plan.network.sources[name].trains.between(first * plan.dt, last * plan.dt)
         for trace in plan.recording.traces:

@@ -1,6 +1,7 @@
 """Evaluating expressions on the host, in float64, over numpy arrays."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ FUNCTIONS: dict[str, Any] = {
     **{name: _as_number(compare) for name, compare in COMPARISONS.items()},
 }
 
+_in_order = lru_cache(maxsize=64)(walk)  # a run evaluates the same few expressions again and again
+
 
 def _product(values: list[Any], powers: tuple[int, ...]) -> Any:
     # Repeated multiplication rounds the same for a scalar and for an array; np.power does not.
@@ -47,10 +50,10 @@ def _product(values: list[Any], powers: tuple[int, ...]) -> Any:
 
 def evaluate(roots: Iterable[Expr], values: Mapping[Symbol, Any]) -> list[Any]:
     """Return the value of each root. Faults come back as inf or NaN, with no warning."""
-    roots = list(roots)
+    roots = tuple(roots)
     known: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
-        for expr in walk(roots):
+        for expr in _in_order(roots):
             args = [known[arg] for arg in expr.args]
             if expr.op == "number":
                 known[expr] = np.float64(expr.value)

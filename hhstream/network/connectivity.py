@@ -160,4 +160,5 @@ class Rule:
         else:
             chosen = draws.arrivals(-1 / math.log1p(-self.value), rows * pool, whole=True).astype(np.int64)
         row = chosen // pool
-        return row, chosen - row * pool
+        chosen -= row * pool
+        return row, chosen

@@ -28,6 +28,6 @@ class PackedIndices:
         return (self._view("<u4")[where] & index_mask(self.width)).view(np.int32)
 
     def __setitem__(self, where: slice, indices: NDArray[np.int32]) -> None:
-        self._view("<u2")[where] = indices  # which keeps the low bytes
-        if self.width > 2:
-            self._view(f"<u{self.width - 2}", 2)[where] = indices >> 16
+        unpacked = np.ascontiguousarray(indices, "<i4").view(np.uint8)
+        for byte in range(self.width):
+            self._view("u1", byte)[where] = unpacked[byte::4]

@@ -62,9 +62,9 @@ class Projection:
         return each * self.rule.expected_count + 8 * self.rule.sizes[0]
 
     def connections(
-        self, receiver: Population, *, reverse: bool = False
+        self, receiver: Population, first: int = 0, *, reverse: bool = False
     ) -> Iterator[tuple[Indices, Indices, Numbers, Numbers]]:
-        """Yield the sources, targets (counted from the first owned), weights and delays of owned cells.
+        """Yield the sources, targets (`first` for the first owned), weights and delays of owned cells.
 
         With `reverse`, the source is the receiver, as at the other end of a gap junction.
         """
@@ -86,7 +86,7 @@ class Projection:
                 if delay is None:
                     delay = self.delay.at(positions, count, stream / "delay")
             keep = _owned(targets, receiver)
-            yield sources[keep], targets[keep] - owned.start, part_of(weight, keep), part_of(delay, keep)
+            yield sources[keep], targets[keep] + (first - owned.start), part_of(weight, keep), part_of(delay, keep)
 
 
 def _owned(cells: Indices, population: Population) -> Any:
@@ -127,10 +127,10 @@ def _pathway(group: list[Projection], network: Network) -> Pathway:
     def blocks() -> Iterator[list[Any]]:
         for projection in group:
             count, target = 0, projection.target
-            for sources, targets, *values in projection.connections(target):
+            for sources, targets, *values in projection.connections(target, receptors[target.name].start):
                 count += len(sources)
                 own = (column for column, one in zip(values, shared, strict=True) if one is None)
-                yield [sources, targets + receptors[target.name].start, *own]
+                yield [sources, targets, *own]
             network.connections.append((first.source, target.name, first.synapse.name, count))
 
     expected = sum(p.rule.expected_count * len(p.target.owned) / max(p.target.size, 1) for p in group)

@@ -17,6 +17,9 @@ from hhstream.network.packing import PackedIndices
 _LEAST_BATCH, _BATCH_PER_SOURCE, _MOST_BATCHES = 1 << 18, 4, 256
 _CONNECTIONS_A_RANGE, _MOST_RANGES = 1 << 19, 64
 _TYPES = (np.int32, np.float32, np.float32)  # of a connection's target and values
+# Asking for all pages at once is quicker than a fault for each.
+_POPULATE = getattr(mmap, "MAP_POPULATE", 0)
+_PRIVATE: dict[str, Any] = {"flags": mmap.MAP_PRIVATE | _POPULATE} if _POPULATE else {"access": mmap.ACCESS_COPY}
 
 
 class _Piece(NamedTuple):
@@ -51,7 +54,7 @@ def _put_aside(values: Any, dtype: Any, *, mapped: bool) -> Any:
     """Copy values. Mapped memory returns to the system when it is freed, as the heap's need not."""
     if not mapped or not len(values):
         return values.astype(dtype)
-    copy = np.frombuffer(mmap.mmap(-1, len(values) * np.dtype(dtype).itemsize, access=mmap.ACCESS_COPY), dtype)
+    copy = np.frombuffer(mmap.mmap(-1, len(values) * np.dtype(dtype).itemsize, **_PRIVATE), dtype)
     copy[:] = values
     return copy
 
@@ -59,7 +62,9 @@ def _put_aside(values: Any, dtype: Any, *, mapped: bool) -> Any:
 def _piece(keys: Any, columns: list[Any], sources: range, *, mapped: bool) -> _Piece:
     """Cut the connections of some sources out of a batch."""
     keys = keys[slice(*np.searchsorted(keys, [sources.start << 32, sources.stop << 32]))]
-    counts = np.bincount((keys >> 32) - sources.start, minlength=len(sources))
+    places = keys >> 32
+    places -= sources.start
+    counts = np.bincount(places, minlength=len(sources))
     own = [column.take(keys & 0xFFFFFFFF) for column in columns] or [keys]  # whose cast to int32 keeps the low half
     return _Piece(
         _put_aside(counts, np.min_scalar_type(counts.max(initial=0)), mapped=mapped),

@@ -1,11 +1,14 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from support import BUSY_RECORD, ROOT, assert_identical, busy_network, contents
 
 import hhstream
 from hhstream.engine.cpu import backend as cpu
-from hhstream.engine.cpu import jobs
-from hhstream.engine.events import Events, in_time_order
+from hhstream.engine.cpu import crowding, jobs
+from hhstream.engine.events import Events
+from hhstream.engine.ordering import SpikeOrder
 
 
 @pytest.mark.parametrize(("coupled", "precision"), [(False, "float64"), (False, "float32"), (True, "float64")])
@@ -28,7 +31,7 @@ def test_falling_back_to_one_thread_on_a_crowded_machine_changes_no_bit(coupled,
 
     def build_crowded(self, *arguments):
         build(self, *arguments)
-        drive, self.solo_until = self.drive, np.inf if solo_from_the_start else 0
+        drive, self.crowding.solo = self.drive, solo_from_the_start
 
         def drive_crowded(address, first, count):
             used.add(solo := address == self.solo.address)
@@ -40,6 +43,19 @@ def test_falling_back_to_one_thread_on_a_crowded_machine_changes_no_bit(coupled,
     monkeypatch.setattr(cpu.CpuBackend, "__init__", build_crowded)
     assert_identical(contents(hhstream.run(config, overrides={"run.threads": 3})), expected)
     assert used == {True, solo_from_the_start}
+
+
+@pytest.mark.parametrize(("share", "still_solo"), [(0.6, True), (1.0, False)])
+def test_the_threads_try_again_only_once_a_lone_one_has_had_a_whole_core(share, still_solo, monkeypatch):
+    clock = SimpleNamespace(now=0, perf_counter=lambda: clock.now, thread_time=lambda: share * clock.now)
+    monkeypatch.setattr(crowding, "time", clock)
+    watcher, answers = crowding.Crowding(), []
+    watcher.go_solo()
+    for _ in range(3):
+        with watcher.watching():
+            clock.now += 1.5
+        answers.append(watcher.calls_for_solo())
+    assert answers == [True, still_solo, still_solo]
 
 
 def test_cobahh_gives_the_same_bits_on_any_number_of_threads():
@@ -81,12 +97,13 @@ def test_the_seed_matters_and_an_added_part_changes_no_other_draw(simulate):
     np.testing.assert_allclose(simulate(network, 8).spikes("exc").times, base, atol=1e-9)
 
 
-@pytest.mark.parametrize("gap", [0, 1e-15, 1e-9, 0.1])
-def test_spikes_come_out_by_time_and_then_by_cell(gap):
+@pytest.mark.parametrize("size", [10, 6000])
+@pytest.mark.parametrize("gap", [0, 1e-15, 1e-9, 0.125])
+def test_spikes_come_out_by_time_and_then_by_cell(gap, size):
     rng = np.random.default_rng(0)
-    steps = np.sort(rng.integers(0, 60_000, (2, 3000)) // 1000 * 1000)
+    steps = np.sort(rng.integers(0, 60_000, (2, 3000)) // 2000 * 2000)
     fractions = 0.5 + gap * rng.integers(-4, 5, steps.shape)
     cells = np.arange(6000, dtype=np.int32).reshape(2, -1)
-    got = in_time_order([Events(*part) for part in zip(steps, fractions, cells, strict=True)], 0.1)
+    got = SpikeOrder(size, 0.1)([Events(*part) for part in zip(steps, fractions, cells, strict=True)], range(60_000))
     expected = sorted(zip(((steps + fractions) * 0.1).ravel(), cells.ravel(), strict=True))
     assert list(zip(*got, strict=True)) == expected

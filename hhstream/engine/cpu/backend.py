@@ -22,6 +22,7 @@ from hhstream.engine.backend import Chunk, Outcome
 from hhstream.engine.cpu import jobs
 from hhstream.engine.cpu.cells import CellTasks
 from hhstream.engine.cpu.coupling import CouplingTasks
+from hhstream.engine.cpu.crowding import Crowding
 from hhstream.engine.cpu.inboxes import make_inboxes
 from hhstream.engine.cpu.remote import Remote
 from hhstream.engine.cpu.spikes import Log, delivery_tasks
@@ -32,7 +33,6 @@ from hhstream.engine.state import State, aligned
 from hhstream.network.resources import usable_cores
 
 _SPINS = 400
-_SOLO_SECONDS = 2.0  # on a crowded machine, how long one thread does all the work before the others try again
 
 
 def _system_calls() -> dict[str, Any]:
@@ -64,7 +64,7 @@ class CpuBackend:
         self.delivery_segments = self._plan_tasks(tiles)
         spins = _SPINS if self.threads * plan.team.neighbours <= usable_cores() else 0
         self.drivers = [self._driver(self.lists, thread, spins) for thread in range(self.threads)]
-        self.solo_until = 0.0
+        self.crowding = Crowding()
         self.drive = jobs.ROUTINE(self.drivers[0].function)
         self.workers = ThreadPoolExecutor(self.threads - 1, "hhstream") if self.threads > 1 else None
 
@@ -118,7 +118,7 @@ class CpuBackend:
         """Return the number of steps taken."""
         self.control[[jobs.ARRIVED, jobs.STOP_AT, jobs.ABORT, jobs.CROWDED]] = 0, chunk.count, 0, 0
         drivers, starts = self.drivers, self.delivery_segments
-        if time.monotonic() < self.solo_until:
+        if self.crowding.calls_for_solo():
             drivers, starts = [self.solo], [sum(starts)]
         for driver, start in zip(drivers, starts, strict=True):
             driver.set(first_segment=start if chunk.first < 0 else 0)
@@ -127,7 +127,8 @@ class CpuBackend:
             for driver in drivers[1:]:
                 assert self.workers
                 running.append(self.workers.submit(self.drive, driver.address, chunk.first, chunk.count))
-            self.drive(drivers[0].address, chunk.first, chunk.count)
+            with self.crowding.watching():
+                self.drive(drivers[0].address, chunk.first, chunk.count)
         except BaseException:  # no thread may be left waiting for one that never started
             self.control[[jobs.STOP_AT, jobs.ABORT]] = -1, 1
             raise
@@ -135,7 +136,7 @@ class CpuBackend:
             for future in running:
                 future.result()
         if self.control[jobs.CROWDED]:
-            self.solo_until = time.monotonic() + _SOLO_SECONDS
+            self.crowding.go_solo()
         return int(drivers[0].get("done"))
 
     def run(self, chunk: Chunk) -> Outcome:

@@ -235,6 +235,22 @@ class EmptyBoxes(Job, routine="empty_boxes"):
     ring: Reals
 
 
+class Order(Job, routine="order"):
+    """Sorts spikes by time. In place of a step and an offset, it is run with the first step and the number of steps."""
+
+    steps: Int64s
+    fractions: Doubles
+    cells: Int32s
+    count: Int
+    dt: Float
+    step_starts: Int32s  # zeros, one more than there are steps
+    places: Int32s  # `count` zeros
+    buckets: Int32s  # room for `count`
+    times: Doubles  # out
+    ordered_cells: Int64s  # out
+    done: Int  # out: whether it finished
+
+
 class Feeding(Job):
     """One input of one population, for the present chunk."""
 

@@ -58,7 +58,7 @@ class Log:
         if len(events.cells) > len(self.events.cells):
             self._allocate(2 * len(events.cells))
         part = slice(len(events.cells))
-        self.events.steps[part], self.events.fractions[part], self.events.cells[part] = events
+        self.events.fractions[part], self.events.cells[part] = events.fractions, events.cells  # all that tasks read
         steps = np.arange(first_step + offsets.start, first_step + offsets.stop + 1)
         self.ends[offsets.start : offsets.stop + 1] = np.searchsorted(events.steps, steps)
 

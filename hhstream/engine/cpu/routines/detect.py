@@ -80,7 +80,9 @@ def define(real: Any) -> Any:
         if end > job.full:
             job.control[STOP_AT] = offset
         if step < job.watch_until or step % 16 < 2:  # away from a spike, a gate that rings goes on ringing
+            furthest = real(0)
             for index in range(job.gate_count):
-                job.gate_excess = max(job.gate_excess, abs(view(real, job.states[index])[job.watched] - 0.5) - 0.5)
+                furthest = max(furthest, abs(view(real, job.states[index])[job.watched] - real(0.5)))
+            job.gate_excess = max(job.gate_excess, furthest - 0.5)
 
     return detect

@@ -1,0 +1,31 @@
+"""When one thread should do all the work, because other processes keep the cores busy."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_SOLO_SECONDS = 2.0  # of stepping, after which the threads may try again
+_FULL_SHARE = 0.9  # of a core. A lone thread that gets less knows that no core is free, without a try
+
+
+class Crowding:
+    def __init__(self) -> None:
+        self.solo = False
+        self._seconds = self._cpu_seconds = 0.0
+
+    def go_solo(self) -> None:
+        self.solo, self._seconds, self._cpu_seconds = True, 0.0, 0.0
+
+    def calls_for_solo(self) -> bool:
+        if self.solo and self._seconds > _SOLO_SECONDS:
+            self.solo = self._cpu_seconds < _FULL_SHARE * self._seconds
+            self._seconds = self._cpu_seconds = 0.0
+        return self.solo
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Measure what share of a core this thread gets."""
+        began, cpu_began = time.perf_counter(), time.thread_time()
+        yield
+        self._seconds += time.perf_counter() - began
+        self._cpu_seconds += time.thread_time() - cpu_began
