@@ -24,6 +24,7 @@ def define(real: Any) -> Any:
     def order(job: Order, first_step: int, step_count: int) -> None:
         steps, fractions, count, dt = job.steps, job.fractions, job.count, job.dt
         firsts, buckets, places, times, cells = job.step_starts, job.buckets, job.places, job.times, job.ordered_cells
+        per_ms = 1 / dt
         if not count:
             return
         for spike in range(count):
@@ -32,7 +33,8 @@ def define(real: Any) -> Any:
         for spike in range(count):
             first = firsts[steps[spike] - first_step]
             size = firsts[steps[spike] - first_step + 1] - first
-            bucket = buckets[spike] = first + max(min(int(fractions[spike] * size), size - 1), 0)
+            share = (steps[spike] + fractions[spike]) * dt * per_ms - steps[spike]  # equal times get equal shares
+            bucket = buckets[spike] = first + max(min(int(share * size), size - 1), 0)
             places[bucket] += 1
         _running_sums(places, count)
         for spike in range(count):
