@@ -15,6 +15,7 @@ CASES = {
         *(
             against_peers.driven,
             against_peers.cobahh,
+            against_peers.cobahh_brian2,
             against_peers.accuracy,
             against_peers.command,
             against_peers.brian2_plugin,

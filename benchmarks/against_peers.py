@@ -11,7 +11,18 @@ from typing import Any
 import numpy as np
 
 from benchmarks.contenders import Contender
-from benchmarks.measuring import ROOT, Samples, figure, hhstream_command, interleaved, output_of, ratio, spread, table
+from benchmarks.measuring import (
+    ROOT,
+    Samples,
+    figure,
+    hhstream_command,
+    interleaved,
+    output_of,
+    ratio,
+    ratio_of_totals,
+    spread,
+    table,
+)
 from benchmarks.peers import protocol
 
 PRECISIONS = ("float64", "float32")
@@ -65,25 +76,37 @@ def driven(rounds: int, figures: Path) -> str:
     return table(["precision", "simulator, method", "ns a cell-step", "× our time"], rows) + notes
 
 
+def _cobahh_step(who: Contender) -> Callable[[], float]:
+    ms = {"hhstream": 1000, "NEST": 100}.get(who.simulator, 500)
+    return partial(_per_step, who, "cobahh", 0.1, ms, (0.025 * ms * CELLS, 0.055 * ms * CELLS))
+
+
 def cobahh(rounds: int, figures: Path) -> str:
     """The simulation loop of COBAHH at dt 0.1 ms. The mean rate must be 25 to 55 Hz."""
-    durations = {_ours(precision): 1000 for precision in PRECISIONS}
-    durations |= {
-        Contender("Brian2", "exponential_euler", p, form): 500 for form in ("plain", "exprel") for p in PRECISIONS[::-1]
-    }
-    durations |= {Contender("BrainPy", "exp_auto", precision): 500 for precision in PRECISIONS} | {
-        Contender("NEST", "adaptive"): 100
-    }
-    entries = {
-        who: partial(_per_step, who, "cobahh", 0.1, ms, (0.025 * ms * CELLS, 0.055 * ms * CELLS))
-        for who, ms in durations.items()
-    }
-    samples, notes = _race(dict(entries), rounds)
+    contenders = [_ours(precision) for precision in PRECISIONS]
+    contenders += [
+        Contender("Brian2", "exponential_euler", p, form) for form in ("plain", "exprel") for p in PRECISIONS
+    ]
+    contenders += [*(Contender("BrainPy", "exp_auto", p) for p in PRECISIONS), Contender("NEST", "adaptive")]
+    samples, notes = _race({who: _cobahh_step(who) for who in contenders}, rounds)
     rows = [
         [who.label, who.precision, spread(samples[who]), *(ratio(samples[who], samples[_ours(p)]) for p in PRECISIONS)]
         for who in sorted(samples, key=lambda who: np.median(samples[who]))
     ]
     return table(["simulator, method", "precision", "ns a cell-step", "× our float64", "× our float32"], rows) + notes
+
+
+def cobahh_brian2(rounds: int, figures: Path) -> str:
+    """COBAHH against Brian2's faster rates alone, with enough rounds to average out the machine's load."""
+    brian = [Contender("Brian2", "exponential_euler", precision, "plain") for precision in PRECISIONS]
+    turns = [_ours("float32"), brian[0], _ours("float64"), brian[1]]
+    samples, notes = _race({who: _cobahh_step(who) for who in turns}, 10 * rounds)
+    rows = [
+        [who.simulator, who.precision, spread(samples[who])]
+        + [ratio_of_totals(samples[who], samples[_ours(p)]) if who in brian else "" for p in PRECISIONS]
+        for who in sorted(samples, key=lambda who: samples[who].sum())
+    ]
+    return table(["simulator", "precision", "ns a cell-step", "× our float64", "× our float32"], rows) + notes
 
 
 def _whole_run(contender: Contender, dt: float) -> float:

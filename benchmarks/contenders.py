@@ -24,6 +24,7 @@ PACKAGES = {
 }
 _ENOUGH_SECONDS, _MOST_REPEATS = 0.8, 4
 VERSIONS: dict[str, str] = {}
+_AGAIN: dict[str, list[str]] = {}  # by build folder
 
 
 @functools.cache
@@ -69,12 +70,11 @@ class Contender:
         request["folder"] = str(folder or HOME / "builds" / build)
         python = sys.executable if self.beside_us else interpreter(self.simulator)
         script = SCRIPTS / f"run_{self.simulator.lower()}.py"
-        reply = json.loads(
-            output_of([python, script, json.dumps(request)], preexec_fn=None if folder else on_one_core).splitlines()[
-                -1
-            ]
-        )
-        if not self.beside_us:
+        words = _AGAIN.get(request["folder"], [python, script, json.dumps(request)])
+        reply = json.loads(output_of(words, preexec_fn=None if folder else on_one_core).splitlines()[-1])
+        if "again" in reply:
+            _AGAIN[request["folder"]] = reply["again"]
+        if "version" in reply and not self.beside_us:
             VERSIONS[self.simulator] = reply["version"]
         return reply
 

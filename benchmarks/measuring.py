@@ -50,6 +50,13 @@ def ratio(top: Samples, bottom: Samples) -> str:
     return figure(np.median(top / bottom))
 
 
+def ratio_of_totals(top: Samples, bottom: Samples) -> str:
+    """Return the ratio of the total times, with a 95% interval from resampling the rounds."""
+    picks = np.random.default_rng(0).integers(len(top), size=(10_000, len(top)))
+    low, high = np.percentile(top[picks].sum(axis=1) / bottom[picks].sum(axis=1), [2.5, 97.5])
+    return f"{figure(top.sum() / bottom.sum())} ({figure(low)} to {figure(high)})"
+
+
 def table(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [headers, ["---"] * len(headers), *rows])
 

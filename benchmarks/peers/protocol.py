@@ -1,7 +1,8 @@
 """What the scripts in this folder share. Each runs in its simulator's own environment.
 
 A script gets one JSON request, with `case`, `method`, `precision`, `dt`, `duration` and `cells`, and prints
-one JSON reply with `version` and either `seconds` and `spikes`, or for a scan the mean `errors`.
+one JSON reply with `version` and either `seconds` and `spikes`, or for a scan the mean `errors`. A reply may
+add `again`, a command that repeats the run more quickly and prints its `seconds` and `spikes`.
 
     driven   classic Hodgkin-Huxley cells under 10 uA/cm2
     tapered  the same cells under the paper's tapered drive

@@ -1,6 +1,8 @@
 """Brian2 in C++ standalone mode, with its default -O3 -ffast-math -march=native."""
 
 import re
+import sys
+from pathlib import Path
 from typing import Any
 
 import brian2 as b
@@ -45,7 +47,9 @@ def axons(case: str, cells: int, method: str, **options: Any) -> Any:
 def timed(duration: float, group: Any, *others: Any) -> dict[str, Any]:
     monitor = b.SpikeMonitor(group)
     b.Network(group, monitor, *others).run(duration * ms)
-    return {"seconds": b.device._last_run_time, "spikes": int(monitor.num_spikes)}
+    count = Path(b.device.results_dir) / b.device.get_array_filename(monitor.variables["N"])
+    again = [sys.executable, str(Path(__file__).with_name("rerun_brian2.py")), b.device.project_dir, str(count)]
+    return {"seconds": b.device._last_run_time, "spikes": int(monitor.num_spikes), "again": again}
 
 
 def uncoupled(case: str, method: str, precision: str, dt: float, duration: float, cells: int, folder: str) -> Any:
