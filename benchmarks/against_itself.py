@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
 
 import hhstream
@@ -124,28 +123,22 @@ def _bytes_a_connection(network: Any) -> float:
 
 def scale(rounds: int, figures: Path) -> str:
     """COBAHH grown to a million cells with 80 inputs each, on one thread."""
-    contenders, setup = {}, {}
-    for cells in (4000, 100_000, 1_000_000):
-        began = time.perf_counter()
-        simulation = hhstream.Simulation(_config(networks.cobahh(cells)))
-        setup[cells] = time.perf_counter() - began
-        contenders[cells] = _timer(simulation.advance, cells, 0.1, max(12_000_000 // cells, 40))
-    samples = interleaved(contenders, 3 * rounds)
-    rows = [
-        [
-            f"{cells:,}",
-            spread(found),
-            ratio(found, samples[4000]),
-            figure(setup[cells]),
-            figure(setup[cells] * 1e9 / cells / np.median(found)),
-        ]
-        for cells, found in samples.items()
-    ]
+    sizes, contenders = (4000, 100_000, 1_000_000), {}
+    for cells in sizes:
+        network = networks.cobahh(cells)
+        contenders[cells, "step"] = stepping(network, 100_000_000 // cells)
+        contenders[cells, "build"] = cell_step_timer(partial(hhstream.Simulation, _config(network)), cells)
+    samples = interleaved(contenders, 2 * rounds + 1)
+    rows = []
+    for cells in sizes:
+        step, build = samples[cells, "step"], samples[cells, "build"]
+        columns = [spread(step), ratio(step, samples[4000, "step"]), spread(build * cells / 1e9), ratio(build, step)]
+        rows.append([f"{cells:,}", *columns])
     own = {"weight": {"uniform": {"low": 0, "high": 1}}, "delay": {"uniform": {"low": 0.1, "high": 1}}}
     shared, separate = (_bytes_a_connection(networks.cobahh(100_000, **changes)) for changes in ({}, own))
     text = table(["cells", "ns a cell-step", "× 4000 cells", "build (s)", "build (steps)"], rows)
-    sizes = f"{shared:.1f} bytes with one weight and delay, and {separate:.1f} with its own"
-    return f"{text}\n\nA connection takes {sizes}, row indices included."
+    stored = f"{shared:.1f} bytes with one weight and delay, and {separate:.1f} with its own"
+    return f"{text}\n\nA connection takes {stored}, row indices included."
 
 
 def recording(rounds: int, figures: Path) -> str:

@@ -1,91 +1,89 @@
-"""What the hardware allows: bare loops that do COBAHH's share of arithmetic or of memory traffic, and nothing else."""
+"""What the core allows: COBAHH's loop over cells, beside copies of it whose instructions wait for no result."""
 
+import itertools
 import re
+import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
-import numpy as np
 
 import hhstream
-from benchmarks import networks
-from benchmarks.against_itself import stepping
 from benchmarks.measuring import ROOT, cell_step_timer, interleaved, ratio, spread, table
-from hhstream.codegen.lane_functions import Lanes, fma, load, prefetch, store
-from hhstream.codegen.native import assembly, kernel_definition, vector_bytes
+from hhstream.codegen.native import assembly, kernel_definition, load_object, object_code, vector_bytes
+from hhstream.codegen.statements import LAST_STAGE
 from hhstream.engine.cpu.cells import kernel_source
-from hhstream.engine.state import aligned
+from hhstream.engine.cpu.routines.machine import FLUSH_DENORMALS, call_task, change_float_mode
+from hhstream.engine.cpu.tiles import Tile
 
-_COUNTED = r"\tv(?!mov|broadcast|p?xor)\w+\t"  # x86 vector instructions that compute
-_ROWS = 10  # six states, and a pair of arrivals for each of two synapses
-_ARRIVALS = 0.3  # for each cell and step: 80 inputs at 37 Hz, and 0.1 ms
-_LARGE = 1_000_000
+_LOOP = re.compile(r"(\npipeline:.*?)(\n\.LBB\w+:)(.*?)(\n\tj\w+\t\.LBB\w+)", re.DOTALL)
+_ARITHMETIC = re.compile(r"\tv(?!mov|broadcast|p?xor)")
+_MEMORY = re.compile(r"-?\d*\([^)]*\)(\{1to\d+\})?")
+_CELLS, _STEPS = 3200, 3000
 
-_LANES = vector_bytes() // 8
-_CHAINS, _LINE, _PAIR = (Lanes(numba.float64, count) for count in (16 * _LANES, 8, 2))
+
+def _independent(lines: list[str]) -> list[str]:
+    """Have each instruction read register 31, which none writes, and write one of the others in turn."""
+    registers = itertools.cycle(range(31))
+    lines = [re.sub(r"%zmm\d+", "%zmm31", line) for line in lines]
+    return [re.sub(r"%zmm31(?=( \{.*\})?$)", lambda _: f"%zmm{next(registers)}", line) for line in lines]
+
+
+def _arithmetic_alone(lines: list[str]) -> list[str]:
+    kept = [_MEMORY.sub("%zmm31", line) for line in lines if _ARITHMETIC.match(line)]
+    return _independent(kept) + [line for line in lines if not re.match(r"\t[vk]", line)]
+
+
+_VERSIONS: dict[str, Callable[[list[str]], list[str]]] = {
+    "as compiled": list,
+    "with no instruction waiting for another": _independent,
+    "the same, without loads, stores and copies": _arithmetic_alone,
+}
 
 
 @numba.njit
-def _multiply_and_add(address: int, turns: int) -> None:
-    x = load(_CHAINS, address, 0)
-    for _ in range(turns):
-        x = fma(x, 0.5, 1.0)
-    store(_CHAINS, address, 0, x)
+def _repeat(function: int, argument: int) -> None:
+    mode = change_float_mode(-1, FLUSH_DENORMALS)
+    for _ in range(_STEPS):
+        call_task(function, argument, 0, 0)
+    change_float_mode(0, mode)
 
 
-@numba.njit
-def _stream(addresses: Any, cells: int) -> None:
-    for cell in range(0, cells, 8):
-        for address in addresses:
-            store(_LINE, address, cell, load(_LINE, address, cell) + 1.0)
+def _contender(precision: str, edit: Callable[[list[str]], list[str]]) -> tuple[int, Callable[[], float]]:
+    """Return the number of instructions in the edited loop, and what times it. It has a network to spoil."""
+    simulation = hhstream.Simulation(ROOT / "configs/cobahh.yaml", {"run.precision": precision, "run.threads": 1})
+    simulation.advance(40)
+    backend: Any = simulation._stepper.backend
+    cell = backend.cells["exc"]
+    (task,) = cell.kernel(LAST_STAGE, Tile("exc", 0, _CELLS, 0))
+    _repeat(task.function, task.argument)  # which also completes the table
+    text = assembly(kernel_definition(kernel_source(cell.cell.program.kernels[0], precision)))
+    loop = _LOOP.search(text)
+    assert loop
+    lines = edit(loop[3].strip("\n").splitlines())
+    near_two = "" if edit is list else "\nvpternlogd $255, %zmm31, %zmm31, %zmm31\nvpsrld $2, %zmm31, %zmm31"
+    text = text[: loop.end(1)] + "\n".join([near_two + loop[2], *lines]) + text[loop.end(3) :] + ".globl pipeline"
+    module = "".join(f'module asm "{line}"\n' for line in text.replace('"', r"\22").splitlines())
+    llvm.initialize_native_asmparser()
+    function, engine = load_object(object_code(llvm.parse_assembly(module)), "pipeline")
 
+    def run(alive: Any) -> None:
+        _repeat(function, task.argument)
 
-@numba.njit
-def _scatter(address: int, places: Any) -> None:
-    for n in range(len(places) - 128):
-        prefetch(address + 8 * places[n + 128])
-        store(_PAIR, address, places[n], load(_PAIR, address, places[n]) + 1.0)
-
-
-def _operations(precision: str) -> int:
-    """Count the arithmetic in the loop that takes one vector of COBAHH's cells through a step."""
-    with hhstream.Simulation(ROOT / "configs/cobahh.yaml", {"run.precision": precision}) as simulation:
-        (kernel,) = simulation._stepper.plan.cells["exc"].program.kernels
-    text = assembly(kernel_definition(kernel_source(kernel, precision)))
-    loop = re.search(r"\npipeline:.*?\n(\.LBB\w+):(.*?)\tj\w+\t\1\n", text, re.DOTALL)
-    return len(re.findall(_COUNTED, loop[2])) if loop else 0
+    return len(lines) + 1, cell_step_timer(partial(run, (simulation, task, engine)), _CELLS * _STEPS)
 
 
 def limits(rounds: int, figures: Path) -> str:
-    """COBAHH on one thread, beside bare loops."""
-    operations = {precision: _operations(precision) for precision in ("float64", "float32")}
-    if vector_bytes() != 64 or not all(operations.values()):
-        return "Not measured: this case counts AVX-512 instructions."
-    rows, turns, steps = [aligned(_LARGE, np.float64) for _ in range(_ROWS - 4)], 20_000_000, 10
-    rings = aligned(4 * _LARGE, np.float64)
-    addresses = np.array([row.ctypes.data for row in [*rows, *rings.reshape(4, -1)]])
-    places = 2 * np.random.default_rng(0).integers(0, _LARGE, (steps, int(_ARRIVALS * _LARGE)), dtype=np.int32)
-
-    def memory_traffic() -> None:
-        for arrivals in places:
-            _stream(addresses, _LARGE)
-            _scatter(rings.ctypes.data, arrivals)
-
-    _multiply_and_add(addresses[0], turns)  # compile both loops, and touch the memory, before any timing
-    memory_traffic()
-    contenders, pairs = {}, []
-    for precision, cells_a_vector in [("float64", _LANES), ("float32", 2 * _LANES)]:
-        pairs.append(
-            (f"4000 cells, {precision}", f"{operations[precision]} multiply-adds for each {cells_a_vector} cells")
-        )
-        contenders[pairs[-1][0]] = stepping(networks.cobahh(), 3000, precision=precision)
-        cell_steps = _CHAINS.count / _LANES * turns / operations[precision] * cells_a_vector
-        contenders[pairs[-1][1]] = cell_step_timer(lambda: _multiply_and_add(addresses[0], turns), cell_steps)
-    pairs.append(
-        (f"{_LARGE:,} cells, float64", "adding 1 to their states and arrivals, and to 0.3 random pairs a cell")
-    )
-    contenders[pairs[-1][0]] = stepping(networks.cobahh(_LARGE), steps)
-    contenders[pairs[-1][1]] = cell_step_timer(memory_traffic, steps * _LARGE)
-    samples = interleaved(contenders, 5 * rounds)
-    body = [[a, spread(samples[a]), b, spread(samples[b]), ratio(samples[a], samples[b])] for a, b in pairs]
-    return table(["COBAHH", "ns a cell-step", "bare loop", "ns a cell-step", "ratio"], body)
+    """COBAHH's loop over cells, alone on one thread."""
+    if vector_bytes() != 64 or sys.platform != "linux":
+        return "Not measured: this case edits AVX-512 instructions, on Linux."
+    loops = {(p, name): _contender(p, edit) for p in ("float64", "float32") for name, edit in _VERSIONS.items()}
+    samples = interleaved({key: timer for key, (_, timer) in loops.items()}, 40 * rounds)
+    rows = [
+        [*key, count, spread(samples[key]), ratio(samples[key], samples[key[0], "as compiled"])]
+        for key, (count, _) in loops.items()
+    ]
+    return table(["precision", "loop", "instructions", "ns a cell-step", "share of the time"], rows)

@@ -89,6 +89,18 @@ def assembly(define: Definition) -> str:
     return _machine().emit_assembly(_optimised_module(*define()))
 
 
+def object_code(module: Any) -> bytes:
+    return _machine().emit_object(module)
+
+
+def load_object(code: bytes, name: str) -> tuple[int, Any]:
+    """Return the address of a function in object code, and the engine that keeps it alive."""
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine.get_function_address(name), engine
+
+
 def native_function(description: str, define: Definition) -> int:
     """Return the address of a C function  void f(void *job, int64 step, int64 offset).
 
@@ -97,11 +109,8 @@ def native_function(description: str, define: Definition) -> int:
     """
     with _LOCK:
         if description not in _LOADED:
-            code = cached(_toolchain() + description, lambda: _machine().emit_object(_optimised_module(*define())))
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            engine.finalize_object()
-            _LOADED[description] = (engine.get_function_address(_ENTRY), engine)
+            code = cached(_toolchain() + description, lambda: object_code(_optimised_module(*define())))
+            _LOADED[description] = load_object(code, _ENTRY)
         return _LOADED[description][0]
 
 

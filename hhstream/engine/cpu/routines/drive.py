@@ -11,6 +11,7 @@ from typing import Any
 
 from hhstream.engine.cpu.jobs import ABORT, ARRIVED, CROWDED, ONCE, STOP_AT, THEN_WAIT, Drive
 from hhstream.engine.cpu.routines.machine import (
+    FLUSH_DENORMALS,
     address_of,
     atomic_increment,
     atomic_read,
@@ -20,8 +21,6 @@ from hhstream.engine.cpu.routines.machine import (
     pause,
 )
 
-# A decaying conductance ends up denormal, which costs a hundred cycles an operation on x86.
-_FLUSH_DENORMALS = 0x8040
 _SLICE_NS, _PATIENCE_NS = 500_000, 10_000_000  # a yield this long ran another process; losses up to this are noise
 
 
@@ -51,7 +50,7 @@ def _meet(job: Drive, arrivals: int) -> int:
 
 def define(real: Any) -> Any:
     def drive(job: Drive, first_step: int, steps: int) -> None:
-        mode = change_float_mode(-1, _FLUSH_DENORMALS)
+        mode = change_float_mode(-1, FLUSH_DENORMALS)
         tasks, segments, control = job.tasks, job.segments, job.control
         done, arrivals, began, lost = 0, 0, _now(job), 0
         # A task asks to stop before the epoch's last barrier, so all threads stop after the same epoch.

@@ -18,6 +18,8 @@ from numba.extending import (
 
 _X86 = llvmlite.binding.get_process_triple().startswith("x86_64")
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+# A decaying conductance ends up denormal, which costs a hundred cycles an operation on x86.
+FLUSH_DENORMALS = 0x8040
 
 # Compiles a function for routines to call.
 helper = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
