@@ -31,7 +31,7 @@ def test_falling_back_to_one_thread_on_a_crowded_machine_changes_no_bit(coupled,
 
     def build_crowded(self, *arguments):
         build(self, *arguments)
-        drive, self.crowding.solo = self.drive, solo_from_the_start
+        drive, self.crowding.solo_until = self.drive, np.inf if solo_from_the_start else 0
 
         def drive_crowded(address, first, count):
             used.add(solo := address == self.solo.address)

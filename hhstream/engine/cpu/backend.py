@@ -23,9 +23,10 @@ from hhstream.engine.cpu import jobs
 from hhstream.engine.cpu.cells import CellTasks
 from hhstream.engine.cpu.coupling import CouplingTasks
 from hhstream.engine.cpu.crowding import Crowding
+from hhstream.engine.cpu.delivery import delivery_tasks
 from hhstream.engine.cpu.inboxes import make_inboxes
 from hhstream.engine.cpu.remote import Remote
-from hhstream.engine.cpu.spikes import Log, delivery_tasks
+from hhstream.engine.cpu.spikes import Log
 from hhstream.engine.cpu.tasks import TaskLists
 from hhstream.engine.cpu.tiles import Tile, cut_tiles, thread_count
 from hhstream.engine.plan import Constants, Plan
@@ -60,7 +61,7 @@ class CpuBackend:
         self.logs: dict[str, list[Log]] = {name: [] for name in plan.cells}
         self.source_logs = {name: Log(plan, state, name, 64, longest_chunk) for name in plan.network.sources}
         self.remote = Remote(plan, state, self.control, longest_chunk)
-        self.lists = TaskLists(self.threads)
+        self.lists = TaskLists(self.threads, plan.epoch)
         self.delivery_segments = self._plan_tasks(tiles)
         spins = _SPINS if self.threads * plan.team.neighbours <= usable_cores() else 0
         self.drivers = [self._driver(self.lists, thread, spins) for thread in range(self.threads)]
@@ -103,7 +104,7 @@ class CpuBackend:
                 self.coupling.exchange(stage, lists)
         lists.wait()
         logs = self.remote.share_spikes(self.logs, lists) | {name: [log] for name, log in self.source_logs.items()}
-        starts = lists.lengths()
+        starts = lists.mark()
         if plastic := [job for log in self.source_logs.values() for job in log.plasticity.values()]:
             lists.add(0, list(plastic))
             lists.wait()

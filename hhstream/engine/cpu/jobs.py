@@ -190,18 +190,23 @@ class RowFormat(NamedTuple):
     own_delays: bool
 
 
-class Deliver(Job, routine="deliver"):
-    """Adds the spikes of one population to the part of a ring that one thread owns."""
+class Route(Job):
+    """The connections of one pathway whose targets one thread owns."""
 
-    logs: Int64s  # pairs of a SpikeLog and its efficacies (or 0), by rising cell
-    log_count: Int
-    row_starts: Int64s  # for each source cell, the range of connections whose targets this thread owns
+    row_starts: Int64s  # for each source cell
     row_stops: Int64s
     targets: Bytes  # see PackedIndices
     weights: Singles  # null if all are `weight`
     delays: Singles  # in ms; null if all are `delay`
     weight: Float
     delay: Float  # in steps
+
+
+class Deliver(Job, routine="deliver"):
+    """Adds spikes to the part of a ring that one thread owns."""
+
+    senders: Int64s  # for each: a SpikeLog's `ends`, that log, its efficacies (or 0), and a Route
+    sender_count: Int
     steps_per_ms: Float
     slack: Float
     soonest: Int  # the fewest steps ahead that an arrival may land
@@ -211,7 +216,7 @@ class Deliver(Job, routine="deliver"):
 
 
 class Post(Deliver, routine="post"):
-    """Appends the spikes of one population to the inboxes of one thread's tiles."""
+    """Appends spikes to the inboxes of one thread's tiles."""
 
     boxes: Int64s  # [slot, tile, BOX_WORDS]
     boxes_a_slot: Int

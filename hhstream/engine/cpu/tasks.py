@@ -17,15 +17,19 @@ class Task(NamedTuple):
 class TaskLists:
     """For each thread, a sequence of segments of tasks; see `routines.drive`."""
 
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
+    def __init__(self, threads: int, epoch: int) -> None:
+        self.threads, self.epoch = threads, epoch
+        self._closed = [0] * threads  # the segments that can no longer grow
         self._segments: list[list[tuple[list[Task], int]]] = [[] for _ in range(threads)]
 
     def add(self, thread: int, tasks: list[Job | Task], flags: int = 0) -> None:
         """Add a segment, whose tasks run in turn for each step."""
         ready = [task if isinstance(task, Task) else Task(task.function, task.address, task) for task in tasks]
-        if ready or flags:
-            self._segments[thread].append((ready, flags))
+        segments = self._segments[thread]
+        if self.epoch == 1 and len(segments) > self._closed[thread] and not flags and not segments[-1][1]:
+            segments[-1][0].extend(ready)  # the same order, with less bookkeeping
+        elif ready or flags:
+            segments.append((ready, flags))
 
     def wait(self) -> None:
         """Have all threads meet."""
@@ -37,8 +41,10 @@ class TaskLists:
         self.add(0, [task], ONCE)
         self.wait()
 
-    def lengths(self) -> list[int]:
-        return [len(segments) for segments in self._segments]
+    def mark(self) -> list[int]:
+        """Return the number of each thread's next segment."""
+        self._closed = [len(segments) for segments in self._segments]
+        return self._closed
 
     def merged(self) -> "TaskLists":
         """Return the same work for one thread, which takes each thread's part in turn from barrier to barrier."""
@@ -46,7 +52,7 @@ class TaskLists:
         for segments in self._segments:
             barriers_before = accumulate((flags == THEN_WAIT for _, flags in segments), initial=0)
             numbered += zip(barriers_before, segments, strict=False)
-        single = TaskLists(1)
+        single = TaskLists(1, self.epoch)
         single._segments[0] = [segment for _, segment in sorted(numbered, key=lambda entry: entry[0])]
         return single
 

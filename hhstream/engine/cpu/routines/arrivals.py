@@ -10,14 +10,16 @@ Arrivals are added by step, then pathway, then source cell, on any number of thr
 import math
 from typing import Any
 
-from numba import float64, uint16, uint32
+from numba import float64, int64, uint16, uint32
 
-from hhstream.codegen.lane_functions import Lanes, pair, prefetch, ring_slot, spread
-from hhstream.engine.cpu.jobs import Deliver, RowFormat, SpikeLog
+from hhstream.codegen.lane_functions import Lanes, on_stack, pair, prefetch, ring_slot, spread
+from hhstream.engine.cpu.jobs import Deliver, Route, RowFormat, SpikeLog
 from hhstream.engine.cpu.routines.machine import JobType, address_of, helper, unaligned, view
 from hhstream.network.packing import index_mask
 
-_LOG = JobType(SpikeLog.kinds)
+_LOG, _ROUTE = JobType(SpikeLog.kinds), JobType(Route.kinds)
+_GATHERED = 256  # spikes
+_INTEGERS, _FLOATS = Lanes(int64, 1), Lanes(float64, 1)
 _ROWS_AHEAD = 8  # how many spikes ahead a row of connections is fetched
 _ROW_CONNECTIONS = 80  # how much of it. A fixed amount needs no branch, and the CPU follows a longer row itself
 
@@ -40,26 +42,26 @@ def for_each_arrival(real: Any, open_slot: Any, add: Any, rows: RowFormat) -> An
     word, mask = uint16 if width == 2 else uint32, index_mask(width)
 
     @helper
-    def fetch_row(job: Deliver, cell: int) -> None:
-        first = job.row_starts[cell]
+    def fetch_row(route: Route, cell: int) -> None:
+        first = route.row_starts[cell]
         for offset in range(0, _ROW_CONNECTIONS * width + 64, 64):
-            prefetch(address_of(job.targets) + first * width + offset)
+            prefetch(address_of(route.targets) + first * width + offset)
         for offset in range(0, _ROW_CONNECTIONS * 4 + 64, 64):
             if own_weights:
-                prefetch(address_of(job.weights) + first * 4 + offset)
+                prefetch(address_of(route.weights) + first * 4 + offset)
             if own_delays:
-                prefetch(address_of(job.delays) + first * 4 + offset)
+                prefetch(address_of(route.delays) + first * 4 + offset)
 
     @helper
-    def add_row(job: Deliver, next_slot: int, cell: int, fraction: float, scale: float) -> None:
-        targets, weights = address_of(job.targets), job.weights
-        ahead = _steps_ahead(job, fraction, job.delay)
-        early = scale * (ahead + 1 - (fraction + job.delay))
+    def add_row(job: Deliver, route: Route, next_slot: int, cell: int, fraction: float, scale: float) -> None:
+        targets, weights = address_of(route.targets), route.weights
+        ahead = _steps_ahead(job, fraction, route.delay)
+        early = scale * (ahead + 1 - (fraction + route.delay))
         slot, both = open_slot(job, _slot(job, next_slot, ahead)), pair(V, early, scale - early)
-        for connection in range(job.row_starts[cell], job.row_stops[cell]):
+        for connection in range(route.row_starts[cell], route.row_stops[cell]):
             target = unaligned(word, targets + connection * width) & mask
             if own_delays:
-                delay = job.delays[connection] * job.steps_per_ms
+                delay = route.delays[connection] * job.steps_per_ms
                 ahead = _steps_ahead(job, fraction, delay)
                 weight = scale * weights[connection] if own_weights else scale
                 early = weight * (ahead + 1 - (fraction + delay))
@@ -68,20 +70,35 @@ def for_each_arrival(real: Any, open_slot: Any, add: Any, rows: RowFormat) -> An
                 add(slot, target, both * spread(V, weights[connection]) if own_weights else both)
 
     def routine(job: Deliver, step: int, offset: int) -> None:
-        for index in range(job.log_count):
-            log, efficacies = view(_LOG, job.logs[2 * index]), job.logs[2 * index + 1]
-            first, last = log.ends[offset], log.ends[offset + 1]
-            if first == last:
-                continue
-            cells, fractions, next_slot = log.cells, log.fractions, ring_slot(step + 1, job.slots)
-            for entry in range(first, last):
-                prefetch(address_of(job.row_starts) + 8 * cells[entry])
-            for entry in range(first, min(first + _ROWS_AHEAD, last)):
-                fetch_row(job, cells[entry])
-            for entry in range(first, last):
-                if entry + _ROWS_AHEAD < last:
-                    fetch_row(job, cells[entry + _ROWS_AHEAD])
-                scale = job.weight * view(float64, efficacies)[entry] if efficacies else job.weight
-                add_row(job, next_slot, cells[entry], fractions[entry], scale)
+        """Spikes are gathered from all senders first, so that their rows can be fetched ahead."""
+        routes, cells = on_stack(_INTEGERS, _GATHERED), on_stack(_INTEGERS, _GATHERED)
+        fractions, scales = on_stack(_FLOATS, _GATHERED), on_stack(_FLOATS, _GATHERED)
+        number, entry, last, next_slot = -1, 0, 0, ring_slot(step + 1, job.slots)
+        while number < job.sender_count:
+            count = 0
+            while count < _GATHERED:
+                if entry == last:
+                    number += 1
+                    if number == job.sender_count:
+                        break
+                    ends = view(int64, job.senders[4 * number])
+                    entry, last = ends[offset], ends[offset + 1]
+                    continue
+                log, efficacies = view(_LOG, job.senders[4 * number + 1]), job.senders[4 * number + 2]
+                route = view(_ROUTE, job.senders[4 * number + 3])
+                routes[count], cells[count], fractions[count] = (
+                    address_of(route),
+                    log.cells[entry],
+                    log.fractions[entry],
+                )
+                scales[count] = route.weight * view(float64, efficacies)[entry] if efficacies else route.weight
+                prefetch(address_of(route.row_starts) + 8 * cells[count])
+                count, entry = count + 1, entry + 1
+            for spike in range(min(_ROWS_AHEAD, count)):
+                fetch_row(view(_ROUTE, routes[spike]), cells[spike])
+            for spike in range(count):
+                if spike + _ROWS_AHEAD < count:
+                    fetch_row(view(_ROUTE, routes[spike + _ROWS_AHEAD]), cells[spike + _ROWS_AHEAD])
+                add_row(job, view(_ROUTE, routes[spike]), next_slot, cells[spike], fractions[spike], scales[spike])
 
     return routine
