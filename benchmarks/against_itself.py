@@ -195,7 +195,7 @@ def mpi(rounds: int, figures: Path) -> str:
             peaks[ranks, cells] = peak_megabytes([*shell, *hhstream_command("run", config, "--json")], cwd=folder)
             return json.loads((Path(folder) / "summary.json").read_text())["ns_per_cell_step"]
 
-    for ranks in (1, 1, 2):  # a tiny network shows what the program itself takes
+    for ranks in (1, 2) * 2:  # a tiny network shows what the program itself takes, once it is compiled
         measure(ranks, 200)
     samples = interleaved({ranks: partial(measure, ranks) for ranks in (1, 2)}, rounds)
     held = {ranks: peaks[ranks, 200_000] - peaks[ranks, 200] for ranks in samples}

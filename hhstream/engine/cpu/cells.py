@@ -162,7 +162,9 @@ class CellTasks:
         """Return the task of the kernel that leads up to `stage`, if there is one. See `numba_source`."""
         for kernel in self.cell.program.kernels:
             if kernel.stage == stage:
-                count = padded(tile.count) if self.inboxes else tile.count  # scratch is cleared for the next tile
+                # Poisson input also reaches the padding, which has to be cleared before the next tile gets the scratch.
+                soiled = any(isinstance(x, PoissonInput) and x.synapse in self.inboxes for x, _ in self.random)
+                count = padded(tile.count) if soiled else tile.count
                 words = [count, address(self.uniform), address(self.attention(tile))]
                 words += [address(self.row(place, tile)) for place in kernel.rows]
                 for synapse in kernel.rings:

@@ -40,6 +40,7 @@ class Inboxes:
         self.boxes[..., START] = self.boxes[..., END] = limits - (room - 1) * entry_bytes
         self.boxes[..., RING_PART] = address(self.ring) + self.ring.strides[0] * np.arange(slots)[:, None]
         self.emptier = jobs.EmptyBoxes(self.precision, boxes=self.boxes, count=room.size, ring=self.ring)
+        self.emptier.run()  # so that a checkpoint never waits for the compiler
         self.notice_ring()
 
     def post_fields(self) -> dict[str, Any]:

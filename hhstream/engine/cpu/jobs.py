@@ -171,6 +171,14 @@ class Detect(Job, routine="detect"):
     fault_cell: Int
 
 
+class Merge(Job, routine="merge"):
+    """Copies some steps of several logs into one. It is run with the first offset, and the one after the last."""
+
+    logs: Int64s
+    log_count: Int
+    out: Int
+
+
 class Plasticity(Job, routine="plasticity"):
     """Gives each spike in a log its Tsodyks-Markram efficacy."""
 

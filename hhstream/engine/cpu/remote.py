@@ -4,10 +4,12 @@ import ctypes
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from hhstream.engine.cpu import jobs
 from hhstream.engine.cpu.spikes import Log
 from hhstream.engine.cpu.tasks import Task, TaskLists
-from hhstream.engine.events import in_step_order
+from hhstream.engine.events import Events
 from hhstream.engine.plan import Plan
 from hhstream.engine.state import State
 
@@ -52,6 +54,20 @@ class Remote:
 
         return self._task(share)
 
+    def _reader(self, name: str, logs: list[Log]) -> Callable[[range], Events]:
+        """Return what reads an epoch's spikes from all of a population's logs, by step and then by cell."""
+        most = self.plan.most_spikes(name, len(self.plan.cells[name].population.owned))
+        joined = Log(self.plan, self.state, name, most, self.longest_chunk)
+        parts = np.array([log.job.address for log in logs], np.int64)
+        merge = jobs.Merge(self.plan.run.precision, logs=parts, log_count=len(parts), out=joined.job.address)
+        merge.run()  # which compiles it
+
+        def read(offsets: range) -> Events:
+            merge.run(offsets.start, offsets.stop)
+            return joined.read(offsets)
+
+        return read
+
     def share_spikes(self, logs: dict[str, list[Log]], lists: TaskLists) -> dict[str, list[Log]]:
         """Add the exchange of an epoch's spikes. Returns every process's logs, by rising cell."""
         if self.alone:
@@ -66,11 +82,12 @@ class Remote:
             for name in senders
             if rank != me and owned[name]
         }
+        readers = {name: self._reader(name, logs[name]) for name in senders if logs[name]}
 
         def share(step: int, offset: int) -> None:
             first, offsets = step - offset, range(self.shared_steps, offset + 1)
             self.shared_steps = offset + 1
-            mine = {name: in_step_order([log.read(offsets) for log in logs[name]]) for name in senders if logs[name]}
+            mine = {name: read(offsets) for name, read in readers.items()}
             gathered = self.team.gather_all((int(self.control[jobs.STOP_AT]), mine))
             self.control[jobs.STOP_AT] = min(stop_at for stop_at, _ in gathered)
             for (rank, name), log in others.items():
