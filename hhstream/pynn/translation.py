@@ -9,9 +9,10 @@ import numpy as np
 
 from hhstream.config.loading import Config, load_config
 from hhstream.network.build import build_network
-from hhstream.network.parts import Network, Pathway, SpikeSource, Trains
+from hhstream.network.parts import Network, Pathway, SpikeSource, Trains, extent
 from hhstream.network.randomness import Stream
 from hhstream.network.recording import Recording, TraceSpec
+from hhstream.network.rows import sort_into_rows
 from hhstream.network.sources import GivenTrains, PoissonTrains, Spikes
 
 # Our per-area units are PyNN's own on a cell of 1e5 um2: uS, nF and nA. So numbers carry over unchanged.
@@ -133,13 +134,12 @@ def _pathway(network: Network, source: str, synapse: str, parts: list[Any], dt: 
 
         raise ConnectionError(f"weights and delays must be finite, and delays at least the time step ({dt} ms)")
     delays = np.maximum(delays - dt, 0) if source in network.sources else delays
-    order = np.lexsort((targets, sources))
-    weight, delay = (
-        x if np.ndim(x := _same(values)) == 0 else x[order].astype(np.float32) for values in (weights, delays)
-    )
+    order, values = np.argsort(targets, kind="stable"), [_same(weights), _same(delays)]
+    own = [x[order] for x in values if np.ndim(x)]
+    shape = (network.sizes[source], extent(receptors))
+    starts, packed, own = sort_into_rows(iter([[sources[order], targets[order], *own]]), shape, len(order), len(own))
     kind = next(found for found in network.populations[parts[0][0]].incoming if found.name == synapse)
-    starts = np.searchsorted(sources[order], np.arange(network.sizes[source] + 1))
-    return Pathway(source, kind, starts, targets[order].astype(np.int32), weight, delay)
+    return Pathway(source, kind, starts, packed, *(own.pop(0) if np.ndim(x) else x for x in values))
 
 
 def build(script: Any, previous: Network | None) -> tuple[Config, Network]:
