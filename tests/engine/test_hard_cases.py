@@ -1,5 +1,7 @@
 """Faults that users have met in other simulators."""
 
+import functools
+
 import numpy as np
 import pytest
 from support import axons, capacitors, crossings, hh_derivative, hh_state, own_cells, solve, traces
@@ -50,6 +52,13 @@ def test_starting_on_or_beside_a_zero_over_zero_point(spelling, precision, simul
         np.testing.assert_allclose(result.trace("cells").values[:, column], exact[0], atol=0.05)
 
 
+@functools.cache
+def rebound_spikes():
+    """From so far down the membrane is passive and the gates are saturated, which gives the start."""
+    release = solve(lambda t, y: hh_derivative(y, 0), [-200, 0, 1, 0], 30, method="Radau")
+    return 50 + np.log((500 / 0.3) / (200 - 54.4)) / 0.3 + crossings(release, 0, 30)
+
+
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("dt", [0.01, 0.025, 0.1])
 def test_deep_hyperpolarisation_gives_one_rebound_spike(precision, dt, simulate):
@@ -57,10 +66,7 @@ def test_deep_hyperpolarisation_gives_one_rebound_spike(precision, dt, simulate)
     result = simulate(network, 200, traces(), dt=dt, precision=precision)
     v = result.trace("cells").values[:, 0]
     assert v.min() == pytest.approx(-54.4 - 500 / 0.3, rel=0.01)
-    # From so far down the membrane is passive and the gates are saturated, which gives the start.
-    release = solve(lambda t, y: hh_derivative(y, 0), [-200, 0, 1, 0], 30, method="Radau")
-    expected = 50 + np.log((500 / 0.3) / (200 - 54.4)) / 0.3 + crossings(release, 0, 30)
-    np.testing.assert_allclose(result.spikes("cells").times, expected, atol=0.1)
+    np.testing.assert_allclose(result.spikes("cells").times, rebound_spikes(), atol=0.1)
     assert v[-1] == pytest.approx(hh_state()[0], abs=0.01)
 
 

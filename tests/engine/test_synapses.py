@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -57,20 +59,41 @@ def test_a_current_based_synapse_delivers_its_exact_charge_at_any_step(tau, simu
     assert v[-1] == pytest.approx(-3 * tau, rel=1e-9) and np.all(np.diff(v) <= 0)
 
 
+def test_a_volley_from_several_populations_delivers_every_charge(simulate):
+    """Hundreds of spikes in one step, by pathways with one weight and with their own."""
+    network = capacitors(700) | {"synapses": {"s": {"kind": "exponential", "tau": 0.1, "current_based": True}}}
+    weights = [1, 2, np.arange(700) % 7, 16]
+    network["populations"] |= {f"cue{n}": {"spike_times": [[0.33]] * 700} for n in range(4)}
+    network["projections"] = [
+        {"source": f"cue{n}", "target": "cells", "synapse": "s", "connect": "one_to_one", "weight": weight}
+        for n, weight in enumerate(weights)
+    ]
+    v = simulate(network, 4, traces(), dt=0.1).trace("cells").values[-1]
+    np.testing.assert_allclose(v, 0.1 * sum(weights), rtol=1e-7)
+
+
+@functools.cache
+def driver_spikes(current):
+    return crossings(solve(lambda t, y: hh_derivative(y, current), hh_state(), 24), 0, 24)
+
+
+@functools.cache
+def follower_spikes(current, shape, delay):
+    arrivals, kernel = driver_spikes(current) + delay, SHAPES[shape][1]
+
+    def follower(t, y):
+        return hh_derivative(y, -0.4 * kernel(t - arrivals[arrivals < t]).sum() * y[0])
+
+    return crossings(solve(follower, hh_state(), 24, breaks=arrivals), 0, 24)
+
+
 @pytest.mark.parametrize(
     ("shape", "delay"), [("exponential", 0), ("alpha", 0.013), ("alpha", 0.5), ("exponential", 1.237)]
 )
 def test_a_circuit_is_second_order_with_any_delay(shape, delay, simulate):
     """Drivers at six currents each excite a follower. Averaging over them hides where in a step each spike falls."""
-    synapse, kernel = SHAPES[shape]
-    currents, exact = np.linspace(8, 20, 6), []
-    for current in currents:
-        arrivals = crossings(solve(lambda t, y, i=current: hh_derivative(y, i), hh_state(), 24), 0, 24) + delay
-
-        def follower(t, y, arrivals=arrivals):
-            return hh_derivative(y, -0.4 * kernel(t - arrivals[arrivals < t]).sum() * y[0])
-
-        exact += list(crossings(solve(follower, hh_state(), 24, breaks=arrivals), 0, 24))
+    synapse, currents = SHAPES[shape][0], np.linspace(8, 20, 6)
+    exact = np.concatenate([follower_spikes(current, shape, delay) for current in currents])
     network = axons(6, [{"current": currents}])
     network["populations"]["followers"] = {"size": 6, "cell": "hodgkin_huxley"}
     network["synapses"] = {"s": synapse | {"reversal": 0}}

@@ -19,7 +19,7 @@ from hhstream.network.parts import GROUP, padded
 from hhstream.network.resources import memory_limit
 
 _CACHED_RING_BYTES = 4e6  # a thread's share of all rings
-_ENTRIES_A_CELL = 0.5  # in a step. Beyond that, arrivals share cache lines and the ring costs no more
+_ENTRIES_A_CELL = 0.5  # the room in a box; more would take as much memory as the ring itself
 
 
 class Inboxes:
@@ -51,14 +51,14 @@ class Inboxes:
         return jobs.Collect(self.precision, **where, first=self.firsts[tile], count=padded(tile.count), out=out)
 
     def notice_ring(self) -> None:
-        """Have the tiles start from whatever the ring holds. Reading it leaves untouched pages unallocated."""
+        """Have the tiles start from whatever the ring holds. Reading it allocates no page."""
         for tile, first in self.firsts.items():
             part = self.ring[:, first : first + padded(tile.count)]
             self.boxes[:, self.numbers[tile], USES_RING] = part.any(axis=(1, 2))
 
 
 def inbox_bytes(plan: Plan) -> float:
-    """Return about how much memory the inboxes take, or 0 if the run has none."""
+    """Return about how much memory the inboxes take. It is 0 if the rings are small, or memory is short."""
     rings = sum(ring_bytes(plan).values())
     if plan.run.backend != "cpu" or not _CACHED_RING_BYTES * thread_count(plan) < rings < memory_limit() / 4:
         return 0

@@ -151,7 +151,7 @@ FUNCTION void adapt(const i64* clock, Log log, real* state, i64* last, real* eff
 }
 
 // A block takes a spike, and its threads take the targets. Sums of integers do not depend on their order.
-// The rule for an arrival is that of engine/cpu/routines/deliver.py. Null arrays mean one value for all.
+// The rule for an arrival is that of engine/cpu/routines/arrivals.py. Null arrays mean one value for all.
 FUNCTION void deliver(const i64* clock, Log log, const real* efficacies, const i64* starts, const int* targets,
                       const float* weights, const float* delays, real weight, real delay, real steps_per_ms,
                       i64* ring, i64 slots, i64 receptors) {
