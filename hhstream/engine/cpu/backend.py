@@ -20,6 +20,7 @@ import numpy as np
 from hhstream.codegen.statements import LAST_STAGE
 from hhstream.engine.backend import Chunk, Outcome
 from hhstream.engine.cpu import jobs
+from hhstream.engine.cpu.calling import ROUTINE
 from hhstream.engine.cpu.cells import CellTasks
 from hhstream.engine.cpu.coupling import CouplingTasks
 from hhstream.engine.cpu.crowding import Crowding
@@ -66,7 +67,7 @@ class CpuBackend:
         spins = _SPINS if self.threads * plan.team.neighbours <= usable_cores() else 0
         self.drivers = [self._driver(self.lists, thread, spins) for thread in range(self.threads)]
         self.crowding = Crowding()
-        self.drive = jobs.ROUTINE(self.drivers[0].function)
+        self.drive = ROUTINE(self.drivers[0].function)
         self.workers = ThreadPoolExecutor(self.threads - 1, "hhstream") if self.threads > 1 else None
 
     def _driver(self, lists: TaskLists, thread: int, spins: int) -> jobs.Drive:

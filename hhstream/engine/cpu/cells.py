@@ -11,8 +11,8 @@ from hhstream.codegen.numba_source import numba_source
 from hhstream.codegen.statements import BAD_TAU, OLD_VOLTAGE, SLOPES, Kernel
 from hhstream.engine.backend import Fault, Feed
 from hhstream.engine.cpu import jobs
+from hhstream.engine.cpu.calling import Job, address
 from hhstream.engine.cpu.inboxes import Inboxes
-from hhstream.engine.cpu.jobs import Job, address
 from hhstream.engine.cpu.tasks import Task
 from hhstream.engine.cpu.tiles import WIDEST_TILE, Tile
 from hhstream.engine.feeds import RandomTables, random_tables

@@ -7,8 +7,8 @@ import numpy as np
 
 from hhstream.codegen.statements import IMPLICIT
 from hhstream.engine.cpu import jobs
+from hhstream.engine.cpu.calling import Job, address
 from hhstream.engine.cpu.cells import CellTasks
-from hhstream.engine.cpu.jobs import Job, address
 from hhstream.engine.cpu.tasks import Task, TaskLists
 from hhstream.engine.cpu.tiles import Tile
 from hhstream.engine.plan import Plan

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from hhstream.engine.cpu import jobs
-from hhstream.engine.cpu.jobs import BOX_WORDS, END, LIMIT, RING_PART, START, USES_RING, address
+from hhstream.engine.cpu.calling import address
+from hhstream.engine.cpu.jobs import BOX_WORDS, END, LIMIT, RING_PART, START, USES_RING
 from hhstream.engine.cpu.tiles import Tile, thread_count
 from hhstream.engine.plan import Plan
 from hhstream.engine.state import State, aligned, ring_bytes

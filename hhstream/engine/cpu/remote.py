@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hhstream.engine.cpu import jobs
+from hhstream.engine.cpu.calling import ROUTINE
 from hhstream.engine.cpu.spikes import Log
 from hhstream.engine.cpu.tasks import Task, TaskLists
 from hhstream.engine.events import Events
@@ -40,7 +41,7 @@ class Remote:
                 self.error = error
                 self.control[jobs.STOP_AT] = -1
 
-        callback = jobs.ROUTINE(guarded)
+        callback = ROUTINE(guarded)
         return Task(ctypes.cast(callback, ctypes.c_void_p).value or 0, 0, callback)
 
     def share_values(self, arrays: list[Any]) -> Task | None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hhstream.engine.cpu import jobs
-from hhstream.engine.cpu.jobs import Job, address
+from hhstream.engine.cpu.calling import Job, address
 from hhstream.engine.events import Events
 from hhstream.engine.plan import Plan
 from hhstream.engine.state import State, aligned

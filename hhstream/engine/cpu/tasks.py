@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hhstream.engine.cpu.jobs import ONCE, THEN_WAIT, Job
+from hhstream.engine.cpu.calling import Job
+from hhstream.engine.cpu.jobs import ONCE, THEN_WAIT
 
 
 class Task(NamedTuple):

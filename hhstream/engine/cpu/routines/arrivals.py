@@ -86,11 +86,8 @@ def for_each_arrival(real: Any, open_slot: Any, add: Any, rows: RowFormat) -> An
                     continue
                 log, efficacies = view(_LOG, job.senders[4 * number + 1]), job.senders[4 * number + 2]
                 route = view(_ROUTE, job.senders[4 * number + 3])
-                routes[count], cells[count], fractions[count] = (
-                    address_of(route),
-                    log.cells[entry],
-                    log.fractions[entry],
-                )
+                routes[count], cells[count] = address_of(route), log.cells[entry]
+                fractions[count] = log.fractions[entry]
                 scales[count] = route.weight * view(float64, efficacies)[entry] if efficacies else route.weight
                 prefetch(address_of(route.row_starts) + 8 * cells[count])
                 count, entry = count + 1, entry + 1
