@@ -98,7 +98,7 @@ def threads(rounds: int, figures: Path) -> str:
                 for _ in range(busy * (os.cpu_count() or 1))
             ]
             try:
-                samples = interleaved(contenders, 5 * rounds)
+                samples = interleaved(contenders, (50 if busy else 5) * rounds)  # the scheduler adds much noise
             finally:
                 for load in loads:
                     load.kill()

@@ -12,6 +12,7 @@ import ctypes
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -55,7 +56,7 @@ class CpuBackend:
         self.plan, self.state, self.longest_chunk = plan, state, longest_chunk
         self.threads = thread_count(plan)
         self.control = aligned(jobs.CONTROL_WORDS, np.int64)
-        tiles = cut_tiles(plan, self.threads)
+        tiles = self.tiles = cut_tiles(plan, self.threads)
         self.inboxes = make_inboxes(plan, state, tiles)
         scratch: dict[Any, Any] = {}
         self.cells = {name: CellTasks(plan, state, name, longest_chunk, scratch, self.inboxes) for name in plan.cells}
@@ -77,8 +78,13 @@ class CpuBackend:
 
     @cached_property
     def solo(self) -> jobs.Drive:
-        """All threads' work, for one thread."""
-        return self._driver(self.lists.merged(), 0, 0)
+        """All threads' work, for one thread. It delivers whole rows, which is quicker than each thread's part."""
+        self._add_deliveries(self._solo_lists, [replace(tile, thread=0) for tile in self.tiles])
+        return self._driver(self._solo_lists, 0, 0)
+
+    def _add_deliveries(self, lists: TaskLists, tiles: list[Tile]) -> None:
+        for thread, tasks in delivery_tasks(self.plan, self.state, tiles, self._senders, self.inboxes).items():
+            lists.add(thread, list(tasks))
 
     def _finish_step(self, tile: Tile) -> list[Any]:
         cell = self.cells[tile.population]
@@ -104,13 +110,14 @@ class CpuBackend:
             if stage != LAST_STAGE:
                 self.coupling.exchange(stage, lists)
         lists.wait()
-        logs = self.remote.share_spikes(self.logs, lists) | {name: [log] for name, log in self.source_logs.items()}
+        self._senders = self.remote.share_spikes(self.logs, lists)
+        self._senders = self._senders | {name: [log] for name, log in self.source_logs.items()}
         starts = lists.mark()
         if plastic := [job for log in self.source_logs.values() for job in log.plasticity.values()]:
             lists.add(0, list(plastic))
             lists.wait()
-        for thread, deliveries in delivery_tasks(plan, self.state, tiles, logs, self.inboxes).items():
-            lists.add(thread, list(deliveries))
+        self._solo_lists = lists.merged()
+        self._add_deliveries(lists, tiles)
         return starts
 
     def set_constants(self, population: str, constants: Constants) -> None:

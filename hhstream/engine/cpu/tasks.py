@@ -54,7 +54,8 @@ class TaskLists:
             barriers_before = accumulate((flags == THEN_WAIT for _, flags in segments), initial=0)
             numbered += zip(barriers_before, segments, strict=False)
         single = TaskLists(1, self.epoch)
-        single._segments[0] = [segment for _, segment in sorted(numbered, key=lambda entry: entry[0])]
+        single._segments[0] = [(list(tasks), flags) for _, (tasks, flags) in sorted(numbered, key=lambda x: x[0])]
+        single.mark()
         return single
 
     def tables(self, thread: int) -> dict[str, Any]:
