@@ -16,7 +16,7 @@ from hhstream.engine.cpu.inboxes import Inboxes
 from hhstream.engine.cpu.tasks import Task
 from hhstream.engine.cpu.tiles import WIDEST_TILE, Tile
 from hhstream.engine.feeds import RandomTables, random_tables
-from hhstream.engine.plan import Constants, Plan
+from hhstream.engine.plan import Constants, Plan, Probe
 from hhstream.engine.state import LAST_SPIKE, State, aligned, noise_row, padded_row
 from hhstream.model.diagram import INJECTED, THRESHOLD, VOLTAGE
 from hhstream.model.expression import Symbol
@@ -55,7 +55,7 @@ class CellTasks:
         self.arrays: dict[Symbol, Any] = {}
         self.feedings = {port: jobs.Feeding(self.precision) for port in self.cell.ports}
         self.frames = [
-            np.empty((-(-longest_chunk // probe.trace.stride), len(probe.cells)), plan.real)
+            np.empty((-(-longest_chunk // probe.trace.stride), len(probe.cells)), self._frame_type(probe))
             for probe in self.cell.probes
         ]
         self.random = [
@@ -66,6 +66,12 @@ class CellTasks:
         self.checked = self.cell.checked
         self.detectors: list[tuple[Tile, Job]] = []
         self._feeds: dict[Symbol, Feed] = {}
+
+    def _frame_type(self, probe: Probe) -> Any:
+        """A row that is recorded as it stands is rounded at once, which halves the memory that it passes through."""
+        whole = self.population.diagram.variables[probe.trace.variable].op == "symbol"
+        alone = sum(other.trace is probe.trace for other in self.cell.probes) == 1
+        return np.float32 if whole and alone and self.plan.recording.precision == "float32" else self.plan.real
 
     def row(self, place: Symbol, tile: Tile) -> Any:
         """Return a tile's part of a row. One that does not outlive the tile's turn is the thread's scratch."""
@@ -155,7 +161,9 @@ class CellTasks:
                 cells = (probe.cells[first:last] - tile.first).astype(np.int32)
                 source = {"row": self.row(probe.row, tile), "cells": None if cells[-1] == len(cells) - 1 else cells}
                 target = {"out": frames[:, first:], "frame_width": frames.shape[1], "stride": probe.trace.stride}
-                tasks.append(jobs.Sample(self.precision, count=len(cells), **source, **target))
+                rounds = frames.dtype != self.plan.real
+                kind = jobs.SampleSingles if rounds else jobs.Sample
+                tasks.append(kind(self.precision, rounds, count=len(cells), **source, **target))
         return tasks
 
     def kernel(self, stage: str, tile: Tile) -> list[Task]:

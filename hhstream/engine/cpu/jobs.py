@@ -220,7 +220,7 @@ class AddPoisson(_Random, routine="poisson"):
 
 
 class Sample(Job, routine="sample"):
-    """Copies some cells of a row into a frame."""
+    """Copies some cells of a row into a frame. Its form says whether it is a SampleSingles."""
 
     row: Reals
     cells: Int32s  # null if they are the first `count`
@@ -228,6 +228,12 @@ class Sample(Job, routine="sample"):
     out: Reals
     frame_width: Int
     stride: Int
+
+
+class SampleSingles(Sample, routine="sample"):
+    """Rounds them to float32 on the way."""
+
+    out: Singles
 
 
 class Publish(Job, routine="publish"):

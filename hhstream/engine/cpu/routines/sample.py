@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from numba import float32
+
 from hhstream.codegen.lane_functions import Lanes, load, ring_slot, store
 from hhstream.engine.cpu.jobs import Sample
 from hhstream.engine.cpu.routines.machine import address_of
@@ -9,8 +11,8 @@ from hhstream.engine.cpu.routines.machine import address_of
 _WIDTH = 16
 
 
-def define(real: Any) -> Any:
-    V = Lanes(real, _WIDTH)
+def define(real: Any, rounds: bool) -> Any:
+    V, OUT = Lanes(real, _WIDTH), Lanes(float32 if rounds else real, _WIDTH)
 
     def sample(job: Sample, step: int, offset: int) -> None:
         if ring_slot(step, job.stride):
@@ -19,7 +21,7 @@ def define(real: Any) -> Any:
         at = (offset // job.stride if job.stride > 1 else offset) * job.frame_width
         whole = 0 if address_of(cells) else job.count & -_WIDTH
         for cell in range(0, whole, _WIDTH):
-            store(V, out, at + cell, load(V, row, cell))
+            store(OUT, out, at + cell, load(V, row, cell))
         for index in range(whole, job.count):
             out[at + index] = row[cells[index] if address_of(cells) else index]
 
