@@ -119,7 +119,7 @@ def all_small(lanes: Lanes, exponents: Callable[[Any], Iterable[Any]]) -> Any:
 def _write_loop(builder: Any, entry: Callable[[int], Any], lanes: Lanes, schedule: Schedule) -> None:
     """In each turn, stage s has the vector of cells that the first stage had s turns ago."""
     times, length, count, width = schedule.times, schedule.turn, schedule.stages, lanes.count
-    order, last_stages = sorted(times, key=lambda operation: times[operation] % length), schedule.last_stages()
+    order, last_reads = sorted(times, key=lambda operation: times[operation] % length), schedule.last_reads()
 
     def turn(front: Any, handed: _Handed, active: range) -> _Handed:
         cells = (Cells(builder, lanes, entry, builder.sub(front, _INDEX(stage * width))) for stage in range(count))
@@ -128,7 +128,7 @@ def _write_loop(builder: Any, entry: Callable[[int], Any], lanes: Lanes, schedul
             if (stage := times[operation] // length) in active:
                 replays[stage].results[operation] = replays[stage].write(operation)
         return [{}] + [
-            {key: x for key, x in replay.results.items() if last_stages.get(key, 0) > stage}
+            {key: x for key, x in replay.results.items() if last_reads.get(key, 0) // length > stage}
             for stage, replay in enumerate(replays)
         ]
 

@@ -8,7 +8,8 @@ Time is counted in slots. A slot is what one vector instruction takes to start, 
 """
 
 from collections.abc import Iterator
-from itertools import islice
+from functools import cache
+from itertools import chain, islice
 from typing import NamedTuple
 
 from hhstream.codegen.tracing import Operation
@@ -16,7 +17,8 @@ from hhstream.codegen.tracing import Operation
 _WRITE_SLOTS = {"store": 2, "store_bits": 2, "clear_arrivals": 4}
 _READS = ("load", "load_to_copy", "arrivals")
 _DIVISION_SLOTS, _DIVIDER_SLOTS = 3, 24  # to start a division, and until the divider can take the next
-_LATENCY = 12  # half as long again as a multiplication's. Such slack is worth more than the registers that it takes
+_LATENCY = 12  # half as long again as a multiplication's
+_MOST_REGISTERS = 25  # of 32. The rest hold constants, and with fewer than that LLVM spills and reorders
 _MOST_STAGES = 7  # filling and draining the pipeline repeats the code once for each
 # Redone wherever they are read. They cost no slot, and would hold a register in between.
 _REPEATED = {"literal", "uniform", "load", "bits_as", "__neg__", "__invert__"}
@@ -32,10 +34,14 @@ class Schedule(NamedTuple):
     def stages(self) -> int:
         return max(self.times.values()) // self.turn + 1
 
-    def last_stages(self) -> dict[Operation, int]:
-        """Return the last stage that reads each result."""
+    def last_reads(self) -> dict[Operation, int]:
+        """Return when each result is last read."""
         readers = sorted(self.times, key=self.times.__getitem__)
-        return {source: self.times[reader] // self.turn for reader in readers for source in _sources(reader)}
+        return {source: self.times[reader] for reader in readers for source in _sources(reader)}
+
+    def registers(self) -> float:
+        """Return how many results are waiting to be read, on average."""
+        return sum(time - self.times[source] for source, time in self.last_reads().items()) / self.turn
 
 
 def _reach(operation: Operation) -> list[Operation]:
@@ -129,7 +135,9 @@ def in_order(operations: list[Operation]) -> Schedule:
 
 
 def pipelined(operations: list[Operation]) -> Schedule:
-    """Return the schedule with the most slack that is not too deep."""
+    """Return the schedule with the most slack that is not too deep, and if possible fits the registers."""
     plain = in_order(operations)
-    schedules = (_Planner(list(plain.times), latency).schedule() for latency in range(_LATENCY, 0, -2))
+    plan = cache(lambda latency: _Planner(list(plain.times), latency).schedule())
+    fitting = (x for x in map(plan, range(_LATENCY, _LATENCY // 2, -1)) if x.registers() <= _MOST_REGISTERS)
+    schedules = chain(fitting, map(plan, range(_LATENCY, 0, -2)))
     return next((found for found in schedules if found.stages <= _MOST_STAGES), plain)
