@@ -8,8 +8,7 @@ Time is counted in slots. A slot is what one vector instruction takes to start, 
 """
 
 from collections.abc import Iterator
-from functools import cache
-from itertools import chain, islice
+from itertools import islice
 from typing import NamedTuple
 
 from hhstream.codegen.tracing import Operation
@@ -135,9 +134,12 @@ def in_order(operations: list[Operation]) -> Schedule:
 
 
 def pipelined(operations: list[Operation]) -> Schedule:
-    """Return the schedule with the most slack that is not too deep, and if possible fits the registers."""
+    """Return the schedule with the most slack that fits the registers, or else the one that comes nearest."""
     plain = in_order(operations)
-    plan = cache(lambda latency: _Planner(list(plain.times), latency).schedule())
-    fitting = (x for x in map(plan, range(_LATENCY, _LATENCY // 2, -1)) if x.registers() <= _MOST_REGISTERS)
-    schedules = chain(fitting, map(plan, range(_LATENCY, 0, -2)))
-    return next((found for found in schedules if found.stages <= _MOST_STAGES), plain)
+    shallow: list[Schedule] = []
+    for latency in range(_LATENCY, 0, -1):
+        if shallow and (latency <= _LATENCY // 2 or shallow[-1].registers() <= _MOST_REGISTERS):
+            break
+        found = _Planner(list(plain.times), latency).schedule()
+        shallow += [found] * (found.stages <= _MOST_STAGES)
+    return min(shallow, key=Schedule.registers, default=plain)
