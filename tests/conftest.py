@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -13,6 +14,12 @@ def pytest_configure(config):
     """Keep compiled kernels between test runs, and out of the user's own cache."""
     if hasattr(config, "cache"):
         os.environ.setdefault("HHSTREAM_CACHE", str(config.cache.mkdir("hhstream")))
+
+
+def pytest_collection_finish():
+    """Compiling makes many objects, and each full collection would go through all the libraries that tests import."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

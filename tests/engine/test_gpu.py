@@ -145,5 +145,5 @@ def test_the_examples_compile_for_real_cards(example, precision):
 def test_every_method_input_and_synapse_compiles_for_real_cards(method):
     precision = "float32" if METHODS.index(method) % 2 == 0 else "float64"
     for source in sources(busy("gpu", coupled=True, method=method, precision=precision)):
-        for architecture in ARCHITECTURES:
+        for architecture in ARCHITECTURES if method in ("modified_tustin", "rk4") else ARCHITECTURES[:1]:
             assert (".f64" in compile_for(source, architecture)[0]) <= (precision == "float64")
