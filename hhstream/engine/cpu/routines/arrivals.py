@@ -53,19 +53,22 @@ def for_each_arrival(real: Any, open_slot: Any, add: Any, rows: RowFormat) -> An
                 prefetch(address_of(route.delays) + first * 4 + offset)
 
     @helper
+    def arrival(job: Deliver, next_slot: int, fraction: float, delay: float, weight: float) -> tuple[Any, Any]:
+        """Return the slot that a spike arrives in, and the weight's parts for the start and the end of that step."""
+        ahead = _steps_ahead(job, fraction, delay)
+        early = weight * (ahead + 1 - (fraction + delay))
+        return open_slot(job, _slot(job, next_slot, ahead)), pair(V, early, weight - early)
+
+    @helper
     def add_row(job: Deliver, route: Route, next_slot: int, cell: int, fraction: float, scale: float) -> None:
         targets, weights = address_of(route.targets), route.weights
-        ahead = _steps_ahead(job, fraction, route.delay)
-        early = scale * (ahead + 1 - (fraction + route.delay))
-        slot, both = open_slot(job, _slot(job, next_slot, ahead)), pair(V, early, scale - early)
+        slot, both = arrival(job, next_slot, fraction, route.delay, scale)
         for connection in range(route.row_starts[cell], route.row_stops[cell]):
             target = unaligned(word, targets + connection * width) & mask
             if own_delays:
-                delay = route.delays[connection] * job.steps_per_ms
-                ahead = _steps_ahead(job, fraction, delay)
                 weight = scale * weights[connection] if own_weights else scale
-                early = weight * (ahead + 1 - (fraction + delay))
-                add(open_slot(job, _slot(job, next_slot, ahead)), target, pair(V, early, weight - early))
+                slot, both = arrival(job, next_slot, fraction, route.delays[connection] * job.steps_per_ms, weight)
+                add(slot, target, both)
             else:
                 add(slot, target, both * spread(V, weights[connection]) if own_weights else both)
 
