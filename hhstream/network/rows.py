@@ -65,7 +65,10 @@ def _piece(keys: Any, columns: list[Any], sources: range, *, mapped: bool) -> _P
     places = keys >> 32
     places -= sources.start
     counts = np.bincount(places, minlength=len(sources))
-    own = [column.take(keys & 0xFFFFFFFF) for column in columns] or [keys]  # whose cast to int32 keeps the low half
+    own = [keys]  # whose cast to int32 keeps the low half
+    if columns:
+        order = keys & 0xFFFFFFFF
+        own = [column.take(order) for column in columns]
     return _Piece(
         _put_aside(counts, np.min_scalar_type(counts.max(initial=0)), mapped=mapped),
         [_put_aside(column, dtype, mapped=mapped) for column, dtype in zip(own, _TYPES, strict=False)],
