@@ -24,7 +24,7 @@ PACKAGES = {
 }
 _ENOUGH_SECONDS, _MOST_REPEATS = 0.8, 4
 VERSIONS: dict[str, str] = {}
-_AGAIN: dict[str, list[str]] = {}  # by build folder
+_LAST_REPLIES: dict[str, dict[str, Any]] = {}  # by build folder
 
 
 @functools.cache
@@ -70,11 +70,11 @@ class Contender:
         request["folder"] = str(folder or HOME / "builds" / build)
         python = sys.executable if self.beside_us else interpreter(self.simulator)
         script = SCRIPTS / f"run_{self.simulator.lower()}.py"
-        words = _AGAIN.get(request["folder"], [python, script, json.dumps(request)])
-        reply = json.loads(output_of(words, preexec_fn=None if folder else on_one_core).splitlines()[-1])
-        if "again" in reply:
-            _AGAIN[request["folder"]] = reply["again"]
-        if "version" in reply and not self.beside_us:
+        last = _LAST_REPLIES.get(request["folder"], {})
+        words = last.get("again", [python, script, json.dumps(request)])
+        printed = output_of(words, preexec_fn=None if folder else on_one_core)
+        reply = _LAST_REPLIES[request["folder"]] = last | json.loads(printed.splitlines()[-1])
+        if not self.beside_us:
             VERSIONS[self.simulator] = reply["version"]
         return reply
 
