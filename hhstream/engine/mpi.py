@@ -1,9 +1,11 @@
 """A team of MPI ranks."""
 
 import os
+import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -12,7 +14,28 @@ from hhstream.errors import InputError
 from hhstream.network.parts import Share
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_WAIT_FOR_OTHERS = 2.0  # seconds
+# In seconds, how long a rank that has failed waits:
+_WAIT_FOR_OTHERS = 2.0  # for the others to fail too
+_WAIT_FOR_READING = 10.0  # for the launcher to read its message
+_FORWARDING = 0.25  # for that message to reach the user's machine
+_WAIT_FOR_DEATH = 10.0  # for the launcher to act on the abort
+
+
+def _within(seconds: float, happened: Callable[[], bool]) -> bool:
+    deadline = time.monotonic() + seconds
+    while not (outcome := happened()) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return outcome
+
+
+def _errors_were_read() -> bool:
+    """Whether the pipe behind stderr is empty. True where that cannot be asked."""
+    with suppress(ImportError, OSError, ValueError):
+        import fcntl
+        import termios
+
+        return not any(fcntl.ioctl(sys.stderr, termios.FIONREAD, bytes(4)))
+    return True
 
 
 class MpiTeam(Team):
@@ -41,15 +64,21 @@ class MpiTeam(Team):
 
     def fail(self, message: str, status: int, tell: Callable[[str], None]) -> None:
         """If all ranks have failed, the leader speaks for them. Otherwise this one speaks, and ends them all."""
-        request, deadline = self._failures.Ibarrier(), time.monotonic() + _WAIT_FOR_OTHERS
-        while not request.Test():
-            if time.monotonic() > deadline:
-                tell(f"rank {self.share.rank}: {message}")
-                self._world.Abort(status)
-            time.sleep(0.01)
+        if not _within(_WAIT_FOR_OTHERS, self._failures.Ibarrier().Test):
+            tell(f"rank {self.share.rank}: {message}")
+            self._abort(status)
         for distinct in dict.fromkeys(self._failures.gather(message) or []):
             tell(distinct)
         self._failures.Barrier()
+
+    def _abort(self, status: int) -> NoReturn:
+        """End every rank. A launcher drops the output that it has not passed on by then, so that goes first."""
+        _within(_WAIT_FOR_READING, _errors_were_read)
+        time.sleep(_FORWARDING)
+        self._world.Abort(status)
+        # MPICH's Abort only asks the launcher, and may return. Finalizing would wait for the other ranks.
+        time.sleep(_WAIT_FOR_DEATH)
+        os._exit(status)
 
 
 def launched_team() -> Team:

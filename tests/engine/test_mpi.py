@@ -2,13 +2,16 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import pytest
 import yaml
 from support import BUSY_RECORD, ROOT, assert_identical, axons, busy_network, command, contents, own_cells
 
 import hhstream
+from hhstream.engine import mpi
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 needs_mpi = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")
@@ -82,6 +85,23 @@ BAD_ON_ONE_RANK = own_cells(
 def test_a_failure_ends_every_rank_with_its_message_once(network, status, message, tmp_path):
     done = on_ranks(2, write(tmp_path, {"network": network, "run": {"duration": 50}}), cwd=tmp_path)
     assert done.returncode == status and done.stderr.count(message) == 1 and "Traceback" not in done.stderr
+
+
+def test_a_lone_failure_is_told_once_and_read_before_the_abort(monkeypatch):
+    """The launcher is slow to read, and its Abort returns, as MPICH's may."""
+    events, library, (launcher, pipe) = [], MagicMock(), os.pipe()
+    library.COMM_WORLD.rank = 1
+    library.COMM_WORLD.Dup().Ibarrier().Test.return_value = False
+    library.COMM_WORLD.Abort = events.append
+    monkeypatch.setattr(mpi, "_WAIT_FOR_OTHERS", 0)
+    monkeypatch.setattr(mpi, "_FORWARDING", 0)
+    monkeypatch.setattr(mpi, "_WAIT_FOR_DEATH", 0)
+    monkeypatch.setattr(os, "_exit", sys.exit)
+    team, reader = mpi.MpiTeam(library), threading.Timer(0.2, lambda: (events.append("read"), os.read(launcher, 1)))
+    with os.fdopen(launcher), os.fdopen(pipe, "w") as errors, pytest.raises(SystemExit, match="2"):
+        monkeypatch.setattr(sys, "stderr", errors)
+        team.fail("bad", 2, lambda text: (events.append(text), os.write(pipe, b"?"), reader.start()))
+    assert events == ["rank 1: bad", "read", 2]
 
 
 def test_under_a_launcher_without_mpi4py_it_refuses_to_run_copies(tmp_path):
