@@ -143,13 +143,15 @@ def _mean_correlation(store: SpikeStore, window: Window, width: float, variances
 
 def spectrum(store: SpikeStore, size: int, window: Window) -> tuple[Floats, Floats]:
     """Return frequencies (Hz) and the power density (Hz²/Hz) of the population rate, by Welch's method."""
-    from scipy.signal import welch
+    from matplotlib.mlab import psd  # scipy.signal would take longer to import than most analyses take
 
     width = max(1.0, window.length / _MOST_SPECTRUM_BINS)
     rate = window.histogram(store, width) * (1000 / width / max(size, 1))
     if len(rate) < 8:
         return np.empty(0), np.empty(0)
-    frequencies, power = welch(rate, 1000 / width, nperseg=min(len(rate), max(round(_SEGMENT_MS / width), 8)))
+    length = min(len(rate), max(round(_SEGMENT_MS / width), 8))
+    hann = np.hanning(length + 1)[:-1]
+    power, frequencies = psd(rate, NFFT=length, Fs=1000 / width, detrend="mean", window=hann, noverlap=length // 2)
     return frequencies[2:], power[2:]  # the window smears the mean over the first two
 
 

@@ -2,6 +2,7 @@ import csv
 
 import numpy as np
 import pytest
+from scipy.signal import welch
 from support import ROOT, axons, crossings, hh_derivative, hh_state, own_cells, solve, traces
 
 import hhstream
@@ -34,6 +35,14 @@ def test_agreement_with_elephant(block, monkeypatch):
     assert ours["cv_isi"] == pytest.approx(np.mean([statistics.cv(statistics.isi(train)) for train in trains]))
     assert ours["fano_factor"] == pytest.approx(np.mean([statistics.fanofactor(parts) for parts in windows]))
     assert ours["correlation"] == pytest.approx(matrix[np.triu_indices(100, 1)].mean())
+
+
+@pytest.mark.parametrize("duration", [9, 400, 401, 3700])
+def test_the_spectrum_is_scipys(duration):
+    result = of_sources(duration, cells={"size": 50, "poisson": 200})
+    rate = np.histogram(result.spikes("cells").times, duration, (0, duration))[0] * 1000 / 50
+    (line,) = hhstream.plot(result, panels=["spectrum"]).axes[0].lines
+    np.testing.assert_allclose(line.get_data(), np.array(welch(rate, 1000, nperseg=min(duration, 1000)))[:, 2:])
 
 
 def test_theory_for_poisson_and_regular_trains():

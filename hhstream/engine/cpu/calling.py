@@ -5,7 +5,7 @@ fields as attributes.
 """
 
 import ctypes
-import importlib
+import importlib.util
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, get_args, get_type_hints
@@ -36,7 +36,7 @@ def address(array: Any) -> int:
 
 
 class Job:
-    """`routine` names the module in `routines` that takes this job. It is compiled for the values in `form`."""
+    """`routine` names the module that takes this job, in `routines` or in full. It is compiled for each `form`."""
 
     routine: ClassVar[str] = ""
     kinds: ClassVar[dict[str, str]]
@@ -77,13 +77,17 @@ class Job:
         ROUTINE(self.function)(self.address, step, offset)
 
     @classmethod
+    def module(cls) -> str:
+        return cls.routine if "." in cls.routine else f"hhstream.engine.cpu.routines.{cls.routine}"
+
+    @classmethod
     def definition(cls, precision: str, *form: Any) -> Definition:
         def define() -> Any:
             from numba import types
 
             from hhstream.engine.cpu.routines.machine import JobType
 
-            module = importlib.import_module(f"hhstream.engine.cpu.routines.{cls.routine}")
+            module = importlib.import_module(cls.module())
             return module.define(getattr(types, precision), *form), JobType(cls.kinds, precision)
 
         return define
@@ -98,4 +102,6 @@ def _version() -> str:
 
 @cache
 def _compiled(job: type[Job], precision: str, *form: Any) -> int:
-    return native_function(f"{job.routine} {precision} {form} {_version()}", job.definition(precision, *form))
+    spec: Any = importlib.util.find_spec(job.module())  # importing it would import numba
+    description = f"{job.routine} {precision} {form} {job.kinds} {fingerprint(Path(spec.origin))} {_version()}"
+    return native_function(description, job.definition(precision, *form))
