@@ -79,8 +79,9 @@ class CpuBackend:
     @cached_property
     def solo(self) -> jobs.Drive:
         """All threads' work, for one thread. It delivers whole rows, which is quicker than each thread's part."""
-        self._add_deliveries(self._solo_lists, [replace(tile, thread=0) for tile in self.tiles])
-        return self._driver(self._solo_lists, 0, 0)
+        lists = self.lists.merged(self._before_deliveries)
+        self._add_deliveries(lists, [replace(tile, thread=0) for tile in self.tiles])
+        return self._driver(lists, 0, 0)
 
     def _add_deliveries(self, lists: TaskLists, tiles: list[Tile]) -> None:
         for thread, tasks in delivery_tasks(self.plan, self.state, tiles, self._senders, self.inboxes).items():
@@ -116,7 +117,7 @@ class CpuBackend:
         if plastic := [job for log in self.source_logs.values() for job in log.plasticity.values()]:
             lists.add(0, list(plastic))
             lists.wait()
-        self._solo_lists = lists.merged()
+        self._before_deliveries = lists.mark()
         self._add_deliveries(lists, tiles)
         return starts
 

@@ -160,10 +160,9 @@ class CellTasks:
             if probe.after == after and first < last:
                 cells = (probe.cells[first:last] - tile.first).astype(np.int32)
                 source = {"row": self.row(probe.row, tile), "cells": None if cells[-1] == len(cells) - 1 else cells}
-                target = {"out": frames[:, first:], "frame_width": frames.shape[1], "stride": probe.trace.stride}
-                rounds = frames.dtype != self.plan.real
-                kind = jobs.SampleSingles if rounds else jobs.Sample
-                tasks.append(kind(self.precision, rounds, count=len(cells), **source, **target))
+                target = {"out": address(frames[:, first:]), "frame_width": frames.shape[1]}
+                source |= {"count": len(cells), "stride": probe.trace.stride}
+                tasks.append(jobs.Sample(self.precision, frames.dtype.name, **source, **target))
         return tasks
 
     def kernel(self, stage: str, tile: Tile) -> list[Task]:

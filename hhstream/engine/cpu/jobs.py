@@ -220,20 +220,14 @@ class AddPoisson(_Random, routine="poisson"):
 
 
 class Sample(Job, routine="sample"):
-    """Copies some cells of a row into a frame. Its form says whether it is a SampleSingles."""
+    """Copies some cells of a row into a frame. Its form is the frame's precision."""
 
     row: Reals
     cells: Int32s  # null if they are the first `count`
     count: Int
-    out: Reals
+    out: Int  # an address in the first frame
     frame_width: Int
     stride: Int
-
-
-class SampleSingles(Sample, routine="sample"):
-    """Rounds them to float32 on the way."""
-
-    out: Singles
 
 
 class Publish(Job, routine="publish"):

@@ -47,12 +47,12 @@ class TaskLists:
         self._closed = [len(segments) for segments in self._segments]
         return self._closed
 
-    def merged(self) -> "TaskLists":
-        """Return the same work for one thread, which takes each thread's part in turn from barrier to barrier."""
+    def merged(self, mark: list[int]) -> "TaskLists":
+        """Return the work up to a mark for one thread, which takes each thread's part in turn between barriers."""
         numbered: list[tuple[int, tuple[list[Task], int]]] = []
-        for segments in self._segments:
+        for segments, end in zip(self._segments, mark, strict=True):
             barriers_before = accumulate((flags == THEN_WAIT for _, flags in segments), initial=0)
-            numbered += zip(barriers_before, segments, strict=False)
+            numbered += zip(barriers_before, segments[:end], strict=False)
         single = TaskLists(1, self.epoch)
         single._segments[0] = [(list(tasks), flags) for _, (tasks, flags) in sorted(numbered, key=lambda x: x[0])]
         single.mark()

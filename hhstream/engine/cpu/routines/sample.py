@@ -2,22 +2,23 @@
 
 from typing import Any
 
-from numba import float32
+from numba import types
 
 from hhstream.codegen.lane_functions import Lanes, load, ring_slot, store
 from hhstream.engine.cpu.jobs import Sample
-from hhstream.engine.cpu.routines.machine import address_of
+from hhstream.engine.cpu.routines.machine import address_of, view
 
 _WIDTH = 16
 
 
-def define(real: Any, rounds: bool) -> Any:
-    V, OUT = Lanes(real, _WIDTH), Lanes(float32 if rounds else real, _WIDTH)
+def define(real: Any, frame_precision: str) -> Any:
+    stored = getattr(types, frame_precision)
+    V, OUT = Lanes(real, _WIDTH), Lanes(stored, _WIDTH)
 
     def sample(job: Sample, step: int, offset: int) -> None:
         if ring_slot(step, job.stride):
             return
-        row, cells, out = job.row, job.cells, job.out
+        row, cells, out = job.row, job.cells, view(stored, job.out)
         at = (offset // job.stride if job.stride > 1 else offset) * job.frame_width
         whole = 0 if address_of(cells) else job.count & -_WIDTH
         for cell in range(0, whole, _WIDTH):
