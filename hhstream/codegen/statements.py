@@ -6,7 +6,7 @@ so theirs is cut into a kernel before each exchange and a last one, which alone 
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 from hhstream.codegen.arithmetic import CONDITIONS, Lowering
@@ -177,7 +177,19 @@ def compile_update(diagram: Diagram, update: Update, limits: Limits, per_cell: C
             stages[exchange.stage] = sends
     checked = [name for name, tau in update.taus.items() if not _keeps_its_sign(tau)]
     stages[LAST_STAGE] = _last_outputs(diagram, update, checked)
+    work = tuple((stage, tuple(outputs.items())) for stage, outputs in stages.items())
+    return CellProgram(*_optimise(work, tuple(diagram.jumps.values()), limits, frozenset(per_cell)), tuple(checked))
 
+
+@lru_cache(maxsize=64)  # comparisons, sweeps and notebooks run one model many times
+def _optimise(
+    work: tuple[tuple[str, tuple[tuple[Symbol, Expr], ...]], ...],
+    synapses: tuple[str, ...],
+    limits: Limits,
+    per_cell: frozenset[str],
+) -> tuple[tuple[Kernel, ...], tuple[Expr, ...], tuple[Expr, ...]]:
+    """Return the kernels for each stage's outputs, and the constants that they read: uniform, and per cell."""
+    stages = {stage: dict(outputs) for stage, outputs in work}
     roots = [value for outputs in stages.values() for value in outputs.values()]
     roots = merge_divisions(expand_exponentials(roots, limits), limits)
     lowering = Lowering(per_cell, keep_small_changes=limits.keeps_small_changes)
@@ -187,5 +199,4 @@ def compile_update(diagram: Diagram, update: Update, limits: Limits, per_cell: C
         for place in outputs:
             outputs[place] = (lowering.condition if place == ATTENTION else lowering.number)(next(optimised))
     constants = lowering.constants
-    kernels = _cut(stages, list(diagram.jumps.values()))
-    return CellProgram(kernels, tuple(constants["uniform"]), tuple(constants["per cell"]), tuple(checked))
+    return _cut(stages, list(synapses)), tuple(constants["uniform"]), tuple(constants["per cell"])
