@@ -204,6 +204,12 @@ def crossings(solution, row, stop, threshold=-20.0):
     )
 
 
+@functools.cache
+def classic_spikes(current, stop, ripple=0):
+    """The spike times of the classic cell, from rest, under current + ripple × sin(t)."""
+    return crossings(solve(lambda t, y: hh_derivative(y, current + ripple * np.sin(t)), hh_state(), stop), 0, stop)
+
+
 def order(steps, errors):
     return np.polyfit(np.log(steps), np.log(errors), 1)[0]
 

@@ -122,7 +122,9 @@ def test_the_json_schema_accepts_the_examples_and_refuses_a_misspelling(tmp_path
         (configs, [*ROOT.glob("configs/*.yaml"), *REFERENCE.glob("*.yaml")]),
         (networks, ROOT.glob("networks/*.yaml")),
     ]:
+        validator = jsonschema.validators.validator_for(schema)
+        validator.check_schema(schema)
         for path in paths:
-            jsonschema.validate(yaml.safe_load(path.read_text()), schema)
+            validator(schema).validate(yaml.safe_load(path.read_text()))
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate({"network": "a.yaml", "run": {"duration": 1, "dtt": 1}}, configs)
+        validator(configs).validate({"network": "a.yaml", "run": {"duration": 1, "dtt": 1}})

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from support import axons, capacitors, crossings, hh_derivative, hh_state, own_cells, solve, traces
+from support import axons, capacitors, classic_spikes, crossings, hh_derivative, hh_state, own_cells, solve, traces
 
 import hhstream
 
@@ -36,6 +36,11 @@ SPELLINGS = {
 }
 
 
+@functools.cache
+def undriven_from(v):
+    return solve(lambda t, y: hh_derivative(y, 0), hh_state(v), 5)(np.arange(500) * 0.01)
+
+
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_starting_on_or_beside_a_zero_over_zero_point(spelling, precision, simulate):
@@ -45,7 +50,7 @@ def test_starting_on_or_beside_a_zero_over_zero_point(spelling, precision, simul
     network = own_cells(cell, 6, initial={"v": starts}) if cell else axons(6, initial={"v": starts})
     result = simulate(network, 5, traces("v", "na.m", "k.n"), dt=0.01, precision=precision)
     for column, v in enumerate(starts):
-        exact = solve(lambda t, y: hh_derivative(y, 0), hh_state(v), 5)(np.arange(500) * 0.01)
+        exact = undriven_from(v)
         for row, name in [(1, "na.m"), (3, "k.n")]:
             assert result.trace("cells", name).values[0, column] == pytest.approx(exact[row, 0], rel=1e-6)
             np.testing.assert_allclose(result.trace("cells", name).values[:, column], exact[row], atol=1e-3)
@@ -82,7 +87,7 @@ def test_no_voltage_overflows_the_rates(cell, precision, simulate):
 @pytest.mark.filterwarnings("ignore::hhstream.HHStreamWarning")
 @pytest.mark.parametrize("dt", [0.001, 0.01, 0.05, 0.1, 0.2, 0.25])
 def test_one_spike_for_each_action_potential(dt, simulate):
-    exact = crossings(solve(lambda t, y: hh_derivative(y, 10), hh_state(), 100), 0, 100)
+    exact = classic_spikes(10, 100)
     times = simulate(axons(1, [{"current": 10}]), 100, dt=dt).spikes("cells").times
     np.testing.assert_allclose(times, exact, atol=1.0)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import axons, crossings, hh_derivative, hh_rates, hh_state, order, own_cells, solve, traces
+from support import axons, classic_spikes, hh_derivative, hh_rates, hh_state, order, own_cells, solve, traces
 
 from hhstream.filters import coefficients
 
@@ -86,7 +86,7 @@ def test_schemes_without_a_phase_advance_follow_fig_4a(scheme, simulate):
     ],
 )
 def test_order_of_spike_times(method, expected, simulate):
-    exact = crossings(solve(lambda t, y: hh_derivative(y, 12 + 2 * np.sin(t)), hh_state(), 40), 0, 40)
+    exact = classic_spikes(12, 40, ripple=2)
     steps = [0.04, 0.02, 0.01] if expected > 1 else [0.008, 0.004, 0.002]
     network = axons(1, [{"current": {"expression": "12 + 2*sin(t)"}}])
     errors = [np.abs(simulate(network, 40, dt=dt, method=method).spikes("cells").times - exact).mean() for dt in steps]

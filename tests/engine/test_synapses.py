@@ -8,6 +8,7 @@ from support import (
     PASSIVE,
     axons,
     capacitors,
+    classic_spikes,
     crossings,
     hh_derivative,
     hh_state,
@@ -73,13 +74,8 @@ def test_a_volley_from_several_populations_delivers_every_charge(simulate):
 
 
 @functools.cache
-def driver_spikes(current):
-    return crossings(solve(lambda t, y: hh_derivative(y, current), hh_state(), 24), 0, 24)
-
-
-@functools.cache
 def follower_spikes(current, shape, delay):
-    arrivals, kernel = driver_spikes(current) + delay, SHAPES[shape][1]
+    arrivals, kernel = classic_spikes(current, 24) + delay, SHAPES[shape][1]
 
     def follower(t, y):
         return hh_derivative(y, -0.4 * kernel(t - arrivals[arrivals < t]).sum() * y[0])

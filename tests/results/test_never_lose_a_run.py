@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import resource
 import signal
@@ -57,16 +58,25 @@ def test_extending_a_run_on_other_threads_gives_the_same_bits(method, coupled, s
 
 def test_a_run_killed_at_twenty_random_moments_resumes_to_the_same_bits(tmp_path):
     """Checkpoints take most of this run's time, so many of the kills land inside one."""
-    expected = contents(hhstream.run(write_config(tmp_path, 60, checkpoint_every=6)))
+    expected = contents(hhstream.run(write_config(tmp_path, 18, checkpoint_every=6)))
     rng, path, kills = np.random.default_rng(0), tmp_path / "out.h5", 0
+    starter = multiprocessing.get_context("forkserver")  # which imports once, and not for each victim
+    starter.set_forkserver_preload(["hhstream.engine.runner", "hhstream.engine.cpu.backend"])
+    began = time.monotonic()
+    hhstream.run(tmp_path / "c.yaml", tmp_path / "timed.h5").close()
+    latest = time.monotonic() - began  # so the kills reach to the end of the run, on a machine of any speed
     while kills < 20:
         stale = set(tmp_path.glob("out.h5.parts/*.writing"))
-        process = start(tmp_path, "--resume")
-        wait_for(lambda: set(tmp_path.glob("out.h5.parts/*.writing")) - stale or process.poll() == 0, process)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.6))
+        process = starter.Process(target=hhstream.run, args=(tmp_path / "c.yaml", path), kwargs={"resume": True})
+        process.start()
+        while process.is_alive() and not set(tmp_path.glob("out.h5.parts/*.writing")) - stale:
+            time.sleep(0.002)
+        time.sleep(rng.uniform(0, latest))
         process.kill()
-        process.communicate()
-        kills += process.returncode == -signal.SIGKILL
+        process.join()
+        assert process.exitcode in (0, -signal.SIGKILL)
+        kills += process.exitcode == -signal.SIGKILL
+        latest *= 1 if process.exitcode else 0.8
         if path.exists():  # whatever is there must be whole, and the start of the true result
             for key, values in loaded(path).items():
                 np.testing.assert_array_equal(values, expected[key][: len(values)])
