@@ -154,13 +154,29 @@ def random_words(typing: Any, key: Any, tick: Any, first: Any) -> Any:
     return _WORDS(*[types.int64] * 3), emit
 
 
+def _quarters(whole: Vector) -> list[Vector]:
+    width = RANDOM_GROUP // 4
+    return [whole.shuffle(list(range(first, first + width))) for first in range(0, RANDOM_GROUP, width)]
+
+
 @intrinsic
-def normals(typing: Any, words: Any) -> Any:
-    """Turn the words of `random_words` into float32 normal deviates."""
+def polar(typing: Any, words: Any) -> Any:
+    """In the words of `random_words`, replace the first and third quarters by the bits of squared radii."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole, width = Vector(builder, words, args[0]), RANDOM_GROUP // 4
-        parts = [whole.shuffle(list(range(first, first + width))) for first in range(0, RANDOM_GROUP, width)]
-        return _joined([*lane_math.box_muller(*parts[:2]), *lane_math.box_muller(*parts[2:])])
+        parts = _quarters(Vector(builder, words, args[0]))
+        parts[::2] = [lane_math.squared_radius(part).bits_as(types.uint32) for part in parts[::2]]
+        return _joined(parts)
+
+    return words(words), emit
+
+
+@intrinsic
+def normals(typing: Any, words: Any) -> Any:
+    """Turn the words of `polar` into float32 normal deviates."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = _quarters(Vector(builder, words, args[0]))
+        return _joined([x for n in (0, 2) for x in lane_math.box_muller(parts[n].bits_as(float32), parts[n + 1])])
 
     return Lanes(float32, RANDOM_GROUP)(words), emit

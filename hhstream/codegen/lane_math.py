@@ -112,10 +112,14 @@ def philox(counter: list[Any], key: list[Any]) -> list[Any]:
     return [a, b, c, d]
 
 
-def box_muller(radial: Any, angular: Any) -> tuple[Any, Any]:
-    """Two independent float32 normal deviates from two uint32 vectors. The tails end at 6.7 sd."""
-    uniform = (radial >> 1).to(types.float32).fma(2.0**-31, 2.0**-32)
-    radius = (positive_log(uniform) * -2.0).llvm_function("sqrt")
+def squared_radius(radial: Any) -> Any:
+    """The float32 sum of the squares of two normal deviates, from a uint32 vector. Their tails end at 6.7 sd."""
+    return positive_log((radial >> 1).to(types.float32).fma(2.0**-31, 2.0**-32)) * -2.0
+
+
+def box_muller(radius_squared: Any, angular: Any) -> tuple[Any, Any]:
+    """Two independent float32 normal deviates, from a `squared_radius` and a uint32 vector."""
+    radius = radius_squared.llvm_function("sqrt")
     half = angular.to(types.float32) * (math.pi * 2.0**-32)  # half the angle, within ±π/2
     square = half * half
     sine = half * _polynomial(square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)])

@@ -4,7 +4,7 @@ from typing import Any
 
 from numba import float32
 
-from hhstream.codegen.lane_functions import RANDOM_GROUP, Lanes, fma, load, normals, spread, store
+from hhstream.codegen.lane_functions import RANDOM_GROUP, Lanes, fma, load, normals, polar, spread, store
 from hhstream.engine.backend import TICK_BITS
 from hhstream.engine.cpu.jobs import AddNoise
 from hhstream.engine.cpu.routines.machine import address_of, helper
@@ -27,7 +27,11 @@ def define(real: Any) -> Any:
         mean, sd, decay, kick = job.mean, job.sd, job.decay, job.kick
         begin, end, left, right = overlap
         starts = left == job.start  # then the process begins in its stationary state
-        for cell in range(first, stop if _moves(job, overlap) else first, RANDOM_GROUP):
+        moved = stop if _moves(job, overlap) else first
+        # As one loop, these two would be a chain too long for the CPU to overlap with the next group's.
+        for cell in range(first, moved, RANDOM_GROUP):
+            store(WORDS, words, cell - first, polar(load(WORDS, words, cell - first)))
+        for cell in range(first, moved, RANDOM_GROUP):
             new = normals(load(WORDS, words, cell - first))
             if not starts:
                 new = fma(load(_F, kick, cell & mask), new, load(_F, decay, cell & mask) * load(_F, process, cell))
