@@ -18,10 +18,11 @@ _Handed = list[dict[Operation, Vector]]  # by stage, the results that earlier st
 
 
 class Cells:
-    """One vector of cells, inside a loop. An `entry` is a place in the kernel's table; see `numba_source`."""
+    """One vector of cells, by its number. An `entry` is a place in the kernel's table; see `numba_source`."""
 
-    def __init__(self, builder: Any, lanes: Lanes, entries: Callable[[int], Any], cell: Any) -> None:
-        self._builder, self._lanes, self._entry, self._cell = builder, lanes, entries, cell
+    def __init__(self, builder: Any, lanes: Lanes, entries: Callable[[int], Any], vector: Any) -> None:
+        self._builder, self._lanes, self._entry = builder, lanes, entries
+        self._vector, self._cell = vector, builder.mul(vector, _INDEX(lanes.count))
         self._pairs = Lanes(lanes.dtype, 2 * lanes.count)
 
     def literal(self, value: Any) -> Vector:
@@ -52,7 +53,7 @@ class Cells:
         """A vector of fewer than 8 cells takes a whole byte, and so has to be the only one."""
         builder, count = self._builder, self._lanes.count
         word = ir.IntType(max(count, 8))
-        place = element_at(builder, self._entry(entry), word, builder.udiv(self._cell, _INDEX(count)))
+        place = element_at(builder, self._entry(entry), word, self._vector)
         builder.store(builder.zext(builder.bitcast(mask.value, ir.IntType(count)), word), place, align=1)
 
 
@@ -106,8 +107,8 @@ def all_small(lanes: Lanes, exponents: Callable[[Any], Iterable[Any]]) -> Any:
 
     def build(builder: Any, entry: Callable[[int], Any]) -> None:
         seen = cgutils.alloca_once_value(builder, words.llvm(None))  # every bit that any of them has
-        with cgutils.for_range_slice(builder, _INDEX(0), entry(0), _INDEX(lanes.count)) as (cell, _):
-            for x in exponents(Cells(builder, lanes, entry, cell)):
+        with cgutils.for_range_slice(builder, _INDEX(0), entry(0), _INDEX(lanes.count)) as (_, vector):
+            for x in exponents(Cells(builder, lanes, entry, vector)):
                 low, high = (x.bits_as(words.dtype).shuffle(list(range(n, n + half))) for n in (0, half))
                 builder.store((low | high | low.new(builder.load(seen))).value, seen)
         large = Vector(builder, words, builder.load(seen)).apply("and_", 1 << (bits - 2)).apply("ne", 0)
@@ -122,7 +123,7 @@ def _write_loop(builder: Any, entry: Callable[[int], Any], lanes: Lanes, schedul
     order, last_reads = sorted(times, key=lambda operation: times[operation] % length), schedule.last_reads()
 
     def turn(front: Any, handed: _Handed, active: range) -> _Handed:
-        cells = (Cells(builder, lanes, entry, builder.sub(front, _INDEX(stage * width))) for stage in range(count))
+        cells = (Cells(builder, lanes, entry, builder.sub(front, _INDEX(stage))) for stage in range(count))
         replays = [_Replay(part, dict(results)) for part, results in zip(cells, handed, strict=False)]
         for operation in order:
             if (stage := times[operation] // length) in active:
@@ -134,23 +135,23 @@ def _write_loop(builder: Any, entry: Callable[[int], Any], lanes: Lanes, schedul
 
     handed: _Handed = [{}]
     for n in range(count - 1):  # filling
-        handed = turn(_INDEX(n * width), handed, range(n + 1))
+        handed = turn(_INDEX(n), handed, range(n + 1))
     before, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
     builder.branch(loop)
     builder.position_at_end(loop)
     front = builder.phi(_INDEX)
     carried = [{key: Vector(builder, x.type, builder.phi(x.value.type)) for key, x in part.items()} for part in handed]
-    results, following = turn(front, carried, range(count)), builder.add(front, _INDEX(width))
-    front.add_incoming(_INDEX((count - 1) * width), before)
+    results, following = turn(front, carried, range(count)), builder.add(front, _INDEX(1))
+    front.add_incoming(_INDEX(count - 1), before)
     front.add_incoming(following, loop)
     for stage, part in enumerate(carried):
         for key, phi in part.items():
             phi.value.add_incoming(handed[stage][key].value, before)
             phi.value.add_incoming(results[stage][key].value, loop)
-    builder.cbranch(builder.icmp_signed("<", following, entry(0)), loop, after)
+    builder.cbranch(builder.icmp_signed("<", builder.mul(following, _INDEX(width)), entry(0)), loop, after)
     builder.position_at_end(after)
     for n in range(count - 1):  # draining
-        results = turn(builder.add(following, _INDEX(n * width)), results, range(n + 1, count))
+        results = turn(builder.add(following, _INDEX(n)), results, range(n + 1, count))
     builder.ret(ir.IntType(1)(1))
 
 

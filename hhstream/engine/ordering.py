@@ -7,7 +7,7 @@ import numpy as np
 from hhstream.engine.cpu import jobs
 from hhstream.engine.events import Events
 
-_FEW_CELLS, _FEW_SPIKES = 1000, 1000  # so few are not worth compiling a routine for, or filling its job
+_FEW_CELLS, _FEW_SPIKES = 1000, 4000  # so few are not worth compiling a routine for, or filling its job
 
 
 class SpikeOrder:

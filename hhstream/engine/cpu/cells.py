@@ -191,6 +191,7 @@ class CellTasks:
         job = jobs.Detect(
             self.precision,
             log=log.address,
+            ends=log.get("ends"),
             full=full,
             control=control,
             count=tile.count,

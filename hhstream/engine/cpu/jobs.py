@@ -49,6 +49,7 @@ class Detect(Job, routine="detect"):
     """Looks at the cells that a kernel flagged: times their spikes, and catches faults."""
 
     log: Int
+    ends: Int64s  # the log's, which a step with no spike then reaches without the log itself
     full: Int  # with more entries than this, the log might not hold another epoch
     control: Int64s
     count: Int
@@ -68,8 +69,9 @@ class Detect(Job, routine="detect"):
     state_count: Int
     gate_count: Int
     watch_steps: Int
-    watched: Int  # the cell whose gates are looked at; one that fires takes over from the step `watch_until` on
+    watched: Int  # the cell whose gates are looked at. One that fires takes over from the step `rest_until` on
     watch_until: Int
+    rest_until: Int
     gate_excess: Float  # out
     ringing: Int  # out
     fault: Int  # out: 1 + the index of a state that is not finite, or minus the code of a bad tau

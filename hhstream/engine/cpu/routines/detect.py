@@ -10,6 +10,7 @@ from hhstream.engine.cpu.routines.machine import JobType, address_of, helper, lo
 from hhstream.engine.plan import RINGING_STEPS
 
 _LOG = JobType(SpikeLog.kinds)
+_WATCH_PERIOD = 8  # a cell stays the watched one for at least so many times the length of a watch
 
 
 @helper
@@ -50,7 +51,7 @@ def define(real: Any) -> Any:
 
     def detect(job: Detect, step: int, offset: int) -> None:
         log = view(_LOG, job.log)
-        end = log.ends[offset]
+        end = job.ends[offset]
         for word in range((job.count + 63) >> 6):
             bits = job.attention[word]
             while bits:
@@ -74,9 +75,11 @@ def define(real: Any) -> Any:
                 job.last_spike[cell] = step + fraction
                 log.steps[end], log.fractions[end], log.cells[end] = step, fraction, job.first_cell + cell
                 end += 1
-                if job.watch_until <= step:
-                    job.watched, job.watch_until = cell, step + job.watch_steps
-        log.ends[offset + 1] = end
+                if job.rest_until <= step:
+                    job.watched, job.rest_until = cell, step + _WATCH_PERIOD * job.watch_steps
+                if cell == job.watched:
+                    job.watch_until = step + job.watch_steps
+        job.ends[offset + 1] = end
         if end > job.full:
             job.control[STOP_AT] = offset
         if step < job.watch_until or step % 16 < 2:  # away from a spike, a gate that rings goes on ringing
