@@ -9,11 +9,23 @@ from hhstream.codegen.statements import Kernel, Statement, pruned
 _FUSED = {("add", 0): "fma", ("add", 1): "fma", ("sub", 0): "fms", ("sub", 1): "fnma"}
 
 
+def _saturate_last(statements: list[Statement], uses: Counter[int]) -> None:
+    """Write k + min(a b, limit) as min(k + a b, k + limit), which brings the product and the sum together."""
+    for number, (op, operands, _) in enumerate(statements):
+        match op, operands:
+            case "add", (float(k), int(clamp)) if uses[clamp] == 1:
+                match statements[clamp]:
+                    case "min", (int(x), float(limit)), _ if statements[x].op == "mul" and uses[x] == 1:
+                        statements[clamp] = Statement("add", (k, x))
+                        statements[number] = Statement("min", (clamp, k + limit))
+
+
 def fuse_multiply_adds(kernel: Kernel) -> Kernel:
     """Fuse each product that nothing but one sum or difference reads."""
     statements = list(kernel.statements)
     uses = Counter(operand for statement in statements for operand in statement.inputs)
-    for number, (op, operands, _) in enumerate(kernel.statements):
+    _saturate_last(statements, uses)
+    for number, (op, operands, _) in enumerate(statements):
         for side, operand in enumerate(operands if op in ("add", "sub") else ()):
             if isinstance(operand, int) and statements[operand].op == "mul" and uses[operand] == 1:
                 statements[number] = Statement(_FUSED[op, side], (*statements[operand].operands, operands[1 - side]))

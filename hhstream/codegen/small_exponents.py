@@ -13,6 +13,7 @@ from hhstream.model.diagram import VOLTAGE
 from hhstream.model.expression import Symbol
 
 SMALL = 0.3465  # just under ln(2)/2, below which range reduction changes nothing
+_MOST_EXP = math.exp(SMALL * (1 + 1e-4))  # with room for rounding
 EXPONENT = Symbol("exponent", "")
 _LEAST_REACH = 120  # mV to either side, over which an exponent has to stay small to be worth a try
 
@@ -41,19 +42,21 @@ def assume_small_exponents(kernel: Kernel) -> Kernel:
     """Turn each gentle exponential into `small_exp`, and drop the clamps that cannot act on its powers."""
     statements: list[Statement] = []
     same_as: dict[int, int] = {}
-    reach: dict[int | float, float] = {}  # a bound on |log| of each power of a small exponential
+    bounds: dict[int, tuple[float, float]] = {}  # of what is made from small exponentials: its lowest and highest
     for number, statement in enumerate(kernel.statements):
         operands = tuple(same_as.get(x, x) if isinstance(x, int) else x for x in statement.operands)
-        known = [isinstance(x, int) and x in reach for x in operands]
+        known = [bounds.get(x) if isinstance(x, int) else (x, x) for x in operands]
         statement = statement._replace(operands=operands)
         if statement.op == "bounded_exp" and _is_gentle(statements, exponent := _unclamped(statements, operands[0])):
-            statement, reach[number] = Statement("small_exp", (exponent,)), SMALL * (1 + 1e-4)
-        elif statement.op == "mul" and all(known):
-            reach[number] = sum(reach[x] for x in operands)
-        elif statement.op in ("min", "max") and known[0] and isinstance(limit := operands[1], float):
-            extreme = math.exp(reach[operands[0]])
-            if extreme < limit if statement.op == "min" else 1 / extreme > limit:
-                same_as[number] = int(operands[0])
+            statement, bounds[number] = Statement("small_exp", (exponent,)), (1 / _MOST_EXP, _MOST_EXP)
+        elif statement.op in ("mul", "fma") and all(known):
+            a, b, c = [*filter(None, known), (0.0, 0.0)][:3]
+            corners = [x * y for x in a for y in b]
+            bounds[number] = (min(corners) + c[0], max(corners) + c[1])
+        elif statement.op in ("min", "max") and isinstance(operands[0], int) and known[0] and known[1]:
+            lower, upper = (known[0], known[1]) if statement.op == "min" else (known[1], known[0])
+            if lower[1] < upper[0]:
+                same_as[number] = operands[0]
         statements.append(statement)
     return replace(kernel, statements=pruned(statements))
 
