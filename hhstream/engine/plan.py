@@ -23,7 +23,9 @@ from hhstream.network.recording import Recording, TraceSpec
 from hhstream.network.values import Numbers, part_of
 
 LONGEST_EPOCH = 32
-RINGING_STEPS = 4  # a crossing this soon after a spike is that spike, ringing; it is reported, not counted
+# A crossing this soon after a spike is that spike, ringing; it is reported, not counted. Ringing has a period of two
+# steps, so its crossings lie near even numbers of steps, and the limit between them.
+RINGING_STEPS = 5
 DELAY_SLACK = 1e-5  # steps; a float32 delay this little short of a whole step counts as that step
 _MOST_SWEEPS = 2000
 

@@ -93,12 +93,14 @@ def test_one_spike_for_each_action_potential(dt, simulate):
 
 
 def test_a_spike_that_rings_through_the_threshold_is_one_spike(simulate):
-    network = axons(1, [{"current": 1.5}], cell="traub_miles")
+    """At this step the cell is chaotic, so near copies of it ring in many different ways."""
+    network = axons(60, [{"current": 1.5 + 1e-9 * np.arange(60)}], cell="traub_miles")
     with pytest.warns(hhstream.HHStreamWarning, match="too coarse"):
         result = simulate(network, 500, traces(), dt=0.2)
-    v, times = result.trace("cells").values[:, 0], result.spikes("cells").times
-    assert np.sum((v[:-1] < -20) & (v[1:] >= -20)) > len(times)
-    assert np.all(np.abs(np.diff(times) - 19) < 3)
+    v, spikes = result.trace("cells").values, result.spikes("cells")
+    assert np.sum((v[:-1] < -20) & (v[1:] >= -20)) > len(spikes)
+    for times in spikes.trains():
+        assert np.all(np.abs(np.diff(times) - 19) < 3)
 
 
 def test_a_step_that_is_too_coarse_says_so_once(simulate):
