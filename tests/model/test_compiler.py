@@ -85,6 +85,17 @@ def test_users_names_reach_the_source_only_mangled():
     assert "import_os" in text and "import os" not in text and '"' not in text
 
 
+def test_a_limit_that_is_moved_past_a_sum_still_holds():
+    starts = np.linspace(-3, 3, 7)
+    filters = {"x": {"tau": 1, "input": "x"}, "y": {"tau": 1, "input": "sin(min(x*x, 2.5) - 1)"}}
+    network = own_cells({"filters": filters}, 7, initial={"x": starts, "y": 0})
+    assert re.search(r"minimum\(fma\(.*-1\.0\), 1\.5\)", source(compiled(network)))
+    result = hhstream.run({"network": network, "run": {"duration": 40}, "record": traces("y")})
+    np.testing.assert_allclose(
+        result.trace("cells", "y").values[-1], np.sin(np.minimum(starts**2, 2.5) - 1), atol=1e-12
+    )
+
+
 def first_values(network, *variables):
     result = hhstream.run({"network": network, "run": {"duration": 0.025}, "record": traces(*variables)})
     return np.array([result.trace("cells", name).values[0] for name in variables])
