@@ -24,8 +24,8 @@ from hhstream.network.values import Numbers, part_of
 
 LONGEST_EPOCH = 32
 # A crossing this soon after a spike is that spike, ringing; it is reported, not counted. Ringing has a period of two
-# steps, so its crossings lie near even numbers of steps, and the limit between them.
-RINGING_STEPS = 5
+# steps, and this covers two periods with some room.
+RINGING_STEPS = 4.5
 DELAY_SLACK = 1e-5  # steps; a float32 delay this little short of a whole step counts as that step
 _MOST_SWEEPS = 2000
 
@@ -163,7 +163,7 @@ class Plan:
 
     def most_spikes(self, population: str, cells: int) -> int:
         """Return how many spikes these cells can fire in one epoch."""
-        return cells * (self.epoch // RINGING_STEPS + 1) * self.cells[population].population.diagram.has_voltage
+        return cells * int(self.epoch / RINGING_STEPS + 1) * self.cells[population].population.diagram.has_voltage
 
     def channels(self, stage: str) -> list[str]:
         """Return the channels on which cells exchange values at a stage."""

@@ -42,7 +42,7 @@ def _prelude(precision: str) -> str:
     shared = {
         "TICK_BITS": TICK_BITS,
         "SCRAMBLE": f"{SCRAMBLE}u",
-        "RINGING_STEPS": RINGING_STEPS,
+        "RINGING_TIME": round(RINGING_STEPS * 2**TIME_BITS),
         "DELAY_SLACK": DELAY_SLACK,
     }
     defines = "".join(f"#define {name} {value}\n" for name, value in (names | shared).items())

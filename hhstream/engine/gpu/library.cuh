@@ -113,7 +113,7 @@ FUNCTION void fire(Log log, int cell, i64 step, int offset, real fraction, i64 r
                    int& previous, u64* report) {
     const i64 now = fixed_time(step, fraction), since = now - *last_spike;
     if (since < refractory) return;
-    if (since < RINGING_STEPS << TIME_BITS) {
+    if (since < RINGING_TIME) {
         report[RINGING] = 1;
         return;
     }
