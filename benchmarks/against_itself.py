@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,12 @@ def features(rounds: int, figures: Path) -> str:
     return f"{text}\n\nOne cell at dt 0.025 ms runs {spread(25_000 / single)} times faster than real time."
 
 
+def _side_by_side(timers: list[Callable[[], float]]) -> float:
+    """Run separate simulations at once. With work shared out evenly, the slower one sets the pace."""
+    with ThreadPoolExecutor(len(timers)) as pool:
+        return max(pool.map(lambda timer: timer(), timers)) / len(timers)
+
+
 def threads(rounds: int, figures: Path) -> str:
     """Two threads, and `threads: auto`, against one thread."""
     cases = {
@@ -93,12 +100,14 @@ def threads(rounds: int, figures: Path) -> str:
     for busy in (False, True):
         for name, (network, steps) in list(cases.items())[busy : 3 - busy]:
             contenders = {count: stepping(network, steps, threads=count) for count in (1, 2, "auto")}
+            if _cells(network) > 1 and not busy:
+                contenders["separate"] = partial(_side_by_side, [contenders[1], stepping(network, steps)])
             loads = [
                 subprocess.Popen([sys.executable, "-c", "while True: pass"])
                 for _ in range(busy * (os.cpu_count() or 1))
             ]
             try:
-                samples = interleaved(contenders, (50 if busy else 5) * rounds)  # the scheduler adds much noise
+                samples = interleaved(contenders, (50 if busy else 15) * rounds)  # the scheduler adds much noise
             finally:
                 for load in loads:
                     load.kill()
@@ -107,10 +116,11 @@ def threads(rounds: int, figures: Path) -> str:
                 [
                     name + ", with every core busy" * busy,
                     spread(samples[1]),
-                    *(ratio(samples[1], samples[n]) for n in (2, "auto")),
+                    *(ratio(samples[1], samples[n]) if n in samples else "" for n in (2, "auto", "separate")),
                 ]
             )
-    return table(["network", "ns a cell-step, one thread", "speed-up, two threads", "speed-up, auto"], rows)
+    speed_ups = [f"speed-up, {kind}" for kind in ("two threads", "auto", "two separate runs")]
+    return table(["network", "ns a cell-step, one thread", *speed_ups], rows)
 
 
 def _bytes_a_connection(network: Any) -> float:
