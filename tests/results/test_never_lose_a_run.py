@@ -32,15 +32,19 @@ def start(folder, *options):
     return subprocess.Popen(words, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
-def wait_for(condition, process):
+def pieces_in_progress(folder):
+    return set(folder.glob("out.h5.parts/*.writing"))
+
+
+def wait_for_writing(folder, running, stale=frozenset()):
+    """Return whether a run began a new piece of its output before it ended."""
     deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline and process.poll() is None, process.communicate()
+    while not pieces_in_progress(folder) - stale:
+        if not running():
+            return False
+        assert time.monotonic() < deadline
         time.sleep(0.002)
-
-
-def writing(folder):
-    return any(folder.glob("out.h5.parts/*.writing"))
+    return True
 
 
 @pytest.mark.parametrize("small", [output._SMALL, 0], ids=["copied", "linked"])
@@ -66,11 +70,10 @@ def test_a_run_killed_at_twenty_random_moments_resumes_to_the_same_bits(tmp_path
     hhstream.run(tmp_path / "c.yaml", tmp_path / "timed.h5").close()
     latest = time.monotonic() - began  # so the kills reach to the end of the run, on a machine of any speed
     while kills < 20:
-        stale = set(tmp_path.glob("out.h5.parts/*.writing"))
+        stale = pieces_in_progress(tmp_path)
         process = starter.Process(target=hhstream.run, args=(tmp_path / "c.yaml", path), kwargs={"resume": True})
         process.start()
-        while process.is_alive() and not set(tmp_path.glob("out.h5.parts/*.writing")) - stale:
-            time.sleep(0.002)
+        wait_for_writing(tmp_path, process.is_alive, stale)
         time.sleep(rng.uniform(0, latest))
         process.kill()
         process.join()
@@ -89,7 +92,7 @@ def test_a_run_killed_at_twenty_random_moments_resumes_to_the_same_bits(tmp_path
 def test_a_signal_leaves_a_readable_result_that_resumes(number, tmp_path):
     config = write_config(tmp_path, "100 s")
     process = start(tmp_path)
-    wait_for(lambda: writing(tmp_path), process)
+    assert wait_for_writing(tmp_path, lambda: process.poll() is None), process.communicate()
     second = command("run", "c.yaml", "-o", "out.h5", "--force", cwd=tmp_path)
     assert second.returncode == 2 and "another run is writing" in second.stderr
     process.send_signal(number)
@@ -108,7 +111,7 @@ def test_an_existing_result_survives_until_its_replacement_is_complete(tmp_path)
         with pytest.raises(hhstream.InputError, match="--force"):
             hhstream.run(config, path)
         process = start(tmp_path, "--force")
-        wait_for(lambda: writing(tmp_path), process)
+        assert wait_for_writing(tmp_path, lambda: process.poll() is None), process.communicate()
         process.terminate()
         process.communicate(timeout=60)
         assert path.read_bytes() == before
