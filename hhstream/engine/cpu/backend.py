@@ -111,8 +111,8 @@ class CpuBackend:
             if stage != LAST_STAGE:
                 self.coupling.exchange(stage, lists)
         lists.wait()
-        self._senders = self.remote.share_spikes(self.logs, lists)
-        self._senders = self._senders | {name: [log] for name, log in self.source_logs.items()}
+        sources = {name: [log] for name, log in self.source_logs.items()}
+        self._senders = self.remote.share_spikes(self.logs, lists) | sources
         starts = lists.mark()
         if plastic := [job for log in self.source_logs.values() for job in log.plasticity.values()]:
             lists.add(0, list(plastic))

@@ -54,8 +54,8 @@ class TaskLists:
             barriers_before = accumulate((flags == THEN_WAIT for _, flags in segments), initial=0)
             numbered += zip(barriers_before, segments[:end], strict=False)
         single = TaskLists(1, self.epoch)
-        single._segments[0] = [(list(tasks), flags) for _, (tasks, flags) in sorted(numbered, key=lambda x: x[0])]
-        single.mark()
+        single._segments[0] = [segment for _, segment in sorted(numbered, key=lambda entry: entry[0])]
+        single.mark()  # the segments are shared with these lists, so they must not grow
         return single
 
     def tables(self, thread: int) -> dict[str, Any]:
