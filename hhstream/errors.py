@@ -2,7 +2,10 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -32,6 +35,29 @@ class Interrupted(KeyboardInterrupt):
 
 class HHStreamWarning(UserWarning):
     """A run goes on, but in a way that the user should know about."""
+
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Tell the user something, unless `collected_warnings` is holding warnings back."""
+    collected = _COLLECTED.get()
+    if collected is None:
+        warnings.warn(message, HHStreamWarning, stacklevel=3)
+    else:
+        collected.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Hold back this thread's warnings. `warnings.catch_warnings` would change every thread's filters."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
 
 
 def suggest(name: object, choices: Iterable[str]) -> str:

@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -14,12 +13,14 @@ from hhstream.analysis import tolerance as search
 from hhstream.analysis.comparison import Comparison, Shown
 from hhstream.analysis.differences import ERROR_KEYS, Difference, difference
 from hhstream.analysis.reference import LONGEST_SPIKING_STEP, MARGIN, Reference, make_reference
-from hhstream.analysis.spike_statistics import Window, spike_statistics
+from hhstream.analysis.spike_statistics import spike_statistics
 from hhstream.analysis.statistics import ResultLike, opened
 from hhstream.analysis.trials import Progress, Trial, Trials, is_recurrent
+from hhstream.analysis.windows import Window
 from hhstream.config.loading import Config, ConfigLike, load_config
 from hhstream.config.schema import METHODS
-from hhstream.errors import InputError, suggest
+from hhstream.config.units import with_shared_unit
+from hhstream.errors import InputError, collected_warnings, suggest
 from hhstream.network.build import build_network
 from hhstream.results.memory import excerpt
 from hhstream.results.result import Result, TimeLike, time_in_ms
@@ -31,7 +32,7 @@ _OTHER_SEEDS = 4
 
 def _listed(given: Any) -> list[Any]:
     if isinstance(given, str):
-        return [part.strip() for part in given.split(",")]
+        return with_shared_unit([part.strip() for part in given.split(",")])
     return list(given) if isinstance(given, Iterable) else [] if given is None else [given]
 
 
@@ -103,7 +104,7 @@ class _Study:
         config, ours = self.trials.config, _population_statistics(self.reference.result)
         others = []
         for number in range(1, _OTHER_SEEDS + 1):
-            with warnings.catch_warnings(action="ignore"):
+            with collected_warnings():
                 network = build_network(load_config(config, {"run.seed": (config.run.seed + number) % 2**64}))
             if result := self.trials.run(method, dt, f"seed {number} of {_OTHER_SEEDS}", network).result:
                 others.append(_population_statistics(result))

@@ -7,8 +7,10 @@ import os
 import re
 import uuid
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+import h5py
 import numpy as np
 
 from hhstream.analysis.statistics import ResultLike, opened
@@ -18,6 +20,8 @@ from hhstream.errors import InputError, needs
 from hhstream.results.result import Result
 from hhstream.results.stores import TraceStore
 from hhstream.version import __version__
+
+_SYNTHETIC_CONSTRUCT = "http://purl.obolibrary.org/obo/NCBITaxon_32630"  # NCBI's taxon for what is made, not born
 
 
 def file_safe(name: str) -> str:
@@ -83,6 +87,13 @@ def _nwb_series(store: TraceStore, name: str) -> Any:
     )
 
 
+def _nwb_subject(pynwb: ModuleType) -> object:
+    """NWB asks for a subject, with an age and a species. A model has neither, so both say that they are open."""
+    return pynwb.file.Subject(
+        subject_id="model", description="A simulated network.", sex="U", age="P0D/", species=_SYNTHETIC_CONSTRUCT
+    )
+
+
 def _write_nwb(result: Result, path: Path) -> None:
     pynwb, common = needs("pynwb", "nwb"), needs("hdmf.common", "nwb")
     written = datetime.datetime.fromtimestamp(result.path.stat().st_mtime) if result.path else datetime.datetime.now()
@@ -90,7 +101,10 @@ def _write_nwb(result: Result, path: Path) -> None:
         session_description=f"A simulation, exported by hhstream {__version__}",
         identifier=str(uuid.uuid4()),
         session_start_time=written.astimezone(),
+        experiment_description="Simulated neurons. No animal was recorded.",
+        keywords=["simulation", "Hodgkin-Huxley"],
         notes=result.config and dump_yaml(result.config),
+        subject=_nwb_subject(pynwb),
     )
     sizes = {name: result.populations[name] for name in result.recorded_spikes}
     if sum(sizes.values()):
@@ -106,7 +120,11 @@ def _write_nwb(result: Result, path: Path) -> None:
             name="cell", description="Its index there.", data=np.concatenate([np.arange(n) for n in sizes.values()])
         )
         file.units = pynwb.misc.Units(
-            name="units", id=np.arange(len(trains)), columns=[times, ends, names, cells], description="The cells."
+            name="units",
+            id=np.arange(len(trains)),
+            columns=[times, ends, names, cells],
+            description="The cells.",
+            resolution=float(np.spacing(max(result.stop, 1.0) / 1000)),  # spike times lie on no grid
         )
     for key in result.recorded_traces:
         store, name = (result._trace_store(*key), f"{file_safe(key[0]).replace('.', '%2E')}.{file_safe(key[1])}")
@@ -115,7 +133,7 @@ def _write_nwb(result: Result, path: Path) -> None:
         file.add_analysis(
             common.DynamicTable(name=name, description=f"The columns of acquisition/{name}.", columns=[cells])
         )
-    with pynwb.NWBHDF5IO(path, "w") as writer:
+    with h5py.File(path, "w", locking=False) as hdf5, pynwb.NWBHDF5IO(file=hdf5, mode="w") as writer:
         writer.write(file)
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 
 from hhstream.analysis.drawing import colours_of, legend_beside, literal, say_empty
-from hhstream.analysis.spike_statistics import Window, by_cell, spectrum
+from hhstream.analysis.spectra import spectrum
+from hhstream.analysis.spike_statistics import by_cell
+from hhstream.analysis.windows import Window
 from hhstream.results.result import Result
 from hhstream.results.stores import TraceStore
 
@@ -72,11 +74,18 @@ def rate(axes: Any, result: Result, window: Window) -> None:
     least = max(window.length / min(600, max(count / 5, 10)), 1e-3)
     decade = 10.0 ** math.floor(math.log10(least))
     width = next(decade * k for k in (1, 2, 5, 10) if decade * k >= least)
+    edges = window.start + width * np.arange(window.bins(width) + 2.0)
+    edges[-1] = window.stop
+    short_rest = len(edges) > 2 and edges[-1] - edges[-2] < width / 2  # too noisy alone, so it joins the last bin
+    if short_rest:
+        edges = np.delete(edges, -2)
     for name in result.recorded_spikes:
-        counts = window.histogram(result._spike_store(name), width)
+        counts = window.counts(result._spike_store(name), width)
+        if short_rest:
+            counts = np.append(counts[:-2], counts[-2:].sum())
         if size := result.populations[name]:
-            edges = window.start + width * np.arange(len(counts) + 1)
-            axes.stairs(counts * 1000 / width / size, edges, baseline=None, color=colours[name], label=literal(name))
+            rates = counts * 1000 / np.diff(edges) / size
+            axes.stairs(rates, edges, baseline=None, color=colours[name], label=literal(name))
     axes.set(ylabel=f"rate (Hz)\nin {width:g} ms bins", ylim=(0, None if count else 1))
     legend_beside(axes)
 
@@ -104,8 +113,9 @@ def trace(axes: Any, result: Result, window: Window, variable: str) -> None:
     stores = {name: store for name, store in list(stores.items())[:_TRACES_SHOWN] if len(store.cells)}
     colours = colours_of(result.populations)
     for name, store in stores.items():
-        count = min(len(store.cells), _TRACES_SHOWN // len(stores) if len(stores) > 2 else 3 // len(stores))
-        columns = ((np.arange(count) + 0.5 * (len(store.cells) > count)) * len(store.cells) / count).astype(np.int64)
+        cells = len(store.first_columns)
+        count = min(cells, _TRACES_SHOWN // len(stores) if len(stores) > 2 else 3 // len(stores))
+        columns = store.first_columns[((np.arange(count) + 0.5 * (cells > count)) * cells / count).astype(np.int64)]
         times, values = envelope(store, store.frames(window.start, window.stop), columns)
         for column, line in zip(columns, values.T, strict=True):
             colour = {"color": colours[name]} if count == 1 else {}
@@ -137,12 +147,18 @@ def intervals(axes: Any, result: Result, window: Window) -> None:
 
 
 def spectra(axes: Any, result: Result, window: Window) -> None:
-    colours = colours_of(result.populations)
+    colours, peaks = colours_of(result.populations), []
     for name in result.recorded_spikes:
         frequencies, power = spectrum(result._spike_store(name), result.populations[name], window)
         if np.any(power > 0):
             axes.semilogy(frequencies, np.maximum(power, 1e-6 * power.max()), color=colours[name], label=literal(name))
-    axes.set(xlim=(0, 250), xlabel="frequency (Hz)", ylabel="power of the rate (Hz²/Hz)")
+            peaks.append(frequencies[np.argmax(power >= power.max() / 2)])
+    highest = max(peaks, default=50.0)  # Hz
+    axes.set(
+        xlim=(0, 10 * highest if highest < 5 else max(250, 2 * highest)),
+        xlabel="frequency (Hz)",
+        ylabel="power of the rate (Hz²/Hz)",
+    )
     legend_beside(axes)
     if not axes.lines:
         say_empty(axes, "too few spikes for a spectrum")

@@ -7,8 +7,8 @@ from typing import Any
 
 from hhstream.analysis import panels as draw
 from hhstream.analysis.drawing import figure_to, literal
-from hhstream.analysis.spike_statistics import Window
-from hhstream.analysis.statistics import ResultLike, opened, window_of
+from hhstream.analysis.statistics import ResultLike, opened
+from hhstream.analysis.windows import Window, window_of
 from hhstream.errors import InputError, suggest
 from hhstream.results.result import Result, TimeLike
 

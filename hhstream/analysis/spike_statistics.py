@@ -4,49 +4,16 @@ docs/analysis.md defines each. An undefined value is NaN.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hhstream.analysis.spectra import peak_frequency
+from hhstream.analysis.windows import Floats, Window
 from hhstream.results.stores import SpikeStore
 
-Floats = NDArray[np.float64]
 _LEAST_INTERVALS = 2
-_SEGMENT_MS = 1000.0
-_MOST_SPECTRUM_BINS = 4_000_000
-
-
-@dataclass(frozen=True)
-class Window:
-    """A stretch of a result, in ms. It holds its `stop` only if that is the end of the result."""
-
-    start: float
-    stop: float
-    closed: bool
-
-    @property
-    def length(self) -> float:
-        return self.stop - self.start
-
-    def blocks(self, store: SpikeStore) -> Any:
-        return store.blocks(self.start, math.nextafter(self.stop, math.inf) if self.closed else self.stop)
-
-    def bins(self, width: float) -> int:
-        """Return how many whole bins fit."""
-        return math.floor(self.length / width + 1e-9)
-
-    def bin_of(self, times: Floats, width: float) -> NDArray[np.int64]:
-        return ((times - self.start) / width + 1e-9).astype(np.int64)
-
-    def histogram(self, store: SpikeStore, width: float, weights: Floats | None = None) -> Floats:
-        """Count the spikes in each whole bin, optionally with a weight for each cell."""
-        counts = np.zeros(self.bins(width) + 1)
-        for times, cells in self.blocks(store):
-            bins = np.minimum(self.bin_of(times, width), len(counts) - 1)
-            counts[bins[0] : bins[-1] + 1] += np.bincount(bins - bins[0], None if weights is None else weights[cells])
-        return counts[:-1]
 
 
 class _BinnedCounts:
@@ -127,7 +94,7 @@ def spike_statistics(
             "cv_isi": mean_of_defined(cv),
             "fano_factor": mean_of_defined(each["fano_factor"]),
             "correlation": _mean_correlation(store, window, correlation_bin, bins.moments()[1]),
-            "peak_frequency_hz": _peak_frequency(*spectrum(store, size, window)) if counts.sum() > 2 else math.nan,
+            "peak_frequency_hz": peak_frequency(store, size, window) if counts.sum() > 2 else math.nan,
         }
     return measures, each
 
@@ -139,25 +106,3 @@ def _mean_correlation(store: SpikeStore, window: Window, width: float, variances
         return math.nan
     summed = window.histogram(store, width, np.where(variances > 0, variances**-0.5, 0.0))
     return float((summed.var() - active) / (active * (active - 1)))
-
-
-def spectrum(store: SpikeStore, size: int, window: Window) -> tuple[Floats, Floats]:
-    """Return frequencies (Hz) and the power density (Hz²/Hz) of the population rate, by Welch's method."""
-    from matplotlib.mlab import psd  # scipy.signal would take longer to import than most analyses take
-
-    width = max(1.0, window.length / _MOST_SPECTRUM_BINS)
-    rate = window.histogram(store, width) * (1000 / width / max(size, 1))
-    if len(rate) < 8:
-        return np.empty(0), np.empty(0)
-    length = min(len(rate), max(round(_SEGMENT_MS / width), 8))
-    hann = np.hanning(length + 1)[:-1]
-    power, frequencies = psd(rate, NFFT=length, Fs=1000 / width, detrend="mean", window=hann, noverlap=length // 2)
-    return frequencies[2:], power[2:]  # the window smears the mean over the first two
-
-
-def _peak_frequency(frequencies: Floats, power: Floats) -> float:
-    """Take the lowest of the peaks that reach half the highest, since sharp volleys have strong harmonics."""
-    if not len(power) or power.max() <= 0:
-        return math.nan
-    padded = np.pad(power, 1)
-    return float(frequencies[np.argmax((power >= padded[:-2]) & (power >= padded[2:]) & (power >= power.max() / 2))])

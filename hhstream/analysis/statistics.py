@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.analysis.spike_statistics import Window, spike_statistics
+from hhstream.analysis.spike_statistics import spike_statistics
 from hhstream.analysis.tables import format_table, plain, write_csv
 from hhstream.analysis.voltage_statistics import voltage_statistics
+from hhstream.analysis.windows import window_of
 from hhstream.config import units
 from hhstream.errors import InputError
 from hhstream.results.reader import load
@@ -45,18 +46,6 @@ def opened(result: ResultLike) -> Iterator[Result]:
     else:
         with load(result) as loaded:
             yield loaded
-
-
-def window_of(result: Result, start: TimeLike, stop: TimeLike) -> Window:
-    """Return the part of the result between two optional times."""
-    first, last = (
-        max(time_in_ms(start, "start", result.start), result.start),
-        min(time_in_ms(stop, "stop", result.stop), result.stop),
-    )
-    if first >= last and (start is not None or stop is not None):
-        asked = f"{time_in_ms(start, 'start', result.start):g} to {time_in_ms(stop, 'stop', result.stop):g} ms"
-        raise InputError(f"there is nothing from {asked}. This result covers {result.start:g} to {result.stop:g} ms")
-    return Window(first, last, last == result.stop)
 
 
 def _threshold(result: Result, population: str) -> float:

@@ -7,7 +7,6 @@ import os
 import re
 import signal
 import threading
-import warnings
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
@@ -21,12 +20,12 @@ from hhstream.analysis.statistics import analyze
 from hhstream.config.document import Document, dump_yaml
 from hhstream.config.loading import Config, load_config
 from hhstream.config.overrides import parse_setting
-from hhstream.config.units import NUMBER
+from hhstream.config.units import NUMBER, with_shared_unit
 from hhstream.engine.checkpoint import file_digests
 from hhstream.engine.runner import run_to_file
 from hhstream.engine.simulation import prepare
 from hhstream.engine.team import Team
-from hhstream.errors import HHStreamError, InputError, Interrupted
+from hhstream.errors import HHStreamError, InputError, Interrupted, collected_warnings
 from hhstream.network.resources import usable_cores
 from hhstream.results.reader import load
 
@@ -60,6 +59,7 @@ def parse_variation(text: str) -> tuple[str, list[Document]]:
         numbers = [float(f"{first + n * step:.12g}") for n in range(int((last - first) / step + 1e-9) + 1)]
         values = [int(number) if number.is_integer() else number for number in numbers]
         values = [f"{value} {span[4]}" for value in values] if span[4] else values
+    values = with_shared_unit(values)
     if repeated := [value for n, value in enumerate(values[:1000]) if value in values[:n]]:
         raise InputError(f"--vary {text}: {repeated[0]} is listed twice")
     return path, [Document(value, {(): document.origins[()]}) for value in values]
@@ -100,11 +100,11 @@ def _is_finished(path: Path) -> bool:
 def _work(document: Document, path: Path, window: dict[str, Any]) -> tuple[str, str, dict[str, Any]]:
     """Run and analyse one combination, in a worker process."""
     try:
-        with warnings.catch_warnings(record=True, action="always") as notes:
+        with collected_warnings() as notes:
             finished = _is_finished(path)
             if not finished:
                 run_to_file(load_config(document), path, force=True, resume=True)
-            message = "; ".join(dict.fromkeys(str(note.message) for note in notes or ()))
+            message = "; ".join(dict.fromkeys(notes))
         return "skipped" if finished else "done", message, analyze(path, **window).populations
     except (HHStreamError, Interrupted, MemoryError, OSError) as error:
         return "failed", str(error) or type(error).__name__, {}
@@ -133,7 +133,7 @@ def execute(
     waiting = [run for run in runs if run.config and run.path]
     first = next((run for run in waiting if run.path and not _is_finished(run.path)), None)
     if first and first.config:  # fill the kernel cache once, before every worker would
-        with suppress(HHStreamError), warnings.catch_warnings(action="ignore"):
+        with suppress(HHStreamError), collected_warnings():
             prepare(first.config, Team())[0].close()
     idle = [_new_worker() for _ in range(min(jobs or usable_cores(), len(waiting)))]
     busy: dict[Future[Any], tuple[ProcessPoolExecutor, Run]] = {}

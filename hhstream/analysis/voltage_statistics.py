@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.analysis.spike_statistics import Floats, Window, mean_of_defined
+from hhstream.analysis.spike_statistics import mean_of_defined
+from hhstream.analysis.windows import Floats, Window
 from hhstream.results.stores import TraceStore
 
 COARSEST_FOR_SHAPE = 0.25  # ms between frames; any coarser, and the peak falls between them
@@ -15,11 +16,12 @@ _LONGEST_SPIKE = 50.0  # ms
 
 def _synchrony(store: TraceStore, frames: range) -> float:
     """Golomb and Rinzel's χ: the sd of the mean voltage, over the rms sd of the single voltages."""
-    if len(store.cells) < 2 or len(frames) < 2:
+    columns = store.first_columns
+    if len(columns) < 2 or len(frames) < 2:
         return math.nan
-    origin = np.asarray(store.data[frames.start], float)
+    origin = np.asarray(store.data[frames.start], float)[columns]
     sums, squares, mean_sum, mean_squares = np.zeros(len(origin)), 0.0, 0.0, 0.0
-    for block in store.blocks(frames):
+    for block in store.blocks(frames, None if len(columns) == len(store.cells) else columns):
         moved = block - origin
         means = moved.mean(axis=1)
         sums, squares = sums + moved.sum(axis=0), squares + np.vdot(moved, moved)
@@ -51,7 +53,8 @@ def _shapes(v: Floats, every: float, threshold: float) -> list[tuple[float, floa
 def voltage_statistics(store: TraceStore, window: Window, threshold: float) -> dict[str, Any]:
     frames, shapes = store.frames(window.start, window.stop), [(math.nan, math.nan)]
     if store.every <= COARSEST_FOR_SHAPE * (1 + 1e-9) and len(frames) > 2 and len(store.cells):
-        columns = np.unique(np.linspace(0, len(store.cells) - 1, _SHAPE_CELLS).astype(np.int64))
+        columns = store.first_columns
+        columns = columns[np.unique(np.linspace(0, len(columns) - 1, _SHAPE_CELLS).astype(np.int64))]
         for v in np.concatenate(list(store.blocks(frames[:_SHAPE_FRAMES], columns))).T:
             shapes += _shapes(v.astype(float), store.every, threshold)
     peak, width = map(mean_of_defined, np.array(shapes).T)

@@ -82,6 +82,8 @@ for _module in (run, check, example, compare, analyze, plot, sweep, export, impo
 
 def main() -> None:
     signal.signal(signal.SIGTERM, _terminate)
+    if hasattr(signal, "SIGUSR1"):  # it asks a run for a checkpoint, and must not kill one that is still starting
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     # Idle BLAS threads would spin on the cores that the simulation needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if hasattr(sys.stdout, "reconfigure"):

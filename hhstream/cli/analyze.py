@@ -19,13 +19,14 @@ def command(
     correlation_bin: Annotated[
         str, typer.Option(metavar="T", help="The bin in which the correlation counts spikes.")
     ] = "5 ms",
+    sizes: console.SizeOption = None,
     as_json: console.JsonOption = False,
 ) -> None:
     """Measure rates, irregularity, correlation, synchrony and spike shape."""
     from hhstream.analysis.statistics import analyze
 
     console.refuse_overwriting(csv, [result])
-    with console.open_result(result) as found:
+    with console.open_result(result, sizes) as found:
         analysis = analyze(found, start=start, stop=stop, fano_window=fano_window, correlation_bin=correlation_bin)
     if csv:
         analysis.to_csv(csv)

@@ -9,6 +9,7 @@ from hhstream.cli import console
 
 if TYPE_CHECKING:
     from hhstream.engine.plan import Plan
+    from hhstream.network.parts import Population
 
 _READS = {"staggered": "τ⁻", "mean": "τ⁰", "predicted": "predicted"}
 
@@ -43,6 +44,27 @@ def _sources(plan: "Plan") -> dict[str, str]:
     }
 
 
+def _parameters(population: "Population") -> dict[str, dict[str, Any]]:
+    """Return the range of each parameter over the cells, in the unit in which expressions see it."""
+    import numpy as np
+
+    return {
+        name: {"least": np.min(values), "most": np.max(values), "unit": unit.name}
+        for name, unit in population.parameter_units.items()
+        if np.size(values := population.parameters[name])
+    }
+
+
+def _print_parameters(populations: dict[str, Any]) -> None:
+    rows = []
+    for name, facts in populations.items():
+        for key, seen in facts["parameters"].items():
+            ends = dict.fromkeys(f"{seen[end]:.6g}" for end in ("least", "most"))
+            rows.append([name, key, " to ".join(ends), seen["unit"]])
+    if rows:
+        print(f"\n{format_table(['population', 'parameter', 'in expressions', 'unit'], rows)}")
+
+
 def _print_overview(facts: dict[str, Any]) -> None:
     from hhstream.engine.estimates import ASSUMED_RATE
     from hhstream.network.resources import readable_size
@@ -51,6 +73,7 @@ def _print_overview(facts: dict[str, Any]) -> None:
         [name, found["size"], found["cell"], ", ".join(found["states"])] for name, found in facts["populations"].items()
     ]
     print(format_table(["population", "cells", "type", "states"], rows))
+    _print_parameters(facts["populations"])
     if facts["projections"]:
         print()
         print(format_table(list(facts["projections"][0]), [list(row.values()) for row in facts["projections"]]))
@@ -75,11 +98,12 @@ def command(
     from hhstream.engine.team import Team
     from hhstream.model.methods import is_staggered
     from hhstream.network.build import build_network
-    from hhstream.network.recording import plan_recording, total_steps
+    from hhstream.network.recording import plan_recording, total_steps, warn_of_rounded_times
 
     loaded = console.read_config(config, settings)
     steps, network = total_steps(loaded), build_network(loaded)
     plan = Plan(network, loaded.run, plan_recording(loaded, network), Team())
+    warn_of_rounded_times(loaded)
     initial_state(plan)
     plan.gap_sweeps()
     sizes, specs = estimate(plan, steps), loaded.network.populations
@@ -87,6 +111,7 @@ def command(
     facts: dict[str, Any] = {
         "populations": {
             name: {"size": network.sizes[name], "cell": spec.cell or "spike source", "states": states.get(name, [])}
+            | {"parameters": _parameters(network.populations[name]) if name in states else {}}
             for name, spec in specs.items()
         },
         "projections": [

@@ -28,6 +28,10 @@ FromOption = Annotated[
     str | None, typer.Option("--from", metavar="T", help="Leave out the time before this, such as 200ms.")
 ]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="T", help="Leave out the time after this.")]
+SizeOption = Annotated[
+    list[str] | None,
+    typer.Option("--size", metavar="[POP=]N", help="The cells in a population of another tool's file. Repeatable."),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 QuietOption = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress and no summary.")]
 ForceOption = Annotated[bool, typer.Option("--force", "-f", help="Replace existing output.")]
@@ -42,10 +46,20 @@ def read_config(path: Path, settings: list[str] | None) -> "Config":
     return load_config(path, [parse_setting(setting) for setting in settings or ()])
 
 
-def open_result(path: Path) -> "Result":
+def _read_sizes(options: list[str]) -> int | dict[str, int]:
+    sizes = {}
+    for option in options:
+        name, _, number = option.rpartition("=")
+        if not (number.isascii() and number.strip().isdigit()) or (not name and len(options) > 1):
+            raise InputError(f"--size {option}: expected POPULATION=N, such as --size cortex=1000")
+        sizes[name] = int(number)
+    return sizes.get("", sizes)
+
+
+def open_result(path: Path, sizes: list[str] | None = None) -> "Result":
     from hhstream.results.reader import load
 
-    result = load(path)
+    result = load(path, sizes=_read_sizes(sizes) if sizes else None)
     if not result.complete:
         tell(f"note: {path} is incomplete: its run stopped at {result.stop:g} ms")
     return result

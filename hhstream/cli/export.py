@@ -13,10 +13,11 @@ def command(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="A .nwb or .csv file, or .yaml for the run's config.")
     ],
+    sizes: console.SizeOption = None,
     force: console.ForceOption = False,
 ) -> None:
     """Write a result as NWB or CSV, or get its config back."""
     from hhstream.analysis.export import export
 
-    with console.open_result(result) as found:
+    with console.open_result(result, sizes) as found:
         print("\n".join(f"Wrote {path}" for path in export(found, output, force=force)))

@@ -27,11 +27,12 @@ def command(
     ] = None,
     start: console.FromOption = None,
     stop: console.ToOption = None,
+    sizes: console.SizeOption = None,
 ) -> None:
     """Draw a result: by default its raster, population rates and traces."""
     from hhstream.analysis.plotting import plot
 
-    with console.open_result(result) as found:
+    with console.open_result(result, sizes) as found:
         path = output or result.with_suffix(".png")
         plot(found, path, panels=",".join(panels) if panels else None, start=start, stop=stop)
     print(f"Wrote {path}")

@@ -13,7 +13,7 @@ from hhstream.codegen.arithmetic import CONDITIONS, Lowering
 from hhstream.codegen.exponentials import Limits, expand_exponentials
 from hhstream.codegen.quotients import merge_divisions
 from hhstream.model.diagram import GAP, THRESHOLD, VOLTAGE, Diagram, parameter, state
-from hhstream.model.expression import ZERO, Expr, Symbol, factors_of, hold, is_constant, lift, node, symbol, total, walk
+from hhstream.model.expression import ZERO, Expr, Symbol, hold, lift, node, symbol, total, walk
 from hhstream.model.update import Update
 
 LAST_STAGE = "last"
@@ -93,21 +93,6 @@ class CellProgram:
         return sum(len(kernel.statements) for kernel in self.kernels)
 
 
-def _keeps_its_sign(expr: Expr) -> bool:
-    """Whether `expr` is built from positive parts only, taking parameters as positive."""
-    positive: dict[Expr, bool] = {}
-    for part in walk([expr], is_constant):
-        if is_constant(part):
-            positive[part] = part.op != "number" or part.value > 0
-        elif part.op == "sum":
-            positive[part] = min(part.value) >= 0 and all(positive[arg] for arg in part.args)
-        elif part.op == "product":
-            positive[part] = all(positive[factor] or power % 2 == 0 for factor, power in factors_of(part)[1].items())
-        else:
-            positive[part] = "exp" in part.op or (part.op == "hold" and positive[part.args[0]])
-    return positive[expr] or is_constant(expr)
-
-
 def _last_outputs(diagram: Diagram, update: Update, checked: list[str]) -> dict[Symbol, Expr]:
     outputs = {state(name).value: value for name, value in update.stores.items()}
     # Gates and synapses feed the voltage, so a fault in them shows there within the step.
@@ -165,7 +150,9 @@ def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[Kerne
     return tuple(kernels)
 
 
-def compile_update(diagram: Diagram, update: Update, limits: Limits, per_cell: Collection[str]) -> CellProgram:
+def compile_update(
+    diagram: Diagram, update: Update, limits: Limits, per_cell: Collection[str], checked_taus: Collection[str] = ()
+) -> CellProgram:
     """Optimise a step. `per_cell` names the parameters that differ between cells."""
     stages: dict[str, dict[Symbol, Expr]] = {}
     for exchange in update.exchanges:
@@ -175,7 +162,7 @@ def compile_update(diagram: Diagram, update: Update, limits: Limits, per_cell: C
             sends |= dict(zip(IMPLICIT, exchange.implicit, strict=True))
         if sends:
             stages[exchange.stage] = sends
-    checked = [name for name, tau in update.taus.items() if not _keeps_its_sign(tau)]
+    checked = [name for name in update.taus if name in checked_taus]
     stages[LAST_STAGE] = _last_outputs(diagram, update, checked)
     work = tuple((stage, tuple(outputs.items())) for stage, outputs in stages.items())
     return CellProgram(*_optimise(work, tuple(diagram.jumps.values()), limits, frozenset(per_cell)), tuple(checked))

@@ -54,11 +54,15 @@ class Channel(Section):
 
 
 class Filter(Section):
-    """A state y that follows  tau dy/dt = input - y.  `guess` starts the search for its rest."""
+    """A state y that follows  tau dy/dt = input - y.  `guess` starts the search for its rest.
+
+    With `min` it stops at that value on its way down, as a concentration does at 0.
+    """
 
     tau: Formula
     input: Formula
     guess: Annotated[float, scalar(units.PLAIN)] | None = None
+    min: Annotated[float, scalar(units.PLAIN)] | None = None
 
 
 class Cell(Section):
@@ -80,11 +84,15 @@ class Cell(Section):
 
 
 class ShortTerm(Section):
-    """Tsodyks-Markram plasticity. A time constant of 0 turns that process off."""
+    """Tsodyks-Markram plasticity. A time constant of 0 turns that process off.
+
+    Used resources stay active for the time `inactivation`, and only then begin to recover.
+    """
 
     use: Annotated[float, scalar(units.PLAIN, above=0, most=1)]
     depression: Time = 0.0
     facilitation: Time = 0.0
+    inactivation: Time = 0.0
 
 
 TIME_CONSTANTS = {"exponential": ("tau",), "alpha": ("tau",), "biexponential": ("rise", "decay")}

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from hhstream.config.foreign_units import as_text, carries_unit
 from hhstream.config.places import KeyPath, Origin, Place
 from hhstream.config.text import open_text
 from hhstream.config.units import NUMBER
@@ -165,6 +166,9 @@ def from_python(value: object, label: str) -> Document:
     def plain(item: object, depth: int) -> Any:
         if depth > DEEPEST:
             raise InputError(f"{label}: nested more than {DEEPEST} levels deep")
+        if not isinstance(item, list | tuple) and carries_unit(item):
+            with Place.of_argument(label).blame():
+                return as_text(item)
         if isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biufU":
             return item.tolist()
         if isinstance(item, Mapping):

@@ -133,7 +133,9 @@ def _formula(value: object) -> str:
     return value if isinstance(value, str) else repr(parse_quantity(value).number)
 
 
-def read_selection(value: object) -> slice | NDArray[np.int64]:
+def read_selection(value: object) -> slice | NDArray[np.int64] | NDArray[np.bool_]:
+    if isinstance(value, list) and value and all(isinstance(item, bool) for item in value):
+        return np.array(value)
     if isinstance(value, list):
         return np.array(each(whole_number, value), dtype=np.int64)
     if value == "all":
@@ -150,7 +152,7 @@ Names = Annotated[tuple[str, ...], reader(_names, str | list[str])]
 Identifier = Annotated[str, reader(_identifier, str)]
 Formula = Annotated[str, reader(_formula, str | float)]
 Count = Annotated[int, reader(whole_number, int)]
-Selection = Annotated[Any, reader(read_selection, str | list[int])]  # a slice or an array of indices
+Selection = Annotated[Any, reader(read_selection, str | list[int] | list[bool])]  # a slice, indices or a mask
 AnyQuantity = Annotated[Quantity, reader(parse_quantity, float | str)]
 UnitName = Annotated[Unit, reader(lambda value: parse_unit(_name(value)), str)]
 Time = Annotated[float, scalar(units.MS, least=0)]

@@ -10,12 +10,14 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from hhstream.config import schema
 from hhstream.config.document import Document, from_python, read_yaml
-from hhstream.config.fields import AnyValue, read_value
+from hhstream.config.fields import AnyValue, read_selection, read_value
 from hhstream.config.overrides import apply_setting
 from hhstream.config.places import KeyPath, Place, Problems
 from hhstream.errors import InputError, shorten, suggest
@@ -101,6 +103,12 @@ def validate_value(document: Document) -> AnyValue:
     """Check one value that may differ by cell."""
     with document.root.blame():
         return _validated(read_value, document)
+
+
+def validate_selection(written: object, place: Place) -> slice | NDArray[np.int64] | NDArray[np.bool_]:
+    """Check a choice of cells: indices, a slice as text, or a mask."""
+    with place.blame():
+        return _validated(read_selection, Document(written, place.origins))
 
 
 def _validated(read: Callable[[Any], Any], document: Document) -> Any:

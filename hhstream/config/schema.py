@@ -44,9 +44,10 @@ class Spike(Section):
 
 
 class SpikeFile(Section):
-    """A CSV file with the columns cell and time."""
+    """A CSV file with the columns cell and time. If it has several populations, `population` picks one."""
 
     file: Name
+    population: Name | None = None
 
 
 def _spike_time(value: object) -> float:

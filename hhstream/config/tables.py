@@ -5,39 +5,37 @@ header are recognised. Anything that could be read in two ways is an error.
 """
 
 import csv
+import io
 import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hhstream.config import table_layout
+from hhstream.config.table_layout import is_numeric
 from hhstream.config.text import open_text
 from hhstream.config.units import NUMBER, Unit, parse_unit, plain_text
 from hhstream.errors import InputError, shorten, suggest
 
-_BLOCK_VALUES = 200_000
-_HEAD_LINES = 200
-_HEADER_UNIT = re.compile(r"(.*?)\s*(?:\((.*)\)|\[(.*)\]|/\s*(.*)|_([fpnumk]?(?:s|S|A|V|F|Hz)))", re.DOTALL)
+_FIRST_BLOCK, _BLOCK = 1 << 14, 1 << 21  # characters. A short first block soon settles the decimal mark
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234: a decimal, or thousands?
-_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z][^\sa-z]*")  # such as #DIV/0! or #N/A
+_UNNAMED_INDEX = re.compile(r"|unnamed:_\d+(\.\d+)?|\.\.\.1")  # as pandas and R write one, and as they read it back
+_COUNTER_NAMES = ("index", "level_0", "x", "x1", "row", "rowid", "rowname", "rownames", "sample", "n", "no", "no.")
+_REMARK_NAMES = re.compile(r"(remark|note|comment|description|label|annotation)s?")
+_MISSING = ("nan", "na", "n/a", "inf", "-inf", "null", "none")
 
 
-def _is_comment(fields: list[str]) -> bool:
-    too_narrow = len(fields) > 1 and not fields[0].strip("#") and len(fields[0]) > 2  # shown as ####
-    return fields[0].startswith("#") and not too_narrow and not _SPREADSHEET_ERROR.fullmatch(fields[0])
+class Block(NamedTuple):
+    """Some rows of a table."""
 
-
-def _restore_case(unit: str, *, time: bool) -> str:
-    """Spell a unit from a header in capitals, where MV is no megavolt and MS may be a time."""
-    unit = re.sub(r"\b([FPNUM])(?=[AVSF]\b)|\b[CU]M(?=\^?2)|\bK(?=HZ)", lambda match: match[0].lower(), unit)
-    return unit.lower() if time else unit.replace("HZ", "Hz")
-
-
-def _numeric(field: str) -> bool:
-    return NUMBER.fullmatch(plain_text(field).replace(",", ".")) is not None
+    lines: NDArray[np.int64]  # [rows]
+    values: NDArray[np.float64]  # [rows, columns]
+    labels: NDArray[np.object_]  # [rows]: the text of one more column, if one was asked for
 
 
 def _key(name: str) -> str:
@@ -50,65 +48,67 @@ class Table:
     def __init__(self, path: Path) -> None:
         self.path = path
         with open_text(path) as file:
-            head = list(itertools.islice(file, _HEAD_LINES))
-        self._separator = self._find_separator(head)
-        self._header_line, self.headers = self._find_header()
-        parts = [_HEADER_UNIT.fullmatch(plain_text(header)) for header in self.headers]
-        self.names = [_key(part[1] if part else text) for part, text in zip(parts, self.headers, strict=True)]
-        self._unit_names = [part and next(filter(None, part.groups()[1:]), None) for part in parts]
+            head = list(itertools.islice(file, table_layout.HEAD_LINES))
+        try:
+            layout = table_layout.find_layout(head)
+        except csv.Error as error:
+            raise InputError(f"{path}:1: not valid CSV ({error})") from None
+        if layout is None:
+            raise InputError(f"{path}:1: expected a header row that names the columns")
+        self._layout, self._separator, self.headers = layout, layout.separator, layout.headers
+        parts = [table_layout.split_header(header) for header in self.headers]
+        self.names, self._unit_names = [_key(name) for name, _ in parts], [unit for _, unit in parts]
         self._decimal_mark = "." if self._separator == "," and len(self.headers) > 1 else None
         self._doubt: tuple[int, str] | None = None
 
     def error(self, line: int | None, message: str) -> InputError:
-        return InputError(f"{self.path}:{line or self._header_line}: {message}")
+        return InputError(f"{self.path}:{line or self._layout.header_line}: {message}")
 
-    @staticmethod
-    def _find_separator(head: list[str]) -> str:
-        rows = [line for line in head if line.strip() and not line.lstrip().startswith("#")]
-        data = [line for line in rows if re.match(r"""[\s"';,]*[-+−.]?[0-9]""", line)] or rows[-1:]
-        for separator in ";\t":
-            if data and separator in data[-1].strip():
-                return separator
-        # One column with decimal commas has a comma in its rows, but none in its header.
-        before = rows[: rows.index(data[0])] if data else []
-        return ";" if before and "," not in before[-1] and "," in data[0] + data[-1] else ","
+    def _first_entries(self, column: int) -> list[str]:
+        return [row[column] for row in self._layout.first_rows if column < len(row) and row[column]]
 
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        with open_text(self.path) as file:
-            reader = csv.reader(file, delimiter=self._separator, skipinitialspace=True)
-            try:
-                for row in reader:
-                    fields = [field.strip(" \t\xa0\ufeff\x1a") for field in row]
-                    while fields and not fields[-1]:
-                        fields.pop()
-                    if fields and not _is_comment(fields):
-                        yield reader.line_num, fields
-            except csv.Error as error:
-                raise InputError(f"{self.path}:{reader.line_num}: not valid CSV ({error})") from None
+    def _is_row_index(self, column: int) -> bool:
+        name, entries = _key(self.headers[column]), self._first_entries(column)
+        if _UNNAMED_INDEX.fullmatch(name) and (name or column == 0):
+            return True
+        counts_up = any(entries == [str(first + n) for n in range(len(entries))] for first in (0, 1))
+        return name in _COUNTER_NAMES and counts_up and column < len(self.headers) - 1
 
-    def _find_header(self) -> tuple[int, list[str]]:
-        """The header is the widest row before the first row of numbers; the others are titles."""
-        header: tuple[int, list[str]] | None = None
-        for line, fields in itertools.islice(self._rows(), _HEAD_LINES):
-            words = [field for field in fields if field and not _numeric(field)]
-            width = len(header[1]) if header else 0
-            # A row of data may hold names or notes beside its numbers.
-            mixed = len(words) < len(fields) and width > 1 and (len(fields) == width or _numeric(fields[0]))
-            if not words or mixed:
-                break
-            if header is None or len(fields) >= len(header[1]):
-                header = (line, fields)
-        if header is None:
-            raise InputError(f"{self.path}:1: expected a header row that names the columns")
-        return header
+    def _holds_remarks(self, column: int) -> bool:
+        entries = self._first_entries(column)
+        if _REMARK_NAMES.fullmatch(self.names[column]) or not (entries or self.headers[column]):
+            return True
+        return bool(entries) and all(
+            entry[0].isalpha() and entry.casefold() not in _MISSING and not is_numeric(entry) for entry in entries
+        )
+
+    def index_columns(self) -> list[int]:
+        """Return the columns that only number the rows."""
+        return list(filter(self._is_row_index, range(len(self.headers))))
+
+    def value_columns(self) -> list[int]:
+        """Return the columns that hold data, and not the number of the row or remarks."""
+        columns = range(len(self.headers))
+        if len(columns) == 1:
+            return [0]
+        return [column for column in columns if not (self._is_row_index(column) or self._holds_remarks(column))]
 
     def find(self, *names: str) -> int | None:
         """Return the index of the column that has one of `names`, in any case, if there is one."""
         keys = [_key(name) for name in names]
-        found = [n for n, text in enumerate(self.headers) if _key(text) in keys or self.names[n] in keys]
-        if len(found) > 1:
-            raise self.error(None, f"{len(found)} columns could be '{names[0]}'. Keep one of them")
-        return found[0] if found else None
+        exact = [n for n, text in enumerate(self.headers) if _key(text) in keys]
+        matches = [n for n, name in enumerate(self.names) if n in exact or name in keys]
+        if len(exact) == 1:  # beside g, a column g_A is another quantity
+            matches = [n for n in matches if n in exact or not self.may_be_subscript(n)]
+        if len(matches) > 1:
+            matches = [n for n in matches if n or not self._is_row_index(n)]
+        if len(matches) > 1:
+            raise self.error(None, f"{len(matches)} columns could be '{names[0]}'. Keep one of them")
+        return matches[0] if matches else None
+
+    def may_be_subscript(self, column: int) -> bool:
+        """Whether the header's unit is a lone letter, as in tau_s or "cell A", which may be part of the name."""
+        return re.fullmatch(r".*[_ ][sSAVF]", self.headers[column]) is not None
 
     def require(self, *names: str) -> int:
         """Return the index of the column that has one of `names`."""
@@ -130,10 +130,12 @@ class Table:
         if not name:
             return given
         try:
-            unit = parse_unit(_restore_case(name, time=time) if self.headers[column].isupper() else name)
+            unit = parse_unit(table_layout.restore_case(name, time=time) if self.headers[column].isupper() else name)
         except ValueError as error:
             raise self.error(None, f"column '{self.headers[column]}': {error}") from None
         if given and (given.dimension, given.decade) != (unit.dimension, unit.decade):
+            if self.may_be_subscript(column):
+                return given
             raise self.error(None, f"the header says {unit.name}, but the config says {given.name}")
         return unit
 
@@ -152,34 +154,80 @@ class Table:
                 if self._doubt and mark not in self._doubt[1]:
                     raise self._mixed_marks(*self._doubt)
             return value
-        found = shorten(text) if text else "nothing"
-        raise self.error(line, f"column '{self.headers[column]}': expected a finite number, but found {found}")
+        entry = shorten(text) if text else "nothing"
+        raise self.error(line, f"column '{self.headers[column]}': expected a finite number, but found {entry}")
 
     def _mixed_marks(self, line: int, text: str) -> InputError:
         return self.error(line, f"cannot tell the decimal mark of '{text}'. Use points, and no thousands separator")
 
-    def blocks(self, columns: Sequence[int]) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
-        """Yield line numbers [rows] and the values of `columns` [rows, columns], a block at a time."""
-        rows = (row for row in self._rows() if row[0] > self._header_line)
-        width = len(self.headers)
-        while block := list(itertools.islice(rows, max(1, _BLOCK_VALUES // width))):
-            values = []
-            for line, fields in block:
+    def _pieces(self) -> Iterator[tuple[int, str]]:
+        """Yield the data as whole rows of text, each piece with the number of its first line."""
+        line, size = self._layout.last_heading_line + 1, _FIRST_BLOCK
+        with open_text(self.path) as file:
+            for _ in range(line - 1):
+                file.readline()
+            while text := file.read(size) + file.readline():
+                while text.count('"') % 2 and (more := file.read(_BLOCK) + file.readline()):
+                    text += more  # a quoted field may hold line breaks
+                yield line, text
+                line, size = line + text.count("\n"), _BLOCK
+
+    def _read_quickly(self, line: int, text: str, columns: Sequence[int], label: int | None) -> Block | None:
+        """Let NumPy read text that has a full row of plain numbers on every line. Otherwise return None."""
+        if self._separator != "," or len(self.headers) == 1:
+            if any(mark in text for mark in ".," if mark != self._decimal_mark):
+                return None
+            text = text.replace(",", ".")
+        if "#" in text or not text.strip():
+            return None
+        kinds = ["f8" if n in columns else "O" if n == label else "U1" for n in range(len(self.headers))]
+        separator = None if self._separator == " " else self._separator
+        try:
+            fields = [(str(column), kind) for column, kind in enumerate(kinds)]
+            rows = np.loadtxt(io.StringIO(text), fields, None, separator, quotechar='"', ndmin=1)
+        except ValueError:
+            return None
+        values = np.column_stack([rows[str(column)] for column in columns])
+        if len(rows) != text.count("\n") + (not text.endswith("\n")) or not np.isfinite(values).all():
+            return None
+        return Block(line + np.arange(len(rows)), values, np.empty(0, object) if label is None else rows[str(label)])
+
+    def _read_carefully(self, first_line: int, text: str, columns: Sequence[int], label: int | None) -> Block:
+        reader = csv.reader(io.StringIO(text), delimiter=self._separator, skipinitialspace=True)
+        width, lines, values, labels = len(self.headers), [], [], []
+        try:
+            for fields in map(table_layout.trimmed, reader):
+                line = first_line + reader.line_num - 1
+                if not fields or table_layout.is_comment(fields):
+                    continue
                 if len(fields) > width:
                     raise self.error(line, f"{len(fields)} fields, but the header has {width}. Is a comma a decimal?")
                 fields += [""] * (width - len(fields))
+                lines.append(line)
                 values.append([self._number(fields[column], line, column) for column in columns])
-            yield np.array([line for line, _ in block]), np.array(values).reshape(len(block), len(columns))
+                if label is not None:
+                    labels.append(fields[label])
+        except csv.Error as error:
+            raise self.error(first_line + reader.line_num - 1, f"not valid CSV ({error})") from None
+        shaped = np.array(values).reshape(len(lines), len(columns))
+        return Block(np.array(lines, np.int64), shaped, np.array(labels, object))
+
+    def blocks(self, columns: Sequence[int], label: int | None = None) -> Iterator[Block]:
+        """Yield the numbers in `columns`, and the text in the column `label`, some rows at a time."""
+        width = len(self.headers)
+        for line, text in self._pieces():
+            block = self._read_quickly(line, text, columns, label) or self._read_carefully(line, text, columns, label)
+            if len(block.lines):
+                yield block
         # A semicolon file comes from a locale that writes decimal commas; elsewhere, points.
         usual = "," if self._separator == ";" and width > 1 else "."
         if self._doubt and self._decimal_mark is None and usual not in self._doubt[1]:
             raise self._mixed_marks(*self._doubt)
 
-    def read(self, columns: Sequence[int]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """Return line numbers [rows] and the values of `columns` [rows, columns]."""
-        empty = (np.empty(0, np.int64), np.empty((0, len(columns))))
-        lines, values = zip(empty, *self.blocks(columns), strict=True)
-        return np.concatenate(lines), np.concatenate(values)
+    def read(self, columns: Sequence[int], label: int | None = None) -> Block:
+        """Return all the blocks as one."""
+        empty = Block(np.empty(0, np.int64), np.empty((0, len(columns))), np.empty(0, object))
+        return Block(*map(np.concatenate, zip(empty, *self.blocks(columns, label), strict=True)))
 
     def indices(self, lines: NDArray[np.int64], values: NDArray[np.float64], size: int, of: str) -> NDArray[np.int64]:
         """Return a column's values as indices into `size` cells of the population `of`."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from hhstream.errors import shorten, suggest
+from hhstream.errors import shorten, suggest, warn
 
 # Powers of time, voltage, current, length, concentration and temperature.
 Dimension = tuple[int, ...]
@@ -147,6 +147,11 @@ def _kind(unit: Unit) -> str:
     return next((kind for known, kind in _KINDS.items() if known.dimension == dimension), "a quantity")
 
 
+def can_convert(unit: Unit, target: Unit) -> bool:
+    """Whether `convert` takes this pair, given an area."""
+    return unit.dimension == target.dimension or _PER_AREA.get(unit.dimension) == target
+
+
 def convert(numbers: Any, unit: Unit | None, target: Unit, area: Any = None) -> Any:
     """Express `numbers` in `target`. No unit means `target` itself; `area` is in um2."""
     if unit is None:
@@ -188,3 +193,19 @@ def parse_quantity(value: object) -> Quantity:
     if re.match(r",[0-9]", rest):
         raise ValueError(f"{shorten(value)} has a comma. Use a point for decimals, and no thousands separator")
     return Quantity(float(match[0]), parse_unit(rest) if rest else None)
+
+
+def with_shared_unit(values: list[Any]) -> list[Any]:
+    """Read a typed list such as 1,2,3 nA as people mean it, with the last value's unit on all."""
+    try:
+        quantities = [parse_quantity(value) for value in values]
+    except ValueError:
+        return values
+    with_unit = [quantity for quantity in quantities if quantity.unit]
+    if not with_unit or all(quantity.unit or quantity.number == 0 for quantity in quantities):
+        return values
+    unit = quantities[-1].unit
+    if unit is None or len(with_unit) > 1:
+        warn(f"only some of {', '.join(map(str, values))} have a unit. The others are in the bare unit")
+        return values
+    return [f"{value} {unit.name}" for value in values[:-1]] + values[-1:]

@@ -17,28 +17,30 @@ from hhstream.config.places import KeyPath, Place
 from hhstream.engine.state import padded_row
 from hhstream.engine.stepper import Stepper
 from hhstream.errors import InputError, shorten
+from hhstream.model.update import is_remainder
 from hhstream.results import layout
 from hhstream.results.reader import load, open_hdf5
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _FREE_TO_CHANGE = {("run", key) for key in ("duration", "threads", "checkpoint_every", "backend")}
 _ORDER_MATTERS = {("network", "populations"), ("network", "synapses")}  # it sets the order of sums
-_HASHED_BLOCKS, _BLOCK = 256, 1 << 20
+_BLOCK = 1 << 20
+_VERSION_1_BLOCKS = 256  # version 1 hashed only so many, evenly spaced
 
 
-def _digest(path: Path) -> str:
-    """Hash a file's size and content; of a very large one, evenly spaced blocks."""
+def _digest(path: Path, version: int) -> str:
+    """Hash a file's size and content."""
     size = path.stat().st_size
     digest = hashlib.sha256(str(size).encode())
     with path.open("rb") as file:
-        for start in range(0, size, max(_BLOCK, size // _HASHED_BLOCKS)):
+        for start in range(0, size, max(_BLOCK, size // _VERSION_1_BLOCKS) if version == 1 else _BLOCK):
             file.seek(start)
             digest.update(file.read(_BLOCK))
     return digest.hexdigest()
 
 
-def file_digests(config: Config) -> list[str]:
-    return [_digest(path) for path in config.files().values()]
+def file_digests(config: Config, version: int = CHECKPOINT_VERSION) -> list[str]:
+    return [_digest(path, version) for path in config.files().values()]
 
 
 def _name(*parts: str) -> str:
@@ -80,6 +82,8 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
     for name, population in network.populations.items():
         owned = population.owned
         for key, row in state.rows[name].items():
+            if is_remainder(key) and _name("cells", name, key) not in saved:
+                continue  # version 1 kept none, and which states have one depends on the parameters
             if wanted("cells", name, key):
                 row[:] = padded_row(saved[_name("cells", name, key)][owned.start : owned.stop], len(owned), row.dtype)
         for synapse in population.diagram.jumps.values():
@@ -92,7 +96,8 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
                 ring[(ahead[own] + state.step % len(ring)) % len(ring), cells[own] + shift] = weights[own]
     for pair, values in state.plasticity.items():
         if wanted("plasticity", *pair):
-            values[:] = saved[_name("plasticity", *pair)]
+            columns = saved[_name("plasticity", *pair)][:]
+            values[:, : columns.shape[1]] = columns  # version 1 has no column of active resources
 
 
 def restore(stepper: Stepper, path: Path) -> None:
@@ -147,6 +152,8 @@ def resumable_step(path: Path, config: Config, digests: list[str]) -> int | None
         if saved["version"][()] > CHECKPOINT_VERSION:
             raise InputError(f"{path}: its checkpoint was written by a newer hhstream. Upgrade to resume it")
         step, old_digests = int(saved["step"][()]), [digest.decode() for digest in saved["file_digests"]]
+        if saved["version"][()] == 1:
+            digests = file_digests(config, version=1)
     files, advice = config.files(), "Undo the change, or start again with --force"
     for section in ("network", "run", "record"):
         for changed in _differences(getattr(old, section), getattr(config, section), (section,)):

@@ -115,7 +115,7 @@ class RandomTables:
     """What a back end needs to draw noise or Poisson input for the cells in `reach`.
 
     Each table is [rows, width], or [rows, GROUP] if all cells are alike.
-    Noise: mean, sd (run precision), decay and kick (float32) of the unit process over one tick.
+    Noise: mean, sd (run precision), leak and kick (float32) of the unit process over one tick.
     Poisson: weight (run precision), and `odds`, whose row k is 2**32 × P(more than k spikes in a tick).
     """
 
@@ -144,7 +144,7 @@ def random_tables(found: Noise | PoissonInput, owned: range, dt: float, real: An
     if isinstance(found, Noise):
         z = np.atleast_1d(found.interval / found.tau)[None]
         values = {"mean": (np.atleast_2d(found.mean), real), "sd": (np.atleast_2d(found.sd), real)}
-        values |= {"decay": (np.exp(-z), np.float32), "kick": (np.sqrt(-np.expm1(-2 * z)), np.float32)}
+        values |= {"leak": (np.expm1(-z), np.float32), "kick": (np.sqrt(-np.expm1(-2 * z)), np.float32)}
     else:
         odds = _poisson_odds(np.atleast_1d(found.rate * found.interval))
         values = {"weight": (np.atleast_2d(found.weight), real), "odds": (odds, np.uint32)}

@@ -40,7 +40,10 @@ def _errors_were_read() -> bool:
 
 class MpiTeam(Team):
     def __init__(self, mpi: Any) -> None:
+        from mpi4py.util import pkl5
+
         self._mpi, self._world = mpi, mpi.COMM_WORLD
+        self._bulk = pkl5.Intracomm(self._world.Dup())  # plain gathers fail beyond 2 GiB before MPI 4
         self._failures = self._world.Dup()  # a channel of its own, since the others may be mid-exchange
         machine = self._world.Split_type(mpi.COMM_TYPE_SHARED)
         self.share, self.local_rank = Share(self._world.rank, self._world.size), machine.rank
@@ -52,7 +55,7 @@ class MpiTeam(Team):
         return self._world.allgather(item)
 
     def gather(self, item: Item) -> list[Item]:
-        return self._world.gather(item) or []
+        return self._bulk.gather(item) or []
 
     def share_ranges(self, values: Any, ranges: list[list[range]]) -> None:
         counts = [sum(map(len, parts)) for parts in ranges]
@@ -96,5 +99,8 @@ def launched_team() -> Team:
             f"mpi extra, and mpich if the system has no MPI. Without it this {copies}"
         ) from None
     if sizes and MPI.COMM_WORLD.size != sizes[0]:
-        raise InputError(f"the launcher belongs to another MPI than the one that mpi4py uses, so this {copies}")
+        cause = "the launcher belongs to another MPI than the one that mpi4py uses"
+        if "SLURM_STEP_NUM_TASKS" in os.environ:
+            cause = "MPI got no PMI from srun (try `srun --mpi=pmix`; `srun --mpi=list` shows the choices)"
+        raise InputError(f"{cause}, so this {copies}")
     return MpiTeam(MPI)

@@ -16,6 +16,7 @@ from hhstream.model.diagram import GAP, INJECTED, THRESHOLD
 from hhstream.model.evaluation import evaluate
 from hhstream.model.expression import Symbol
 from hhstream.model.methods import STAGES, make_update
+from hhstream.model.precautions import Precautions, precautions_for
 from hhstream.model.update import DT, Update
 from hhstream.network.parts import Network, Pathway, Population
 from hhstream.network.quadrature import in_steps
@@ -48,6 +49,7 @@ class CellPlan:
     update: Update
     program: CellProgram
     per_cell: frozenset[str]  # the parameters that the program takes for each cell
+    precautions: Precautions
     probes: list[Probe] = field(default_factory=list)
 
     @property
@@ -141,24 +143,34 @@ class Plan:
             return np.array(extremes, dtype=float) * (1 / self.dt)
         return float(in_steps(pathway.delay, self.dt))
 
+    def precautions(self, name: str) -> Precautions:
+        """Return what a population needs now. It keeps those that it has had, along with their state."""
+        population = self.network.populations[name]
+        needed = precautions_for(population.diagram, population.parameters, self.dt, self.run.precision)
+        return needed | self.cells[name].precautions if name in self.cells else needed
+
     def compile(self, name: str, also_per_cell: frozenset[str] = frozenset()) -> None:
         """Make a population's kernels. Populations of one kind share them."""
         population = self.network.populations[name]
-        diagram = population.diagram
+        diagram, precautions = population.diagram, self.precautions(name)
         per_cell = also_per_cell | {key for key, value in population.parameters.items() if np.ndim(value)}
         kind = (
-            tuple((f.name, f.kind, f.change, f.rate) for f in diagram.filters.values()),
+            tuple((f.name, f.kind, f.change, f.rate, f.least) for f in diagram.filters.values()),
             population.schedule,
             per_cell,
+            precautions,
         )
         if kind not in self._compiled:
             try:
-                update = make_update(diagram, self.run.method, population.schedule)
+                update = make_update(diagram, self.run.method, population.schedule, precautions.compensated)
                 limits = limits_of(self.run.precision, self.run.backend)
-                self._compiled[kind] = update, compile_update(diagram, update, limits, per_cell)
+                self._compiled[kind] = (
+                    update,
+                    compile_update(diagram, update, limits, per_cell, precautions.checked_taus),
+                )
             except ArithmeticError:
                 raise population.place.error("the formulas of this cell overflow or divide by zero") from None
-        plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell)
+        plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell, precautions)
         plan.probes = [p for trace in self.recording.traces if trace.population == name for p in _probes(trace, plan)]
 
     def most_spikes(self, population: str, cells: int) -> int:

@@ -2,12 +2,10 @@
 
 import os
 import shutil
-import signal
-import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,11 +13,12 @@ from typing import Any
 from hhstream.config.loading import Config, ConfigLike, load_config
 from hhstream.engine import checkpoint
 from hhstream.engine.estimates import estimate
+from hhstream.engine.signals import Requests, deferred_checkpoint_signal, deferred_stop_signals
 from hhstream.engine.simulation import prepare
 from hhstream.engine.stepper import Stepper
 from hhstream.engine.team import Team
 from hhstream.errors import DivergenceError, InputError, Interrupted
-from hhstream.network.recording import steps_to_cover, total_steps
+from hhstream.network.recording import steps_to_cover, total_steps, warn_of_rounded_times
 from hhstream.network.resources import MemoryBudget, readable_size
 from hhstream.results.batch import Description
 from hhstream.results.memory import collect
@@ -48,25 +47,6 @@ class Report:
     spikes: Counter[str] = field(default_factory=Counter)
 
 
-@contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM, so that the run can stop between chunks. A second one acts at once."""
-    received: list[int] = []
-
-    def handle(number: int, frame: object) -> None:
-        if received and number == signal.SIGINT:
-            raise Interrupted(number)
-        received.append(number)
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-
 def _require_disk(config: Config, stepper: Stepper, steps: int, output: Output) -> None:
     sizes, free = estimate(stepper.plan, steps), shutil.disk_usage(output.folder).free
     if config.record.compression == "none" and sizes.traces + sizes.checkpoint > free:
@@ -93,7 +73,7 @@ class _FileRun:
         self.committed_at = time.monotonic()
         return self.team.gather_all(where)[0]
 
-    def loop(self, report: Report, progress: Progress | None, signals: list[int]) -> None:
+    def loop(self, report: Report, progress: Progress | None, requests: Requests) -> None:
         stepper, dt = self.stepper, self.config.run.dt
         while (written := stepper.state.step) < self.total:
             stop = min(self.total, (written // self.every + 1) * self.every) if self.every else self.total
@@ -106,7 +86,8 @@ class _FileRun:
                     if progress:
                         progress(written * dt, self.total * dt)
                     due = not self.every and time.monotonic() - self.committed_at > CHECKPOINT_SECONDS
-                    numbers, dues = zip(*self.team.gather_all((max(signals, default=0), due)), strict=True)
+                    due = requests.take_checkpoint_request() or due
+                    numbers, dues = zip(*self.team.gather_all((requests.stop_signal, due)), strict=True)
                     if any(numbers) and written < self.total:
                         where = self.commit(written)
                         raise Interrupted(
@@ -134,9 +115,12 @@ def run_to_file(
     """Simulate, and stream what is recorded to `path`."""
     began, team = time.perf_counter(), team or Team()
     with ExitStack() as stack:
-        output, previous, first = None, None, None
-        total, digests = total_steps(config), checkpoint.file_digests(config)
+        output, previous, first, requests = None, None, None, Requests()
+        stack.enter_context(deferred_checkpoint_signal(requests))
+        total, digests = total_steps(config), []
         if team.leads:
+            warn_of_rounded_times(config)
+            digests = checkpoint.file_digests(config)
             output = stack.enter_context(closing(Output(path, force=force, resume=resume)))
             previous = output.previous
             first = _first_step(config, previous, digests, force=force)
@@ -149,9 +133,9 @@ def run_to_file(
             _require_disk(config, stepper, total - stepper.state.step, output)
             output.start(description, total, continuing=first is not None)
         report = _report(path, description, stepper, total, time.perf_counter() - began)
-        with _deferred_signals() as signals:
+        with deferred_stop_signals(requests):
             if first != total or previous != path:
-                _FileRun(config, team, output, stepper, digests).loop(report, progress, signals)
+                _FileRun(config, team, output, stepper, digests).loop(report, progress, requests)
         report.loop_seconds = time.perf_counter() - began - report.setup_seconds
     return report
 
@@ -201,6 +185,7 @@ def run(
     if resume:
         raise InputError("resume needs the output file to continue. Give its path as `output`")
     steps = total_steps(settings)
+    warn_of_rounded_times(settings)
     stepper, description = prepare(settings, Team())
     with closing(stepper):
         sizes = estimate(stepper.plan, steps)

@@ -1,6 +1,6 @@
 """Running a network a stretch at a time, for closed loops and live data."""
 
-import warnings
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -8,16 +8,19 @@ import numpy as np
 
 from hhstream.config import units
 from hhstream.config.document import from_python
+from hhstream.config.foreign_units import carries_unit, split_unit
 from hhstream.config.loading import Config, ConfigLike, load_config, validate_value
 from hhstream.config.places import Place
 from hhstream.engine.stepper import Stepper
 from hhstream.engine.team import Team
+from hhstream.errors import collected_warnings, warn
 from hhstream.model.assembly import assemble
 from hhstream.model.diagram import INJECTED
 from hhstream.network.build import build_network, look_up
 from hhstream.network.inputs import refuse_overlap
 from hhstream.network.parts import Drive, Population
 from hhstream.network.populations import check_time_constants, read_parameter
+from hhstream.network.quadrature import time_of
 from hhstream.network.randomness import Stream
 from hhstream.network.recording import plan_recording, whole_steps
 from hhstream.network.signals import Held, Signal
@@ -31,13 +34,11 @@ ByPopulation = Mapping[str, Mapping[str, Any]]
 
 def prepare(config: Config, team: Team) -> tuple[Stepper, Description]:
     """Build and compile a config's network."""
-    with warnings.catch_warnings(record=True, action="always") as notes:
+    with collected_warnings() as notes:
         network = build_network(config, team.share)
     # Each process sees only its own cells, and the user should hear each note once.
-    for note in dict.fromkeys(
-        note for part in team.gather([(str(n.message), n.category) for n in notes or ()]) for note in part
-    ):
-        warnings.warn(*note, stacklevel=3)
+    for note in dict.fromkeys(note for part in team.gather(notes) for note in part):
+        warn(note)
     recording = plan_recording(config, network)
     description = Description(config.resolved(), network.sizes, recording, config.run.dt, config.record.compression)
     return Stepper(network, config.run, recording, team), description
@@ -53,7 +54,7 @@ class Simulation:
     @property
     def time(self) -> float:
         """How far the simulation has come, in ms."""
-        return self._stepper.state.step * self._description.dt
+        return time_of(self._stepper.state.step, self._description.dt)
 
     def advance(
         self, duration: float | str, *, inputs: ByPopulation | None = None, parameters: ByPopulation | None = None
@@ -61,7 +62,8 @@ class Simulation:
         """Simulate `duration` more, a whole number of steps, and return what was recorded in it.
 
         inputs: {population: {"current" or a parameter: samples}}, for this call only. Samples are one
-            quantity, an array [samples] for all cells, or an array [samples, cells], in the bare units.
+            quantity, an array [samples] for all cells, or an array [samples, cells]. An array is in the
+            bare units, unless it carries a unit of Neo, quantities, pint or Brian.
             They share out the duration evenly, and each is held for its part.
         parameters: {population: {parameter: value}}, which stay until they are changed again.
         """
@@ -117,14 +119,16 @@ class Simulation:
         ports |= {"current": (INJECTED, units.CURRENT)} if population.diagram.has_voltage else {}
         port, unit = look_up(name, ports, "input", place)
         window = (self.time, (self._stepper.state.step + steps) * self._description.dt)
-        signal, scale = Signal(), 1.0
         with place.blame():
             if isinstance(samples, str | int | float):
                 quantity = units.parse_quantity(samples)
-                scale = quantity.to(unit if unit.name else units.working_unit(quantity.unit), population.area)
+                signal, size, given = Signal(), quantity.number, quantity.unit
             else:
-                rows = _as_samples(samples, population.size)
-                signal = Held(rows, np.linspace(*window, len(rows) + 1, dtype=float))
+                _check_sampling(samples, window[1] - window[0])
+                numbers, given = split_unit(samples) if carries_unit(samples) else (samples, None)
+                rows = _as_samples(numbers, population.size)
+                signal, size = Held(rows, np.linspace(*window, len(rows) + 1, dtype=float)), 1.0
+            scale = units.convert(size, given, unit if unit.name else units.working_unit(given), population.area)
         drive = Drive(None, *window, place, port, signal, scale)
         for other in population.inputs:
             refuse_overlap(other, drive)
@@ -157,6 +161,16 @@ class Simulation:
 
     def __repr__(self) -> str:
         return f"<hhstream.Simulation of {sum(self._description.sizes.values()):,} cells, at {self.time:g} ms>"
+
+
+def _check_sampling(samples: Any, duration: float) -> None:
+    """A Neo signal has times of its own, which must not be stretched to fit."""
+    if hasattr(samples, "sampling_period"):
+        length = time_in_ms(samples.sampling_period, "sampling_period") * len(samples)
+        if not math.isclose(length, duration, rel_tol=1e-6):
+            raise ValueError(f"this signal lasts {length:g} ms, but the call advances {duration:g} ms. Cut it to fit")
+    elif hasattr(samples, "sampling_intervals"):
+        raise ValueError("samples must be evenly spaced. Resample this signal first")
 
 
 def _as_samples(samples: Any, cells: int) -> Any:

@@ -68,7 +68,7 @@ class State:
     rows: by population and name, for the owned cells.
     rings: by synapse, [slot, receptor, 2]: the weight that joins at the start and at the end of each
         step to come. Step n has slot n % slots.
-    plasticity: by source and synapse, [cell, 3]: the use, the resources left, and the last spike.
+    plasticity: by source and synapse, [cell, 4]: the use, the resources left, the last spike, and those active.
     """
 
     step: int = 0
@@ -112,7 +112,7 @@ def initial_state(plan: Plan) -> State:
             plan.slots[name], -1, 2
         )
     for pathway in network.pathways:
-        if pathway.synapse.spec.short_term:
+        if pathway.short_term:
             cells = network.sizes[pathway.source]
-            state.plasticity[pathway.source, pathway.synapse.name] = np.tile([0.0, 1.0, NEVER], (cells, 1))
+            state.plasticity[pathway.source, pathway.resources] = np.tile([0.0, 1.0, NEVER, 0.0], (cells, 1))
     return state

@@ -4,7 +4,6 @@ No result depends on where the chunks begin and end, so their length is free to 
 """
 
 import time
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,10 +15,12 @@ from hhstream.engine.feeds import Feeder, source_events
 from hhstream.engine.ordering import SpikeOrder
 from hhstream.engine.plan import CellPlan, Plan
 from hhstream.engine.state import add_missing_rows, initial_state
+from hhstream.engine.stuck_cells import SHORTEST_STAY, count_cells_above_threshold
 from hhstream.engine.team import Team
-from hhstream.errors import DivergenceError, HHStreamWarning, SimulationError
+from hhstream.errors import DivergenceError, SimulationError, warn
 from hhstream.model.evaluation import evaluate
 from hhstream.network.parts import Drive, Network
+from hhstream.network.quadrature import just_before
 from hhstream.network.recording import Recording, TraceSpec
 from hhstream.network.values import Numbers, part_of
 from hhstream.results.batch import Batch, joined_by_cell
@@ -75,6 +76,7 @@ class Stepper:
         self._steps_per_chunk = 8
         self._before: dict[str, dict[str, Numbers]] = {}  # the parameters before a change at this step
         self._failure: str | None = None
+        self._next_look, self._above_threshold = SHORTEST_STAY / run.dt, set[str]()
         self._in_order = SpikeOrder(sum(network.sizes[name] for name in recording.spikes), run.dt)
         self._start_backend()
 
@@ -102,7 +104,8 @@ class Stepper:
         self._before.setdefault(name, dict(parameters))
         parameters.update(values)
         varied = frozenset(key for key, value in values.items() if np.ndim(value))
-        if not varied <= cell.per_cell or ("capacitance" in values and "gap" in self.plan.stages):
+        other_kernel = not varied <= cell.per_cell or self.plan.precautions(name) != cell.precautions
+        if other_kernel or ("capacitance" in values and "gap" in self.plan.stages):
             self.restructure(name, cell.per_cell)
         self._stale.add(name)
 
@@ -154,6 +157,22 @@ class Stepper:
             batch = joined_by_cell(self.team.gather(self._batch(first, outcome)), first, self.state.step)
             self.seconds += time.perf_counter() - began
             yield batch
+        if self.warn and self.state.step >= self._next_look:
+            self._next_look = 2 * self.state.step  # looking waits for a GPU, so a closed loop does it ever more seldom
+            self._warn_of_cells_above_threshold()
+
+    def _warn_of_cells_above_threshold(self) -> None:
+        self.backend.synchronise()
+        counts = self.team.gather_all(count_cells_above_threshold(self.plan, self.state))
+        for name in self.plan.cells:
+            count = sum(part.get(name, 0) for part in counts)
+            if count and name not in self._above_threshold:
+                self._above_threshold.add(name)
+                if self.team.leads:
+                    warn(
+                        f"{count:,} of the cells of '{name}' stay above the spike threshold, so no spike of theirs "
+                        "counts. If they do fire, raise the population's 'spike: {threshold: ...}'"
+                    )
 
     def _explain(self, faults: list[Fault]) -> str | None:
         if not faults:
@@ -183,10 +202,7 @@ class Stepper:
         if signs and not self.too_coarse:
             self.too_coarse = signs[0]
             if self.warn and self.team.leads:
-                message = (
-                    f"dt = {self.plan.dt:g} ms is too coarse: {signs[0]}. `hhstream compare` finds a step to trust"
-                )
-                warnings.warn(message, HHStreamWarning, stacklevel=2)
+                warn(f"dt = {self.plan.dt:g} ms is too coarse: {signs[0]}. `hhstream compare` finds a step to trust")
 
     def _batch(self, first: int, outcome: Outcome) -> Batch:
         plan, last = self.plan, first + outcome.count
@@ -195,7 +211,9 @@ class Stepper:
             if name in plan.cells:
                 batch.spikes[name] = self._in_order(outcome.spikes[name], range(first, last))
             elif self.team.leads:
-                batch.spikes[name] = plan.network.sources[name].trains.between(first * plan.dt, last * plan.dt)
+                batch.spikes[name] = plan.network.sources[name].trains.between(
+                    just_before(first, plan.dt), just_before(last, plan.dt)
+                )
         for trace in plan.recording.traces:
             cell, frames = plan.cells[trace.population], trace.frames(first, last)
             values = _frames(trace, cell, outcome.samples[trace.population], frames)

@@ -9,7 +9,7 @@ from hhstream.config.document import read_yaml
 from hhstream.config.loading import validate
 from hhstream.config.places import Place, Problems
 from hhstream.model.diagram import VOLTAGE, Diagram, Filter, Parameter, as_rate, kinetics, parameter, relaxation, state
-from hhstream.model.expression import Expr, hold, product
+from hhstream.model.expression import Expr, hold, is_constant, product
 from hhstream.model.scope import Scope
 
 _BUILT_IN = Path(__file__).with_name("cells")
@@ -35,6 +35,12 @@ class CellType:
     diagram: Diagram
     channels: dict[str, Conductance]
     place: Place
+    formulas: tuple[str, ...]  # as the user wrote them
+
+    @property
+    def is_excitable(self) -> bool:
+        """Whether some channel opens and closes."""
+        return not all(is_constant(channel.value) for channel in self.channels.values())
 
 
 class _CellBuilder:
@@ -112,7 +118,7 @@ class _CellBuilder:
     def add_filter(self, name: str, spec: cell_schema.Filter, place: Place) -> None:
         tau = require_positive(self.scope.parse(spec.tau, place / "tau", units.MS), place / "tau", "tau")
         change, rate = relaxation(self.scope.parse(spec.input, place / "input"), tau)
-        self.diagram.add(Filter(name, "filter", change, rate, place / "tau", tau, spec.guess))
+        self.diagram.add(Filter(name, "filter", change, rate, place / "tau", tau, spec.guess, spec.min))
 
     def build(self) -> CellType:
         self.declare_names()
@@ -129,7 +135,8 @@ class _CellBuilder:
         self.problems.report()
         for name in self.cell.channels:
             self.diagram.expose(f"{name}.current", self.scope[f"{name}.current"], units.CURRENT)
-        return CellType(self.diagram, {name: self.conductance(name) for name in self.cell.channels}, self.place)
+        channels = {name: self.conductance(name) for name in self.cell.channels}
+        return CellType(self.diagram, channels, self.place, tuple(self.scope.parsed))
 
 
 def require_positive(expr: Expr, place: Place, what: str) -> Expr:

@@ -42,6 +42,7 @@ class Filter:
     place: Place
     tau: Expr | None = None  # as the user wrote it, where it has to be positive
     guess: float | None = None
+    least: float | None = None  # the state stops here on its way down
 
     @property
     def reads(self) -> set[str]:
@@ -56,6 +57,11 @@ class Filter:
     def input(self) -> Expr:
         """The value towards which the filter moves."""
         return substitute(self.change, {OWN.value: ZERO}) / self.rate
+
+    @property
+    def resting_value(self) -> Expr:
+        """Where the filter ends up if its input stays as it is."""
+        return self.input if self.least is None else call("max", self.input, self.least)
 
 
 def relaxation(target: Expr, tau: Expr) -> tuple[Expr, Expr]:

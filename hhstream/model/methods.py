@@ -40,9 +40,8 @@ def _receives(diagram: Diagram) -> set[str]:
 class _FilterStep:
     """What the recursive-filter methods share: exact synapses, and the coupling between cells."""
 
-    def __init__(self, diagram: Diagram, scheme: str) -> None:
-        self.diagram, self.scheme = diagram, scheme
-        self.update = Update()
+    def __init__(self, diagram: Diagram, scheme: str, update: Update) -> None:
+        self.diagram, self.scheme, self.update = diagram, scheme, update
         self.synapse_means = step_synapses(diagram, self.update)
         self.gap_exchange: list[Exchange] = []
 
@@ -74,7 +73,7 @@ class _FilterStep:
             implicit = (implicit_share * change, implicit_share * gain)
             self.gap_exchange = [Exchange("gap", {GAP: state(VOLTAGE)}, implicit)]
             change += gain * symbol("received", GAP, "gap")
-        self.update.stores[found.name] = hold(state(found.name) + hold(change))
+        self.update.move(found, change, hold(state(found.name) + hold(change)))
 
     def finish(self, released: Mapping[str, Expr]) -> Update:
         sends = _releases(self.diagram, released)
@@ -87,8 +86,8 @@ class _FilterStep:
 class _StaggeredStep(_FilterStep):
     """The paper's Fig. 4B, for any diagram: two grids, and every read at the middle of a step."""
 
-    def __init__(self, diagram: Diagram, scheme: str, schedule: Schedule) -> None:
-        super().__init__(diagram, scheme)
+    def __init__(self, diagram: Diagram, scheme: str, update: Update, schedule: Schedule) -> None:
+        super().__init__(diagram, scheme, update)
         self.schedule = schedule
         self.update.half_grid = schedule.half_grid
         self.predictions: dict[str, Expr] = {}
@@ -179,13 +178,13 @@ class _SimultaneousStep(_FilterStep):
         return self.finish({name: state(name) for name in self.diagram.filters})
 
 
-def _runge_kutta(diagram: Diagram) -> Update:
+def _runge_kutta(diagram: Diagram, update: Update) -> Update:
     """Classical RK4 on the whole system.
 
     An input enters as the straight line that has its mean and first moment over the step. That keeps
     fourth order on smooth inputs, and the charge and timing of an edge between grid points.
     """
-    update, filters, receives = Update(), diagram.filters, _receives(diagram)
+    filters, receives = diagram.filters, _receives(diagram)
     start = {name: hold(state(name) + arrivals(diagram, name)[0]) for name in filters}
     slopes: list[dict[str, Expr]] = []
     for stage, time in zip(RK4_STAGES, (0.0, 0.5, 0.5, 1.0), strict=True):
@@ -210,16 +209,18 @@ def _runge_kutta(diagram: Diagram) -> Update:
             update.exchanges.append(Exchange(stage, sends))
     for name in filters:
         k1, k2, k3, k4 = (slope[name] for slope in slopes)
-        update.stores[name] = hold(start[name] + DT / 6 * hold(k1 + 2 * k2 + 2 * k3 + k4) + arrivals(diagram, name)[1])
+        change, (early, late) = DT / 6 * hold(k1 + 2 * k2 + 2 * k3 + k4), arrivals(diagram, name)
+        update.move(filters[name], early + change + late, hold(start[name] + change + late))
     if diagram.has_voltage:
         update.slopes = (DT * slopes[0][VOLTAGE], DT * slopes[3][VOLTAGE])
     return update
 
 
-def make_update(diagram: Diagram, method: str, schedule: Schedule) -> Update:
+def make_update(diagram: Diagram, method: str, schedule: Schedule, compensated: frozenset[str] = frozenset()) -> Update:
     """Return one step of `method`. Only the staggered methods use the schedule."""
+    update = Update(compensated=compensated)
     if method == "rk4":
-        return _runge_kutta(diagram)
+        return _runge_kutta(diagram, update)
     if is_staggered(method):
-        return _StaggeredStep(diagram, method, schedule).build()
-    return (_SimultaneousStep if method == "exponential_euler" else _SequentialStep)(diagram, method).build()
+        return _StaggeredStep(diagram, method, update, schedule).build()
+    return (_SimultaneousStep if method == "exponential_euler" else _SequentialStep)(diagram, method, update).build()

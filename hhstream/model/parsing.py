@@ -5,7 +5,6 @@ import itertools
 import math
 import operator
 import re
-import warnings
 from collections.abc import Callable, Collection
 from functools import reduce
 
@@ -42,8 +41,7 @@ def _syntax_tree(text: str) -> tuple[ast.expr, list[str]]:
     if stray := re.search(r"[^w0-9 +\-*/()<>=!,]", source):
         raise ValueError(f"'{stray[0]}' is not allowed in {shorten(text)}. {_SYNTAX}")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return ast.parse(source, mode="eval").body, words
+        return ast.parse(source, mode="eval").body, words
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(
             f"cannot read the expression {shorten(text)}. Check its brackets, write every product with *, "

@@ -20,6 +20,7 @@ class Scope:
         self._builders: dict[str, tuple[Place, Callable[[], Expr]]] = {}
         self._values: dict[str, Expr] = {}
         self._open: list[str] = []
+        self.parsed: list[str] = []  # every formula so far
 
     def declare(self, name: str, place: Place, meaning: Expr | Callable[[], Expr]) -> None:
         if name in self._builders:
@@ -44,6 +45,7 @@ class Scope:
 
     def parse(self, text: str, place: Place, unit: Unit | None = None) -> Expr:
         """Read a formula. If it has a known `unit`, it may also be a quantity such as "5 ms"."""
+        self.parsed.append(text)
         with place.blame():
             try:
                 expr = parse_expression(text, self._builders, self.__getitem__)

@@ -18,17 +18,19 @@ from hhstream.model.expression import Symbol
 from hhstream.model.schedule import break_loops
 
 FALLBACK_VOLTAGE = -65.0
-_STARTS = [(FALLBACK_VOLTAGE, 0.0), (-80.0, 1.0), (-50.0, 0.1), (-100.0, 10.0), (-30.0, 1e-3), (0.0, -1.0)]
-_MOST_ITERATIONS = 200
+_GUESSES = [(FALLBACK_VOLTAGE, 0.0), (-80.0, 1.0), (-50.0, 0.1), (-100.0, 10.0), (-30.0, 1e-3), (0.0, -1.0)]
+# Each start is a voltage, a value for the other states, and a damping: first like a relaxation, then plain Newton.
+_STARTS = np.array([(*guess, damping) for damping in (1.0, 1e-9) for guess in _GUESSES])
+_MOST_ITERATIONS, _CELLS_AT_ONCE = 200, 2000
 _Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
 class SteadyState:
-    """The unknown states of each cell, which hold only where `found`."""
+    """The unknown states of each cell, which hold only where `solved`."""
 
     values: dict[str, _Array]
-    found: NDArray[np.bool_]
+    solved: NDArray[np.bool_]
     stable: NDArray[np.bool_]
 
 
@@ -40,42 +42,41 @@ class _Search:
         if diagram.has_voltage and VOLTAGE in reads:  # search over v, rather than divide by a conductance
             reads[VOLTAGE].add(VOLTAGE)
         order, self.core = break_loops(self.unknown, reads)
-        self.followers = [(name, self.filters[name].input) for name in order if name not in self.core]
+        self.followers = [(name, self.filters[name].resting_value) for name in order if name not in self.core]
         self.derivatives = [self.filters[name].derivative for name in self.unknown]
         self.pulls = [
-            found.derivative if found.kind == "voltage" else found.input - state(found.name)
+            found.derivative if found.kind == "voltage" else found.resting_value - state(found.name)
             for found in (self.filters[name] for name in self.core)
         ]
 
     def values(self, core: _Array) -> dict[Symbol, Any]:
-        values = dict(self.known) | {state(name).value: core[:, n] for n, name in enumerate(self.core)}
+        values = dict(self.known) | {state(name).value: core[..., n] for n, name in enumerate(self.core)}
         for name, target in self.followers:
-            values[state(name).value] = np.broadcast_to(evaluate([target], values)[0], self.cells)
+            values[state(name).value] = np.broadcast_to(evaluate([target], values)[0], core.shape[:-1])
         return values
 
     def stacked(self, columns: list[Any]) -> _Array:
-        return np.stack([np.broadcast_to(column, self.cells) for column in columns], axis=1)
+        return np.stack(np.broadcast_arrays(np.empty(self.cells), *columns)[1:], axis=-1)
 
     def pull(self, core: _Array) -> _Array:
         """How far each core state is from its filter's input."""
         return self.stacked(evaluate(self.pulls, self.values(core)))
 
-    def start(self, voltage: float, other: float) -> _Array:
+    def start(self, voltage: _Array, other: _Array) -> _Array:
         """Begin at the guesses, and let each core state that has none follow from those that do."""
-        guesses = {name: self.filters[name].guess for name in self.unknown}
+        guesses: dict[str, Any] = {name: self.filters[name].guess for name in self.unknown}
         guesses |= {name: voltage for name in guesses if self.filters[name].kind == "voltage"}
         values = dict(self.known) | {state(n).value: other if x is None else x for n, x in guesses.items()}
         settled = {name for name, guess in guesses.items() if guess is not None}
         for _ in guesses:
             for name in self.unknown:
                 if name not in settled and self.filters[name].reads.intersection(guesses) <= settled:
-                    values[state(name).value] = evaluate([self.filters[name].input], values)[0]
+                    values[state(name).value] = evaluate([self.filters[name].resting_value], values)[0]
                     settled.add(name)
         return self.stacked([values[state(name).value] for name in self.core]).astype(float)
 
-    def solve(self, x: _Array, *, relax: bool) -> tuple[_Array, NDArray[np.bool_]]:
+    def solve(self, x: _Array, damping: _Array) -> tuple[_Array, NDArray[np.bool_]]:
         pull, done = self.pull(x), np.zeros(self.cells, bool)
-        damping: _Array = np.full(self.cells, 1.0 if relax else 1e-9)
         for _ in range(_MOST_ITERATIONS):
             matrix = damping[:, None, None] * np.eye(x.shape[1]) - _jacobian(self.pull, x, pull)
             solvable: Any = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(pull).all(axis=1)
@@ -99,7 +100,7 @@ class _Search:
 
     def is_stable(self, values: dict[Symbol, Any]) -> NDArray[np.bool_]:
         def derivatives(states: _Array) -> _Array:
-            trial = {state(name).value: states[:, n] for n, name in enumerate(self.unknown)}
+            trial = {state(name).value: states[..., n] for n, name in enumerate(self.unknown)}
             return self.stacked(evaluate(self.derivatives, values | trial))
 
         states = self.stacked([values[state(name).value] for name in self.unknown])
@@ -109,12 +110,28 @@ class _Search:
 
 def _jacobian(function: Any, x: _Array, at_x: _Array) -> _Array:
     """Return d function / dx as [cells, outputs, inputs], by forward differences."""
-    columns = []
-    for n in range(x.shape[1]):
-        moved = x.copy()
-        moved[:, n] += 1e-7 * np.where(np.abs(x[:, n]) > 1e-12, np.abs(x[:, n]), 1e-3)
-        columns.append((function(moved) - at_x) / (moved[:, n] - x[:, n])[:, None])
-    return np.stack(columns, axis=2)
+    nudged = x + 1e-7 * np.where(np.abs(x) > 1e-12, np.abs(x), 1e-3)
+    moved = np.where(np.eye(x.shape[1], dtype=bool)[:, None], nudged, x)  # [the input that moves, cells, inputs]
+    return ((function(moved) - at_x) / (nudged - x).T[:, :, None]).transpose(1, 2, 0)
+
+
+def _try_starts(
+    diagram: Diagram, unknown: list[str], known: Mapping[Symbol, Any], cells: NDArray[np.int64], starts: _Array
+) -> SteadyState:
+    """Search for these cells from several starts at once. The arrays of the result are [starts, cells]."""
+    shape = len(starts), len(cells)
+    repeated = {symbol: np.tile(x[cells], len(starts)) if np.ndim(x) else x for symbol, x in known.items()}
+    search = _Search(diagram, unknown, repeated, len(starts) * len(cells))
+    voltage, other, damping = np.repeat(starts, len(cells), axis=0).T
+    core, solved = np.empty((search.cells, 0)), np.ones(search.cells, bool)
+    if search.core:
+        core, solved = search.solve(search.start(voltage, other), damping)
+    values = search.values(core)
+    for name in unknown:
+        solved &= np.isfinite(values[state(name).value])
+    stable = solved & search.is_stable(values) if search.core else solved
+    states = {name: values[state(name).value].reshape(shape) for name in unknown}
+    return SteadyState(states, solved.reshape(shape), stable.reshape(shape))
 
 
 def find_steady_state(diagram: Diagram, unknown: list[str], known: Mapping[Symbol, Any]) -> SteadyState:
@@ -124,23 +141,17 @@ def find_steady_state(diagram: Diagram, unknown: list[str], known: Mapping[Symbo
     """
     cells = max((np.size(value) for value in known.values()), default=1)
     result = SteadyState({name: np.zeros(cells) for name in unknown}, np.zeros(cells, bool), np.zeros(cells, bool))
-    with np.errstate(all="ignore"):
-        for relax, start in [(relax, start) for relax in (True, False) for start in _STARTS]:
-            left = np.flatnonzero(~result.stable)
-            if not len(left):
-                break
-            search = _Search(diagram, unknown, {k: x[left] if np.ndim(x) else x for k, x in known.items()}, len(left))
-            nothing_to_solve = np.empty((len(left), 0)), np.ones(len(left), bool)
-            core, found = search.solve(search.start(*start), relax=relax) if search.core else nothing_to_solve
-            values = search.values(core)
+    tried = 0
+    while tried < len(_STARTS) and len(left := np.flatnonzero(~result.stable)):
+        # The first start nearly always serves. The others go together, since NumPy is slow for few cells.
+        starts = _STARTS[tried : tried + (max(1, _CELLS_AT_ONCE // len(left)) if tried else 1)]
+        with np.errstate(all="ignore"):
+            attempts = _try_starts(diagram, unknown, known, left, starts)
+        for number, (solved, stable) in enumerate(zip(attempts.solved, attempts.stable, strict=True)):
+            keep = (stable & ~result.stable[left]) | (solved & ~result.solved[left])
             for name in unknown:
-                found &= np.isfinite(values[state(name).value])
-            stable = found & search.is_stable(values) if search.core else found
-            keep = stable | (found & ~result.found[left])
-            for name in unknown:
-                result.values[name][left[keep]] = values[state(name).value][keep]
-            result.found[left] |= found
-            result.stable[left] = stable
-            if not search.core:
-                break
+                result.values[name][left[keep]] = attempts.values[name][number, keep]
+            result.solved[left] |= solved
+            result.stable[left] |= stable
+        tried += len(starts)
     return result

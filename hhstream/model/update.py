@@ -10,6 +10,8 @@ from hhstream.model.expression import Expr, call, hold, lift, substitute, symbol
 # The step, and the step of the half grid, which is dt/2 at the start of a run.
 DT, HALF_GRID_DT = parameter("time step"), symbol("parameter", "time step", "half")
 
+_REMAINDER = " remainder"
+
 _ON_EXPRESSIONS = SimpleNamespace(
     exp=lambda x: call("exp", x),
     exprel=lambda x: call("exprel", x),
@@ -47,6 +49,27 @@ class Update:
     slopes: tuple[Expr, Expr] | None = None  # dt × dv/dt at both ends of the step, for cubic crossings
     half_grid: frozenset[str] = frozenset()
     copies: dict[str, str] = field(default_factory=dict)  # extra states that start as a copy of another
+    compensated: frozenset[str] = frozenset()  # see Precautions
+
+    def move(self, moved: Filter, change: Expr, plain_sum: Expr) -> None:
+        """Store a filter's state plus `change`. `plain_sum` is the quickest form of that.
+
+        A compensated state keeps the part of each change that rounding lost, and adds it to the next
+        (Kahan's summation).
+        """
+        old, new = state(moved.name), plain_sum
+        if moved.name in self.compensated:
+            owed = hold(change + state(moved.name + _REMAINDER))
+            new = hold(old + owed)
+            self.stores[moved.name + _REMAINDER] = owed - hold(new - old)
+        if moved.least is not None:
+            new = call("max", new, moved.least)
+        self.stores[moved.name] = new
+
+
+def is_remainder(name: str) -> bool:
+    """Whether this stored state is what rounding took from another."""
+    return name.endswith(_REMAINDER)
 
 
 def arrivals(diagram: Diagram, name: str) -> tuple[Expr, Expr]:
@@ -75,5 +98,6 @@ def step_synapses(diagram: Diagram, update: Update) -> dict[str, Expr]:
         mean = target + excess * call("exprel", -z)
         means[found.name] = hold(mean) if mean.op == "sum" else mean  # a bare constant factor joins its users'
         # Adding the change, not scaling by exp(-z), keeps a slow decay accurate in float32.
-        update.stores[found.name] = hold(excess - excess * hold(z * call("exprel", -z))) + target + late
+        decay = excess * hold(z * call("exprel", -z))
+        update.move(found, early + late - decay, hold(excess - decay) + target + late)
     return means

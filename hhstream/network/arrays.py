@@ -62,9 +62,9 @@ def open_array(path: Path, dataset: str | None, place: Place) -> RowReader:
     require_file(path)
     try:
         if path.suffix.lower() in HDF5_SUFFIXES:
-            import h5py
+            from hhstream.config.hdf5 import open_for_reading
 
-            array = _pick_dataset(h5py.File(path, "r"), dataset, place)
+            array = _pick_dataset(open_for_reading(path), dataset, place)
             reader = RowReader(str(path), array.shape or (), lambda start, stop: array[start:stop])
         else:
             array = np.lib.format.open_memmap(path, mode="r")
@@ -83,7 +83,7 @@ def spool_table(table: Table, columns: list[int]) -> RowReader:
     """Check a CSV file, whose first given column is a time, and copy it to a temporary binary file."""
     spool = tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as the reader
     length, last = 0, -np.inf
-    for lines, values in table.blocks(columns):
+    for lines, values, _ in table.blocks(columns):
         backwards = np.flatnonzero(np.diff(values[:, 0], prepend=last) < 0)
         if len(backwards):
             raise table.error(int(lines[backwards[0]]), "the time goes backwards here. Sort the rows by time")

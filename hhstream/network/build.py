@@ -14,6 +14,7 @@ from hhstream.model.diagram import INJECTED
 from hhstream.model.schedule import make_schedule
 from hhstream.network.inputs import build_input, refuse_overlaps
 from hhstream.network.parts import Network, Population, Share
+from hhstream.network.pitfalls import warn_of_pitfalls
 from hhstream.network.populations import set_initial_state, set_parameters
 from hhstream.network.projections import build_couplings, build_pathways, plan_projection
 from hhstream.network.randomness import Stream
@@ -125,6 +126,7 @@ class _NetworkBuilder:
         parts = (cell, incoming, outgoing, self.driven[name], diagram, make_schedule(diagram))
         population = self.network.populations[name] = Population(name, spec.size, owned, place, *parts)
         set_parameters(population, spec, stream)
+        warn_of_pitfalls(population)
         set_initial_state(population, spec, stream)
 
     def add_input(self, spec: schema.Input, place: Place) -> None:

@@ -71,7 +71,7 @@ class Rule:
         table = Table((self.place / "file").file(name))
         table.refuse_near_misses("source", "target", "weight", "delay")
         extra = {key: index for key in ("weight", "delay") if (index := table.find(key)) is not None}
-        lines, values = table.read([table.require("source"), table.require("target"), *extra.values()])
+        lines, values, _ = table.read([table.require("source"), table.require("target"), *extra.values()])
         for n, (key, index) in enumerate(extra.items(), start=2):
             self.columns[key] = Listed(values[:, n], (table.unit(index, time=key == "delay"),))
         if "delay" in extra and (negative := lines[self.columns["delay"].numbers < 0]).size:
@@ -117,7 +117,8 @@ class Rule:
     def blocks(self, wanted: range | None = None) -> Iterator[Edges]:
         """Yield the connections. Blocks with no target in `wanted` may be left out."""
         if self.name in ("pairs", "file"):
-            order = np.argsort(self.value[:, 1], kind="stable")
+            # Sorting keys that hold the position is a stable sort, and several times quicker than argsort.
+            order = np.sort(self.value[:, 1] << 32 | np.arange(len(self.value))) & 0xFFFFFFFF
             yield Edges(0, self.value[order, 0], self.value[order, 1], order)
         elif self.name == "one_to_one":
             cells = np.arange(0 if self.skip_self else self.sizes[0])

@@ -42,7 +42,7 @@ def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | 
         raise (place / key).error("is for .npy and HDF5 files. A CSV file has a time column instead")
     table = Table(path)
     time = table.require("time", "t", "times")
-    others = [index for index in range(len(table.headers)) if index != time]
+    others = [index for index in table.value_columns() if index != time]
     found = {table.unit(index, spec.unit) for index in others}
     if len(found) != 1:
         raise table.error(None, "expected the time, and one or more columns of values that share one unit")

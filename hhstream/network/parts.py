@@ -6,7 +6,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from hhstream.config.cell_schema import ShortTerm
 from hhstream.config.places import Place
+from hhstream.config.units import Unit
 from hhstream.model.assembly import SynapseType
 from hhstream.model.cell_types import CellType
 from hhstream.model.diagram import Diagram
@@ -93,6 +95,7 @@ class Population:
     schedule: Schedule
     area: Numbers = None  # um2
     parameters: dict[str, Numbers] = field(default_factory=dict)
+    parameter_units: dict[str, Unit] = field(default_factory=dict)  # in which expressions see them
     refractory: Numbers = 0.0
     initial: dict[str, Numbers] = field(default_factory=dict)
     inputs: list[Input] = field(default_factory=list)
@@ -129,6 +132,8 @@ class Pathway:
     targets: PackedIndices
     weight: Numbers  # per area; an array is float32
     delay: Numbers  # ms; an array is float32
+    short_term: ShortTerm | None
+    resources: str  # pathways from one source that agree in this name share their short-term state
 
     @property
     def nbytes(self) -> int:

@@ -1,6 +1,5 @@
 """The values of a population's cells: area, parameters and initial state."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from hhstream.config import schema, units
 from hhstream.config.fields import AnyValue
 from hhstream.config.places import Place, Problems
-from hhstream.errors import HHStreamWarning, suggest
+from hhstream.errors import suggest, warn
 from hhstream.model.diagram import THRESHOLD, VOLTAGE
 from hhstream.model.evaluation import evaluate
 from hhstream.model.expression import Symbol, is_constant
@@ -20,12 +19,16 @@ from hhstream.network.values import Numbers, Values, part_of
 _SEARCH_BLOCK = 20_000  # cells; the search holds a Jacobian for each
 
 
-def read_parameter(population: Population, name: str, value: AnyValue, stream: Stream, place: Place) -> Numbers:
+def parameter_values(population: Population, name: str, value: AnyValue, place: Place) -> Values:
     known = population.diagram.parameters
     if name not in known:
         raise place.error(f"the cells of '{population.name}' have no parameter '{name}'. {suggest(name, known)}")
     sign = "conductance" if known[name].sign == "non-negative" else known[name].sign
-    return Values(value, known[name].unit, place, sign).for_cells(population.size, stream / name, population.area)
+    return Values(value, known[name].unit, place, sign)
+
+
+def read_parameter(population: Population, name: str, value: AnyValue, stream: Stream, place: Place) -> Numbers:
+    return parameter_values(population, name, value, place).for_cells(population.size, stream / name, population.area)
 
 
 def set_parameters(population: Population, spec: schema.Population, stream: Stream) -> None:
@@ -36,7 +39,9 @@ def set_parameters(population: Population, spec: schema.Population, stream: Stre
     given = {name: (value, place / "parameters" / name) for name, value in spec.parameters.items()}
     for name, (value, at) in (written | given).items():
         with problems.collect():
-            population.parameters[name] = read_parameter(population, name, value, stream / "parameters", at)
+            values = parameter_values(population, name, value, at)
+            population.parameters[name] = values.for_cells(size, stream / "parameters" / name, population.area)
+            population.parameter_units[name] = values.unit
     with problems.collect():
         if population.diagram.has_voltage:
             threshold = Values(spec.spike.threshold, units.MV, place / "spike" / "threshold")
@@ -77,7 +82,7 @@ def _settle(population: Population, states: dict[str, Numbers]) -> tuple[dict[st
         return np.concatenate(arrays) if varied else arrays[0][0]
 
     values = {name: joined([part.values[name] for part in parts]) for name in unknown}
-    return values, joined([part.found for part in parts]), joined([part.stable for part in parts])
+    return values, joined([part.solved for part in parts]), joined([part.stable for part in parts])
 
 
 def _given_states(population: Population, spec: schema.Population, stream: Stream) -> dict[str, Numbers]:
@@ -139,4 +144,4 @@ def set_initial_state(population: Population, spec: schema.Population, stream: S
     check_time_constants(population, population.initial)
     if note:
         cells = "cells" if not np.any(stable) else f"{np.sum(~stable)} of the cells"
-        warnings.warn(f"{cells} of '{population.name}' have {note}", HHStreamWarning, stacklevel=2)
+        warn(f"{cells} of '{population.name}' have {note}")

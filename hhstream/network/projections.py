@@ -1,6 +1,5 @@
 """From projections to the arrays that deliver spikes and couple cells."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from hhstream.config import schema, units
 from hhstream.config.fields import AnyValue
 from hhstream.config.places import Place
 from hhstream.config.units import Quantity
-from hhstream.errors import HHStreamWarning
+from hhstream.errors import warn
 from hhstream.model.assembly import SynapseType
 from hhstream.model.diagram import GAP
 from hhstream.network.connectivity import Indices, Rule
@@ -115,8 +114,7 @@ def plan_projection(
     if not synapse.spec.spiking and projection.shared[1] != 0:
         raise at["delay"].error(f"a {synapse.spec.kind} synapse acts at once, and takes no delay")
     if rule.name == "one_to_one" and rule.skip_self:
-        message = "one_to_one within one population makes no connection without 'autapses: true'"
-        warnings.warn(f"{place}: {message}", HHStreamWarning, stacklevel=2)
+        warn(f"{place}: one_to_one within one population makes no connection without 'autapses: true'")
     return projection
 
 
@@ -137,7 +135,9 @@ def _pathway(group: list[Projection], network: Network) -> Pathway:
     shape = (first.rule.sizes[0], extent(receptors))
     starts, targets, own = sort_into_rows(blocks(), shape, expected, shared.count(None))
     weight, delay = (own.pop(0) if one is None else one for one in shared)
-    return Pathway(first.source, first.synapse, starts, targets, weight, delay)
+    return Pathway(
+        first.source, first.synapse, starts, targets, weight, delay, first.synapse.spec.short_term, first.synapse.name
+    )
 
 
 def build_pathways(projections: list[Projection], network: Network) -> list[Pathway]:

@@ -22,6 +22,16 @@ def in_steps(times: Any, dt: float) -> Any:
         return np.where(np.abs(steps - nearest) <= 1e-9 + 1e-14 * np.abs(steps), nearest, steps)
 
 
+def time_of(step: int, dt: float) -> float:
+    """Return a step's time in ms as a user would write it: 144 × 0.025 is 3.6, not 3.6000000000000005."""
+    return float(f"{step * dt:.15g}")
+
+
+def just_before(step: int, dt: float) -> float:
+    """Return the earliest time that `in_steps` takes for this step."""
+    return (step - 1e-9 - 1e-14 * step) * dt
+
+
 @dataclass(frozen=True)
 class Pieces:
     """The mean over step s is the sum of weights × signal(nodes) over the pieces whose owner is s."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from hhstream.config import schema
 from hhstream.config.loading import Config
 from hhstream.config.places import Place, Problems
-from hhstream.errors import suggest
+from hhstream.errors import suggest, warn
 from hhstream.network.build import look_up
 from hhstream.network.parts import Network
 from hhstream.network.values import select_cells
@@ -30,6 +30,17 @@ def whole_steps(time: float, dt: float, place: Place) -> int:
 def steps_to_cover(time: float, dt: float, place: Place) -> int:
     """Return the fewest steps that reach `time`."""
     return whole_steps(np.ceil(time / dt * (1 - 1e-12)) * dt, dt, place)
+
+
+def warn_of_rounded_times(config: Config) -> None:
+    """A run takes whole steps, so it goes past a duration that dt does not divide."""
+    run = config.run
+    end = total_steps(config) * run.dt
+    if end - run.duration > 1e-9 * end:
+        warn(
+            f"{config.place / 'run' / 'duration'}: {run.duration:.12g} ms is not a whole number of steps of "
+            f"{run.dt:.12g} ms, so the run ends at {end:.12g} ms"
+        )
 
 
 def total_steps(config: Config) -> int:

@@ -1,10 +1,15 @@
 """What this process may use: memory and cores, within any container's or batch job's limits."""
 
+import ctypes
+import math
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 from hhstream.config.places import Place
+
+_OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def readable_size(count: float) -> str:
@@ -15,33 +20,58 @@ def readable_size(count: float) -> str:
     return f"{count:.3g} {unit}"
 
 
-def _control_group(name: str) -> list[list[str]]:
-    """Return the words in a cgroup file, for this process's group and each one above it."""
-    found = []
-    with suppress(OSError, IndexError):
-        own = Path(Path("/proc/self/cgroup").read_text().splitlines()[-1].split(":/", 1)[1])
-        for folder in (own, *own.parents):
-            with suppress(OSError):
-                found.append((Path("/sys/fs/cgroup") / folder / name).read_text().split())
-    return found
+def _control_groups(controller: str) -> list[Path]:
+    """Return the folders of this process's cgroup and of each one above it, in versions 1 and 2."""
+    folders: list[Path] = []
+    with suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):  # version 2 names no controller
+                own = Path(name.lstrip("/"))
+                folders += [_GROUP_ROOT / controllers / folder for folder in (own, *own.parents)]
+    return folders
+
+
+def _numbers_in(*files: Path) -> list[int]:
+    """Return the numbers in cgroup files, or none if a file is missing or says that there is no limit."""
+    try:
+        words = [word for file in files for word in file.read_text().split()]
+    except OSError:
+        return []
+    return [int(word) for word in words] if all(word.isdigit() for word in words) else []
+
+
+def _physical_memory() -> float:
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX: its own size, and then the total
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (ValueError, OSError):
+        return math.inf
 
 
 def memory_limit() -> float:
     """Return the bytes of memory that this process can hope to get."""
-    limits = [float(words[0]) for words in _control_group("memory.max") if words[0].isdigit()]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits = [_physical_memory()]
+    for folder in _control_groups("memory"):
+        limits += _numbers_in(folder / "memory.max") + _numbers_in(folder / "memory.limit_in_bytes")
     with suppress(ImportError):
         import resource
 
         limits += [limit for limit in resource.getrlimit(resource.RLIMIT_AS)[:1] if limit > 0]
-    return min(limits, default=float("inf"))
+    return float(min(limits))
 
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quotas = [int(words[0]) // int(words[1]) for words in _control_group("cpu.max") if words[0].isdigit()]
-    return max(1, min([cores, *quotas]))
+    for folder in _control_groups("cpu"):
+        quota = _numbers_in(folder / "cpu.max") or _numbers_in(
+            folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
+        )
+        if len(quota) == 2:
+            cores = min(cores, quota[0] // quota[1])
+    return max(1, cores)
 
 
 class MemoryBudget:

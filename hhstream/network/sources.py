@@ -1,6 +1,7 @@
 """Populations whose spikes are known ahead: listed, read from a file, or Poisson."""
 
 import math
+import re
 from functools import lru_cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from hhstream.config import schema, units
 from hhstream.config.places import Place
 from hhstream.config.tables import Table
+from hhstream.errors import suggest
 from hhstream.network.parts import SpikeSource
 from hhstream.network.randomness import Stream
 from hhstream.network.values import Numbers, Values
@@ -69,13 +71,31 @@ def read_rates(values: Values, count: int, stream: Stream) -> Numbers:
     return rates
 
 
+def _rows_of_population(table: Table, labels: NDArray[np.object_], wanted: str, place: Place) -> NDArray[np.bool_]:
+    """Cells are numbered within their population, so the rows of several must never be read as one."""
+    # Our own export puts a quote before a name that a spreadsheet would run as a formula.
+    names = {label: re.sub(r"^'(?=\s*[-=+@])", "", label.strip()) for label in set(labels)}
+    if wanted not in names.values():
+        raise place.error(
+            f"{table.path} has no spikes of a population '{wanted}'. Say which 'population' to read. "
+            + suggest(wanted, sorted(names.values()))
+        )
+    return np.isin(labels, [label for label, name in names.items() if name == wanted])
+
+
 def _from_file(name: str, spec: schema.Population, place: Place) -> SpikeSource:
     table = Table((place / "spike_times" / "file").file(spec.spike_times.file))
     time = table.require("time", "times", "t", "spike_time", "timestamp", "timestamps")
     cell = table.find("cell", "cells", "neuron", "id", "index", "node_id", "node_ids", "cell_id", "neuron_id")
-    if cell is None and len(table.headers) > 1:
+    label, wanted = table.find("population", "pop", "node_population"), spec.spike_times.population
+    if cell is None and set(range(len(table.headers))) - {time, label, *table.index_columns()}:
         table.require("cell")
-    lines, values = table.read([time] if cell is None else [time, cell])
+    if wanted is not None and label is None:
+        table.require("population")
+    lines, values, labels = table.read([time] if cell is None else [time, cell], label)
+    if wanted is not None or len(set(labels)) > 1:
+        own = _rows_of_population(table, labels, wanted or name, place / "spike_times")
+        lines, values = lines[own], values[own]
     try:
         times = units.convert(values[:, 0], table.unit(time, time=True), units.MS)
     except ValueError as error:

@@ -1,6 +1,5 @@
 """Turning a value that may differ by cell or by connection into numbers."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from hhstream.config.fields import AnyValue, Column, Linspace, Listed, Lognormal
 from hhstream.config.places import Place
 from hhstream.config.tables import Table
 from hhstream.config.units import Quantity, Unit
-from hhstream.errors import HHStreamWarning
+from hhstream.errors import warn
 from hhstream.network.arrays import open_array
 from hhstream.network.randomness import Stream
 
@@ -24,7 +23,24 @@ def part_of(numbers: Numbers, index: Any) -> Numbers:
     return numbers[index] if np.ndim(numbers) else numbers
 
 
-def _read_column(column: Column, place: Place) -> Listed:
+def _column_unit(table: Table, index: int, column: Column, wanted: Unit, place: Place) -> Unit | None:
+    """A header such as tau_s or g_A may end in a unit, or in a subscript."""
+    header = table.headers[index]
+    if not table.may_be_subscript(index) or (column.column or header).casefold() != header.casefold():
+        return table.unit(index, column.unit)
+    unit = table.unit(index)
+    assert unit is not None
+    is_the_keys_name = str(place.path[-1]).casefold() == header.casefold() if place.path else False
+    if column.unit or is_the_keys_name or not units.can_convert(unit, wanted):
+        return column.unit
+    warn(
+        f"{place}: the column '{header}' of {table.path} is read in {unit.name}. "
+        f"Add 'unit: {wanted.name}' if its last letter is no unit, or 'unit: {unit.name}' if it is"
+    )
+    return unit
+
+
+def _read_column(column: Column, wanted: Unit, place: Place) -> Listed:
     path = (place / "file").file(column.file)
     if path.suffix.lower() == ".npy":
         array = open_array(path, None, place)
@@ -33,10 +49,11 @@ def _read_column(column: Column, place: Place) -> Listed:
         numbers, unit = array.rows(0, array.length)[:, 0], column.unit
     else:
         table = Table(path)
-        if column.column is None and len(table.headers) > 1:
+        columns = table.value_columns()
+        if column.column is None and len(columns) != 1:
             raise place.error(f"say which 'column' of {path} to read: {', '.join(table.headers[:12])}")
-        index = 0 if column.column is None else table.require(column.column)
-        numbers, unit = table.read([index])[1][:, 0], table.unit(index, column.unit)
+        index = columns[0] if column.column is None else table.require(column.column)
+        numbers, unit = table.read([index])[1][:, 0], _column_unit(table, index, column, wanted, place)
     return Listed(numbers, (unit,))
 
 
@@ -62,9 +79,16 @@ class Values:
 
     def __post_init__(self) -> None:
         if isinstance(self.written, Column):
-            object.__setattr__(self, "written", _read_column(self.written, self.place))
+            object.__setattr__(self, "written", _read_column(self.written, self.unit, self.place))
         if self.unit is units.PLAIN:  # a name with no unit of its own takes the usual one for what is given
             object.__setattr__(self, "unit", units.working_unit(_first_unit(self.written)))
+        if isinstance(self.written, Listed) and len(self.written.units) > 2:
+            *others, last = self.written.units
+            if last and last != self.unit and not any(others) and self.written.numbers[:-1].any():
+                warn(
+                    f"{self.place}: only the last value has the unit {last.name}, and the others are in "
+                    f"{self.unit.name}. Give each its unit"
+                )
 
     @property
     def by_position(self) -> bool:
@@ -135,7 +159,7 @@ class Values:
             raise self.place.error(f"{rule}, but {entry}is {found}")
         if self.sign != "conductance":
             raise self.place.error(f"{rule}, but one draw gave {found}. Add a 'min' to the distribution")
-        warnings.warn(f"{self.place}: some draws are negative. Add 'min: 0' to prevent that", HHStreamWarning, 2)
+        warn(f"{self.place}: some draws are negative. Add 'min: 0' to prevent that")
 
 
 def _normal(stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numbers, high: Numbers) -> Numbers:
@@ -169,6 +193,10 @@ def select_cells(selection: Any, size: int, population: str, place: Place) -> ND
         cells = np.arange(size)[selection]
         if size and not len(cells):
             raise place.error('this slice holds no cell. Its stop is excluded, so "3:4" is cell 3')
+    elif selection.dtype == bool:
+        if len(selection) != size:
+            raise place.error(f"a mask needs an entry for each of the {size} cells, but has {len(selection)}")
+        cells = np.flatnonzero(selection)
     else:
         cells = selection
         if len(cells) and cells.max() >= size:

@@ -5,16 +5,19 @@ Brian's abstract code, which all its code generation targets accept.
 """
 
 import math
+import re
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
+import numpy as np
+
 from hhstream.config.places import Place
 from hhstream.errors import needs
-from hhstream.model.diagram import OWN, Diagram, Filter, parameter, state
+from hhstream.model.diagram import Diagram, Filter, parameter, state
 from hhstream.model.expression import (
-    ONE,
-    ZERO,
     Expr,
     call,
     factors_of,
@@ -24,11 +27,12 @@ from hhstream.model.expression import (
     node,
     product,
     rewrite,
+    substitute,
     symbol,
-    terms_of,
     total,
     walk,
 )
+from hhstream.model.linearising import as_filter
 from hhstream.model.methods import make_update
 from hhstream.model.schedule import make_schedule
 from hhstream.model.singularities import remove_singularities
@@ -45,6 +49,11 @@ __all__ = ["modified_tustin"]
 _MOST_OFFSET = 20  # in an exponent; taking out a larger one could overflow float32
 _OURS = {"exp": "exp", "exprel": "exprel", "tanh": "tanh", "Abs": "abs"}
 _RENAMED = {"ceiling": "ceil", "asin": "arcsin", "acos": "arccos", "atan": "arctan", "int_": "int"}
+_VOLTAGE_NAME = re.compile(r"v_?(m|mem|membrane|s|soma|d|dend|dendrite|[0-9])?", re.IGNORECASE)
+_TIME = symbol("input", "t")
+# Each neuron remembers how far its half grid is behind, and up to when that was so. The half grid then
+# takes the right step after a change of dt, in a group that joins late, and after `restore`.
+_LAG, _REACHED = "_tustin_lag", "_tustin_reached"
 _RELATIONS = {"<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
 
 
@@ -56,6 +65,8 @@ def _written(template: str, *args: Expr) -> Expr:
 def _from_sympy(expr: Any, names: dict[str, Expr]) -> Expr:
     if expr.is_Symbol:
         return names.get(expr.name) or parameter(expr.name)
+    if expr in (sympy.oo, -sympy.oo):
+        return _written("inf" if expr > 0 else "(-inf)")
     if expr.is_Number or expr.is_NumberSymbol or expr in (sympy.true, sympy.false):
         return lift(float(bool(expr) if expr.is_Boolean else expr))
     args, name = [_from_sympy(arg, names) for arg in expr.args], type(expr).__name__
@@ -82,28 +93,22 @@ def _from_sympy(expr: Any, names: dict[str, Expr]) -> Expr:
     raise UnsupportedEquationsException(f"modified_tustin cannot translate {expr}.")
 
 
-def _split(expr: Expr, own: Expr) -> tuple[Expr, Expr]:
-    """Return `expr` with OWN where `own` enters linearly, and its slope in OWN.
+def _voltages(derivatives: dict[str, Expr], equations: Any, threshold: str) -> list[str]:
+    """Return the states that have to be on Brian's grid, the main one first, whatever they are called."""
+    compared = set(re.findall(r"\w+", threshold))
 
-    Any `own` that is left, as in v**3 or an instant gate, is read like another state: it gets a predicted
-    half step. So nothing is dropped, and any choice of the linear part is second order.
-    """
-    if expr is own:
-        return OWN, ONE
-    if expr.op == "sum":
-        constant, terms = terms_of(expr)
-        parts = [(_split(term, own), coefficient) for term, coefficient in terms.items()]
-        return total(change * k for (change, _), k in parts) + constant, total(slope * k for (_, slope), k in parts)
-    for factor, power in factors_of(expr)[1].items() if expr.op == "product" else ():
-        change, slope = _split(factor, own) if power == 1 else (factor, ZERO)
-        if slope is not ZERO:
-            return expr / factor * change, expr / factor * slope
-    return expr, ZERO
+    def likeness(name: str) -> tuple[bool, bool, bool, int]:
+        drivers = len(names_in(derivatives[name], "state") - {name})
+        return bool(_VOLTAGE_NAME.fullmatch(name)), name in compared, equations[name].dim == brian2.volt.dim, drivers
+
+    main = max(derivatives, key=likeness)
+    others = [name for name in derivatives if name != main and _VOLTAGE_NAME.fullmatch(name)]
+    return [main, *(name for name in others if equations[name].dim == equations[main].dim)]
 
 
-def _diagram(equations: Any, variables: dict[str, Any]) -> Diagram:
+def _derivatives(equations: Any, variables: dict[str, Any]) -> dict[str, Expr]:
     written = dict(equations.get_substituted_expressions(variables))
-    names = {name: state(name) for name in written} | {"t": symbol("input", "t")}
+    names = {name: state(name) for name in written} | {"t": _TIME}
     for name, variable in variables.items():
         if (
             name in DEFAULT_UNITS
@@ -111,26 +116,57 @@ def _diagram(equations: Any, variables: dict[str, Any]) -> Diagram:
             and getattr(variable, "value", None) == float(DEFAULT_UNITS[name])
         ):
             names[name] = lift(float(DEFAULT_UNITS[name]))
-    voltage = min(written, key=lambda name: (name.lower() not in ("v", "vm"), equations[name].dim != brian2.volt.dim))
-    diagram = Diagram()
-    for name in sorted(written, key=lambda name: name != voltage):
-        derivative = remove_singularities(_from_sympy(str_to_sympy(written[name].code, variables), names))
-        change, slope = _split(derivative, state(name))
+    return {
+        name: remove_singularities(_from_sympy(str_to_sympy(text.code, variables), names))
+        for name, text in written.items()
+    }
+
+
+def _diagram(derivatives: dict[str, Expr], equations: Any, threshold: str) -> Diagram:
+    diagram, voltages = Diagram(), _voltages(derivatives, equations, threshold)
+    for name in dict.fromkeys([*voltages, *derivatives]):
+        change, rate = as_filter(derivatives[name], state(name))
         if "unless refractory" in equations[name].flags:
             change *= _written("int({})", parameter("not_refractory"))
-        kind: Any = "voltage" if name == voltage else "gate" if voltage in names_in(derivative, "state") else "filter"
-        diagram.add(Filter(name, kind, change, -slope, Place.of_argument(name)))
+        follows_a_voltage = names_in(derivatives[name], "state").intersection(voltages)
+        kind: Any = "voltage" if name in voltages else "gate" if follows_a_voltage else "filter"
+        diagram.add(Filter(name, kind, change, rate, Place.of_argument(name)))
     return diagram
+
+
+def _read_on_both_sides(each: Filter) -> Filter:
+    """A step of the half grid straddles t, where a TimedArray jumps. So it takes the mean of its two sides."""
+    if _TIME.value not in each.change.symbols | each.rate.symbols:
+        return each
+    lag, now = parameter(_LAG), parameter("t")
+
+    def mean(expr: Expr) -> Expr:
+        before, after = (substitute(expr, {_TIME.value: now + shift}) for shift in (-lag / 2, DT / 4))
+        return after + (before - after) * lag / (lag + DT / 2)
+
+    return replace(each, change=mean(each.change), rate=mean(each.rate))
+
+
+def _add_bookkeeping(group: Any) -> None:
+    for name in (_LAG, _REACHED):
+        if name in group.variables:
+            continue
+        if isinstance(group, brian2.Synapses):
+            group.variables.add_dynamic_array(name, size=0, dtype=np.float64)
+            group.register_variable(group.variables[name])
+            group.variables[name].resize(len(group.variables["_synaptic_pre"]))
+        else:
+            group.variables.add_array(name, size=len(group), dtype=np.float64)
 
 
 def _text(expr: Expr, args: list[str]) -> str:
     match expr.op:
         case "number":
             return f"({expr.value!r})"
-        case "symbol" if expr is HALF_GRID_DT:  # the half grid begins with a half step
-            return "(dt * (1 - 0.5 * int(t < 0.5 * dt)))"
-        case "symbol" if expr.value.role == "input":  # the middle of the reader's step
-            return "t" if expr.value.tap == "half" else "(t + 0.5 * dt)"
+        case "symbol" if expr is HALF_GRID_DT:
+            return f"({_LAG} + 0.5 * dt)"
+        case "symbol" if expr.value.role == "input":  # the middle of the whole step
+            return "(t + 0.5 * dt)"
         case "symbol":
             return "dt" if expr is DT else expr.value.name
         case "sum":
@@ -144,6 +180,8 @@ def _text(expr: Expr, args: list[str]) -> str:
             return f"({top or '1.0'} / ({bottom}))" if bottom else f"({top})"
         case "hold":
             return args[0]
+        case "max":
+            return "clip({}, {}, inf)".format(*args)
         case "pow":
             return "({} ** {})".format(*args)
     signs = {name: sign for sign, name in _RELATIONS.items()}
@@ -176,25 +214,45 @@ def _with_fewer_calls(expr: Expr) -> Expr:
     return hold(near * hold(series) + hold(1 - near) * hold(exponential - 1) / hold(x + near))
 
 
+def _abstract_code(derivatives: dict[str, Expr], equations: Any, group: Any) -> str:
+    """Write one step for a group. With no group, dt must never change and the run has to start at t = 0."""
+    diagram = _diagram(derivatives, equations, getattr(group, "events", {}).get("spike", ""))
+    schedule = make_schedule(diagram)
+    diagram.filters |= {name: _read_on_both_sides(diagram.filters[name]) for name in schedule.half_grid}
+    stores = make_update(diagram, "modified_tustin", schedule).stores
+    results = rewrite(rewrite(stores.values(), _without_choices), _with_fewer_calls)
+    parts = walk(results)
+    uses = Counter(arg for part in parts for arg in part.args)
+    lines: list[str] = []
+    texts: dict[Expr, str] = {}
+    for part in parts:
+        texts[part] = _text(part, [texts[arg] for arg in part.args])
+        # Brian itself moves what holds no state out of its loop, if it is left in line.
+        if part in results or (part.args and uses[part] > 1 and names_in(part, "state")):
+            lines.append(f"_tustin_{len(lines)} = {texts[part]}")
+            texts[part] = f"_tustin_{len(lines) - 1}"
+    lines += [f"{name} = {texts[result]}" for name, result in zip(stores, results, strict=True)]
+    if schedule.half_grid and group is None:
+        lines.insert(0, f"{_LAG} = 0.5 * dt * int(t > 0.5 * dt)")
+    elif schedule.half_grid:
+        _add_bookkeeping(group)
+        lines.insert(0, f"{_LAG} *= int(t > {_REACHED})")
+        lines += [f"{_LAG} = 0.5 * dt", f"{_REACHED} = t + 0.5 * dt"]
+    return "\n".join(lines)
+
+
 class _ModifiedTustin(StateUpdateMethod):
-    def __call__(self, equations: Any, variables: dict[str, Any] | None = None, method_options: Any = None) -> str:
+    def __call__(
+        self, equations: Any, variables: dict[str, Any] | None = None, method_options: Any = None
+    ) -> str | Callable[[Any], str]:
+        """Brian shares this result between groups with equal equations, and calls it with each one's updater."""
         extract_method_options(method_options, {})
         if equations.is_stochastic:
             raise UnsupportedEquationsException("modified_tustin cannot solve stochastic equations.")
-        diagram = _diagram(equations, variables or {})
-        stores = make_update(diagram, "modified_tustin", make_schedule(diagram)).stores
-        results = rewrite(rewrite(stores.values(), _without_choices), _with_fewer_calls)
-        parts = walk(results)
-        uses = Counter(arg for part in parts for arg in part.args)
-        lines: list[str] = []
-        texts: dict[Expr, str] = {}
-        for part in parts:
-            texts[part] = _text(part, [texts[arg] for arg in part.args])
-            # Brian itself moves what holds no state out of its loop, if it is left in line.
-            if part in results or (part.args and uses[part] > 1 and names_in(part, "state")):
-                lines.append(f"_tustin_{len(lines)} = {texts[part]}")
-                texts[part] = f"_tustin_{len(lines) - 1}"
-        return "\n".join(lines + [f"{name} = {texts[result]}" for name, result in zip(stores, results, strict=True)])
+        derivatives = _derivatives(equations, variables or {})
+        if not any(getattr((variables or {}).get(name), "owner", None) is not None for name in derivatives):
+            return _abstract_code(derivatives, equations, None)
+        return lambda updater: _abstract_code(derivatives, equations, updater.group)
 
 
 modified_tustin = _ModifiedTustin()

@@ -1,5 +1,6 @@
 """A PyNN back end: `import hhstream.pynn as sim`. docs/plugins.md lists what it supports."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from hhstream.errors import needs
@@ -44,6 +45,7 @@ from hhstream.pynn.populations import Assembly, Population, PopulationView  # no
 from hhstream.pynn.projections import Projection
 
 globals().update(UNAVAILABLE)
+Callback = Callable[[float], float]  # from the present time to that of its next call, in ms
 
 
 def setup(timestep: float = DEFAULT_TIMESTEP, min_delay: Any = DEFAULT_MIN_DELAY, **extra_params: Any) -> int:
@@ -65,13 +67,38 @@ def list_standard_models() -> list[str]:
     return [model.__name__ for model in (HH_cond_exp, SpikeSourceArray, SpikeSourcePoisson)]
 
 
-run, run_until = common.build_run(simulator)
+_, _run_until = common.build_run(simulator)
+
+
+def run_until(time_point: float, callbacks: Iterable[Callback] | None = None) -> float:
+    """Simulate up to the step nearest to `time_point` ms. A callback runs at the first step from its wished time."""
+    state = simulator.state
+
+    def on_the_grid(callback: Callback) -> Callback:
+        return lambda now: state.next_step_from(callback(now))
+
+    return _run_until(round(time_point / state.dt) * state.dt, [on_the_grid(each) for each in callbacks or ()])
+
+
+def run(simtime: float, callbacks: Iterable[Callback] | None = None) -> float:
+    """Simulate `simtime` ms more; see `run_until`."""
+    return run_until(simulator.state.t + simtime, callbacks)
+
+
+def get_min_delay() -> float:
+    """Return the limit that `setup` was given, or else the network's shortest delay."""
+    return simulator.state.delay_limits()[0]
+
+
+def get_max_delay() -> float:
+    """Return the limit that `setup` was given, or else the network's longest delay."""
+    return simulator.state.delay_limits()[1]
+
+
 run_for = run
 reset = common.build_reset(simulator)
 initialize = common.initialize
-get_current_time, get_time_step, get_min_delay, get_max_delay, num_processes, rank = common.build_state_queries(
-    simulator
-)
+get_current_time, get_time_step, _, _, num_processes, rank = common.build_state_queries(simulator)
 create = common.build_create(Population)
 connect = common.build_connect(Projection, FixedProbabilityConnector, StaticSynapse)
 set = common.set

@@ -59,9 +59,10 @@ class _Source:
 
     def set_native_parameters(self, parameters: ParameterSpace) -> None:
         parameters.evaluate(simplify=True)
-        self._values.update(
-            {name: value[0] if isinstance(value, np.ndarray) else value for name, value in parameters.items()}
-        )
+        values = {name: value[0] if isinstance(value, np.ndarray) else value for name, value in parameters.items()}
+        if "times" in values and not np.all(np.diff(values["times"].value, prepend=-1e-300) > 0):
+            raise ValueError("the times of a StepCurrentSource must rise, from 0 or later")
+        self._values.update(values)
         simulator.state.session.stale = True
 
     def get_native_parameters(self) -> ParameterSpace:
@@ -129,10 +130,8 @@ class StepCurrentSource(_Source, electrodes.StepCurrentSource):
 
     def waveform(self, stream: Stream) -> tuple[Signal, float, float, float]:
         times, amplitudes = (np.asarray(values.value, float) for values in (self.times, self.amplitudes))
-        if len(times) != len(amplitudes) or np.any(times < 0) or np.any(np.diff(times) <= 0):
-            raise ValueError(
-                "a StepCurrentSource needs one amplitude for each time, and times that rise from 0 or later"
-            )
+        if len(times) != len(amplitudes):
+            raise ValueError("a StepCurrentSource needs one amplitude for each time")
         if not len(times):
             return Signal(), 0.0, 0.0, 0.0
         return Held(amplitudes[:, None], np.append(times, math.inf)), 1.0, times[0], math.inf

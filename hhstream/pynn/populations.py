@@ -71,6 +71,8 @@ class _Cells:
         parameter_space.evaluate(simplify=True)
         for name, value in parameter_space.items():
             values = _as_array(value, self.size)
+            if name == "spike_times" and any(np.any(np.diff(np.ravel(train.value)) < 0) for train in values):
+                raise errors.InvalidParameterValueError("the spike times of each cell must be in rising order")
             whole.values.setdefault(name, values)[cells] = values
         simulator.state.session.stale = True
 
@@ -84,7 +86,7 @@ class _Cells:
                 )
             values = whole.start_values(name).copy() if name in whole.initial_values else np.zeros(whole.size)
             values[cells] = LazyArray(value, shape=(self.size,), dtype=float).evaluate(simplify=False)
-            whole.initial_values[name] = LazyArray(values, shape=(whole.size,))
+            whole.initial_values[name] = LazyArray(simplify(values), shape=(whole.size,))
             simulator.state.session.assigned.append((whole, STATES[name], cells))
         simulator.state.session.stale = True
 
@@ -112,9 +114,13 @@ class Population(_Cells, common.Population):
         self.values: dict[str, Any] = {}
         parameters = copy.copy(self.celltype.native_parameters)
         parameters.shape = (self.size,)
-        self._set_parameters(parameters)
+        try:
+            self._set_parameters(parameters)
+        except errors.InvalidParameterValueError:
+            state.recorders.discard(self.recorder)
+            raise
         state.next_id += self.size
         state.populations.append(self)
 
     def start_values(self, name: str) -> Any:
-        return np.atleast_1d(self.initial_values[name].evaluate(simplify=False))
+        return np.array(np.broadcast_to(self.initial_values[name].evaluate(simplify=False), self.size), float)

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pyNN import common
 from pyNN.parameters import ParameterSpace
 from pyNN.space import Space
 
 from hhstream.pynn import simulator
 from hhstream.pynn.models import StaticSynapse, TsodyksMarkramSynapse
+from hhstream.pynn.translation import Part
 
 _ENDS = ("presynaptic_index", "postsynaptic_index")
 _PLASTICITY = ("U", "tau_rec", "tau_facil")
@@ -85,6 +87,7 @@ class Projection(common.Projection):
         }
         (_for_one_source(connector) if self.pre.size == 1 else connector).connect(self)
         self._columns = {name: np.concatenate(self._pieces.pop(name)) for name in list(self._pieces)}
+        self.resources = np.full(len(self), -1)  # each connection's short-term state in the running network
         simulator.state.projections.append(self)
         simulator.state.session.stale = True
 
@@ -131,26 +134,32 @@ class Projection(common.Projection):
     def _set_initial_value_array(self, variable: str, values: Any) -> None:
         raise NotImplementedError("hhstream's synapses start at rest")
 
-    def parts(self, populations: list[Any]) -> Iterator[tuple[Any, Any, tuple[float, ...], tuple[Any, ...]]]:
-        """Yield a source and a target population, a plasticity rule, and their cells, weights and delays."""
+    @property
+    def delays(self) -> NDArray[np.float64]:
+        return self._columns["delay"]
+
+    def _short_term_columns(self, populations: list[Any], target_ids: NDArray[np.int64]) -> list[NDArray[Any]]:
+        """In PyNN's model, used resources stay active for the time constant of the target's conductance."""
+        if "U" not in self._columns:
+            return []
+        name = "tau_syn_E" if self.receptor_type == "excitatory" else "tau_syn_I"
+        taus = np.concatenate([cells.values.get(name, np.zeros(cells.size)) for cells in populations])
+        return [*(self._columns[name] for name in _PLASTICITY), taus[target_ids], self.resources]
+
+    def parts(self, populations: list[Any]) -> Iterator[Part]:
+        """Yield the connections in groups that join one pair of populations, and adapt alike."""
         firsts = np.array([int(population.first_id) for population in populations])
         ids = [
             side.all_cells.astype(np.int64)[self._columns[name]]
             for side, name in zip((self.pre, self.post), _ENDS, strict=True)
         ]
         keys = [np.searchsorted(firsts, cells, side="right") - 1 for cells in ids]
-        keys += [self._columns[name] for name in _PLASTICITY if name in self._columns]
+        keys += self._short_term_columns(populations, ids[1])
+        if not len(self):
+            return
         order = np.lexsort(keys)
-        for rows in (
-            np.split(order, np.flatnonzero(np.any([np.diff(key[order]) for key in keys], axis=0)) + 1)
-            if len(order)
-            else ()
-        ):
+        for rows in np.split(order, np.flatnonzero(np.any([np.diff(key[order]) for key in keys], axis=0)) + 1):
             source, target, *rule = (key[rows[0]].item() for key in keys)
-            columns = (
-                ids[0][rows] - firsts[source],
-                ids[1][rows] - firsts[target],
-                self._columns["weight"][rows],
-                self._columns["delay"][rows],
-            )
-            yield populations[source], populations[target], tuple(rule), columns
+            cells = ids[0][rows] - firsts[source], ids[1][rows] - firsts[target]
+            values = self._columns["weight"][rows], self.delays[rows]
+            yield Part(populations[source].name, populations[target].name, *cells, *values, rows, tuple(rule[:4]))

@@ -9,7 +9,7 @@ from pyNN import recording
 from hhstream.config.places import Place
 from hhstream.network.recording import Recording, whole_steps
 from hhstream.pynn import simulator
-from hhstream.pynn.translation import pynn_name
+from hhstream.pynn.translation import PYNN_NAMES
 from hhstream.results.batch import Batch
 
 
@@ -44,22 +44,20 @@ class Recorder(recording.Recorder):
         simulator.state.session.stale |= bool(moved)
 
     def take(self, batch: Batch, plan: Recording) -> None:
-        population, dt = self.population, simulator.state.dt
+        population = self.population
         self.clear_flag = False
         if self._spiking is None:
             self._spiking = np.zeros(population.size, bool)
             for ids in (ids for variable, ids in self.recorded.items() if variable.name == "spikes"):
                 self._spiking[np.array(list(ids), np.int64) - population.first_id] = True
         if self._spiking.any():
-            times, cells = batch.spikes.get(population.name) or population.trains.between(
-                batch.first * dt, batch.last * dt
-            )
+            times, cells = batch.spikes.get(population.name) or population.trains.sent(batch.first, batch.last)
             self._spikes.append((times[self._spiking[cells]], cells[self._spiking[cells]] + population.first_id))
         for trace in (found for found in plan.traces if found.population == population.name):
             steps = np.array(trace.frames(batch.first, batch.last), np.int64) * trace.stride - self.first_step
             keep = steps % self.stride == 0
             values = batch.frames[trace.population, trace.variable][keep]
-            self._frames[pynn_name(trace.variable) or ""].append((steps[keep] // self.stride, trace.cells, values))
+            self._frames[PYNN_NAMES[trace.variable]].append((steps[keep], trace.cells, values))
 
     def _get_spiketimes(self, ids: Any, clear: bool = False) -> dict[int, Any]:
         times, cells = map(np.concatenate, zip((np.empty(0), np.empty(0, np.int64)), *self._spikes, strict=True))
@@ -77,10 +75,10 @@ class Recorder(recording.Recorder):
         session, cells = simulator.state.session, np.array(ids, np.int64) - self.population.first_id
         last, beyond = divmod(session.step - self.first_step, self.stride)
         signals = np.full((last + 1, len(cells)), np.nan)
-        for frames, recorded, values in self._frames[variable.name]:
+        for steps, recorded, values in self._frames[variable.name]:
             _, ours, theirs = np.intersect1d(cells, recorded, return_indices=True)
-            place = np.ix_(frames, ours)
-            signals[place] = np.nan_to_num(signals[place]) + values[:, theirs]
+            kept = np.flatnonzero(steps % self.stride == 0)  # they may date from another sampling interval
+            signals[np.ix_(steps[kept] // self.stride, ours)] = values[np.ix_(kept, theirs)]
         if not beyond:
             signals[-1] = session.present(self.population, variable.name)[cells]
         return signals, None

@@ -25,7 +25,10 @@ class Session:
         old = self.stepper if self.step else None
         saved = dict(checkpoint.save(old, [])) if old else {"step": self.step}
         self.close()
-        config, network = translation.build(self.script, old.plan.network if old else None)
+        config, network, ancestors = translation.build(self.script, old.plan.network if old else None)
+        for (source, name), ancestor in ancestors.items():
+            if (key := f"plasticity/{source}/{ancestor}") in saved:
+                saved[f"plasticity/{source}/{name}"] = saved[key]
         recording = translation.recording(self.script, network)
         stepper = Stepper(network, config.run, recording, least_slots=old.plan.slots if old else None)
         fresh = {(found.name, key): stepper.state.rows[found.name][key].copy() for found, key, _ in self.assigned}
@@ -47,8 +50,8 @@ class Session:
     def present(self, population: Any, variable: str) -> Any:
         """Return a variable of every cell at the present step, which no frame holds yet."""
         rows = self.stepper.state.rows.get(population.name, {}) if self.stepper else {}
-        parts = [row[: population.size] for key, row in rows.items() if translation.pynn_name(key) == variable]
-        return sum(parts) if parts else np.full(population.size, np.nan)
+        key = translation.STATES[variable]
+        return rows[key][: population.size] if key in rows else np.full(population.size, np.nan)
 
     def close(self) -> None:
         if self.stepper:

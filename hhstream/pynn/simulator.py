@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from pyNN import common
 
 from hhstream.config.loading import load_config
@@ -25,6 +26,7 @@ class State(common.control.BaseState):
             dt if min_delay == "auto" else min_delay,
             options.get("max_delay", "auto"),
         )
+        self._min_delay_is_given = min_delay != "auto"
         self.run_settings: dict[str, Any] = {
             key: options[key] for key in ("method", "precision", "backend", "threads") if key in options
         }
@@ -39,6 +41,15 @@ class State(common.control.BaseState):
     @property
     def t(self) -> float:
         return round(self.session.step * self.dt, 12)
+
+    def next_step_from(self, time: float) -> float:
+        """Return the time of the first step that is at or after `time`, and still to come."""
+        return max(np.ceil(time / self.dt - 1e-6), self.session.step + 1) * self.dt
+
+    def delay_limits(self) -> tuple[float, float]:
+        delays = np.concatenate([np.empty(0), *(projection.delays for projection in self.projections)])
+        least = self.min_delay if self._min_delay_is_given or not len(delays) else float(delays.min())
+        return least, float(delays.max(initial=least)) if self.max_delay == "auto" else self.max_delay
 
     def run_until(self, stop: float) -> None:
         self.running = True

@@ -1,15 +1,20 @@
 """From a PyNN script's objects to our network."""
 
+import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hhstream.config.loading import Config, load_config
+from hhstream.config.cell_schema import ShortTerm
+from hhstream.config.document import from_python
+from hhstream.config.loading import Config, load_config, validate
 from hhstream.network.build import build_network
 from hhstream.network.parts import Network, Pathway, SpikeSource, Trains, extent
+from hhstream.network.quadrature import in_steps
 from hhstream.network.randomness import Stream
 from hhstream.network.recording import Recording, TraceSpec
 from hhstream.network.rows import sort_into_rows
@@ -25,13 +30,23 @@ _PARAMETERS = {
 _PARAMETERS |= {"v_offset": "vt", "e_rev_Na": "na.reversal", "e_rev_K": "k.reversal", "e_rev_leak": "leak.reversal"}
 STATES = {"v": "v", "m": "na.m", "h": "na.h", "n": "k.n", "gsyn_exc": "excitatory.g", "gsyn_inh": "inhibitory.g"}
 _THRESHOLD = -40.0  # mV, as in PyNN's Brian2 back end
+PYNN_NAMES = {ours: name for name, ours in STATES.items()}
+_RESOURCE_NUMBERS = itertools.count()
+_RECEPTORS = ("excitatory", "inhibitory")
 _MOST_PLASTIC_RULES = 16
 
 
-def pynn_name(state: str) -> str | None:
-    """Each plasticity rule has a conductance of its own, such as "excitatory 0.5 100 0.g", and they add up."""
-    plain = f"{state.partition(' ')[0]}.g" if state.endswith(".g") and " " in state else state
-    return next((name for name, ours in STATES.items() if ours == plain), None)
+class Part(NamedTuple):
+    """Connections of one projection between two populations."""
+
+    source: str
+    target: str
+    sources: NDArray[np.int64]
+    targets: NDArray[np.int64]
+    weights: NDArray[np.float64]
+    delays: NDArray[np.float64]
+    rows: NDArray[np.int64]  # their places in the projection
+    short_term: tuple[float, ...]  # use, depression, facilitation and inactivation; empty if they are static
 
 
 def _same(values: Any) -> Any:
@@ -70,12 +85,22 @@ class _Late:
     def density(self) -> float:
         return self.trains.density
 
+    def _shifted(self, times: NDArray[np.float64], cells: NDArray[np.int64]) -> NDArray[np.float64]:
+        new = (np.abs(times - self.edge) < 1e-7 * self.dt) & ~np.isin(cells, self.delivered)
+        return times + self.dt * np.where(new, 1 + 1e-6, 1)
+
     def between(self, start: float, stop: float) -> Spikes:
         times, cells = self.trains.between(start - self.dt, stop - self.dt)
-        new = (np.abs(times - self.edge) < 1e-7 * self.dt) & ~np.isin(cells, self.delivered)
-        times = times + self.dt * np.where(new, 1 + 1e-6, 1)
+        times = self._shifted(times, cells)
         order = np.argsort(times, kind="stable")
         return times[order], cells[order]
+
+    def sent(self, first: int, last: int) -> Spikes:
+        """Return, at their own times, the spikes that the engine delivers from step `first` up to step `last`."""
+        times, cells = self.trains.between((first - 1) * self.dt, (last + 1) * self.dt)
+        late = in_steps(self._shifted(times, cells), self.dt)
+        keep = (late > first + 1) & (late <= last + 1)
+        return times[keep], cells[keep]
 
 
 def _trains(population: Any, stream: Stream) -> Trains:
@@ -87,35 +112,14 @@ def _trains(population: Any, stream: Stream) -> Trains:
     return GivenTrains(np.concatenate(times), np.repeat(np.arange(population.size), [len(train) for train in times]))
 
 
-def _bundles(script: Any) -> tuple[dict[tuple[str, str], list[Any]], dict[str, Any]]:
-    """Group all connections by source population and synapse type, and describe those types."""
-    bundles, synapses = defaultdict(list), dict.fromkeys(("excitatory", "inhibitory"))
-    for projection in script.projections:
-        for source, target, rule, columns in projection.parts(script.populations):
-            name = " ".join([projection.receptor_type, *map(repr, rule)])
-            synapses[name] = rule and dict(zip(("use", "depression", "facilitation"), rule, strict=True))
-            bundles[source.name, name].append((target.name, *columns))
-            if len(synapses) > 2 + _MOST_PLASTIC_RULES:
-                raise NotImplementedError(
-                    f"hhstream takes at most {_MOST_PLASTIC_RULES} different sets of U, tau_rec and tau_facil"
-                )
-    return bundles, {
-        name: {"kind": "exponential", "tau": 1, "reversal": 0, "short_term": rule or None}
-        for name, rule in synapses.items()
-    }
-
-
-def _cells(population: Any, synapses: list[str]) -> dict[str, Any]:
+def _cells(population: Any) -> dict[str, Any]:
     parameters = {ours: _same(population.values[name]) for name, ours in _PARAMETERS.items()}
-    for synapse in synapses:
-        side = "E" if synapse.startswith("excitatory") else "I"
+    for synapse, side in zip(_RECEPTORS, "EI", strict=True):
         parameters |= {
             f"{synapse}.{key}": _same(population.values[f"{name}_{side}"])
             for key, name in [("tau", "tau_syn"), ("reversal", "e_rev")]
         }
-    initial = {f"{synapse}.g": 0.0 for synapse in synapses} | {
-        ours: _same(population.start_values(name)) for name, ours in STATES.items()
-    }
+    initial = {ours: _same(population.start_values(name)) for name, ours in STATES.items()}
     return {
         "size": population.size,
         "cell": "traub_miles",
@@ -125,9 +129,9 @@ def _cells(population: Any, synapses: list[str]) -> dict[str, Any]:
     }
 
 
-def _pathway(network: Network, source: str, synapse: str, parts: list[Any], dt: float) -> Pathway:
-    receptors = network.receptors(synapse)
-    columns = [(sources, targets + receptors[name].start, *rest) for name, sources, targets, *rest in parts]
+def _pathway(network: Network, synapse: str, parts: list[Part], resources: str, dt: float) -> Pathway:
+    receptors, source = network.receptors(synapse), parts[0].source
+    columns = [(part.sources, part.targets + receptors[part.target].start, part.weights, part.delays) for part in parts]
     sources, targets, weights, delays = map(np.concatenate, zip(*columns, strict=True))
     if not (np.all(np.isfinite(weights)) and np.all((delays >= dt * (1 - 1e-9)) & np.isfinite(delays))):
         from pyNN.errors import ConnectionError
@@ -138,23 +142,47 @@ def _pathway(network: Network, source: str, synapse: str, parts: list[Any], dt: 
     own = [x[order] for x in values if np.ndim(x)]
     shape = (network.sizes[source], extent(receptors))
     starts, packed, own = sort_into_rows(iter([[sources[order], targets[order], *own]]), shape, len(order), len(own))
-    kind = next(found for found in network.populations[parts[0][0]].incoming if found.name == synapse)
-    return Pathway(source, kind, starts, packed, *(own.pop(0) if np.ndim(x) else x for x in values))
+    kind = next(found for found in network.populations[parts[0].target].incoming if found.name == synapse)
+    weight, delay = (own.pop(0) if np.ndim(x) else x for x in values)
+    rule = dict(zip(("use", "depression", "facilitation", "inactivation"), parts[0].short_term, strict=False))
+    short_term = validate(ShortTerm, from_python(rule, "TsodyksMarkramSynapse")) if rule else None
+    return Pathway(source, kind, starts, packed, weight, delay, short_term, resources)
 
 
-def build(script: Any, previous: Network | None) -> tuple[Config, Network]:
+Ancestors = dict[tuple[str, str], str]  # by source and Pathway.resources: whose short-term state it takes over
+
+
+def _connect(script: Any, network: Network) -> Ancestors:
+    """Static connections share a pathway where they can. Plastic ones keep to their projection, and to their past."""
+    static, ancestors, rules, labels = defaultdict(list), {}, set(), []
+    for projection in script.projections:
+        for part in projection.parts(script.populations):
+            if not part.short_term:
+                static[part.source, projection.receptor_type].append(part)
+                continue
+            rules.add((projection.receptor_type, *part.short_term[:3]))
+            if len(rules) > _MOST_PLASTIC_RULES:
+                raise NotImplementedError(
+                    f"hhstream takes at most {_MOST_PLASTIC_RULES} different sets of U, tau_rec and tau_facil"
+                )
+            number = next(_RESOURCE_NUMBERS)
+            ancestors[part.source, str(number)] = str(projection.resources[part.rows[0]])
+            labels.append((projection, part.rows, number))
+            network.pathways.append(_pathway(network, projection.receptor_type, [part], str(number), script.dt))
+    network.pathways += [_pathway(network, synapse, parts, "", script.dt) for (_, synapse), parts in static.items()]
+    for projection, rows, number in labels:
+        projection.resources[rows] = number
+    return ancestors
+
+
+def build(script: Any, previous: Network | None) -> tuple[Config, Network, Ancestors]:
     """Cells go through a config like any user's. Connections and currents are arrays already, and join after."""
-    bundles, synapses = _bundles(script)
+    synapses = {name: {"kind": "exponential", "tau": 1, "reversal": 0} for name in _RECEPTORS}
     populations: dict[str, Any] = {"none": {"spike_times": []}}
     inputs = []
     for population in script.populations:
         if population.celltype.injectable:
-            used = {
-                synapse for (_, synapse), parts in bundles.items() if any(part[0] == population.name for part in parts)
-            }
-            populations[population.name] = _cells(
-                population, [name for name in synapses if name in used or " " not in name]
-            )
+            populations[population.name] = _cells(population)
             if population.values["i_offset"].any() or any(
                 source.cells_in(population).size for source in script.currents
             ):
@@ -174,12 +202,9 @@ def build(script: Any, previous: Network | None) -> tuple[Config, Network]:
             continue
         old, near = previous and previous.sources.get(name), 1e-7 * script.dt
         delivered: Any = old.trains.between(script.t + script.dt - near, script.t + script.dt + near)[1] if old else []
-        population.trains = _trains(population, stream)
-        network.sources[name] = SpikeSource(
-            name, population.size, _Late(population.trains, script.dt, script.t, delivered)
-        )
-    network.pathways = [_pathway(network, *key, parts, script.dt) for key, parts in bundles.items()]
-    return config, network
+        population.trains = _Late(_trains(population, stream), script.dt, script.t, delivered)
+        network.sources[name] = SpikeSource(name, population.size, population.trains)
+    return config, network, _connect(script, network)
 
 
 def recording(script: Any, network: Network) -> Recording:
@@ -190,9 +215,7 @@ def recording(script: Any, network: Network) -> Recording:
             cells = np.array(sorted(ids), np.int64) - population.first_id
             if variable.name == "spikes":
                 spikes.append(population.name)
-            stride = math.gcd(recorder.stride, recorder.first_step)
-            states = [
-                key for key in network.populations[population.name].diagram.filters if pynn_name(key) == variable.name
-            ]
-            traces += [TraceSpec(population.name, key, cells, stride, "") for key in states]
+            else:
+                stride = math.gcd(recorder.stride, recorder.first_step)
+                traces.append(TraceSpec(population.name, STATES[variable.name], cells, stride, ""))
     return Recording(tuple(spikes), tuple(traces), "float64")

@@ -5,6 +5,7 @@ from urllib.parse import unquote
 FORMAT_VERSION = 1
 ROOT = "hhstream"
 CHECKPOINT = "hhstream/checkpoint"
+SONATA_MAGIC, SONATA_VERSION = 0x0A7A, (0, 1)
 SORTING = {"none": 0, "by_id": 1, "by_time": 2}
 
 

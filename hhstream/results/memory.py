@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hhstream.network.quadrature import time_of
 from hhstream.results.batch import Batch, Description
 from hhstream.results.result import Result
 from hhstream.results.stores import SpikeStore, TraceStore
@@ -36,7 +37,7 @@ def collect(description: Description, first: int, last: int, batches: Iterable[B
             traces[key].data[filled[key] : filled[key] + len(values)] = values
             filled[key] += len(values)
     stores = {name: SpikeStore(*_joined(parts)) for name, parts in spikes.items()}
-    return Result(description.sizes, first * dt, last * dt, description.config, True, stores, traces)
+    return Result(description.sizes, time_of(first, dt), time_of(last, dt), description.config, True, stores, traces)
 
 
 def excerpt(result: Result, cells: int = 16) -> Result:

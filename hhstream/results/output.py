@@ -6,8 +6,8 @@ is unfinished, that file shows the earlier pieces through virtual datasets; the 
 into one file and removes the folder.
 """
 
-import os
 import shutil
+import sys
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,34 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from hhstream.errors import InputError, SimulationError
-from hhstream.results import layout
+from hhstream.results import files, layout
 from hhstream.results.batch import Batch, Description
 from hhstream.results.reader import open_hdf5
 from hhstream.results.writer import ResultWriter
 
 _SMALL = 32e6  # bytes; up to here, copying the pieces is quicker than a user can notice
-
-
-def _lock(path: Path) -> Any:
-    """Take a lock that the system drops when this process ends, however it ends."""
-    file = path.open("a")
-    try:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        if not os.path.samestat(os.fstat(file.fileno()), path.stat()):  # its last holder just removed it
-            raise BlockingIOError
-    except (BlockingIOError, FileNotFoundError):
-        file.close()
-        raise BlockingIOError from None
-    except (ImportError, OSError):  # no locks here; runs still cannot mix, as each piece has its own name
-        pass
-    return file
-
-
-def _flush(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 class Output:
@@ -59,7 +37,7 @@ class Output:
         self._parts: list[Path] = []
         try:
             self.folder.mkdir(exist_ok=True)
-            self._lock = _lock(self.folder / "lock")
+            self._lock = files.Lock(self.folder / "lock")
         except BlockingIOError:
             raise InputError(
                 f"{path}: another run is writing this output. Wait for it, or choose another with -o"
@@ -90,6 +68,8 @@ class Output:
                 return [result.parent / part for part in file[layout.ROOT]["parts"].asstr()]
         part = self._new_name(".h5")
         try:
+            if sys.platform == "win32":  # where a second name could not be removed while the result is open
+                raise OSError
             part.hardlink_to(result)
         except OSError:
             shutil.copyfile(result, part)
@@ -102,17 +82,26 @@ class Output:
         except (OSError, RuntimeError) as error:
             if isinstance(error, SimulationError):
                 raise
-            reason = (
-                os.strerror(error.errno)
-                if isinstance(error, OSError) and error.errno
-                else str(error).split("(")[0].strip()
-            )
-            kept = (
-                f" Everything up to the last checkpoint is in {self.target}; continue with --resume."
-                if self._parts
-                else ""
-            )
-            raise SimulationError(f"cannot write {self.path}: {reason}. Is the disk full?{kept}") from None
+            message = f"cannot write {self.path}: {files.cause_of(error)}."
+            if self._parts:
+                message += f" Everything up to the last checkpoint is in {self.target}; continue with --resume."
+            raise SimulationError(message) from None
+
+    def _put_in_place(self, written: Path, target: Path, *, complete: bool) -> None:
+        """Rename a finished file. If that fails, keep it under any name that works, and say which."""
+        try:
+            files.replace(written, target)
+        except OSError as error:
+            kept = written
+            for spare in (self.aside, self._new_name(".kept")):  # later runs clear away other names
+                with suppress(OSError):
+                    kept = written.replace(spare)
+                    break
+            what = "The finished run" if complete else "The run so far"
+            advice = "Run again with --resume" if kept == self.aside else f"Move it to {target}"
+            raise SimulationError(
+                f"cannot write {target}: {files.cause_of(error)}. {what} is safe in {kept}. {advice}"
+            ) from None
 
     def start(self, description: Description, steps: int, *, continuing: bool) -> None:
         self.description, self.steps = description, steps
@@ -137,7 +126,7 @@ class Output:
             if parts:
                 piece = self._writer()
                 piece.finish(steps, complete=False)
-                _flush(piece.path)
+                files.flush_to_disk(piece.path)
                 parts, self._piece = [*parts, piece.path.rename(piece.path.with_suffix(".h5"))], None
                 whole = complete or sum(part.stat().st_size for part in parts) < _SMALL
                 if whole:
@@ -147,13 +136,13 @@ class Output:
             writer, target = self._writer(), self.path if complete else self.target
             writer.finish(steps, complete=complete, checkpoint=checkpoint)
             if target.exists() or not complete:
-                _flush(writer.path)
-            writer.path.replace(target)
+                files.flush_to_disk(writer.path)
             self._piece = None
-            if complete:
-                self.aside.unlink(missing_ok=True)
-            for part in list(self.folder.glob("*.h5")) if complete else parts if whole else ():
-                part.unlink()
+            self._put_in_place(writer.path, target, complete=complete)
+            spent = [self.aside, *self.folder.glob("*.h5")] if complete else parts if whole else []
+            for part in spent:
+                with suppress(OSError):  # the result is in place, so a leftover is no reason to fail
+                    part.unlink()
             self._parts = [] if complete else self._keep(target) if whole else parts
         return target
 
@@ -165,6 +154,6 @@ class Output:
             for part in self._parts:
                 if any(file.exists() and file.samefile(part) for file in (self.path, self.aside)):
                     part.unlink()
-            (self.folder / "lock").unlink()
+        self._lock.release()
+        with suppress(OSError):
             self.folder.rmdir()
-        self._lock.close()

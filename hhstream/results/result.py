@@ -5,14 +5,14 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hhstream.config import units
 from hhstream.config.document import from_python
-from hhstream.config.fields import read_selection
+from hhstream.config.loading import validate_selection
 from hhstream.config.places import Place
 from hhstream.errors import InputError, needs, suggest
 from hhstream.network.values import select_cells
@@ -26,7 +26,7 @@ def time_in_ms(time: TimeLike, name: str, default: float = math.nan) -> float:
     if time is None and not math.isnan(default):
         return default
     with Place.of_argument(name).blame():
-        return units.parse_quantity(time.item() if isinstance(time, np.generic) else time).to(units.MS)
+        return units.parse_quantity(from_python(time, name).data).to(units.MS)
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,6 +73,14 @@ class Trace:
         )
 
 
+@dataclass(frozen=True)
+class Guesses:
+    """What another tool's file does not record, so that it was inferred from the spikes."""
+
+    duration: bool = False
+    sizes: tuple[str, ...] = ()  # the names of those populations
+
+
 @dataclass(repr=False, eq=False)
 class Result:
     """Spikes and traces from `start` up to `stop` ms. From a file, only what is asked for is read.
@@ -90,7 +98,13 @@ class Result:
     _traces: dict[tuple[str, str], TraceStore]
     path: Path | None = None
     _close: Callable[[], None] | None = None
+    _guesses: Guesses = field(default_factory=Guesses)
+    _reopen: Callable[[], "Result"] | None = field(default=None, init=False)
     _closed: bool = field(default=False, init=False)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        """A result in a file is pickled as the way to open that file again."""
+        return (self._reopen, ()) if self._reopen else super().__reduce_ex__(protocol)
 
     @property
     def recorded_spikes(self) -> list[str]:
@@ -127,9 +141,11 @@ class Result:
         size, place = self.populations[population], Place.of_argument("cells")
         if isinstance(cells, slice):
             return np.arange(size)[cells]
-        written = from_python([cells] if isinstance(cells, int | np.integer) else cells, "cells").data
-        with place.blame():
-            return select_cells(read_selection(written), size, population, place)
+        if isinstance(cells, int | np.integer):
+            cells = [cells]
+        if isinstance(cells, Iterable) and not isinstance(cells, str | np.ndarray):
+            cells = list(cells)
+        return select_cells(validate_selection(from_python(cells, "cells").data, place), size, population, place)
 
     def spikes(
         self, population: str, *, start: TimeLike = None, stop: TimeLike = None, cells: CellsLike = None
@@ -159,8 +175,7 @@ class Result:
         if chosen is not None:
             if len(missing := np.setdiff1d(chosen, store.cells)):
                 raise InputError(f"'{variable}' was not recorded from cell {missing[0]} of '{population}'")
-            order = np.argsort(store.cells, kind="stable")
-            columns = order[np.searchsorted(store.cells[order], chosen)]
+            columns = store.columns_of(chosen)
         values, row = np.empty((len(frames), len(columns)), store.data.dtype), 0
         for block in store.blocks(frames, None if chosen is None else columns):
             values[row : row + len(block)] = block
@@ -190,7 +205,11 @@ class Result:
         notes += ["incomplete"] * (not self.complete) + ["closed"] * self._closed
         rows: list[tuple[str, ...]] = []
         for name, size in self.populations.items() if not self._closed else ():
-            traces = [f"{key[1]} ({len(store.cells):,} cells)" for key, store in self._traces.items() if key[0] == name]
+            traces = [
+                f"{key[1]} ({len(store.first_columns):,} cells)"
+                for key, store in self._traces.items()
+                if key[0] == name
+            ]
             spikes = f"{len(self._spikes[name]):,} spikes" if name in self._spikes else "no spikes recorded"
             rows.append((name, f"{size:,} cells", spikes, ", ".join(traces) or "no traces"))
         return f"hhstream.Result: {', '.join(notes)}", rows

@@ -4,6 +4,7 @@ import bisect
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ class SpikeStore:
     times: Any
     cells: Any
     ms_per_unit: float = 1.0
+    ids: NDArray[np.int64] | None = None  # where cells are renumbered: the file's id of each, rising
 
     def __len__(self) -> int:
         return len(self.times)
@@ -39,18 +41,36 @@ class SpikeStore:
         places = self.between(start, stop)
         for at in places[:: BLOCK_VALUES // 2]:
             part = slice(at, min(at + BLOCK_VALUES // 2, places.stop))
-            yield np.asarray(self.times[part], float) * self.ms_per_unit, self.cells[part].astype(np.int64)
+            cells = self.cells[part].astype(np.int64)
+            if self.ids is not None:
+                cells = np.searchsorted(self.ids, cells)
+            yield np.asarray(self.times[part], float) * self.ms_per_unit, cells
 
 
 @dataclass(frozen=True)
 class TraceStore:
-    """Frame k of `data` [frames, cells] is at the time start + k × every, in ms."""
+    """Frame k of `data` [frames, columns] is at the time start + k × every, in ms.
+
+    `cells` has the cell of each column. In a compartment report a cell has several.
+    """
 
     data: Any
     cells: NDArray[np.int64]
     start: float
     every: float
     unit: str
+
+    @cached_property
+    def first_columns(self) -> NDArray[np.int64]:
+        """The first column of each cell, which stands for it. By SONATA's custom that is the soma."""
+        return np.sort(np.unique(self.cells, return_index=True)[1])
+
+    def columns_of(self, cells: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return every column of these cells, in the order of the cells."""
+        order = np.argsort(self.cells, kind="stable")
+        firsts = np.searchsorted(self.cells[order], cells)
+        counts = np.searchsorted(self.cells[order], cells, side="right") - firsts
+        return order[np.repeat(firsts + counts - np.cumsum(counts), counts) + np.arange(counts.sum())]
 
     def frames(self, start: float = -math.inf, stop: float = math.inf) -> range:
         """Return the frames from `start` up to `stop`. One that lies on a bound but for rounding is on it."""

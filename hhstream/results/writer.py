@@ -10,6 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hhstream.config.hdf5 import open_for_reading
+from hhstream.network.quadrature import time_of
 from hhstream.results import layout
 from hhstream.results.batch import Batch, Description
 from hhstream.results.stores import BLOCK_VALUES
@@ -91,7 +93,7 @@ class ResultWriter:
 
     def copy_from(self, parts: list[Path]) -> None:
         for part in parts:
-            with h5py.File(part, "r", locking=False) as source:
+            with open_for_reading(part) as source:
                 for name, (_, shape, _, _) in self._growing.items():
                     dataset, rows = source[name], max(1, BLOCK_VALUES // max(1, math.prod(shape)))
                     for at in range(0, len(dataset), rows):
@@ -101,7 +103,7 @@ class ResultWriter:
         """Show the parts through virtual datasets, for a file that will stand in `folder`."""
         lengths = defaultdict(list)
         for part in parts:
-            with h5py.File(part, "r", locking=False) as source:
+            with open_for_reading(part) as source:
                 for name in self._growing:
                     lengths[name].append(len(source[name]))
         links = [part.relative_to(folder).as_posix() for part in parts]
@@ -143,7 +145,8 @@ class ResultWriter:
         self._describe_reports()
         root = file.require_group(layout.ROOT)
         root.attrs.update(format_version=layout.FORMAT_VERSION, package_version=__version__, complete=complete)
-        root.attrs.update(duration_ms=steps * description.dt)
+        root.attrs.update(duration_ms=time_of(steps, description.dt))
+        file.attrs.update(magic=np.uint32(layout.SONATA_MAGIC), version=np.array(layout.SONATA_VERSION, np.uint32))
         root["config"] = description.config_text
         root["population_names"] = list(description.sizes)
         root["population_sizes"] = np.array(list(description.sizes.values()), np.uint64)

@@ -1,7 +1,6 @@
 import csv
 import json
 import os
-import pty
 import subprocess
 import sys
 
@@ -77,7 +76,7 @@ def test_errors_go_to_standard_error_with_their_status(arguments, status, messag
 
 
 def test_a_terminal_gets_a_progress_bar(tmp_path):
-    ours, theirs = pty.openpty()
+    ours, theirs = pytest.importorskip("pty").openpty()
     words = [sys.executable, "-m", "hhstream", "run", ROOT / "configs/cobahh.yaml"]
     process = subprocess.Popen(
         words, cwd=tmp_path, stderr=theirs, stdout=subprocess.DEVNULL, env=os.environ | {"TERM": "xterm"}

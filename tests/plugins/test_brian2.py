@@ -115,3 +115,84 @@ def test_unless_refractory_holds_a_variable_for_all_who_read_it():
 def test_stochastic_equations_are_declined():
     with pytest.raises(UnsupportedEquationsException, match="stochastic"):
         modified_tustin(brian2.Equations("dv/dt = -v/ms + xi/sqrt(ms) : 1"))
+
+
+OSCILLATOR = "dv/dt = -w/ms : 1\ndw/dt = v/ms : 1"  # from v = 1, v is cos(t)
+
+
+def oscillator(step):
+    group = brian2.NeuronGroup(1, OSCILLATOR, method="modified_tustin", clock=brian2.Clock(step * ms))
+    group.v = 1
+    return group
+
+
+def after_a_change_of_dt(step):
+    network = brian2.Network(group := oscillator(4 * step))
+    network.run(0.8 * ms)
+    group.clock.dt = step * ms
+    network.run(1.2 * ms)
+    return group
+
+
+def added_late(step):
+    network = brian2.Network(oscillator(step))
+    network.run(1 * ms)
+    network.add(group := oscillator(step))
+    network.run(2 * ms)
+    return group
+
+
+def restored(step):
+    network = brian2.Network(group := oscillator(step))
+    network.store()
+    network.run(1 * ms)
+    network.restore()
+    network.run(2 * ms)
+    return group
+
+
+@pytest.mark.parametrize("history", [after_a_change_of_dt, added_late, restored])
+def test_second_order_whatever_came_before(history):
+    steps = [0.05, 0.025]
+    assert order(steps, [abs(history(step).v[0] - np.cos(2)) for step in steps]) == pytest.approx(2, abs=0.1)
+
+
+def test_synapses_can_have_a_half_grid():
+    group = brian2.NeuronGroup(2, "", dt=0.01 * ms)
+    equations = OSCILLATOR.replace(": 1", ": 1 (clock-driven)")
+    synapses = brian2.Synapses(group, group, equations, method="modified_tustin", dt=0.01 * ms)
+    synapses.connect()
+    synapses.v = 1
+    brian2.Network(group, synapses).run(2 * ms)
+    np.testing.assert_allclose(synapses.v[:], [np.cos(2)] * 4, atol=1e-4)
+
+
+def test_a_timed_array_reaches_the_half_grid_on_time():
+    equations = "dv/dt = (w - v)/ms : 1\ndw/dt = (drive(t) - w - v)/ms : 1"
+    names = {"drive": brian2.TimedArray([0.0, 1.0, 1.0], dt=1 * ms)}
+    solution = solve(lambda t, y: [y[1] - y[0], (t > 1) - y[1] - y[0]], [0, 0], 3, breaks=[1])
+    steps = [0.05, 0.025]
+    runs = [record(equations, {}, 3, step, namespace=names) for step in steps]
+    assert order(steps, [np.abs(v - solution(times)[0]).max() for times, v in runs]) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["V_m", "u", "v_soma"])
+def test_the_voltage_is_on_brians_grid_under_any_name(name):
+    equations = f"dge/dt = -ge/ms : volt\nd{name}/dt = (ge - {name})/ms : volt"
+    group = brian2.NeuronGroup(1, equations, method="modified_tustin", dt=0.1 * ms)
+    group.ge = 1 * mV
+    brian2.Network(group).run(0.3 * ms)
+    assert getattr(group, name)[0] / mV == pytest.approx(0.3 * np.exp(-0.3), abs=2e-3)
+
+
+def test_an_infinite_bound():
+    times, v = record("dv/dt = -clip(v, 0, inf)/ms - clip(v, -inf, 0)/ms : 1", {"v": 1}, 1, 0.05)
+    np.testing.assert_allclose(v, np.exp(-times), atol=1e-3)
+
+
+@pytest.mark.parametrize("quadratic", ["0.04*v**2 + 5*v + 150", "0.04*(v + 75)*(v + 50)"])
+def test_a_quadratic_cell_fires_as_with_a_fine_rk4(quadratic):
+    equations = f"dv/dt = ({quadratic} - u)/ms : 1\ndu/dt = (0.004*v - 0.02*u)/ms : 1"
+    options = {"threshold": "v > 30", "reset": "v = -65; u += 8"}
+    runs = [record(equations, {"v": -65, "u": -13}, 80, *how, **options)[1] for how in [(0.5,), (0.05, "rk4")]]
+    assert [np.sum(v[1:] == -65) for v in runs] == [3, 3]

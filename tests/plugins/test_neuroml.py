@@ -88,7 +88,7 @@ def test_poisson_input_and_sources(edited):
     ("name", "old", "new", "message"),
     [
         ("circuit", "</morphology>", '<segment id="1"/></morphology>', ":7: <segment 1>: .*one compartment"),
-        ("circuit", "<gapJunction", '<izhikevichCell id="z"/><gapJunction', ":28: <izhikevichCell z>"),
+        ("circuit", "<gapJunction", "<blockingPlasticSynapse", ":28: <blockingPlasticSynapse "),
         ("circuit", "channelDensityNernst", "channelDensityGHK", ":13: <channelDensityGHK cal>"),
         ("circuit", "</network>", '<continuousProjection id="x"/></network>', ":53: <continuousProjection x>"),
         ("circuit", "channels.nml", "https://example.org/c.nml", ":2: .*not a local file"),
@@ -116,3 +116,64 @@ def test_published_models_fire_when_their_maintainers_expect():
         settings["spike"] = {"threshold": 0}
         result = hhstream.run({"network": network, "run": {"duration": expected["duration"], "dt": 0.005}})
         np.testing.assert_allclose(result.spikes(population).times, expected["spikes"], rtol=0.0035)
+
+
+BALL = """<neuroml id="m"><ionChannelPassive id="ohmic" conductance="10pS"/>{parts}
+<cell id="ball"><morphology id="shape">
+<segment id="0"><proximal x="0" y="0" z="0" diameter="20"/><distal x="0" y="0" z="0" diameter="20"/></segment>
+</morphology><biophysicalProperties id="bio"><membraneProperties>
+<channelDensity id="x" ionChannel="{channel}" condDensity="1 mS_per_cm2" erev="-70mV" ion="ca"/>
+<specificCapacitance value="1 uF_per_cm2"/><initMembPotential value="-30mV"/></membraneProperties>
+<intracellularProperties>{species}</intracellularProperties></biophysicalProperties></cell>
+<network id="net"><population id="p" component="ball" size="1"/>{uses}</network></neuroml>"""
+
+
+@pytest.fixture
+def ball(tmp_path):
+    """Import a cell with one channel, and return a variable over its first 3 ms."""
+
+    def trace(parts, variable="v", channel="ohmic", species="", uses=""):
+        (tmp_path / "m.nml").write_text(BALL.format(parts=parts, channel=channel, species=species, uses=uses))
+        record = {"traces": [{"population": "p", "variables": [variable], "every": 1}]}
+        config = {"network": import_network(tmp_path / "m.nml"), "run": {"duration": 3}, "record": record}
+        return hhstream.run(config).trace("p", variable).values[:, 0]
+
+    return trace
+
+
+def relaxing(open_share):
+    return pytest.approx(-70 + 40 * np.exp(-open_share * np.arange(3)), abs=0.01)
+
+
+def test_a_pool_stops_at_zero(ball):
+    pool = '<fixedFactorConcentrationModel id="pool" ion="ca" restingConc="0mM" decayConstant="20ms" '
+    species = '<species id="ca" concentrationModel="pool" initialConcentration="1e-4mM" initialExtConcentration="2mM"/>'
+    assert ball(pool + 'rho="8 mol_per_m_per_A_per_s"/>', "ca", species=species) == pytest.approx([1e-4, 0, 0])
+
+
+def test_inherited_parameters_and_calcium_with_no_species(ball):
+    parts = """<ComponentType name="base" extends="baseVoltageConcDepVariable"><Parameter name="level"/>
+    <Constant name="half" value="0.5"/></ComponentType><ComponentType name="derived" extends="base">
+    <Dynamics><DerivedVariable name="x" exposure="x" value="half * level + caConc"/></Dynamics></ComponentType>
+    <ionChannelHH id="c"><gateHHInstantaneous id="g" instances="1"><steadyState type="derived" level="0.6"/>
+    </gateHHInstantaneous></ionChannelHH>"""
+    assert ball(parts, channel="c") == relaxing(0.3)
+
+
+def test_a_custom_gate_opens_as_its_fcond_says(ball):
+    parts = """<ComponentType name="own" extends="gate"><Dynamics><DerivedVariable name="q" exposure="q" value="0.5"/>
+    <DerivedVariable name="f" exposure="fcond" value="0.1 + q^instances"/></Dynamics></ComponentType>
+    <ionChannelHH id="c"><gate id="g" type="own" instances="2"/></ionChannelHH>"""
+    assert ball(parts, channel="c") == relaxing(0.35)
+
+
+def test_a_synapse_may_share_the_id_of_a_density(ball):
+    parts = '<expOneSynapse id="x" gbase="1nS" erev="0mV" tauDecay="2ms"/><spikeArray id="a"><spike time="0ms"/>'
+    uses = '<population id="s" component="a" size="1"/><synapticConnection from="s[0]" to="p[0]" synapse="x"/>'
+    conductance = ball(parts + "</spikeArray>", "x_synapse.g", uses=uses)
+    assert conductance[1] == pytest.approx(100 / (400 * np.pi) * np.exp(-0.5), rel=1e-3)
+
+
+def test_what_nothing_uses_is_left_out_with_a_note(ball):
+    with pytest.warns(hhstream.HHStreamWarning, match="<izhikevichCell z>: .*nothing uses it"):
+        assert ball('<izhikevichCell id="z"/>') == relaxing(1)

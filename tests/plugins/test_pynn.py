@@ -2,6 +2,7 @@ import importlib
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 pytest.importorskip("pyNN")
 
@@ -88,7 +89,7 @@ def test_static_and_plastic_synapses_add_up():
         cue, cell, sim.OneToOneConnector(), sim.TsodyksMarkramSynapse(weight=1.0, delay=2.0, U=0.5, tau_rec=20.0)
     )
     sim.run(15.0)
-    second = 0.5 * (1 - 0.5 * np.exp(-0.5))
+    second = 0.5 * (1 - 0.5)  # what the first spike used stays active as long as the conductance does
     np.testing.assert_allclose(
         signal(cell, "gsyn_exc").magnitude[[0, 2, 21, 102, 150], 0], np.cumsum([0, 0.1, 0.5, 0.1, second]), atol=1e-6
     )
@@ -186,3 +187,88 @@ def test_connectors_get_and_set():
 def test_other_models_are_not_available(name):
     with pytest.raises(NotImplementedError, match=f"The {name} model is not available"):
         getattr(sim, name)()
+
+
+def depressing(tau_syn):
+    sim.setup(timestep=0.1)
+    cue, cells = (
+        sim.Population(1, sim.SpikeSourceArray(spike_times=10.0 * np.arange(1, 11))),
+        passive(2, tau_syn_E=tau_syn),
+    )
+    synapse = sim.TsodyksMarkramSynapse(weight=1.0, delay=1.0, U=0.5, tau_rec=50.0)
+    return cue, cells, lambda targets: sim.Projection(cue, targets, sim.AllToAllConnector(), synapse)
+
+
+def active_resources(tau_syn, uses):
+    """The three-state model of Tsodyks, Uziel and Markram (2000), 1 ms after the last of some spikes 10 ms apart."""
+    flow, pools = expm(10 * np.array([[-1 / tau_syn, 0], [1 / tau_syn, -1 / 50]])), np.zeros(2)
+    for use in uses:
+        pools = flow @ pools
+        pools[0] += use * (1 - pools.sum())
+    return pools[0] * np.exp(-1 / tau_syn)
+
+
+def test_depression_has_three_states():
+    _, cells, connect = depressing([10.0, 50.0])
+    connect(cells)
+    sim.run(102.0)
+    expected = [active_resources(tau, [0.5] * 10) for tau in (10, 50)]
+    np.testing.assert_allclose(signal(cells, "gsyn_exc").magnitude[-1], expected, rtol=1e-4)
+
+
+def test_a_changed_projection_keeps_its_resources_and_a_new_one_has_its_own():
+    _, cells, connect = depressing(10.0)
+    old = connect(cells[:1])
+    sim.run(55.0)
+    old.set(U=0.2)
+    connect(cells[1:])
+    sim.run(47.0)
+    expected = [active_resources(10, uses) for uses in ([0.5] * 5 + [0.2] * 5, [0.5] * 5)]
+    np.testing.assert_allclose(signal(cells, "gsyn_exc").magnitude[-1], expected, rtol=1e-4)
+
+
+def test_callbacks_off_the_grid():
+    sim.setup(timestep=0.1)
+    passive()
+    calls = []
+
+    def every_third(now):
+        calls.append(now)
+        assert len(calls) < 10
+        return (now // 0.33 + 1) * 0.33
+
+    assert sim.run(1.03, callbacks=[every_third]) == 1 and calls == [0, 0.4, 0.7, 1]
+
+
+def test_a_source_records_the_spikes_that_it_delivers():
+    sim.setup(timestep=0.1)
+    cue, cell = sim.Population(1, sim.SpikeSourceArray(spike_times=[0.0, 10.0])), passive(tau_syn_E=1e12)
+    sim.Projection(cue, cell, sim.AllToAllConnector(), sim.StaticSynapse(weight=1.0, delay=0.7))
+    cue.record("spikes")
+    sim.run(10.0)
+    cue.set(spike_times=[15.0])
+    sim.run(10.0)
+    assert trains(cue) == [[0, 10, 15]] and signal(cell, "gsyn_exc").magnitude[-1, 0] == pytest.approx(3)
+    assert (sim.get_min_delay(), sim.get_max_delay()) == (0.7, 0.7)
+
+
+@pytest.mark.parametrize(("before", "after"), [(1.0, 0.1), (0.1, 1.0)])
+def test_a_new_sampling_interval_keeps_old_samples_at_their_times(before, after):
+    sim.setup(timestep=0.1)
+    cell = sim.Population(1, sim.HH_cond_exp(gbar_Na=0, gbar_K=0, g_leak=0, cm=1, i_offset=1), initial_values={"v": 0})
+    for interval in (before, after):
+        cell.record(None)
+        cell.record("v", sampling_interval=interval)
+        sim.run(10.0)
+    v = signal(cell)
+    assert np.nanmax(np.abs(v.magnitude[:, 0] - v.times.magnitude)) < 1e-9
+
+
+def test_times_out_of_order_are_errors_and_one_initial_value_is_a_number():
+    sim.setup()
+    assert np.ndim(sim.Population(3, sim.HH_cond_exp()).initial_values["v"].evaluate(simplify=True)) == 0
+    with pytest.raises(sim.errors.InvalidParameterValueError):
+        sim.Population(1, sim.SpikeSourceArray(spike_times=[3.0, 1.0]))
+    with pytest.raises(ValueError, match="must rise"):
+        sim.StepCurrentSource(times=[2.0, 1.0], amplitudes=[1.0, 0.0])
+    assert sim.run(1.0) == 1

@@ -1,6 +1,5 @@
 import multiprocessing
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -14,6 +13,8 @@ from support import BUSY_RECORD, assert_identical, axons, busy_network, command,
 import hhstream
 from hhstream.codegen import cache
 from hhstream.results import output
+
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limits or permissions")
 
 
 def loaded(path):
@@ -64,8 +65,9 @@ def test_a_run_killed_at_twenty_random_moments_resumes_to_the_same_bits(tmp_path
     """Checkpoints take most of this run's time, so many of the kills land inside one."""
     expected = contents(hhstream.run(write_config(tmp_path, 18, checkpoint_every=6)))
     rng, path, kills = np.random.default_rng(0), tmp_path / "out.h5", 0
-    starter = multiprocessing.get_context("forkserver")  # which imports once, and not for each victim
-    starter.set_forkserver_preload(["hhstream.engine.runner", "hhstream.engine.cpu.backend"])
+    starter = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
+    if os.name == "posix":  # import once, and not for each victim
+        starter.set_forkserver_preload(["hhstream.engine.runner", "hhstream.engine.cpu.backend"])
     began = time.monotonic()
     hhstream.run(tmp_path / "c.yaml", tmp_path / "timed.h5").close()
     latest = time.monotonic() - began  # so the kills reach to the end of the run, on a machine of any speed
@@ -77,8 +79,8 @@ def test_a_run_killed_at_twenty_random_moments_resumes_to_the_same_bits(tmp_path
         time.sleep(rng.uniform(0, latest))
         process.kill()
         process.join()
-        assert process.exitcode in (0, -signal.SIGKILL)
-        kills += process.exitcode == -signal.SIGKILL
+        assert process.exitcode <= 0  # it ended, or was killed
+        kills += process.exitcode < 0
         latest *= 1 if process.exitcode else 0.8
         if path.exists():  # whatever is there must be whole, and the start of the true result
             for key, values in loaded(path).items():
@@ -88,13 +90,21 @@ def test_a_run_killed_at_twenty_random_moments_resumes_to_the_same_bits(tmp_path
         path.unlink()
 
 
+def test_a_second_run_cannot_have_the_same_output(tmp_path):
+    write_config(tmp_path, 1)
+    first = output.Output(tmp_path / "out.h5", force=False, resume=False)
+    second = command("run", "c.yaml", "-o", "out.h5", "--force", cwd=tmp_path)
+    first.close()
+    assert second.returncode == 2 and "another run is writing" in second.stderr
+    assert os.listdir(tmp_path) == ["c.yaml"]
+
+
+@needs_posix
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_a_readable_result_that_resumes(number, tmp_path):
     config = write_config(tmp_path, "100 s")
     process = start(tmp_path)
     assert wait_for_writing(tmp_path, lambda: process.poll() is None), process.communicate()
-    second = command("run", "c.yaml", "-o", "out.h5", "--force", cwd=tmp_path)
-    assert second.returncode == 2 and "another run is writing" in second.stderr
     process.send_signal(number)
     assert "--resume" in process.communicate(timeout=60)[1] and process.returncode == 128 + number
     with hhstream.load(tmp_path / "out.h5") as result:
@@ -104,6 +114,7 @@ def test_a_signal_leaves_a_readable_result_that_resumes(number, tmp_path):
         assert_identical(contents(result), contents(hhstream.run(config, overrides=longer)))
 
 
+@needs_posix
 def test_an_existing_result_survives_until_its_replacement_is_complete(tmp_path):
     config, path = write_config(tmp_path, "100 s"), tmp_path / "out.h5"
     with hhstream.run(config, path, overrides={"run.duration": 5, "run.seed": 7}) as notebook:
@@ -123,7 +134,10 @@ def test_an_existing_result_survives_until_its_replacement_is_complete(tmp_path)
     assert sorted(os.listdir(tmp_path)) == ["c.yaml", "out.h5"]
 
 
+@needs_posix
 def test_a_full_disk_loses_only_what_came_after_the_last_checkpoint(tmp_path):
+    import resource
+
     config = write_config(tmp_path, 200, checkpoint_every=20)
     expected = contents(hhstream.run(config))
 
@@ -184,6 +198,7 @@ def test_what_cannot_be_written_or_held_is_refused_up_front(tmp_path):
     assert not os.listdir(tmp_path)
 
 
+@needs_posix
 def test_a_damaged_or_shared_cache_costs_only_a_compile(tmp_path, monkeypatch):
     builds = []
 

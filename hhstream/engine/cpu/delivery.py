@@ -59,14 +59,14 @@ def delivery_tasks(
         fields |= {"ring": ring, "slots": ring.shape[0], "receptors": ring.shape[1]}
         kind, more = (jobs.Post, inboxes[synapse].post_fields()) if synapse in inboxes else (jobs.Deliver, {})
         for form, pathways in groupby((p for p in plan.network.pathways if p.synapse.name == synapse), _row_format):
-            senders: dict[int, list[tuple[Log, jobs.Route]]] = defaultdict(list)
+            senders: dict[int, list[tuple[Log, jobs.Route, str]]] = defaultdict(list)
             for pathway in pathways:
                 for thread, route in _routes(plan, pathway, tiles):
-                    senders[thread] += [(log, route) for log in logs[pathway.source]]
+                    senders[thread] += [(log, route, pathway.resources) for log in logs[pathway.source]]
             for thread, found in senders.items():
-                table = np.array([(0, 0, 0, route.address) for _, route in found], np.int64)
-                for (log, _), entry in zip(found, table, strict=True):
-                    log.keep_current(entry[:3], synapse)
+                table = np.array([(0, 0, 0, route.address) for _, route, _ in found], np.int64)
+                for (log, _, resources), entry in zip(found, table, strict=True):
+                    log.keep_current(entry[:3], resources)
                 job = kind(plan.run.precision, form, senders=table, sender_count=len(table), **fields, **more)
                 tasks[thread].append(Task(job.function, job.address, (job, found)))
     return tasks

@@ -96,6 +96,7 @@ class Plasticity(Job, routine="plasticity"):
     use: Float
     depression: Float  # in steps
     facilitation: Float
+    inactivation: Float
 
 
 class RowFormat(NamedTuple):
@@ -205,7 +206,7 @@ class AddNoise(_Random, routine="noise"):
     process: Singles  # the state, with unit variance
     mean: Reals
     sd: Reals
-    decay: Singles
+    leak: Singles
     kick: Singles
     out: Reals
     slope_out: Reals  # may be null

@@ -20,11 +20,12 @@ class Log:
         self.job = jobs.SpikeLog(precision, ends=self.ends)
         self.plasticity: dict[str, Job] = {}
         for pathway in plan.network.pathways:
-            if pathway.source == population and (rule := pathway.synapse.spec.short_term):
-                self.plasticity[pathway.synapse.name] = jobs.Plasticity(
+            if pathway.source == population and (rule := pathway.short_term):
+                self.plasticity[pathway.resources] = jobs.Plasticity(
                     precision,
                     log=self.job.address,
-                    state=state.plasticity[population, pathway.synapse.name],
+                    state=state.plasticity[population, pathway.resources],
+                    inactivation=rule.inactivation / plan.dt,
                     use=rule.use,
                     depression=rule.depression / plan.dt,
                     facilitation=rule.facilitation / plan.dt,

@@ -57,13 +57,13 @@ FUNCTION float random_normal(i64 key, i64 tick, i64 cell) {
 
 // `times` holds the input's start and stop, and then where each step of the chunk begins, in parts of a tick.
 FUNCTION void add_noise(i64 key, i64 cell, const i64* times, int offset, float* process, real mean, real sd,
-                        float decay, float kick, real& current, real& slope) {
+                        float leak, float kick, real& current, real& slope) {
     const i64 begin = times[2 + offset], end = times[3 + offset], last = least(end, times[1]);
     for (i64 left = greatest(begin, times[0]), right; left < last; left = right) {
         const i64 tick = left >> TICK_BITS;
         right = least(last, (tick + 1) << TICK_BITS);
         if (left == times[0]) *process = random_normal(key, tick, cell);
-        else if (left == tick << TICK_BITS) *process = decay * *process + kick * random_normal(key, tick, cell);
+        else if (left == tick << TICK_BITS) *process += leak * *process + kick * random_normal(key, tick, cell);
         const real part = (mean + sd * real(*process)) * (real(right - left) / real(end - begin));
         current += part;
         slope += part * (real(3 * ((left - begin) + (right - end))) / real(end - begin));
@@ -134,18 +134,24 @@ FUNCTION void fault(int code, int offset, i64 cell, u64* report, i64* clock) {
 
 // The thread of a cell's first spike in the epoch takes all that cell's spikes in turn.
 FUNCTION void adapt(const i64* clock, Log log, real* state, i64* last, real* efficacies, real rest_use,
-                    real depression, real facilitation) {
+                    real depression, real facilitation, real inactivation) {
     for (i64 head = log.bounds[0] + thread_index(); head < log.bounds[1]; head += (i64)gridDim.x * blockDim.x) {
         if (log.entries[4 * head + 2] >= log.bounds[0]) continue;
         for (i64 entry = head; entry >= 0 && entry < log.bounds[1]; entry = log.entries[4 * entry + 3]) {
             const i64 cell = log.entries[4 * entry];
             const i64 now = fixed_time(clock[FIRST] + log.entries[4 * entry + 1], log.fractions[entry]);
             const real since = real(now - last[cell]) / real(1 << TIME_BITS);
-            real use = facilitation > 0 ? state[2 * cell] * exp(-since / facilitation) : real(0);
-            const real left = 1 - (depression > 0 ? (1 - state[2 * cell + 1]) * exp(-since / depression) : real(0));
+            real* own = state + 3 * cell;
+            real use = facilitation > 0 ? own[0] * exp(-since / facilitation) : real(0), active = 0;
+            real left = 1 - (depression > 0 ? (1 - own[1]) * exp(-since / depression) : real(0));
+            if (own[2] > 0 && inactivation > 0 && depression > 0) {
+                const real recovered = since / depression, faded = since / inactivation, gap = faded - recovered;
+                active = own[2] * exp(-faded);
+                left -= recovered * (fabs(gap) < real(1e-3) ? active * (1 + gap / 2) : (own[2] * exp(-recovered) - active) / gap);
+            }
             use += rest_use * (1 - use);
             efficacies[entry] = use * left;
-            state[2 * cell] = use, state[2 * cell + 1] = (1 - use) * left, last[cell] = now;
+            own[0] = use, own[1] = (1 - use) * left, own[2] = active + use * left, last[cell] = now;
         }
     }
 }

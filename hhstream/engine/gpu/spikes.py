@@ -45,7 +45,7 @@ class Log:
         self.population, self.number, self.bounds = population, number, bounds
         self.entries, self.fractions = Buffer(np.int32, size=4 * capacity), Buffer(plan.real, size=capacity)
         self.pathways = [found for found in plan.network.pathways if found.source == population]
-        plastic = [found.synapse.name for found in self.pathways if found.synapse.spec.short_term]
+        plastic = [found.resources for found in self.pathways if found.short_term]
         self.efficacies = {name: Buffer(plan.real, size=capacity) for name in plastic}
 
     def argument(self, launch: Launch) -> str:
@@ -77,7 +77,7 @@ class Delivery:
         self.plan, self.state, self.clock = plan, state, clock
         self.rings = {name: Ring(plan, state, name) for name in state.rings}
         self.plastic = {
-            key: (Buffer(plan.real, size=2 * len(values)), Buffer(np.int64, size=len(values)))
+            key: (Buffer(plan.real, size=3 * len(values)), Buffer(np.int64, size=len(values)))
             for key, values in state.plasticity.items()
         }
         self._arrays: dict[int, dict[str, Buffer | None]] = {}
@@ -91,13 +91,16 @@ class Delivery:
 
     def launches(self, log: Log) -> list[Launch]:
         plan, size, launches = self.plan, self.plan.network.sizes[log.population], []
-        rules = {found.synapse.name: rule for found in log.pathways if (rule := found.synapse.spec.short_term)}
+        rules = {found.resources: rule for found in log.pathways if (rule := found.short_term)}
         for name, rule in rules.items():
             launches.append(launch := Launch(plan.run.precision, min(size, 8192)))
             state, last = self.plastic[log.population, name]
             arrays = launch.each(state=state, last=last, efficacies=log.efficacies[name])
             numbers = launch.each(
-                use=rule.use, depression=rule.depression / plan.dt, facilitation=rule.facilitation / plan.dt
+                use=rule.use,
+                depression=rule.depression / plan.dt,
+                facilitation=rule.facilitation / plan.dt,
+                inactivation=rule.inactivation / plan.dt,
             )
             launch.lines.append(
                 f"adapt({launch.take('clock', self.clock)}, {log.argument(launch)}, {arrays}, {numbers});"
@@ -105,7 +108,7 @@ class Delivery:
         for pathway in log.pathways:
             ring, block = self.rings[pathway.synapse.name], 32 if len(pathway.targets) <= 48 * size else 128
             launches.append(launch := Launch(plan.run.precision, block * min(-(-size // 32), _MOST_BLOCKS), block))
-            arrays = launch.each(efficacies=log.efficacies.get(pathway.synapse.name), **self._connections(pathway))
+            arrays = launch.each(efficacies=log.efficacies.get(pathway.resources), **self._connections(pathway))
             weight = (1.0 if np.ndim(pathway.weight) else pathway.weight) / ring.quantum
             numbers = launch.each(
                 weight=weight, delay=0.0 if np.ndim(pathway.delay) else plan.delay_in_steps(pathway), per_ms=1 / plan.dt
@@ -125,7 +128,7 @@ class Delivery:
         for name, ring in self.rings.items():
             device.write(ring.buffer, np.round(self.state.rings[name] / ring.quantum))
         for key, (state, last) in self.plastic.items():
-            device.write(state, self.state.plasticity[key][:, :2])
+            device.write(state, self.state.plasticity[key][:, [0, 1, 3]])
             device.write(last, fixed_times(self.state.plasticity[key][:, 2]))
 
     def download(self, device: Device) -> None:
@@ -134,5 +137,5 @@ class Delivery:
             host[:] = device.read(ring.buffer, host.size).reshape(host.shape) * ring.quantum
         for key, (state, last) in self.plastic.items():
             values = self.state.plasticity[key]
-            values[:, :2] = device.read(state, 2 * len(values)).reshape(-1, 2)
+            values[:, [0, 1, 3]] = device.read(state, 3 * len(values)).reshape(-1, 3)
             values[:, 2] = step_times(device.read(last, len(values)))

@@ -81,7 +81,7 @@ class _CellWriter:
     def channel(self, density: Element) -> dict[str, Any]:
         channel = density.target("ionChannel", self.known)
         context = {"v": "v", "vShift": number_text(density.number("vShift", "mV", channel.number("vShift", "mV", 0.0)))}
-        context |= {"caConc": "ca"} if self.species else {}
+        context |= {"caConc": "ca" if self.species else "0"}
         context |= {} if self.temperature is None else {"temperature": number_text(self.temperature)}
         gates = self.gates.gates(channel, identifier(density), context)
         if density.tag == "channelPopulation":
@@ -113,6 +113,7 @@ class _CellWriter:
         return {
             "tau": f"{number_text(tau)} ms",
             "input": f"{rest} - {number_text(gain * tau)} * ({currents})" if currents else rest,
+            "min": 0,
         }
 
     def write(self) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -67,7 +67,7 @@ class GateWriter:
         part.only()
         standard = re.fullmatch("HH(Exp|Sigmoid|ExpLinear)(Rate|Variable)", part["type"])
         if part["type"] in self.types:
-            exposed = lems.instantiate(self.types[part["type"]], part, context, self.definer(prefix))
+            exposed = lems.instantiate(lems.lineage(part["type"], self.types), part, context, self.definer(prefix))
             if _EXPOSURES[part.tag] not in exposed:
                 raise self.types[part["type"]].error(f"a {part.tag} must expose '{_EXPOSURES[part.tag]}'")
             return exposed[_EXPOSURES[part.tag]]
@@ -97,7 +97,7 @@ class GateWriter:
         power = gate.number("instances")
         written: dict[str, Any] = {} if power == 1 else {"power": int(power) if power.is_integer() else power}
         if kind in self.types:
-            return written | {"instant": True, "steady": self._custom_gate(self.types[kind], gate, prefix, names)}
+            return self._custom_gate(kind, gate, prefix, names, written)
         if kind == "gateHHInstantaneous":
             return written | {"instant": True, "steady": parts["inf"]}
         if kind == "gateHHrates":
@@ -108,15 +108,16 @@ class GateWriter:
         tau = parts.get("tau", f"1 / {both}") + f" / {number_text(scale)}" * (scale != 1)
         return written | {"steady": parts.get("inf", f"{parts.get('alpha')} / {both}"), "tau": tau}
 
-    def _custom_gate(self, component: Element, gate: Element, prefix: str, names: Mapping[str, str]) -> str:
-        """A gate type with no state of its own is an instant gate."""
-        exposed = lems.instantiate(component, gate, names, self.definer(prefix))
-        opening = [
-            re.sub(r"\s", "", x.attributes.get("value", "")) for x in lems.members(component)[1] if x["name"] == "fcond"
-        ]
-        if "q" not in exposed or opening not in ([], ["q^instances"]):
-            raise component.refuse("a custom gate must derive q, and open as q^instances")
-        return exposed["q"]
+    def _custom_gate(
+        self, kind: str, gate: Element, prefix: str, names: Mapping[str, str], power: dict[str, Any]
+    ) -> dict[str, Any]:
+        """A gate type with no state of its own is an instant gate. Its fcond, if it has one, is its open share."""
+        exposed = lems.instantiate(lems.lineage(kind, self.types), gate, names, self.definer(prefix))
+        if "fcond" in exposed:
+            return {"instant": True, "steady": exposed["fcond"]}
+        if "q" not in exposed:
+            raise self.types[kind].refuse("a custom gate must derive q or fcond")
+        return power | {"instant": True, "steady": exposed["q"]}
 
     def gates(self, channel: Element, name: str, context: Mapping[str, str]) -> dict[str, Any]:
         if channel.tag not in CHANNELS or channel.attributes.get("type", CHANNELS[0]) not in CHANNELS:

@@ -79,34 +79,46 @@ def _conditional(variable: Element, names: Mapping[str, str]) -> str:
     return result
 
 
-def members(component: Element) -> tuple[list[Element], list[Element]]:
-    """Return a type's constants and its derived variables. Anything with a state of its own is refused."""
-    component.only(
-        "Constant", "Parameter", "DerivedParameter", "Requirement", "Exposure", "Child", "Children", "Dynamics"
-    )
-    derived = [
-        found
-        for part in component.all("Dynamics")
-        for found in part.only("DerivedVariable", "ConditionalDerivedVariable")
-    ]
-    return component.all("Constant"), component.all("DerivedParameter") + derived
+def lineage(name: str, types: Mapping[str, Element]) -> list[Element]:
+    """Return a type and those of the model's own that it extends, the oldest first."""
+    chain: list[Element] = []
+    while name in types:
+        if types[name] in chain:
+            raise types[name].error("it extends itself")
+        chain.insert(0, types[name])
+        name = types[name].attributes.get("extends", "")
+    return chain
+
+
+def _members(chain: list[Element]) -> tuple[list[Element], list[Element]]:
+    """Return a type's constants and its derived variables. Anything with a state of its own is refused.
+
+    A type inherits every member, but <Dynamics> only as a whole, if it has none itself.
+    """
+    members = ("Constant", "Parameter", "DerivedParameter", "Fixed", "Requirement", "Exposure", "Child", "Children")
+    for component in chain:
+        component.only(*members, "Dynamics")
+    dynamics = next((component.all("Dynamics") for component in reversed(chain) if component.all("Dynamics")), [])
+    derived = [part for component in chain for part in component.all("DerivedParameter")]
+    derived += [part for block in dynamics for part in block.only("DerivedVariable", "ConditionalDerivedVariable")]
+    return [part for component in chain for part in component.all("Constant")], derived
 
 
 def instantiate(
-    component: Element, use: Element, context: Mapping[str, str], define: Callable[[str, str], str]
+    chain: list[Element], use: Element, context: Mapping[str, str], define: Callable[[str, str], str]
 ) -> dict[str, str]:
-    """Define the variables of `component` for one `use` of it, and return our name for each exposure.
+    """Define the variables of a type (its `lineage`) for one `use` of it, and return our name for each exposure.
 
     `context` gives our text for what the type may require or select. `define(hint, formula)` adds a
     definition, and returns its name; an empty formula reserves the name.
     """
-    constants, derived = members(component)
+    constants, derived = _members(chain)
     names = dict(context) | {found["name"]: number_text(found.number("value", None)) for found in constants}
     inherited = [key for key in ("rate", "midpoint", "scale", "tau", "instances") if key in use.attributes]
-    names |= {
-        key: number_text(use.number(key, None))
-        for key in [*inherited, *(found["name"] for found in component.all("Parameter"))]
-    }
+    fixed = {part["parameter"]: part.number("value", None) for component in chain for part in component.all("Fixed")}
+    declared = [part["name"] for component in chain for part in component.all("Parameter")]
+    names |= {key: number_text(use.number(key, None)) for key in [*inherited, *declared] if key not in fixed}
+    names |= {key: number_text(value) for key, value in fixed.items()}
     names |= {variable["name"]: define(variable["name"], "") for variable in derived}
     for variable in derived:
         if "select" not in variable.attributes:

@@ -2,16 +2,15 @@
 
 import os
 import re
-import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 from hhstream.config.document import from_python
 from hhstream.config.loading import load_config
-from hhstream.errors import InputError
+from hhstream.errors import InputError, collected_warnings, warn
 from hhstream.network.build import build_network
-from hhstream.plugins.neuroml import lems, stimuli
+from hhstream.plugins.neuroml import stimuli
 from hhstream.plugins.neuroml.cells import POOLS, convert_cell
 from hhstream.plugins.neuroml.channels import CHANNELS
 from hhstream.plugins.neuroml.elements import Element, number_text, read_model
@@ -42,21 +41,22 @@ class _NetworkWriter:
     def __init__(self, path: Path) -> None:
         self.known: dict[str, Element] = {}
         self.types: dict[str, Element] = {}
-        networks = []
+        networks, self.unsupported = [], []
         for element in read_model(path):
             if element.tag == "network":
                 networks.append(element)
             elif element.tag == "ComponentType":
-                lems.members(element)
                 self.types[element["name"]] = element
-            elif element.tag not in _COMPONENTS:
-                raise element.refuse()
-            elif self.known.setdefault(element["id"], element) is not element:
+            elif "id" in element.attributes and self.known.setdefault(element["id"], element) is not element:
                 raise element.error(f"this id is also used at {self.known[element['id']].where}")
+            elif element.tag not in _COMPONENTS:  # whatever uses it is refused
+                self.unsupported.append(element)
         if len(networks) > 1:
             raise networks[1].refuse("a model can have only one network")
         cells = [element for element in self.known.values() if element.tag == "cell"]
         if not networks and not cells:
+            if self.unsupported:
+                raise self.unsupported[0].refuse()
             raise InputError(f"{path}: this holds no cell and no network. Import the file that includes it")
         alone = [
             Element("population", {"id": cell["id"], "component": cell["id"], "size": "1"}, cell.where)
@@ -64,7 +64,15 @@ class _NetworkWriter:
         ]
         self.network = networks[0] if networks else Element("network", {}, str(path), alone)
         temperature = self.network.number("temperature", "degC") if "temperature" in self.network.attributes else None
-        self.cells = {cell["id"]: convert_cell(cell, self.known, self.types, temperature) for cell in cells}
+        used = {population.attributes.get("component") for population in self.network.all("population")}
+        self.cells = {}
+        for cell in cells:
+            try:
+                self.cells[cell["id"]] = convert_cell(cell, self.known, self.types, temperature)
+            except InputError:
+                if cell["id"] in used:
+                    raise
+                self.unsupported.append(cell)
         self.populations: dict[str, Element] = {}
         self.indices: dict[str, Any] = {}  # by population: the ids of its instances, in order
 
@@ -81,7 +89,7 @@ class _NetworkWriter:
         if component.tag in stimuli.SOURCES:
             return stimuli.convert_source(component, int(size))
         if component.tag != "cell":
-            raise element.refuse(f"its component is a <{component.tag}>, and not a cell")
+            raise element.refuse(f"its component is the <{component.tag}> at {component.where}, which is not supported")
         return {"size": int(size), "cell": component["id"], **self.cells[component["id"]][1]}
 
     def cell(self, element: Element, attribute: str, population: str | None = None) -> tuple[str, int]:
@@ -159,6 +167,19 @@ class _NetworkWriter:
             for written in stimuli.convert_input(source, weight, self.known)
         ]
 
+    def rename_synapses(self, sections: dict[str, Any]) -> None:
+        """NeuroML lets a synapse share its id with a channel density. Our variables need the two apart."""
+        taken = {name for cell, _ in self.cells.values() for name in cell["channels"]}
+        uses = sections["projections"] + [entry["poisson"] for entry in sections["inputs"] if "poisson" in entry]
+        for old in taken & sections["synapses"].keys():
+            new = f"{old}_synapse"
+            while new in taken or new in sections["synapses"]:
+                new += "_"
+            sections["synapses"] = {new if name == old else name: each for name, each in sections["synapses"].items()}
+            for use in uses:
+                if use["synapse"] == old:
+                    use["synapse"] = new
+
     def write(self) -> dict[str, Any]:
         self.network.only(
             "population", *_CONNECTIONS, "synapticConnection", "synapticConnectionWD", "explicitInput", "inputList"
@@ -172,12 +193,15 @@ class _NetworkWriter:
             "projections": self.projections(),
             "inputs": self.inputs(),
         }
+        self.rename_synapses(sections)
+        for element in self.unsupported:
+            warn(str(element.error("hhstream cannot import this, but nothing uses it, so it is left out")))
         return {key: section for key, section in sections.items() if section or key == "populations"}
 
 
 def import_network(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the network of a NeuroML 2 file, checked and ready for a config's `network` key."""
     network = _NetworkWriter(Path(path)).write()
-    with warnings.catch_warnings(action="ignore"):
+    with collected_warnings():
         build_network(load_config(from_python({"network": network, "run": {"duration": 0}}, f"{path}, as imported")))
     return network

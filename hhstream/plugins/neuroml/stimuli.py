@@ -27,7 +27,7 @@ def convert_synapse(synapse: Element) -> dict[str, Any]:
 
 def strength(synapse: Element, weight: float) -> str:
     if synapse.tag not in _SYNAPSES:
-        raise synapse.error("this is used as a synapse, but is not one")
+        raise synapse.refuse("hhstream cannot import this as a synapse")
     _, _, name, unit = _SYNAPSES[synapse.tag]
     return f"{number_text(weight * synapse.number(name, unit))} {unit}"
 
@@ -35,7 +35,7 @@ def strength(synapse: Element, weight: float) -> str:
 def convert_input(source: Element, weight: float, known: dict[str, Element]) -> list[dict[str, Any]]:
     """Return our inputs for one of NeuroML's, without their targets."""
     if source.tag not in INPUTS:
-        raise source.error("this is used as an input, but is not one")
+        raise source.refuse("hhstream cannot import this as an input")
     source.only()
     window: dict[str, Any] = {}
     if source.tag != "poissonFiringSynapse":

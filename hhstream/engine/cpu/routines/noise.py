@@ -24,7 +24,7 @@ def define(real: Any) -> Any:
     @helper
     def add(job: AddNoise, step: int, overlap: Overlap, words: Any, first: int, stop: int) -> None:
         process, out, slope_out, mask = job.process, job.out, job.slope_out, job.index_mask
-        mean, sd, decay, kick = job.mean, job.sd, job.decay, job.kick
+        mean, sd, leak, kick = job.mean, job.sd, job.leak, job.kick
         begin, end, left, right = overlap
         starts = left == job.start  # then the process begins in its stationary state
         moved = stop if _moves(job, overlap) else first
@@ -34,7 +34,8 @@ def define(real: Any) -> Any:
         for cell in range(first, moved, RANDOM_GROUP):
             new = normals(load(WORDS, words, cell - first))
             if not starts:
-                new = fma(load(_F, kick, cell & mask), new, load(_F, decay, cell & mask) * load(_F, process, cell))
+                old = load(_F, process, cell)
+                new = old + fma(load(_F, kick, cell & mask), new, load(_F, leak, cell & mask) * old)
             store(_F, process, cell, new)
         share = (right - left) / (end - begin)
         slope = 3 * share * ((left - begin) + (right - end)) / (end - begin)
