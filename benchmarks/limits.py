@@ -10,14 +10,14 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from hhstream.backends.cpu.routines.machine import FLUSH_DENORMALS, call_task, change_float_mode
 
 import hhstream
 from benchmarks.measuring import ROOT, cell_step_timer, interleaved, ratio, spread, table
-from hhstream.codegen.native import assembly, kernel_definition, load_object, object_code, vector_bytes
+from hhstream.backends.cpu.cells import kernel_source
+from hhstream.backends.cpu.native import assembly, kernel_definition, load_object, object_code, vector_bytes
+from hhstream.backends.cpu.tiles import Tile
 from hhstream.codegen.statements import LAST_STAGE
-from hhstream.engine.cpu.cells import kernel_source
-from hhstream.engine.cpu.routines.machine import FLUSH_DENORMALS, call_task, change_float_mode
-from hhstream.engine.cpu.tiles import Tile
 
 _LOOP = re.compile(r"(\npipeline:.*?)(\n\.LBB\w+:)(.*?)(\n\tj\w+\t\.LBB\w+)", re.DOTALL)
 _ARITHMETIC = re.compile(r"\tv(?!mov|broadcast|p?xor)")

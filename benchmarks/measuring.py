@@ -62,7 +62,7 @@ def table(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 
 def hardware() -> str:
-    from hhstream.codegen.native import host, vector_bytes
+    from hhstream.backends.cpu.native import host, vector_bytes
 
     lines = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
     name = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor())

@@ -1,63 +1,88 @@
 """A stand-in for the part of CuPy that the GPU back end uses. It runs the same CUDA source on the host.
 
-It is stricter than CuPy: it checks each argument against the kernel's signature, and refuses what a
-graph capture would. Threads run one after another, in an order that `DIRECTION` reverses.
+It refuses what a graph capture would, and counts what a real card would be slow at. Threads run one after
+another, in an order that `DIRECTION` reverses. With `SANITISE` they run on several host threads at once
+instead, compiled for ThreadSanitizer.
 """
 
 import ctypes
 import functools
 import hashlib
 import os
-import re
 import subprocess
 import tempfile
+import weakref
+from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
 DIRECTION = 1
+SANITISE = False
 FREE_BYTES = 1 << 33
-launches = 0  # made from the host, a whole graph counting as one
+# "host launches" counts a whole graph as one. "bytes in use" has its "most bytes in use".
+counts = Counter()
+events = []  # "launch", "wait" and "download", in order, once a test has put something in the list
 _streams = []
-_TYPES = {
-    "double": "f8",
-    "float": "f4",
-    "long long": "i8",
-    "int": "i4",
-    "unsigned long long": "u8",
-    "unsigned int": "u4",
-}
 # As in NVRTC there is no math.h, which would also take most of the time of each compile.
 _SHIM = """
 #define MATH(name) \\
     static auto name(double x) { return __builtin_##name(x); } \\
-    static auto name(float x) { return __builtin_##name##f(x); } \\
-    static auto name##f(float x) { return __builtin_##name##f(x); }
-MATH(exp) MATH(log) MATH(sqrt) MATH(sin) MATH(cos) MATH(tanh) MATH(cosh) MATH(fabs) MATH(ceil) MATH(floor) MATH(llrint)
+    static auto name(float x) { return __builtin_##name##f(x); }
+MATH(exp) MATH(log) MATH(sqrt) MATH(sin) MATH(cos) MATH(fabs) MATH(ceil) MATH(floor) MATH(rint)
 static double pow(double x, double y) { return __builtin_pow(x, y); }
 static float pow(float x, float y) { return __builtin_powf(x, y); }
-static const double HALF_TURN = 3.141592653589793;
+static double fma(double a, double b, double c) { return __builtin_fma(a, b, c); }
+static float fma(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
 #define __global__ static
 #define __device__ static
 #define __forceinline__ inline
-static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
-typedef unsigned long long word;
-static word atomicAdd(word* at, word x) { word old = *at; *at += x; return old; }
-static void atomicMin(word* at, word x) { if (x < *at) *at = x; }
-static void atomicMax(word* at, word x) { if (x > *at) *at = x; }
-static void sincospif(float x, float* s, float* c) { *s = sin(HALF_TURN * x), *c = cos(HALF_TURN * x); }
+#define __builtin_assume(truth)
+#define __ldg(place) (*(place))
+#define memcpy __builtin_memcpy
+static thread_local struct { unsigned x; } threadIdx, blockIdx;
+template <class T> static T atomicAdd(T* at, T x) { return __atomic_fetch_add(at, x, __ATOMIC_RELAXED); }
+#define EXTREME(name, beyond) template <class T> static T name(T* at, T x) { \\
+    T old = __atomic_load_n(at, __ATOMIC_RELAXED); \\
+    while (x beyond old && !__atomic_compare_exchange_n(at, &old, x, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {} \\
+    return old; }
+EXTREME(atomicMin, <) EXTREME(atomicMax, >)
 """
 _RUNNER = """
-extern "C" void run(word* words, int direction) {
-    gridDim.x = words[0], blockDim.x = words[1];
-    for (word n = 0, count = words[0] * words[1]; n < count; n++) {
-        word thread = direction > 0 ? n : count - 1 - n;
-        blockIdx.x = (unsigned)thread / blockDim.x, threadIdx.x = (unsigned)thread % blockDim.x;
-        NAME(ARGUMENTS);
+struct Part { const i64* blocks; i64 width, count, first, stride; };
+static void* run_part(void* part) {
+    const Part& own = *(Part*)part;
+    for (i64 thread = own.first; 0 <= thread && thread < own.count; thread += own.stride) {
+        blockIdx.x = thread / own.width, threadIdx.x = thread % own.width;
+        NAME(own.blocks);
     }
+    return 0;
+}
+#ifdef __SANITIZE_THREAD__
+#include <pthread.h>
+#endif
+extern "C" void run(const i64* blocks, i64 grid, i64 width, i64 direction) {
+#ifdef __SANITIZE_THREAD__
+    const int HOSTS = 7;  // odd, so that neighbours, and the same lanes of different warps, fall to different ones
+    pthread_t hosts[HOSTS];
+    Part parts[HOSTS];
+    for (int n = 0; n < HOSTS; n++) {
+        parts[n] = {blocks, width, grid * width, n, HOSTS};
+        pthread_create(hosts + n, 0, run_part, parts + n);
+    }
+    for (int n = 0; n < HOSTS; n++) pthread_join(hosts[n], 0);
+#else
+    Part whole = {blocks, width, grid * width, direction > 0 ? 0 : grid * width - 1, direction};
+    run_part(&whole);
+#endif
 }
 """
+
+
+def _note(event):
+    if events:
+        events.append(event)
 
 
 def _capturing():
@@ -76,8 +101,19 @@ class ndarray:
         assert part.step is None and (part.stop or 0) <= len(self.host)
         return ndarray(self.host[part])
 
-    def get(self):
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self.host.ctypes.data)
+
+    def copy(self):
+        copied = zeros(self.host.shape, self.host.dtype)
+        copied.host[:] = self.host
+        return copied
+
+    def get(self, stream=None):
         _not_while_capturing()
+        counts["bytes to the host"] += self.host.nbytes
+        _note("download" if stream else "wait")
         return self.host.copy()
 
     def set(self, arr):
@@ -88,7 +124,11 @@ class ndarray:
 
 def zeros(shape, dtype):
     _not_while_capturing()
-    return ndarray(np.zeros(shape, dtype))
+    data = np.zeros(shape, dtype)
+    counts["bytes in use"] += data.nbytes
+    counts["most bytes in use"] = max(counts["most bytes in use"], counts["bytes in use"])
+    weakref.finalize(data, counts.subtract, {"bytes in use": data.nbytes})
+    return ndarray(data)
 
 
 def get_default_memory_pool():
@@ -97,33 +137,30 @@ def get_default_memory_pool():
 
 @functools.cache
 def _build(code, name):
-    signature = re.search(rf"void {name}\((.*?)\)", code, re.DOTALL)[1]
-    kinds = [part.strip().rpartition(" ")[0] for part in signature.split(",")]
-    arguments = ", ".join(f"*({kind}*)(words + {n + 2})" for n, kind in enumerate(kinds))
-    source = _SHIM + code.replace('extern "C" ', "") + _RUNNER.replace("NAME", name).replace("ARGUMENTS", arguments)
+    source = _SHIM + code.replace('extern "C" ', "") + _RUNNER.replace("NAME", name)
+    options = ["-O1", "-fno-builtin", "-fno-strict-aliasing", "-shared", "-fPIC"]
+    if SANITISE:
+        source, options = f"{source}// sanitised", [*options, "-fsanitize=thread"]
     folder = Path(os.environ.get("HHSTREAM_CACHE") or tempfile.mkdtemp())
     library = folder / f"{hashlib.sha256(source.encode()).hexdigest()[:32]}.so"
     if not library.exists():
         partial = library.with_suffix(f".{os.getpid()}")
-        words = [
-            "g++",
-            "-O1",
-            "-fno-builtin",
-            "-fno-strict-aliasing",
-            "-shared",
-            "-fPIC",
-            "-x",
-            "c++",
-            "-",
-            "-o",
-            partial,
-        ]
-        done = subprocess.run(words, input=source, text=True, capture_output=True)
+        words = ["g++", *options, "-x", "c++", "-", "-o", partial]
+        environment = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
+        done = subprocess.run(words, input=source, text=True, capture_output=True, env=environment)
         assert done.returncode == 0, done.stderr
         partial.replace(library)
     run = ctypes.CDLL(str(library)).run
-    run.argtypes = [ctypes.c_void_p, ctypes.c_int]
-    return kinds, run
+    run.argtypes = [ctypes.c_void_p, *[ctypes.c_int64] * 3]
+    return run
+
+
+def _execute(calls):
+    counts["host launches"] += 1
+    _note("launch")
+    for run, table, grid, block in calls:
+        counts["kernels"] += 1
+        run(table.data.ptr, grid, block, DIRECTION)
 
 
 class RawKernel:
@@ -131,25 +168,14 @@ class RawKernel:
         self.code, self.name, self.built = code, name, None
 
     def __call__(self, grid, block, args):
-        global launches
         if self.built is None:
             _not_while_capturing()
             self.built = _build(self.code, self.name)
-        kinds, run = self.built
-        assert len(args) == len(kinds) <= 500 and grid[0] > 0 and 0 < block[0] <= 1024
-        words = np.array([*grid, *block, *[0] * len(args)], np.uint64)
-        for n, (kind, value) in enumerate(zip(kinds, args, strict=True), start=2):
-            data = value.host if kind.endswith("*") else value
-            assert isinstance(data, np.ndarray if kind.endswith("*") else np.generic), (kind, value)
-            assert data.dtype == _TYPES[kind.rstrip("*")], (kind, data.dtype)
-            if kind.endswith("*"):
-                words[n] = data.ctypes.data
-            else:
-                words[n : n + 1].view(data.dtype)[0] = data
-        call = (run, words.ctypes.data, words, args)
+        (table,) = args
+        assert table.host.dtype == np.int64 and grid[0] > 0 and 0 < block[0] <= 1024
+        call = (self.built, table, *grid, *block)
         if _capturing() is None:
-            launches += 1
-            run(call[1], DIRECTION)
+            _execute([call])
         else:
             _capturing().append(call)
 
@@ -159,10 +185,7 @@ class Graph:
         self.calls = calls
 
     def launch(self, stream=None):
-        global launches
-        launches += 1
-        for run, address, _, _ in self.calls:
-            run(address, DIRECTION)
+        _execute(self.calls)
 
 
 class Stream:
@@ -174,6 +197,12 @@ class Stream:
 
     def __exit__(self, *error):
         _streams.pop()
+
+    def record(self):
+        return "event"
+
+    def wait_event(self, event):
+        assert event == "event"
 
     def begin_capture(self):
         assert _streams[-1] is self

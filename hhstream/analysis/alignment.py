@@ -1,4 +1,4 @@
-"""The best pairing of two spike trains, by dynamic programming. This is the compiled routine of `matching.Align`.
+"""The best pairing of two spike trains, by dynamic programming.
 
 Each pair gains 1, less the change in timing error since the last pair as a share of the time between
 them, up to `longest`. So a slow drift stays paired spike for spike however far it goes, while a spike
@@ -6,57 +6,82 @@ that is missing or extra is left out and does not shift the pairs after it.
 """
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
-from numba import float64
+from hhstream.ir.language import address_of, pointer
+from hhstream.ir.records import Array, Record
+from hhstream.ir.tracing import kernel
+from hhstream.ir.values import Operand
 
-from hhstream.engine.cpu.routines.machine import address_of, helper, view
-
+LONGEST_JUMP = 50.0  # ms; after any silence, spikes this far apart are different spikes
+_MARGIN, _REACH = 4, 40  # the spikes that are tried, around the same number and around the same time
+WIDTH = _REACH + 2 * _MARGIN + 1  # the most partners that are tried for one spike
 _LOOK_BACK = 3  # spikes; after a longer gap, a pair is judged by its error alone
 
 
-@helper
-def _best_link(job: Any, reference: Any, test: Any, i: int, j: int) -> tuple[float, int]:
-    """Return the most that a pairing which ends in (i, j) can gain, and its pair before that one."""
-    error, width = test[j] - reference[i], job.width
-    since = min(reference[i] - (reference[i - 1] if i else job.origin), test[j] - (test[j - 1] if j else job.origin))
-    gain, link = job.best[j] + 1 - abs(error) / min(max(since, 1.0), job.longest), job.best_pair[j]
-    for a in range(max(i - _LOOK_BACK, 0), i):
-        for b in range(max(j - _LOOK_BACK, job.lows[a]), min(j, job.lows[a] + width)):
-            elapsed = max(min(reference[i] - reference[a], test[j] - test[b], job.longest), 1e-9)
-            pair, change = a * width + b - job.lows[a], abs(error - (test[b] - reference[a])) / elapsed
-            if job.gains[pair] + 1 - change > gain:
-                gain, link = job.gains[pair] + 1 - change, pair
-    return gain, link
+@dataclass
+class Align(Record):
+    """Pairs the spikes of the cell that it is run with."""
 
+    reference: Array  # times, by cell
+    reference_starts: Array
+    test: Array
+    test_starts: Array
+    origin: float
+    partners: Array  # out: for each reference spike that has a partner, its index in `test`
+    lows: Array  # room, for each of a cell's reference spikes: the first partner tried
+    gains: Array  # for each of those and each try: the most that a pairing which ends there gains
+    links: Array  # and its pair before that one
+    best: Array  # for each j: the most that is gained with the first j of the cell's test spikes
+    best_pair: Array  # and the last pair of that pairing
 
-def define(real: Any) -> Any:
-    def align(job: Any, cell: int, unused: int) -> None:
-        ours, theirs = job.reference_starts[cell], job.test_starts[cell]
-        our_count, their_count = job.reference_starts[cell + 1] - ours, job.test_starts[cell + 1] - theirs
-        reference = view(float64, address_of(job.reference) + 8 * ours)
-        test = view(float64, address_of(job.test) + 8 * theirs)
-        gains, best, best_pair, width, near = job.gains, job.best, job.best_pair, job.width, 0
+    @kernel
+    def interval(self, times: Operand, spike: Operand) -> Operand:
+        return times[spike] - (times[max(spike - 1, 0)] if spike else self.origin)
+
+    @kernel
+    def best_link(self, reference: Operand, test: Operand, i: Operand, j: Operand) -> tuple[Operand, Operand]:
+        """Return the most that a pairing which ends in (i, j) can gain, and its pair before that one."""
+        error, since = test[j] - reference[i], min(self.interval(reference, i), self.interval(test, j))
+        gain, link = self.best[j] + 1 - abs(error) / min(max(since, 1.0), LONGEST_JUMP), self.best_pair[j]
+        for a in range(max(i - _LOOK_BACK, 0), i):
+            for b in range(max(j - _LOOK_BACK, self.lows[a]), min(j, self.lows[a] + WIDTH)):
+                elapsed = max(min(reference[i] - reference[a], test[j] - test[b], LONGEST_JUMP), 1e-9)
+                pair, change = a * WIDTH + b - self.lows[a], abs(error - (test[b] - reference[a])) / elapsed
+                if self.gains[pair] + 1 - change > gain:
+                    gain, link = self.gains[pair] + 1 - change, pair
+        return gain, link
+
+    @kernel
+    def run(self, cell: int, unused: int) -> None:
+        ours, theirs = self.reference_starts[cell], self.test_starts[cell]
+        our_count, their_count = self.reference_starts[cell + 1] - ours, self.test_starts[cell + 1] - theirs
+        reference, test = (
+            pointer(address_of(self.reference, ours), float),
+            pointer(address_of(self.test, theirs), float),
+        )
+        gains, best, best_pair, near = self.gains, self.best, self.best_pair, 0
         for j in range(their_count + 1):
-            best[j], best_pair[j] = 0, -1
+            best[j], best_pair[j] = 0.0, -1
         for i in range(our_count):
-            while near < their_count and test[near] < reference[i]:
+            while near < their_count:
+                if test[near] >= reference[i]:
+                    break
                 near += 1
-            job.lows[i] = low = max(min(near, max(i, near - job.reach)) - job.margin, 0)
-            high = min(max(near, min(i, near + job.reach)) + job.margin + 1, their_count)
-            row = i * width - low  # the pair (i, j) is number row + j
-            for j in range(low, low + width):
-                gains[row + j], job.links[row + j] = (
-                    _best_link(job, reference, test, i, j) if j < high else (-math.inf, -1)
-                )
-            for j in range(high - 1, low - 1, -1):
+            self.lows[i] = low = max(min(near, max(i, near - _REACH)) - _MARGIN, 0)
+            high = min(max(near, min(i, near + _REACH)) + _MARGIN + 1, their_count)
+            row = i * WIDTH - low  # the pair (i, j) is number row + j
+            for j in range(low, low + WIDTH):
+                gains[row + j], self.links[row + j] = -math.inf, -1
+                if j < high:
+                    gains[row + j], self.links[row + j] = self.best_link(reference, test, i, j)
+            for back in range(high - low):
+                j = high - 1 - back
                 for later in range(j + 1, their_count + 1):
                     if best[later] >= gains[row + j]:
                         break
                     best[later], best_pair[later] = gains[row + j], row + j
         pair = best_pair[their_count]
         while pair >= 0:
-            job.partners[ours + pair // width] = theirs + job.lows[pair // width] + pair % width
-            pair = job.links[pair]
-
-    return align
+            self.partners[ours + pair // WIDTH] = theirs + self.lows[pair // WIDTH] + pair % WIDTH
+            pair = self.links[pair]

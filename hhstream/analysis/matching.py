@@ -7,33 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hhstream.engine.cpu.calling import Doubles, Float, Int, Int64s, Job
+from hhstream.analysis.alignment import LONGEST_JUMP, WIDTH, Align
+from hhstream.backends.cpu.native import host_call
 from hhstream.results.result import Spikes
 
 PARTED_MS = 1.0  # a spike with no counterpart this near no longer follows the reference
-_LONGEST_JUMP = 50.0  # ms; after any silence, spikes this far apart are different spikes
 _PLAIN_CHANGE = 0.2  # trains whose errors change less than this between spikes simply pair in order
-_MARGIN, _REACH = 4, 40  # the spikes that are tried, around the same number and around the same time
-
-
-class Align(Job, routine="hhstream.analysis.alignment"):
-    """Pairs the spikes of the cell that it is run with."""
-
-    reference: Doubles  # times, by cell
-    reference_starts: Int64s
-    test: Doubles
-    test_starts: Int64s
-    origin: Float
-    longest: Float
-    margin: Int
-    reach: Int
-    width: Int  # the most partners that are tried for one spike
-    lows: Int64s  # room, for each of a cell's reference spikes: the first partner tried
-    gains: Doubles  # for each of those and each try: the most that a pairing which ends there gains
-    links: Int64s  # and its pair before that one
-    best: Doubles  # for each j: the most that is gained with the first j of the cell's test spikes
-    best_pair: Int64s  # and the last pair of that pairing
-    partners: Int64s  # out: for each reference spike that has a partner, its index in `test`
 
 
 @dataclass(frozen=True)
@@ -67,14 +46,14 @@ def _by_cell(spikes: Spikes) -> tuple[NDArray[np.float64], NDArray[np.int64], ND
     return (spikes.times[order], spikes.cells[order], np.searchsorted(spikes.cells[order], np.arange(spikes.size + 1)))
 
 
-def _align(cells: NDArray[np.int64], **fields: Any) -> None:
-    ours, theirs = (np.diff(fields[key])[cells].max() for key in ("reference_starts", "test_starts"))
-    width = _REACH + 2 * _MARGIN + 1
-    job = Align("float64", longest=_LONGEST_JUMP, margin=_MARGIN, reach=_REACH, width=width, **fields)
-    job.set(lows=np.empty(ours, np.int64), gains=np.empty(ours * width), links=np.empty(ours * width, np.int64))
-    job.set(best=np.empty(theirs + 1), best_pair=np.empty(theirs + 1, np.int64))
+def _align(cells: NDArray[np.int64], trains: list[NDArray[Any]], start: float, partners: NDArray[np.int64]) -> None:
+    """`trains` has the times by cell and where each cell's start, of the reference and of the test."""
+    ours, theirs = (np.diff(starts)[cells].max() for starts in trains[1::2])
+    by_pair = np.empty(ours, np.int64), np.empty(ours * WIDTH), np.empty(ours * WIDTH, np.int64)
+    by_spike = np.empty(theirs + 1), np.empty(theirs + 1, np.int64)
+    call = host_call(Align(trains[0], trains[1], trains[2], trains[3], float(start), partners, *by_pair, *by_spike))
     for cell in cells.tolist():
-        job.run(cell)
+        call.run(cell)
 
 
 def match(reference: Spikes, test: Spikes, start: float = 0.0, stop: float = math.inf) -> Matching:
@@ -86,11 +65,10 @@ def match(reference: Spikes, test: Spikes, start: float = 0.0, stop: float = mat
     first = np.diff(cells, prepend=-1) != 0
     change = np.abs(np.where(first, errors, np.diff(errors, prepend=0)))
     elapsed = np.where(first, np.maximum(ours - start, 1.0), np.diff(ours, prepend=0))
-    doubtful = np.unique(cells[(partners < 0) | (change > _PLAIN_CHANGE * np.minimum(elapsed, _LONGEST_JUMP))])
+    doubtful = np.unique(cells[(partners < 0) | (change > _PLAIN_CHANGE * np.minimum(elapsed, LONGEST_JUMP))])
     if len(doubtful):
         partners[np.isin(cells, doubtful)] = -1
-        trains = {"reference": ours, "reference_starts": our_starts, "test": theirs, "test_starts": their_starts}
-        _align(doubtful, origin=start, partners=partners, **trains)
+        _align(doubtful, [ours, our_starts, theirs, their_starts], start, partners)
     paired, taken = partners >= 0, np.zeros(len(theirs), bool)
     taken[partners[paired]] = True
     errors = theirs[partners[paired]] - ours[paired]

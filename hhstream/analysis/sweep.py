@@ -24,9 +24,9 @@ from hhstream.config.units import NUMBER, with_shared_unit
 from hhstream.engine.checkpoint import file_digests
 from hhstream.engine.runner import run_to_file
 from hhstream.engine.simulation import prepare
-from hhstream.engine.team import Team
 from hhstream.errors import HHStreamError, InputError, Interrupted, collected_warnings
 from hhstream.network.resources import usable_cores
+from hhstream.program.team import Team
 from hhstream.results.reader import load
 
 MOST_RUNS = 100_000

@@ -8,8 +8,8 @@ from hhstream.analysis.tables import format_table
 from hhstream.cli import console
 
 if TYPE_CHECKING:
-    from hhstream.engine.plan import Plan
     from hhstream.network.parts import Population
+    from hhstream.program.plan import Plan
 
 _READS = {"staggered": "τ⁻", "mean": "τ⁰", "predicted": "predicted"}
 
@@ -31,17 +31,9 @@ def _schedules(plan: "Plan") -> dict[str, list[dict[str, Any]]]:
 
 
 def _sources(plan: "Plan") -> dict[str, str]:
-    from hhstream.engine.cpu.cells import kernel_source
-    from hhstream.engine.gpu.program import Program
-    from hhstream.engine.state import initial_state
+    from hhstream.backends.sources import kernel_sources
 
-    if plan.run.backend == "gpu":
-        launches = Program(plan, initial_state(plan), 1).cell_launches
-        return {name: "\n".join(launch.kernel for launch in found) for name, found in launches.items()}
-    return {
-        name: "\n\n".join(kernel_source(kernel, plan.run.precision) for kernel in cell.program.kernels)
-        for name, cell in plan.cells.items()
-    }
+    return kernel_sources(plan)
 
 
 def _parameters(population: "Population") -> dict[str, dict[str, Any]]:
@@ -93,12 +85,12 @@ def command(
 ) -> None:
     """Validate a config, and estimate its memory and file size."""
     from hhstream.engine.estimates import estimate
-    from hhstream.engine.plan import Plan
-    from hhstream.engine.state import initial_state
-    from hhstream.engine.team import Team
     from hhstream.model.methods import is_staggered
     from hhstream.network.build import build_network
     from hhstream.network.recording import plan_recording, total_steps, warn_of_rounded_times
+    from hhstream.program.plan import Plan
+    from hhstream.program.state import initial_state
+    from hhstream.program.team import Team
 
     loaded = console.read_config(config, settings)
     steps, network = total_steps(loaded), build_network(loaded)
@@ -129,7 +121,7 @@ def command(
         console.print_json(facts)
     elif source:
         for name, text in facts["sources"].items():
-            print(f"{'//' if loaded.run.backend == 'gpu' else '#'} population {name!a}\n{text}")
+            print(f"// population {name!a}\n{text}")
     else:
         _print_overview(facts)
         for name, filters in facts.get("schedules", {}).items():

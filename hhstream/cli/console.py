@@ -15,7 +15,7 @@ from hhstream.errors import InputError
 
 if TYPE_CHECKING:
     from hhstream.config.loading import Config
-    from hhstream.engine.team import Team
+    from hhstream.program.team import Team
     from hhstream.results.result import Result
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML config.", readable=False)]

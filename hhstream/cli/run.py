@@ -68,7 +68,7 @@ def command(
 ) -> None:
     """Simulate a config, and write its spikes and traces to an HDF5 file."""
     from hhstream.engine.runner import run_to_file
-    from hhstream.engine.team import Team
+    from hhstream.program.team import Team
 
     team = Team() if no_mpi else console.join_team()
     loaded = console.read_config(config, settings)

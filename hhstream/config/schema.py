@@ -190,6 +190,9 @@ class PoissonDrive(Section):
     weight: Value
 
 
+_ANY_INPUTS_KEYS = ("target", "cells", "start", "stop", "value")
+
+
 class Input(Section):
     """A current, noise, Poisson drive or driven parameter, from `start` up to `stop`."""
 
@@ -203,9 +206,19 @@ class Input(Section):
     parameter: Name | None = None
     value: Signal | None = None
 
+    @property
+    def kind(self) -> str:
+        """The key that says what the input is."""
+        return self.exactly_one(*(key for key in Input.model_fields if key not in _ANY_INPUTS_KEYS))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether kernels draw it; see network.random_inputs."""
+        return self.kind not in ("current", "parameter")
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        kind = self.exactly_one("current", "noise", "poisson", "parameter")
+        kind = self.kind
         required = ("target", kind, "value") if kind == "parameter" else ("target", kind)
         self.only(f"a {kind} input", required, ("cells", "start", "stop"))
         if self.stop is not None and self.stop < self.start:

@@ -9,15 +9,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from hhstream.config.fields import Listed
 from hhstream.config.loading import Config, entries_of, load_config
 from hhstream.config.places import KeyPath, Place
-from hhstream.engine.state import padded_row
 from hhstream.engine.stepper import Stepper
 from hhstream.errors import InputError, shorten
+from hhstream.ir.records import Array
+from hhstream.kernels.spikes import NEVER
 from hhstream.model.update import is_remainder
+from hhstream.program.state import padded_row
 from hhstream.results import layout
 from hhstream.results.reader import load, open_hdf5
 
@@ -68,7 +71,7 @@ def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
             columns = {"cells": (cells + owned.start).astype(np.int32), "weights": ring[slots, first + cells]}
             for key, values in (columns | {"steps_ahead": ((slots - state.step) % len(ring)).astype(np.int32)}).items():
                 yield _name("arrivals", name, synapse, key), joined(owned.start, values)
-    yield from ((_name("plasticity", *key), values) for key, values in state.plasticity.items())
+    yield from ((_name("by source", *key), values) for key, values in state.by_source.items())
 
 
 def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
@@ -94,17 +97,36 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
                 )
                 own = (cells >= owned.start) & (cells < owned.stop)
                 ring[(ahead[own] + state.step % len(ring)) % len(ring), cells[own] + shift] = weights[own]
-    for pair, values in state.plasticity.items():
-        if wanted("plasticity", *pair):
-            columns = saved[_name("plasticity", *pair)][:]
-            values[:, : columns.shape[1]] = columns  # version 1 has no column of active resources
+    for pair, values in state.by_source.items():
+        if wanted("by source", *pair):
+            values[:] = saved[_name("by source", *pair)]
+
+
+def _step_and_fraction(times: Array) -> tuple[Array, Array]:
+    steps = np.floor(np.maximum(times, NEVER))
+    return steps.astype(np.int64), np.maximum(times - steps, 0)
+
+
+def _from_version_1(group: h5py.Group) -> dict[str, Array]:
+    """Version 1 held a spike's time as one float, and short-term state as [cells, 3] with no active resources."""
+    saved: dict[str, Array] = {}
+    group.visititems(lambda name, item: saved.update({name: item[()]}) if isinstance(item, h5py.Dataset) else None)
+    for name, values in list(saved.items()):
+        if name.startswith("cells/") and name.endswith("/last spike"):
+            saved[f"{name} step"], saved[f"{name} fraction"] = _step_and_fraction(values)
+        elif name.startswith("plasticity/"):
+            columns = [*values.T[:2], np.zeros(len(values)), *_step_and_fraction(values[:, 2])]
+            for part, column in zip(("use", "left", "active", "step", "fraction"), columns, strict=True):
+                saved[f"by source/{name.removeprefix('plasticity/')} {part}"] = column
+    return saved
 
 
 def restore(stepper: Stepper, path: Path) -> None:
     """Put a new stepper in the state that a result's checkpoint holds."""
     with open_hdf5(path) as file:
         try:
-            load_state(stepper, file[layout.CHECKPOINT])
+            saved = file[layout.CHECKPOINT]
+            load_state(stepper, _from_version_1(saved) if saved["version"][()] == 1 else saved)
         except (KeyError, ValueError, OSError, TypeError, IndexError) as error:
             raise InputError(f"{path}: its checkpoint is damaged ({error}). Start again with --force") from None
     stepper.backend.reload()

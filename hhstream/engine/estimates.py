@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hhstream.engine.cpu.inboxes import inbox_bytes
-from hhstream.engine.plan import Plan
-from hhstream.engine.state import ring_bytes
+from hhstream.backends.cpu.inboxes import inbox_bytes
+from hhstream.program.plan import Plan
+from hhstream.program.state import ring_bytes
 
 ASSUMED_RATE = 20.0  # Hz; the real one is known only after the run
 _PROGRAM_BYTES = 120e6  # Python, the libraries and the chunk buffers
@@ -30,7 +30,7 @@ def estimate(plan: Plan, steps: int) -> Estimate:
     network, recording = plan.network, plan.recording
     state = sum(ring_bytes(plan).values())
     state += sum(
-        cell.population.size * (len(cell.update.stores) * plan.real.itemsize + 8) for cell in plan.cells.values()
+        cell.population.size * (len(cell.update.stores) * plan.real.itemsize + 16) for cell in plan.cells.values()
     )
     parts = [list(vars(part).values()) for part in network.couplings]
     parts += [[*found.parameters.values(), *found.initial.values()] for found in network.populations.values()]

@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from hhstream.engine.team import Item, Team
 from hhstream.errors import InputError
 from hhstream.network.parts import Share
+from hhstream.program.team import Item, Team
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 # In seconds, how long a rank that has failed waits:
@@ -40,10 +40,8 @@ def _errors_were_read() -> bool:
 
 class MpiTeam(Team):
     def __init__(self, mpi: Any) -> None:
-        from mpi4py.util import pkl5
 
         self._mpi, self._world = mpi, mpi.COMM_WORLD
-        self._bulk = pkl5.Intracomm(self._world.Dup())  # plain gathers fail beyond 2 GiB before MPI 4
         self._failures = self._world.Dup()  # a channel of its own, since the others may be mid-exchange
         machine = self._world.Split_type(mpi.COMM_TYPE_SHARED)
         self.share, self.local_rank = Share(self._world.rank, self._world.size), machine.rank
@@ -55,7 +53,9 @@ class MpiTeam(Team):
         return self._world.allgather(item)
 
     def gather(self, item: Item) -> list[Item]:
-        return self._bulk.gather(item) or []
+        from mpi4py.util import pkl5  # a plain gather fails beyond 2 GiB before MPI 4
+
+        return pkl5.Intracomm(self._world).gather(item) or []
 
     def share_ranges(self, values: Any, ranges: list[list[range]]) -> None:
         counts = [sum(map(len, parts)) for parts in ranges]

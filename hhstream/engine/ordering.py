@@ -1,36 +1,101 @@
 """Putting a chunk's spikes in the order in which results hold them."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from hhstream.engine.cpu import jobs
-from hhstream.engine.events import Events
+from hhstream.backends.cpu.native import host_call
+from hhstream.ir.language import integer, wide
+from hhstream.ir.records import Array, Record
+from hhstream.ir.tracing import kernel
+from hhstream.ir.values import Operand
+from hhstream.program.events import NO_EVENTS, Events, joined
 
-_FEW_CELLS, _FEW_SPIKES = 1000, 4000  # so few are not worth compiling a routine for, or filling its job
+_FEW_SPIKES = 4000  # so few are not worth a compiled routine
+_MOST_MOVES = 16  # for each spike. Volleys that are tighter still are left to a general sort
 
 
-class SpikeOrder:
-    """Sorts the spikes of a network that records so many cells."""
+@kernel
+def _running_sums(counts: Array, length: Operand) -> None:
+    """Turn each count into the sum of those before it."""
+    total = 0
+    for index in range(length):
+        counts[index], total = total, total + counts[index]
 
-    def __init__(self, cells: int, dt: float) -> None:
-        self.dt, self.job = dt, jobs.Order("float64", dt=dt) if cells > _FEW_CELLS else None
-        if self.job:
-            self.job.run()  # with no spikes; so a chunk never waits for the compiler
 
-    def __call__(self, parts: list[Events], steps: range) -> tuple[Any, Any]:
-        """Return the times and cells of the spikes of some steps. Those at one time keep the order of the parts."""
-        if not parts:
-            return np.empty(0), np.empty(0, np.int64)
-        events = parts[0] if len(parts) == 1 else Events(*map(np.concatenate, zip(*parts, strict=True)))
-        if self.job and (count := len(events.cells)) > _FEW_SPIKES:
-            times, cells = np.empty(count), np.empty(count, np.int64)
-            room = {"step_starts": len(steps) + 1, "places": count, "buckets": count}
-            self.job.set(**{name: np.zeros(size, np.int32) for name, size in room.items()})
-            self.job.set(**events._asdict(), count=count, times=times, ordered_cells=cells, done=0)
-            self.job.run(steps.start, len(steps))
-            if self.job.get("done"):
-                return times, cells
-        unordered = (events.steps + events.fractions) * self.dt
-        order = unordered.argsort(kind="stable")
-        return unordered.take(order), events.cells.take(order).astype(np.int64)
+@dataclass
+class _Order(Record):
+    """A stable sort by time, in linear time. It is run with the first step and the number of steps.
+
+    Each step gets as many buckets as it has spikes. Dealing the spikes into those leaves them nearly in
+    order, and an insertion sort does the rest.
+    """
+
+    offsets: Array
+    fractions: Array
+    cells: Array
+    count: int
+    dt: float
+    step_starts: Array  # zeros, one more than there are steps
+    places: Array  # `count` zeros
+    buckets: Array
+    times: Array  # out
+    ordered_cells: Array  # out
+    done: Array  # out: 1 if it finished
+
+    @classmethod
+    def of(cls, events: Events, steps: int, dt: float) -> "_Order":
+        count = len(events.cells)
+        room = (np.zeros(size, np.int32) for size in (steps + 1, count, count))
+        return cls(*events, count, dt, *room, np.empty(count), np.empty(count, np.int64), np.zeros(1, np.int64))  # type: ignore[arg-type,call-arg]
+
+    def time(self, first_step: int, spike: Operand) -> Operand:
+        return (wide(first_step + self.offsets[spike]) + self.fractions[spike]) * self.dt
+
+    @kernel
+    def run(self, first_step: int, steps: int) -> None:
+        firsts, places, times, cells = self.step_starts, self.places, self.times, self.ordered_cells
+        for spike in range(self.count):
+            firsts[self.offsets[spike]] += 1
+        _running_sums(firsts, steps + 1)
+        for spike in range(self.count):
+            offset = self.offsets[spike]
+            first, size = firsts[offset], firsts[offset + 1] - firsts[offset]
+            share = self.time(first_step, spike) * (1 / self.dt) - wide(first_step + offset)  # equal for equal times
+            bucket = self.buckets[spike] = first + max(min(integer(share * wide(size)), size - 1), 0)
+            places[bucket] += 1
+        _running_sums(places, self.count)
+        for spike in range(self.count):
+            place = places[self.buckets[spike]]
+            places[self.buckets[spike]] = place + 1
+            times[place], cells[place] = self.time(first_step, spike), self.cells[spike]
+        moves = 0
+        for spike in range(1, self.count):
+            time, cell, free = times[spike], cells[spike], spike
+            while free > 0 and times[max(free - 1, 0)] > time:
+                times[free], cells[free] = times[free - 1], cells[free - 1]
+                free -= 1
+            times[free], cells[free] = time, cell
+            moves += spike - free
+            if moves > _MOST_MOVES * self.count:
+                return
+        self.done[0] = 1
+
+
+def prepare_to_sort(cells: int) -> None:
+    """Compile the sort if a network of this size will need it, so that no chunk waits for the compiler."""
+    if cells > _FEW_SPIKES // 4:
+        host_call(_Order.of(NO_EVENTS, 0, 1.0))
+
+
+def in_time_order(parts: list[Events], steps: range, dt: float) -> tuple[Array, Array]:
+    """Return the times and cells of the spikes of a chunk. Those at one time keep the order of the parts."""
+    events = joined(parts)
+    if len(events.cells) > _FEW_SPIKES:
+        sort = _Order.of(events, len(steps), dt)
+        host_call(sort).run(steps.start, len(steps))
+        if sort.done[0]:
+            return sort.times, sort.ordered_cells
+    unordered = (events.offsets.astype(np.int64) + steps.start + events.fractions) * dt
+    order = unordered.argsort(kind="stable")
+    return unordered.take(order), events.cells.take(order).astype(np.int64)

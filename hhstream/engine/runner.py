@@ -16,10 +16,10 @@ from hhstream.engine.estimates import estimate
 from hhstream.engine.signals import Requests, deferred_checkpoint_signal, deferred_stop_signals
 from hhstream.engine.simulation import prepare
 from hhstream.engine.stepper import Stepper
-from hhstream.engine.team import Team
 from hhstream.errors import DivergenceError, InputError, Interrupted
 from hhstream.network.recording import steps_to_cover, total_steps, warn_of_rounded_times
 from hhstream.network.resources import MemoryBudget, readable_size
+from hhstream.program.team import Team
 from hhstream.results.batch import Description
 from hhstream.results.memory import collect
 from hhstream.results.output import Output
@@ -77,6 +77,7 @@ class _FileRun:
         stepper, dt = self.stepper, self.config.run.dt
         while (written := stepper.state.step) < self.total:
             stop = min(self.total, (written // self.every + 1) * self.every) if self.every else self.total
+            stop_signal = 0
             try:
                 for batch in stepper.advance(int(stop) - written):
                     if self.output:
@@ -88,18 +89,19 @@ class _FileRun:
                     due = not self.every and time.monotonic() - self.committed_at > CHECKPOINT_SECONDS
                     due = requests.take_checkpoint_request() or due
                     numbers, dues = zip(*self.team.gather_all((requests.stop_signal, due)), strict=True)
-                    if any(numbers) and written < self.total:
-                        where = self.commit(written)
-                        raise Interrupted(
-                            max(numbers), f"stopped at {written * dt:g} ms and saved to {where}. Continue with --resume"
-                        )
-                    if written < self.total and (any(dues) or written == stop):
-                        self.commit(written)
+                    if (stop_signal := max(numbers)) or any(dues):
+                        stepper.pause()
             except DivergenceError as error:
                 where = self.commit(written, resumable=False)
                 raise DivergenceError(
                     f"{error}\nThe first {written * dt:g} ms are in {where}, marked incomplete"
                 ) from None
+            if written < self.total:
+                where = self.commit(written)
+                if stop_signal:
+                    raise Interrupted(
+                        stop_signal, f"stopped at {written * dt:g} ms and saved to {where}. Continue with --resume"
+                    )
         self.commit(self.total)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +12,9 @@ from hhstream.config.document import from_python
 from hhstream.config.foreign_units import carries_unit, split_unit
 from hhstream.config.loading import Config, ConfigLike, load_config, validate_value
 from hhstream.config.places import Place
+from hhstream.engine.live import LiveNetwork
 from hhstream.engine.stepper import Stepper
-from hhstream.engine.team import Team
 from hhstream.errors import collected_warnings, warn
-from hhstream.model.assembly import assemble
 from hhstream.model.diagram import INJECTED
 from hhstream.network.build import build_network, look_up
 from hhstream.network.inputs import refuse_overlap
@@ -25,6 +25,7 @@ from hhstream.network.randomness import Stream
 from hhstream.network.recording import plan_recording, whole_steps
 from hhstream.network.signals import Held, Signal
 from hhstream.network.values import Numbers
+from hhstream.program.team import Team
 from hhstream.results.batch import Description
 from hhstream.results.memory import collect
 from hhstream.results.result import Result, time_in_ms
@@ -48,13 +49,13 @@ class Simulation:
     """A network that advances on request. `config` and `overrides` are as for `hhstream.run`."""
 
     def __init__(self, config: ConfigLike, overrides: Mapping[str, Any] | None = None) -> None:
-        self._stepper, self._description = prepare(load_config(config, overrides), Team())
-        self._live: list[tuple[Population, Drive]] = []
+        stepper, self._description = prepare(load_config(config, overrides), Team())
+        self._live, self._seed = LiveNetwork(stepper), stepper.plan.run.seed
 
     @property
     def time(self) -> float:
         """How far the simulation has come, in ms."""
-        return time_of(self._stepper.state.step, self._description.dt)
+        return time_of(self._live.step, self._description.dt)
 
     def advance(
         self, duration: float | str, *, inputs: ByPopulation | None = None, parameters: ByPopulation | None = None
@@ -67,11 +68,11 @@ class Simulation:
             They share out the duration evenly, and each is held for its part.
         parameters: {population: {parameter: value}}, which stay until they are changed again.
         """
-        stepper, place = self._stepper, Place.of_argument("duration")
+        place = Place.of_argument("duration")
         length = time_in_ms(duration, "duration")
         if length < 0:
             raise place.error(f"cannot be negative, but is {length:g} ms")
-        first, steps = stepper.state.step, whole_steps(length, self._description.dt, place)
+        first, steps = self._live.step, whole_steps(length, self._description.dt, place)
         # Check everything before changing anything, so that a refused call leaves no trace.
         changes = [
             (found, self._read_parameters(found, given, at))
@@ -83,9 +84,9 @@ class Simulation:
             for name, samples in given.items()
         ]
         for population, values in changes:
-            stepper.change_parameters(population.name, values)
-        self._attach(drives)
-        return collect(self._description, first, first + steps, stepper.advance(steps))
+            self._live.change_parameters(population.name, values)
+        self._live.attach(drives)
+        return collect(self._description, first, first + steps, self._live.advance(steps))
 
     def _entries(self, given: ByPopulation | None, argument: str) -> list[tuple[Population, Mapping[str, Any], Place]]:
         place = Place.of_argument("advance") / argument
@@ -93,32 +94,27 @@ class Simulation:
             isinstance(given, Mapping) and all(isinstance(x, Mapping) for x in given.values())
         ):
             raise place.error("expected {population: {name: value}}")
-        known = self._stepper.plan.network.populations
+        known = self._live.network.populations
         return [
             (look_up(name, known, "population", place), values, place / name) for name, values in (given or {}).items()
         ]
 
     def _read_parameters(self, population: Population, given: Mapping[str, Any], place: Place) -> dict[str, Numbers]:
-        stream = Stream((self._stepper.plan.run.seed, "change", population.name, self._stepper.state.step))
+        stream = Stream((self._seed, "change", population.name, self._live.step))
         values = {
             name: read_parameter(
                 population, name, validate_value(from_python(value, str(place / name))), stream, place / name
             )
             for name, value in given.items()
         }
-        present = population.parameters
-        population.parameters = present | values
-        try:
-            check_time_constants(population)
-        finally:
-            population.parameters = present
+        check_time_constants(replace(population, parameters=population.parameters | values))
         return values
 
     def _read_input(self, population: Population, name: str, samples: Any, steps: int, place: Place) -> Drive:
         ports = {key: (key, known.unit) for key, known in population.cell.diagram.parameters.items()}
         ports |= {"current": (INJECTED, units.CURRENT)} if population.diagram.has_voltage else {}
         port, unit = look_up(name, ports, "input", place)
-        window = (self.time, (self._stepper.state.step + steps) * self._description.dt)
+        window = (self.time, (self._live.step + steps) * self._description.dt)
         with place.blame():
             if isinstance(samples, str | int | float):
                 quantity = units.parse_quantity(samples)
@@ -134,24 +130,9 @@ class Simulation:
             refuse_overlap(other, drive)
         return drive
 
-    def _attach(self, drives: list[tuple[Population, Drive]]) -> None:
-        # The half grid looks half a step back, so the last call's inputs stay for this one.
-        expired = {id(drive) for _, drive in self._live if drive.stop < self.time - self._description.dt / 2}
-        for population, _ in self._live:
-            population.inputs[:] = [found for found in population.inputs if id(found) not in expired]
-        self._live = [entry for entry in self._live if id(entry[1]) not in expired] + drives
-        for population, drive in drives:
-            population.inputs.append(drive)
-            if drive.port not in population.driven:
-                population.driven.add(drive.port)
-                population.diagram = assemble(
-                    population.cell, population.incoming, population.outgoing, population.driven
-                )
-                self._stepper.restructure(population.name)
-
     def close(self) -> None:
         """Release the worker threads now, rather than when the simulation is collected."""
-        self._stepper.close()
+        self._live.close()
 
     def __enter__(self) -> Self:
         return self

@@ -59,12 +59,16 @@ class Update:
         """
         old, new = state(moved.name), plain_sum
         if moved.name in self.compensated:
-            owed = hold(change + state(moved.name + _REMAINDER))
+            owed = hold(change + state(remainder_of(moved.name)))
             new = hold(old + owed)
-            self.stores[moved.name + _REMAINDER] = owed - hold(new - old)
+            self.stores[remainder_of(moved.name)] = owed - hold(new - old)
         if moved.least is not None:
             new = call("max", new, moved.least)
         self.stores[moved.name] = new
+
+
+def remainder_of(name: str) -> str:
+    return name + _REMAINDER
 
 
 def is_remainder(name: str) -> bool:

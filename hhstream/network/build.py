@@ -17,6 +17,7 @@ from hhstream.network.parts import Network, Population, Share
 from hhstream.network.pitfalls import warn_of_pitfalls
 from hhstream.network.populations import set_initial_state, set_parameters
 from hhstream.network.projections import build_couplings, build_pathways, plan_projection
+from hhstream.network.random_inputs import Needs, random_input_class
 from hhstream.network.randomness import Stream
 from hhstream.network.resources import MemoryBudget
 from hhstream.network.sources import build_source
@@ -87,22 +88,24 @@ class _NetworkBuilder:
             self.incoming[target].add(spec.synapse)
 
     def note_input(self, spec: schema.Input, place: Place) -> None:
+        needs = Needs(port=spec.parameter or INJECTED)
+        if spec.is_random:
+            needs = random_input_class(spec.kind).needs(getattr(spec, spec.kind))
         for target in spec.target:
-            cell = self.cell_of(target, place / "target", needs_voltage=spec.parameter is None)
-            if spec.poisson:
-                at = place / "poisson" / "synapse"
-                synapse = look_up(spec.poisson.synapse, self.synapses, "synapse", at).spec
+            cell = self.cell_of(target, place / "target", needs_voltage=needs.port in (None, INJECTED))
+            if needs.synapse is not None:
+                at = place / spec.kind / "synapse"
+                synapse = look_up(needs.synapse, self.synapses, "synapse", at).spec
                 if not synapse.spiking or synapse.short_term:
                     raise at.error(
                         "Poisson drive needs an exponential, alpha or biexponential synapse with no short_term. "
                         "For plastic input, project from a 'poisson' population"
                     )
-                self.incoming[target].add(spec.poisson.synapse)
-            elif spec.parameter:
-                look_up(spec.parameter, cell.diagram.parameters, "parameter", place / "parameter")
-                self.driven[target].add(spec.parameter)
-            else:
-                self.driven[target].add(INJECTED)
+                self.incoming[target].add(needs.synapse)
+            if needs.port is not None:
+                if needs.port != INJECTED:
+                    look_up(needs.port, cell.diagram.parameters, "parameter", place / "parameter")
+                self.driven[target].add(needs.port)
 
     def add_population(self, name: str, spec: schema.Population) -> None:
         place, stream, share = (self.place / "populations" / name, self.stream("population", name), self.network.share)
@@ -130,10 +133,9 @@ class _NetworkBuilder:
         set_initial_state(population, spec, stream)
 
     def add_input(self, spec: schema.Input, place: Place) -> None:
-        kind = spec.given("current", "noise", "poisson", "parameter")[0]
         for name in spec.target:
             target = self.network.populations[name]
-            target.inputs.append(build_input(spec, target, self.stream("input", kind, name), place))
+            target.inputs.append(build_input(spec, target, self.stream("input", spec.kind, name), place))
 
     def each(self, section: str, action: Any) -> None:
         for index, spec in enumerate(getattr(self.spec, section)):

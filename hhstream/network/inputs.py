@@ -14,22 +14,11 @@ from hhstream.model.diagram import INJECTED
 from hhstream.model.parsing import parse_expression
 from hhstream.model.singularities import remove_singularities
 from hhstream.network.arrays import HDF5_SUFFIXES, open_array, spool_table
-from hhstream.network.parts import Drive, Input, Noise, PoissonInput, Population
+from hhstream.network.parts import Drive, Input, Population
+from hhstream.network.random_inputs import random_input_class
 from hhstream.network.randomness import Stream
 from hhstream.network.signals import TIME, Formula, Sampled, Signal
-from hhstream.network.sources import read_rates
 from hhstream.network.values import Numbers, Values, part_of, select_cells
-
-# Noise and Poisson input are drawn on a clock of their own, so that a seed means the same input at
-# any dt. It ticks every 0.1 ms, halved as often as these limits need. None of the three can change.
-_TICK = 0.1
-_TICKS_PER_TAU = 4
-_MOST_EVENTS_PER_TICK = 2
-_SHORTEST_TAU = 1e-4
-
-
-def _tick(longest: float) -> float:
-    return _TICK / 2 ** max(0, math.ceil(math.log2(_TICK / min(longest, _TICK)) - 1e-9))
 
 
 def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | None]:
@@ -62,6 +51,8 @@ class _InputBuilder:
         self.count = target.size if self.cells is None else len(self.cells)
         self.area = target.area if self.cells is None else part_of(target.area, self.cells)
         self.window = (spec.start, math.inf if spec.stop is None else spec.stop)
+        self.common = {"cells": self.cells, "start": spec.start, "stop": self.window[1], "place": place}
+        self.common["key"] = stream.key
 
     def numbers(self, value: AnyValue, unit: units.Unit, place: Place, sign: str = "any") -> Numbers:
         return Values(value, unit, place, sign).for_cells(self.count, self.stream / place.path[-1], self.area)
@@ -88,31 +79,10 @@ class _InputBuilder:
             scale = units.convert(1.0, given, unit if unit.name else units.working_unit(given), self.area)
         return Drive(self.cells, start, stop, self.place, port, signal, scale)
 
-    def noise(self, spec: schema.Noise, place: Place) -> Noise:
-        mean = self.numbers(spec.mean, units.CURRENT, place / "mean")
-        sd = self.numbers(spec.sd, units.CURRENT, place / "sd", "non-negative")
-        tau = self.numbers(spec.tau, units.MS, place / "tau", "positive")
-        shortest = float(np.min(tau, initial=np.inf))
-        if shortest < _SHORTEST_TAU:
-            raise (place / "tau").error(f"must be at least {_SHORTEST_TAU:g} ms")
-        interval = _tick(shortest / _TICKS_PER_TAU)
-        return Noise(self.cells, *self.window, self.place, self.stream.key, interval, mean, sd, tau)
-
-    def poisson(self, spec: schema.PoissonDrive, place: Place) -> PoissonInput:
-        synapse = next(found for found in self.target.incoming if found.name == spec.synapse)
-        rates = Values(spec.rate, units.HZ, place / "rate", "non-negative")
-        rate = read_rates(rates, self.count, self.stream / "rate") / 1000
-        sign = "any" if synapse.spec.current_based else "conductance"
-        weight = self.numbers(spec.weight, synapse.weight_unit, place / "weight", sign)
-        interval = _tick(_MOST_EVENTS_PER_TICK / float(np.max(rate, initial=1e-9)))
-        return PoissonInput(self.cells, *self.window, self.place, self.stream.key, interval, spec.synapse, rate, weight)
-
     def build(self) -> Input:
         spec, place = self.spec, self.place
-        if spec.noise:
-            return self.noise(spec.noise, place / "noise")
-        if spec.poisson:
-            return self.poisson(spec.poisson, place / "poisson")
+        if spec.is_random:
+            return random_input_class(spec.kind).read(getattr(spec, spec.kind), self, place / spec.kind)
         if spec.current is not None:
             return self.drive(INJECTED, spec.current, units.CURRENT, place / "current")
         assert spec.parameter is not None and spec.value is not None

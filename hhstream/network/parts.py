@@ -9,19 +9,14 @@ from numpy.typing import NDArray
 from hhstream.config.cell_schema import ShortTerm
 from hhstream.config.places import Place
 from hhstream.config.units import Unit
-from hhstream.model.assembly import SynapseType
+from hhstream.kernels.tasks import GROUP, padded
+from hhstream.model.assembly import SynapseType, assemble
 from hhstream.model.cell_types import CellType
 from hhstream.model.diagram import Diagram
 from hhstream.model.schedule import Schedule
 from hhstream.network.packing import PackedIndices
 from hhstream.network.signals import Signal
 from hhstream.network.values import Numbers
-
-GROUP = 64  # cells are shared out, and arrays padded, in multiples of this
-
-
-def padded(count: int) -> int:
-    return -(-count // GROUP) * GROUP
 
 
 @dataclass(frozen=True)
@@ -54,29 +49,7 @@ class Drive(Input):
 
     port: str  # diagram.INJECTED, or the parameter's name
     signal: Signal
-    scale: Numbers  # one for each of `cells`, as with the numbers below
-
-
-@dataclass(frozen=True)
-class Noise(Input):
-    """An Ornstein-Uhlenbeck current, drawn exactly every `interval` ms and held in between."""
-
-    key: int
-    interval: float
-    mean: Numbers
-    sd: Numbers
-    tau: Numbers
-
-
-@dataclass(frozen=True)
-class PoissonInput(Input):
-    """Poisson spikes in continuous time, drawn for one `interval` (ms) at a time."""
-
-    key: int
-    interval: float
-    synapse: str
-    rate: Numbers  # 1/ms
-    weight: Numbers
+    scale: Numbers  # one for each of `cells`
 
 
 @dataclass
@@ -99,6 +72,11 @@ class Population:
     refractory: Numbers = 0.0
     initial: dict[str, Numbers] = field(default_factory=dict)
     inputs: list[Input] = field(default_factory=list)
+
+    def add_port(self, port: str) -> None:
+        """Let an input drive the injected current, or a parameter, that none drove before."""
+        self.driven.add(port)
+        self.diagram = assemble(self.cell, self.incoming, self.outgoing, self.driven)
 
 
 class Trains(Protocol):

@@ -63,11 +63,10 @@ class PoissonTrains:
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
-def read_rates(values: Values, count: int, stream: Stream) -> Numbers:
-    """Return Poisson rates in Hz."""
-    rates = values.for_cells(count, stream)
+def check_rates(rates: Numbers, place: Place) -> Numbers:
+    """Return Poisson rates in Hz, unless they are too high to draw."""
     if np.any(rates > MOST_RATE):
-        raise values.place.error(f"a rate can be at most {MOST_RATE:g} Hz")
+        raise place.error(f"a rate can be at most {MOST_RATE:g} Hz")
     return rates
 
 
@@ -112,9 +111,8 @@ def _from_file(name: str, spec: schema.Population, place: Place) -> SpikeSource:
 def build_source(name: str, spec: schema.Population, stream: Stream, place: Place) -> SpikeSource:
     if spec.poisson is not None:
         assert spec.size is not None
-        rates = read_rates(
-            Values(spec.poisson, units.HZ, place / "poisson", "non-negative"), spec.size, stream / "rate"
-        )
+        values = Values(spec.poisson, units.HZ, place / "poisson", "non-negative")
+        rates = check_rates(values.for_cells(spec.size, stream / "rate"), values.place)
         return SpikeSource(name, spec.size, PoissonTrains(rates, spec.size, stream / "spikes"))
     if isinstance(spec.spike_times, schema.SpikeFile):
         return _from_file(name, spec, place)

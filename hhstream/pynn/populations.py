@@ -87,7 +87,7 @@ class _Cells:
             values = whole.start_values(name).copy() if name in whole.initial_values else np.zeros(whole.size)
             values[cells] = LazyArray(value, shape=(self.size,), dtype=float).evaluate(simplify=False)
             whole.initial_values[name] = LazyArray(simplify(values), shape=(whole.size,))
-            simulator.state.session.assigned.append((whole, STATES[name], cells))
+            simulator.state.session.assigned.append((whole.name, STATES[name], cells))
         simulator.state.session.stale = True
 
     def _set_cell_initial_value(self, cell: ID, variable: str, value: float) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.engine import checkpoint
-from hhstream.engine.stepper import Stepper
+from hhstream.engine.live import LiveNetwork
+from hhstream.ir.records import Array
 from hhstream.pynn import translation
 
 
@@ -17,43 +17,35 @@ class Session:
     def __init__(self, script: Any) -> None:
         self.script = script
         self.step = 0
-        self.stale = True  # whether the script has changed since the stepper was built
-        self.assigned: list[tuple[Any, str, Any]] = []  # population, variable and cells that `initialize` has set
-        self.stepper: Stepper | None = None
+        self.stale = True  # whether the script has changed since the network was built
+        self.assigned: list[tuple[str, str, Array]] = []  # population, state and cells that `initialize` has set
+        self.live: LiveNetwork | None = None
 
-    def _rebuild(self) -> Stepper:
-        old = self.stepper if self.step else None
-        saved = dict(checkpoint.save(old, [])) if old else {"step": self.step}
-        self.close()
-        config, network, ancestors = translation.build(self.script, old.plan.network if old else None)
-        for (source, name), ancestor in ancestors.items():
-            if (key := f"plasticity/{source}/{ancestor}") in saved:
-                saved[f"plasticity/{source}/{name}"] = saved[key]
+    def _rebuild(self) -> LiveNetwork:
+        if self.live and not self.step:  # there is nothing to take over
+            self.live.close()
+            self.live = None
+        config, network, ancestors = translation.build(self.script, self.live.network if self.live else None)
         recording = translation.recording(self.script, network)
-        stepper = Stepper(network, config.run, recording, least_slots=old.plan.slots if old else None)
-        fresh = {(found.name, key): stepper.state.rows[found.name][key].copy() for found, key, _ in self.assigned}
-        checkpoint.load_state(stepper, saved, partial=True)
-        for population, key, cells in self.assigned:
-            stepper.state.rows[population.name][key][cells] = fresh[population.name, key][cells]
-        stepper.backend.reload()
-        self.stepper, self.stale, self.assigned = stepper, False, []
-        return stepper
+        self.live = LiveNetwork.taking_over(self.live, network, config.run, recording, ancestors)
+        self.live.restart_states(self.assigned)
+        self.stale, self.assigned = False, []
+        return self.live
 
     def run_to(self, step: int) -> None:
-        stepper = self._rebuild() if self.stale or not self.stepper else self.stepper
-        for batch in stepper.advance(max(step - self.step, 0)):
+        live = self._rebuild() if self.stale or not self.live else self.live
+        for batch in live.advance(max(step - self.step, 0)):
             self.step = batch.last
             for population in self.script.populations:
-                population.recorder.take(batch, stepper.plan.recording)
-        stepper.backend.synchronise()
+                population.recorder.take(batch, live.stepper.plan.recording)
 
-    def present(self, population: Any, variable: str) -> Any:
+    def present(self, population: Any, variable: str) -> Array:
         """Return a variable of every cell at the present step, which no frame holds yet."""
-        rows = self.stepper.state.rows.get(population.name, {}) if self.stepper else {}
-        key = translation.STATES[variable]
-        return rows[key][: population.size] if key in rows else np.full(population.size, np.nan)
+        if not self.live or population.name not in self.live.network.populations:
+            return np.full(population.size, np.nan)
+        return self.live.read_state(population.name, translation.STATES[variable])
 
     def close(self) -> None:
-        if self.stepper:
-            self.stepper.close()
+        if self.live:
+            self.live.close()
         self.stale = True

@@ -12,34 +12,41 @@ class Lock:
     """A lock that the system drops when this process ends, however it ends. Raises BlockingIOError if it is taken."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._file = path, path.open("a")
+        self.path = path
+        self._descriptor = self._take_on_windows() if sys.platform == "win32" else self._take()
+
+    def _take_on_windows(self) -> int:
+        """Open the file for nobody else, and have it deleted when it is closed."""
+        assert sys.platform == "win32"
+        import _winapi
+        import msvcrt
+
+        open_always, delete_on_close, sharing_violation = 4, 0x04000000, 32
         try:
-            self._take()
-        except (BlockingIOError, PermissionError, FileNotFoundError):
-            self._file.close()
+            handle = _winapi.CreateFile(str(self.path), _winapi.GENERIC_WRITE, 0, 0, open_always, delete_on_close, 0)
+        except OSError as error:
+            raise (BlockingIOError() if error.winerror == sharing_violation else error) from None
+        return msvcrt.open_osfhandle(handle, 0)
+
+    def _take(self) -> int:
+        import fcntl
+
+        descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not os.path.samestat(os.fstat(descriptor), self.path.stat()):  # its last holder just removed it
+                raise BlockingIOError
+        except (BlockingIOError, FileNotFoundError):
+            os.close(descriptor)
             raise BlockingIOError from None
         except OSError:  # no locks here; runs still cannot mix, as each piece has its own name
             pass
-
-    def _take(self) -> None:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(self._file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not os.path.samestat(os.fstat(self._file.fileno()), self.path.stat()):  # its last holder removed it
-                raise BlockingIOError
+        return descriptor
 
     def release(self) -> None:
-        """Remove the file too. Windows and NFS cannot really do that while it is open."""
-        if sys.platform == "win32":
-            self._file.close()
         with suppress(OSError):
             self.path.unlink()
-        self._file.close()
+        os.close(self._descriptor)
 
 
 def flush_to_disk(path: Path) -> None:

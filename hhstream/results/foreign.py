@@ -77,6 +77,7 @@ def foreign_result(file: h5py.File, path: Path, sizes: Sizes) -> Result:
     given, populations = _given_sizes(sizes, names, path), {}
     starts = [store.start for store in traces.values()]
     stops = [store.start + len(store.data) * store.every for store in traces.values()]
+    end_of_reports = max(stops, default=-np.inf)
     if spikes:
         starts.append(0.0)
     for name in names:
@@ -98,6 +99,6 @@ def foreign_result(file: h5py.File, path: Path, sizes: Sizes) -> Result:
                 spikes[name] = replace(spikes[name], ids=ids)
             for key in own_traces:
                 traces[key] = replace(traces[key], cells=np.searchsorted(ids, traces[key].cells))
-    guesses = Guesses(duration=not traces, sizes=tuple(name for name in spikes if name not in given))
     start, stop = float(min(starts)), float(max(stops, default=0.0))
+    guesses = Guesses(duration=stop > end_of_reports, sizes=tuple(name for name in spikes if name not in given))
     return Result(populations, start, stop, None, True, spikes, traces, path, _guesses=guesses)

@@ -37,12 +37,16 @@ def test_agreement_with_elephant(block, monkeypatch):
     assert ours["correlation"] == pytest.approx(matrix[np.triu_indices(100, 1)].mean())
 
 
-@pytest.mark.parametrize("duration", [9, 400, 401, 3700])
+@pytest.mark.parametrize("duration", [9, 400, 401, 3500])
 def test_the_spectrum_is_scipys(duration):
-    result = of_sources(duration, cells={"size": 50, "poisson": 200})
-    rate = np.histogram(result.spikes("cells").times, duration, (0, duration))[0] * 1000 / 50
+    times = np.random.default_rng(0).uniform(0, duration, 10 * duration)
+    times = times[times % 4 < 3]  # a rhythm that segments of 1 s resolve
+    result = of_sources(duration, cells={"spike_times": [times] + [[]] * 49})
+    rate = np.histogram(times, 10 * duration, (0, duration))[0] * 10_000 / 50
     (line,) = hhstream.plot(result, panels=["spectrum"]).axes[0].lines
-    np.testing.assert_allclose(line.get_data(), np.array(welch(rate, 1000, nperseg=min(duration, 1000)))[:, 2:])
+    frequencies, power = welch(rate - rate.mean(), 10_000, nperseg=10 * min(duration, 1000), detrend=False)
+    shown = slice(2, np.sum(frequencies <= 2500))
+    np.testing.assert_allclose(line.get_data(), [frequencies[shown], np.maximum(power, 1e-6 * power.max())[shown]])
 
 
 def test_theory_for_poisson_and_regular_trains():

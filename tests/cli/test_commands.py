@@ -114,7 +114,7 @@ def test_a_sweep_survives_a_failure_and_skips_what_is_done(tmp_path):
 
 
 def test_the_json_schema_accepts_the_examples_and_refuses_a_misspelling(tmp_path):
-    import jsonschema
+    jsonschema = pytest.importorskip("jsonschema")
 
     configs, networks = (json.loads(succeed("schema", *flag, cwd=tmp_path)) for flag in ([], ["--network"]))
     for schema, paths in [

@@ -2,26 +2,31 @@
 
 import ctypes
 import functools
+import gc
 import importlib.util
 import inspect
+import os
 import re
+import subprocess
 import sys
 from pathlib import Path
 
 import emulated_cupy
 import numpy as np
 import pytest
-from support import BUSY_RECORD, ROOT, assert_identical, axons, busy_network, contents, has_gpu
+from support import BUSY_RECORD, ROOT, assert_identical, axons, busy_network, capacitors, contents, has_gpu, traces
 
 import hhstream
+from hhstream.backends.gpu.launches import Launches
 from hhstream.config.loading import load_config
 from hhstream.config.schema import METHODS
-from hhstream.engine.gpu.program import Program
-from hhstream.engine.plan import Plan
-from hhstream.engine.state import initial_state
-from hhstream.engine.team import Team
+from hhstream.ir.records import Memory
 from hhstream.network.build import build_network
 from hhstream.network.recording import plan_recording
+from hhstream.program.plan import Plan
+from hhstream.program.program import Program
+from hhstream.program.state import initial_state
+from hhstream.program.team import Team
 
 EXAMPLES = sorted(path.stem for path in ROOT.glob("configs/*.yaml"))
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90")
@@ -54,10 +59,105 @@ def test_the_order_of_threads_changes_no_bit(precision, emulated, monkeypatch):
     assert_identical(contents(hhstream.run(busy("gpu", coupled=True, precision=precision))), forwards)
 
 
-def test_the_host_launches_far_less_often_than_once_a_step(emulated):
-    before = emulated.launches
-    hhstream.run(busy("gpu", duration=100))
-    assert emulated.launches - before < 4000 / 25
+def ring_of_populations(count):
+    """Populations of two kinds, and sources, that excite their neighbours through static and plastic synapses."""
+    network = busy_network()
+    cells = {f"p{n}": {"size": 40 + n, "cell": ["hodgkin_huxley", "traub_miles"][n % 2]} for n in range(count)}
+    network["populations"] = cells | {"background": network["populations"]["background"]}
+    network["projections"] = [
+        {
+            "source": source,
+            "target": f"p{(n + 1) % count}",
+            "synapse": synapse,
+            "connect": {"in_degree": 3},
+            "weight": 0.01,
+        }
+        for n, source in enumerate(network["populations"])
+        for synapse in ("ampa", "plastic")
+    ]
+    return network | {"inputs": [{"target": list(cells), "current": 10}]}
+
+
+def cost_of(emulated, simulation, duration):
+    before = emulated.counts.copy()
+    result = simulation.advance(duration)
+    return emulated.counts - before, result
+
+
+@pytest.mark.parametrize("populations", [2, 8])
+def test_a_step_takes_three_launches_and_the_host_far_fewer(populations, emulated):
+    simulation = hhstream.Simulation(
+        {"network": ring_of_populations(populations), "run": {"duration": 0, "backend": "gpu"}}
+    )
+    simulation.advance(25)
+    counts, _ = cost_of(emulated, simulation, 25)
+    assert 3 * 1000 <= counts["kernels"] <= 3 * 1000 + counts["host launches"] and counts["host launches"] < 1000 / 10
+    assert cost_of(emulated, simulation, 0.025)[0]["kernels"] == 3 + 1  # the last one sets the clock going
+
+
+def test_only_what_is_recorded_comes_to_the_host(emulated):
+    network, run = ring_of_populations(8), {"duration": 0, "backend": "gpu", "precision": "float32"}
+    for record in ({"spikes": "none"}, {"spikes": ["p3"], "traces": [{"population": "p0", "cells": [2, 5]}]}):
+        simulation = hhstream.Simulation({"network": network, "run": run, "record": record})
+        simulation._live.stepper.warn = False  # or it would look at the voltages now and then
+        emulated.events[:] = ["listening"]
+        counts, result = cost_of(emulated, simulation, 25)
+        chunks = emulated.events.count("wait") // 2  # each waits for the clock, and for the reports
+        recorded = 12 * len(result.spikes("p3")) + 4 * 2 * 1000 if result.recorded_spikes else 0
+        assert counts["bytes to the host"] == recorded + chunks * 8 * (5 + 4 * 8)
+    order = "".join(event[0] for event in emulated.events[1:])
+    emulated.events.clear()
+    assert recorded > 9000 and re.fullmatch("(l+ww)(l+d+ww)+d+", order)  # a download follows the next chunk's launch
+
+
+def test_a_few_sources_with_many_targets_fill_many_blocks(emulated):
+    network = capacitors(100_000) | {"synapses": {"kick": {"kind": "exponential", "tau": 0.1, "current_based": True}}}
+    network["populations"]["cue"] = {"spike_times": [[0.1]] * 2 + [[]] * 30}
+    network["projections"] = [
+        {"source": "cue", "target": "cells", "synapse": "kick", "connect": "all_to_all", "weight": 1}
+    ]
+    config = {"network": network, "run": {"duration": 0, "dt": 0.5, "backend": "gpu"}, "record": traces(every=3)}
+    simulation = hhstream.Simulation(config)
+    assert len(simulation._live.stepper.backend.launches.delivering[1].blocks) > 100
+    np.testing.assert_allclose(simulation.advance(3.5).trace("cells").values[1], 2 * 0.1)
+
+
+def test_a_restructured_network_never_stands_beside_the_old_one(emulated):
+    config = {"network": busy_network(3000), "run": {"duration": 0, "backend": "gpu"}, "record": {"spikes": "none"}}
+    gc.collect()
+    others = emulated.counts["bytes in use"]
+    simulation = hhstream.Simulation(config)
+    simulation.advance(0.1)
+    emulated.counts["most bytes in use"] = before = emulated.counts["bytes in use"]
+    simulation.advance(0.1, parameters={"inh": {"phi": np.linspace(4, 5, 1503)}})
+    assert emulated.counts["most bytes in use"] - others < 1.1 * (before - others)
+
+
+RACES = """
+import sys, emulated_cupy, hhstream, support
+sys.modules["cupy"], emulated_cupy.SANITISE = emulated_cupy, True
+if sys.argv[1] == "planted":
+    from hhstream.backends.gpu.spikes import Ring
+    def add(self, opened, target, pair):
+        self.words[2 * (opened + target)] += self.in_quanta(pair.early)
+    Ring.add = add
+run = {"duration": 4, "dt": 0.05, "backend": "gpu"}
+result = hhstream.run({"network": support.busy_network(coupled=True), "run": run, "record": support.BUSY_RECORD})
+print(len(result.spikes("exc")))
+"""
+
+
+@pytest.mark.parametrize("race", ["none", "planted"])
+def test_threads_that_run_at_once_do_not_race(race, emulated):
+    library = subprocess.run(["g++", "-print-file-name=libtsan.so"], capture_output=True, text=True).stdout.strip()
+    if sys.platform != "linux" or not Path(library).is_absolute():
+        pytest.skip("needs ThreadSanitizer")
+    # Older sanitisers cannot place their memory if addresses are randomised.
+    words = ["setarch", "-R", "env", f"LD_PRELOAD={library}", sys.executable, "-c", RACES, race]
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests"), "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(words, env=environment, capture_output=True, text=True, timeout=600)
+    assert done.stdout and int(done.stdout) > 20, done.stderr
+    assert ("ThreadSanitizer: data race" in done.stderr) == (race == "planted"), done.stderr[:3000]
 
 
 def test_what_is_missing_is_named_and_the_cpu_is_never_used_instead(emulated, monkeypatch):
@@ -82,6 +182,7 @@ def test_the_real_cupy_with_no_driver():
     "path",
     [
         *("zeros", "get_default_memory_pool", "RawKernel", "RawKernel.__call__", "ndarray.get", "ndarray.set"),
+        *("ndarray.copy", "ndarray.data", "cuda.Stream.record", "cuda.Stream.wait_event"),
         *("cuda.Device", "cuda.Device.mem_info", "cuda.Device.__enter__", "cuda.Stream", "cuda.Stream.__enter__"),
         *("cuda.Stream.begin_capture", "cuda.Stream.end_capture", "cuda.Graph.launch"),
         *("cuda.runtime.getDeviceCount", "cuda.compiler.CompileException"),
@@ -126,7 +227,10 @@ def sources(config, **overrides):
     config = load_config(config, {"run.backend": "gpu"} | overrides)
     network = build_network(config)
     plan = Plan(network, config.run, plan_recording(config, network), Team())
-    return {launch.source for launch in Program(plan, initial_state(plan), 8).launches}
+    launches, memory = Launches(Program(plan, initial_state(plan), 8)).epoch, Memory(plan.target)
+    for launch in launches:
+        launch.bind(memory)
+    return {launch.source for launch in launches}
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
@@ -146,4 +250,12 @@ def test_every_method_input_and_synapse_compiles_for_real_cards(method):
     precision = "float32" if METHODS.index(method) % 2 == 0 else "float64"
     for source in sources(busy("gpu", coupled=True, method=method, precision=precision)):
         for architecture in ARCHITECTURES if method in ("modified_tustin", "rk4") else ARCHITECTURES[:1]:
-            assert (".f64" in compile_for(source, architecture)[0]) <= (precision == "float64")
+            ptx, _ = compile_for(source, architecture)
+            assert "hhstream_kernel" in ptx and (precision == "float64" or ".f64" not in ptx)
+
+
+def test_the_loop_over_steps_loads_no_constant_and_divides_no_long_integer():
+    cells = max(sources(ROOT / "configs/cobahh.yaml", **{"run.precision": "float32"}), key=len)
+    before_the_loop, _, loop = cells.partition("for (;;)")
+    assert before_the_loop.count("unchanging<f32>") > 20 and "unchanging<" not in loop
+    assert not re.search(r"\b(rem|div)\.[su]64", compile_for(cells, "sm_80")[0])

@@ -5,7 +5,7 @@ import pytest
 from support import BUSY_RECORD, assert_identical, busy_network, capacitors, contents, traces
 
 import hhstream
-from hhstream.engine.cpu import inboxes
+from hhstream.backends.cpu import inboxes
 
 
 def use_inboxes(monkeypatch, entries_a_cell=0.5):
@@ -22,7 +22,7 @@ def test_inboxes_change_no_bit_however_often_they_overflow(coupled, precision, m
     for entries_a_cell, threads in [(0.001, 1), (0.5, 3), (50, 1)]:
         use_inboxes(monkeypatch, entries_a_cell)
         with hhstream.Simulation(config, {"run.threads": threads}) as simulation:
-            assert set(simulation._stepper.backend.inboxes) == {"ampa", "plastic", "gaba"}
+            assert set(simulation._live.stepper.backend.inboxes) == {"ampa", "plastic", "gaba"}
             assert_identical(contents(simulation.advance(15)), expected)
 
 
@@ -57,6 +57,6 @@ def test_each_of_70000_cells_gets_its_own_charge(delay):
     ]
     config = {"network": network, "run": {"duration": 8.1, "dt": 0.1, "threads": 1}, "record": traces(every=8)}
     with hhstream.Simulation(config) as simulation:
-        assert bool(simulation._stepper.backend.inboxes) == (delay == 3)
+        assert bool(simulation._live.stepper.backend.inboxes) == (delay == 3)
         voltages = simulation.advance(8.1).trace("cells").values[-1]
     np.testing.assert_allclose(voltages, 0.2 * np.bincount(targets, weights, size), rtol=1e-6)

@@ -10,7 +10,7 @@ import yaml
 from support import REFERENCE
 
 import hhstream
-from hhstream.codegen import native
+from hhstream.backends.cpu import native
 
 CASES = sorted(path.stem for path in REFERENCE.glob("*.yaml"))
 
@@ -61,7 +61,7 @@ def test_float32_stays_close_to_float64(case, backend):
 OLDER_CPU = """
 import json, sys
 import hhstream
-from hhstream.codegen import native
+from hhstream.backends.cpu import native
 
 real_host = native.host
 native.host = lambda: real_host() and (sys.argv[1], sys.argv[2])

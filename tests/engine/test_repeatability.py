@@ -5,10 +5,10 @@ import pytest
 from support import BUSY_RECORD, ROOT, assert_identical, busy_network, contents
 
 import hhstream
-from hhstream.engine.cpu import backend as cpu
-from hhstream.engine.cpu import crowding, jobs
-from hhstream.engine.events import Events
-from hhstream.engine.ordering import SpikeOrder
+from hhstream.backends.cpu import backend as cpu
+from hhstream.backends.cpu import crowding, drive
+from hhstream.engine.ordering import in_time_order
+from hhstream.program.events import Events
 
 
 @pytest.mark.parametrize(("coupled", "precision"), [(False, "float64"), (False, "float32"), (True, "float64")])
@@ -31,14 +31,15 @@ def test_falling_back_to_one_thread_on_a_crowded_machine_changes_no_bit(coupled,
 
     def build_crowded(self, *arguments):
         build(self, *arguments)
-        drive, self.crowding.solo_until = self.drive, np.inf if solo_from_the_start else 0
+        self.crowding.solo_until = np.inf if solo_from_the_start else 0
+        for driver in (self.drivers[0], self.solo):
 
-        def drive_crowded(address, first, count):
-            used.add(solo := address == self.solo.address)
-            self.control[jobs.CROWDED] = not solo and first > 50
-            drive(address, first, count)
+            def run_crowded(first, count, run=driver.run, solo=driver is self.solo):
+                used.add(solo)
+                self.control[drive.CROWDED] = not solo and first > 50
+                run(first, count)
 
-        self.drive = drive_crowded
+            driver.run = run_crowded
 
     monkeypatch.setattr(cpu.CpuBackend, "__init__", build_crowded)
     assert_identical(contents(hhstream.run(config, overrides={"run.threads": 3})), expected)
@@ -97,13 +98,13 @@ def test_the_seed_matters_and_an_added_part_changes_no_other_draw(simulate):
     np.testing.assert_allclose(simulate(network, 8).spikes("exc").times, base, atol=1e-9)
 
 
-@pytest.mark.parametrize("size", [10, 6000])
+@pytest.mark.parametrize("size", [10, 3000])
 @pytest.mark.parametrize("gap", [0, 1e-15, 1e-9, 0.125])
 def test_spikes_come_out_by_time_and_then_by_cell(gap, size):
     rng = np.random.default_rng(0)
-    steps = np.sort(rng.integers(0, 60_000, (2, 3000)) // 2000 * 2000)
+    steps = np.sort(rng.integers(0, 60_000, (2, size), np.int32) // 2000 * 2000)
     fractions = 0.5 + gap * rng.integers(-4, 5, steps.shape)
-    cells = np.arange(6000, dtype=np.int32).reshape(2, -1)
-    got = SpikeOrder(size, 0.1)([Events(*part) for part in zip(steps, fractions, cells, strict=True)], range(60_000))
+    cells = np.arange(2 * size, dtype=np.int32).reshape(2, -1)
+    got = in_time_order([Events(*part) for part in zip(steps, fractions, cells, strict=True)], range(60_000), 0.1)
     expected = sorted(zip(((steps + fractions) * 0.1).ravel(), cells.ravel(), strict=True))
     assert list(zip(*got, strict=True)) == expected

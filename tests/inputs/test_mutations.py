@@ -10,10 +10,10 @@ from support import BUSY_RECORD, REFERENCE, axons, busy_network, own_cells
 
 import hhstream
 from hhstream.config.loading import load_config
-from hhstream.engine.plan import Plan
-from hhstream.engine.team import Team
 from hhstream.network.build import build_network
 from hhstream.network.recording import plan_recording
+from hhstream.program.plan import Plan
+from hhstream.program.team import Team
 
 ODD_VALUES = [
     None,

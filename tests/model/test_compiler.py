@@ -9,25 +9,34 @@ from scipy.optimize import brentq
 from support import REFERENCE, ROOT, axons, hh_derivative, hh_state, own_cells, traces
 
 import hhstream
-from hhstream.codegen import native
+from hhstream.backends.cpu import native
+from hhstream.backends.cpu.binding import Binder
+from hhstream.backends.cpu.tiles import cut_tiles
+from hhstream.backends.sources import kernel_sources
+from hhstream.codegen.fusing import fuse_multiply_adds
 from hhstream.config.loading import load_config
-from hhstream.engine.cpu.cells import kernel_source
-from hhstream.engine.plan import Plan
-from hhstream.engine.team import Team
 from hhstream.network.build import build_network
 from hhstream.network.recording import plan_recording
+from hhstream.program.plan import Plan
+from hhstream.program.program import Program
+from hhstream.program.state import initial_state
+from hhstream.program.team import Team
 
 
-def compiled(config, **overrides):
+def planned(config, **overrides):
     if "populations" in getattr(config, "keys", list)():
         config = {"network": config, "run": {"duration": 1}}
     config = load_config(config, overrides)
     network = build_network(config)
-    return next(iter(Plan(network, config.run, plan_recording(config, network), Team()).cells.values()))
+    return Plan(network, config.run, plan_recording(config, network), Team())
 
 
-def source(cell, precision="float64"):
-    return kernel_source(cell.program.kernels[-1], precision)
+def compiled(config, **overrides):
+    return next(iter(planned(config, **overrides).cells.values()))
+
+
+def source(config, **overrides):
+    return next(iter(kernel_sources(planned(config, **overrides)).values()))
 
 
 def predicted(case):
@@ -62,34 +71,37 @@ def test_a_textbook_copy_costs_no_more_than_the_built_in_cell():
 def test_values_sizes_step_and_seed_stay_out_of_the_source():
     changes = {"run.dt": 0.05, "run.seed": 4, "populations.exc.size": 123, "synapses.ampa.tau": 3}
     changes |= {"populations.exc.parameters.vt": -60, "populations.exc.spike.threshold": 0}
-    assert source(compiled(ROOT / "configs/cobahh.yaml", **changes)) == source(compiled(ROOT / "configs/cobahh.yaml"))
+    assert source(ROOT / "configs/cobahh.yaml", **changes) == source(ROOT / "configs/cobahh.yaml")
 
 
 @pytest.mark.parametrize(("precision", "suffix"), [("float64", "pd"), ("float32", "ps")])
 def test_the_kernel_uses_packed_instructions_of_its_own_precision_only(precision, suffix):
     if "+sse2" not in native.host()[1]:
         pytest.skip("reads x86 assembly")
-    text = source(compiled(ROOT / "configs/cobahh.yaml", **{"run.precision": precision}), precision)
+    plan = planned(ROOT / "configs/cobahh.yaml", **{"run.precision": precision})
+    program, tiles = Program(plan, initial_state(plan), 1), cut_tiles(plan, 1)
+    step = Binder(program, tiles, {}, np.zeros(32, int)).task(*program.cells["exc"].compute("last"), tiles[0])
     arithmetic = re.findall(
-        r"\tv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps][sd])\t", native.assembly(native.kernel_definition(text))
+        r"\tv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps][sd])\t", native.assembly(step.packed.form, plan.target)
     )
     others = [found for found in arithmetic if found != suffix]
     assert len(arithmetic) > 100 and others in ([], ["s" + suffix[1]])  # one constant is scaled ahead of a loop
 
 
-def test_users_names_reach_the_source_only_mangled():
+def test_users_names_never_reach_the_source():
     name = 'x"); import os #'
     network = axons(1, [{"poisson": {"rate": 1, "synapse": name, "weight": 1}}])
     network["synapses"] = {name: {"kind": "exponential", "tau": 1, "reversal": 0}}
-    text = source(compiled(network))
-    assert "import_os" in text and "import os" not in text and '"' not in text
+    text = source(network)
+    assert "store(" in text and "import" not in text and '"' not in text
 
 
 def test_a_limit_that_is_moved_past_a_sum_still_holds():
     starts = np.linspace(-3, 3, 7)
     filters = {"x": {"tau": 1, "input": "x"}, "y": {"tau": 1, "input": "sin(min(x*x, 2.5) - 1)"}}
     network = own_cells({"filters": filters}, 7, initial={"x": starts, "y": 0})
-    assert re.search(r"minimum\(fma\(.*-1\.0\), 1\.5\)", source(compiled(network)))
+    fused = fuse_multiply_adds(compiled(network).program.kernels[0]).statements
+    assert any(op == "min" and xs[1] == 1.5 and fused[xs[0]].op == "fma" for op, xs, _ in fused)
     result = hhstream.run({"network": network, "run": {"duration": 40}, "record": traces("y")})
     np.testing.assert_allclose(
         result.trace("cells", "y").values[-1], np.sin(np.minimum(starts**2, 2.5) - 1), atol=1e-12

@@ -1,31 +1,44 @@
 """The kernels' own exp, log and random numbers, through the same path as a model's formulas."""
 
-import ctypes
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from support import own_cells, traces
 
 import hhstream
-from hhstream.codegen.native import kernel_definition, native_function
+from hhstream.backends.cpu.native import host_call
+from hhstream.ir.records import Record
+from hhstream.ir.tracing import kernel
+from hhstream.ir.values import ramp
+from hhstream.kernels import elementary
+from hhstream.kernels.randomness import philox
 
 
-def call(body, precision, inputs, outputs):
-    source = (
-        "from hhstream.codegen.kernel_names import *\n"
-        "from hhstream.codegen.lane_functions import random_words, store\nfrom numba import uint32\n"
-        f"V = Lanes({precision}, 64)\n{body}\n"
-    )
-    table = np.array([len(outputs), inputs.ctypes.data, outputs.ctypes.data])
-    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(native_function(source, kernel_definition(source)))(
-        table.ctypes.data, 0, 0
-    )
-    return outputs
+@dataclass
+class Apply(Record):
+    function: str
+    x: np.ndarray
+    y: np.ndarray
+
+    @kernel
+    def run(self, count, unused):
+        for first in range(0, count, 64):
+            self.y[ramp(first, 64)] = getattr(elementary, self.function)(self.x[ramp(first, 64)])
+
+
+@dataclass
+class Philox(Record):
+    words: np.ndarray
+
+    def run(self, counter, key):
+        for place, word in enumerate(philox(counter, counter, key)):
+            self.words[place] = word
 
 
 def apply(function, x):
-    loop = f"loop, _ = cell_loop(V, lambda cells: cells.store(2, {function}(cells.load(1))), pipeline=False)"
-    return call(f"{loop}\ndef kernel(table, step, offset):\n    loop(table)", x.dtype.name, x, np.empty_like(x))
+    host_call(record := Apply(function, x, np.empty_like(x))).run(len(x))
+    return record.y
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
@@ -51,9 +64,8 @@ def test_special_values(function, precision):
 
 def test_philox_gives_its_published_answer():
     """The known-answer vector of Random123 for Philox4x32-7, with counter and key zero."""
-    kernel = "def kernel(table, step, offset):\n    store(V, table[2], 0, random_words(0, 0, 0))"
-    words = call(kernel, "uint32", np.zeros(1), np.empty(64, np.uint32))
-    assert words[::16].tolist() == [0x5F6FB709, 0x0D893F64, 0x4F121F81, 0x4F730A48]
+    host_call(record := Philox(np.empty(4, np.uint32))).run(0, 0)
+    assert record.words.tolist() == [0x5F6FB709, 0x0D893F64, 0x4F121F81, 0x4F730A48]
 
 
 FORMULAS = {

@@ -38,7 +38,7 @@ def test_a_file_holds_what_memory_does_and_stands_alone(path):
 
 
 def test_libsonata_reads_the_spikes_and_the_voltages(path):
-    import libsonata
+    libsonata = pytest.importorskip("libsonata")
 
     with hhstream.load(path) as result:
         spikes, trace = result.spikes("exc"), result.trace("exc", cells=[13, 39])
@@ -123,7 +123,8 @@ def test_another_tools_sonata_file(tmp_path):
         assert result.config is None and result.populations == {"v1": 8}
         np.testing.assert_allclose(result.spikes("v1").times, [100, 200, 300])
         np.testing.assert_array_equal(result.trace("v1", cells=[2], start=11).values, [[8], [11]])
-        assert hhstream.analyze(result).populations["v1"]["spikes"] == 3
+        with pytest.warns(hhstream.HHStreamWarning, match="no duration|guessed"):
+            assert hhstream.analyze(result).populations["v1"]["spikes"] == 3
 
 
 def test_what_is_not_a_result_is_named(path, tmp_path):

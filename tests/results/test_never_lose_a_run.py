@@ -11,7 +11,7 @@ import yaml
 from support import BUSY_RECORD, assert_identical, axons, busy_network, command, contents, traces
 
 import hhstream
-from hhstream.codegen import cache
+from hhstream.backends.cpu import cache
 from hhstream.results import output
 
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limits or permissions")
@@ -67,7 +67,7 @@ def test_a_run_killed_at_twenty_random_moments_resumes_to_the_same_bits(tmp_path
     rng, path, kills = np.random.default_rng(0), tmp_path / "out.h5", 0
     starter = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
     if os.name == "posix":  # import once, and not for each victim
-        starter.set_forkserver_preload(["hhstream.engine.runner", "hhstream.engine.cpu.backend"])
+        starter.set_forkserver_preload(["hhstream.engine.runner", "hhstream.backends.cpu.backend"])
     began = time.monotonic()
     hhstream.run(tmp_path / "c.yaml", tmp_path / "timed.h5").close()
     latest = time.monotonic() - began  # so the kills reach to the end of the run, on a machine of any speed

@@ -1,0 +1,193 @@
+"""The CPU back end. It plans each thread's tasks once, and then runs chunks of steps from them."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from hhstream.backends.cpu.binding import Binder
+from hhstream.backends.cpu.crowding import Crowding
+from hhstream.backends.cpu.delivery import Deliveries
+from hhstream.backends.cpu.drive import ABORT, ARRIVED, CONTROL_WORDS, CROWDED, STOP_AT, Drive, System
+from hhstream.backends.cpu.inboxes import make_inboxes
+from hhstream.backends.cpu.native import Call
+from hhstream.backends.cpu.remote import Callback
+from hhstream.backends.cpu.tasks import TaskLists
+from hhstream.backends.cpu.tiles import Tile, cut_tiles, thread_count
+from hhstream.backends.interface import Outcome, Recorded
+from hhstream.ir.records import Array
+from hhstream.kernels.spikes import SpikeList
+from hhstream.network.resources import usable_cores
+from hhstream.program.events import Events, GivenSpikes, in_step_order
+from hhstream.program.passes import Pass
+from hhstream.program.plan import Constants
+from hhstream.program.program import Chunk, Program
+from hhstream.program.state import aligned
+
+_SPINS = 400
+
+
+class CpuBackend:
+    overlaps = False
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.plan = program, program.plan
+        self.threads = thread_count(self.plan)
+        self.control, self.done = aligned(CONTROL_WORDS, np.int64), aligned(1, np.int64)
+        self.tiles = cut_tiles(self.plan, self.threads)
+        self.inboxes = make_inboxes(program, self.tiles)
+        self.binder = Binder(program, self.tiles, self.inboxes, self.control)
+        self.memory = self.binder.memory
+        self.logs = {
+            name: [log for tile, log in self.binder.logs.items() if tile.population == name] for name in program.cells
+        }
+        self._emptiers = [Call(boxes.emptier(), self.memory) for boxes in self.inboxes.values()]
+        self._errors: list[BaseException] = []
+        self._adapters: list[tuple[GivenSpikes, Call]] = []
+        self._deliveries: list[Deliveries] = []
+        self._swapped_steps = 0
+        self.lists = TaskLists(self.threads, self.plan.epoch)
+        self._plan_tasks()
+        spins = _SPINS if self.threads * self.plan.team.neighbours <= usable_cores() else 0
+        self.drivers = [
+            self._driver(self.lists, thread, self._source_segments[thread], spins) for thread in range(self.threads)
+        ]
+        self.crowding = Crowding()
+        self.workers = ThreadPoolExecutor(self.threads - 1, "hhstream") if self.threads > 1 else None
+
+    def _driver(self, lists: TaskLists, thread: int, source_segment: int, spins: int) -> Call:
+        sharing = self.control, lists.threads, thread, spins
+        done = self.done if thread == 0 else aligned(1, np.int64)
+        return Call(
+            Drive(*lists.tables(thread), source_segment, self.plan.epoch, *sharing, System.here(), done), self.memory
+        )
+
+    @cached_property
+    def solo(self) -> Call:
+        """All threads' work, for one thread. It delivers whole rows, which is quicker than each thread's part."""
+        self._solo_lists = self.lists.merged(self._before_deliveries)
+        self._add_deliveries(self._solo_lists, [replace(tile, thread=0) for tile in self.tiles])
+        return self._driver(self._solo_lists, 0, sum(self._source_segments), 0)
+
+    def _add_pass(self, work: Pass, *, is_first: bool) -> None:
+        lists = self.lists
+        if work.shared and self.plan.team.share.ranks > 1:
+            share = partial(self._share_values, work.shared, self.plan.owned_ranges())
+            lists.alone(Callback(share, self.control, self._errors))
+        for thread in range(self.threads):
+            lists.add(thread, [self.binder.job(job, thread) for jobs in work.jobs for job in jobs])
+        for tile in self.tiles:
+            cells = range(tile.first, tile.first + tile.count)
+            tasks = [self.binder.task(task, tile) for task in work.tasks[tile.population] if task.reaches(cells)]
+            lists.add(tile.thread, self.binder.collectors(tile) + tasks if is_first else tasks)
+        lists.wait()
+
+    def _add_adapters(self, lists: list[GivenSpikes]) -> None:
+        adapters = [(given, self.binder.job(given.adapt, 0)) for given in lists if given.adapt]
+        if adapters:
+            self._adapters += adapters
+            self.lists.add(0, [call for _, call in adapters])
+            self.lists.wait()
+
+    def _spike_lists(self, population: str) -> list[SpikeList]:
+        """Return where a population's spikes are, by rising cell."""
+        if population in self.program.sources:
+            return [self.program.sources[population].spikes]
+        own = [log.spikes for log in self.logs.get(population, [])]
+        remote = self.program.remote.get(population)
+        return [remote.lower.spikes, *own, remote.higher.spikes] if remote else own
+
+    def _add_deliveries(self, lists: TaskLists, tiles: list[Tile]) -> None:
+        spikes = {name: self._spike_lists(name) for name in self.plan.network.sizes}
+        self._deliveries.append(deliveries := Deliveries(self.program, tiles, spikes, self.inboxes))
+        for thread in range(lists.threads):
+            lists.add(thread, [Call(job, self.memory) for owner, job in deliveries.jobs if owner == thread])
+
+    def _plan_tasks(self) -> None:
+        for number, work in enumerate(self.program.passes):
+            self._add_pass(work, is_first=number == 0)
+        if self.plan.team.share.ranks > 1:
+            self.lists.alone(Callback(self._swap_spikes, self.control, self._errors))
+            self._add_adapters([given for remote in self.program.remote.values() for given in remote])
+        self._source_segments = self.lists.mark()
+        self._add_adapters(list(self.program.sources.values()))
+        self._before_deliveries = self.lists.mark()
+        self._add_deliveries(self.lists, self.tiles)
+
+    def _follow_moved_lists(self) -> None:
+        for deliveries in self._deliveries:
+            deliveries.follow_moved_lists(self.memory)
+        for given, call in self._adapters:
+            assert given.adapt
+            call.follow(self.binder.job(given.adapt, 0))
+
+    def _share_values(self, arrays: list[Array], ranges: list[list[range]], offset: int) -> None:
+        for values in arrays:
+            self.plan.team.share_ranges(values, ranges)
+
+    def _spikes(self, population: str, offsets: range) -> list[Events]:
+        parts = (log.read(offsets) for log in self.logs[population])
+        return [part for part in parts if len(part.cells)]
+
+    def _swap_spikes(self, offset: int) -> None:
+        offsets, self._swapped_steps = range(self._swapped_steps, offset + 1), offset + 1
+        own = {name: in_step_order(self._spikes(name, offsets)) for name in self.program.remote}
+        stop, moved = self.program.swap_spikes(own, offsets, bool(self.control[STOP_AT] <= offset), self.memory)
+        if stop:
+            self.control[STOP_AT] = min(self.control[STOP_AT], offset)
+        if moved:
+            self._follow_moved_lists()
+
+    def set_constants(self, population: str, constants: Constants) -> None:
+        self.program.cells[population].set_constants(constants, self.memory)
+
+    def start(self, chunk: Chunk) -> None:
+        """Take the steps, on this thread and the workers."""
+        if self.program.begin(chunk, self.memory):
+            self._follow_moved_lists()
+        self._swapped_steps = 0
+        self.control[[ARRIVED, STOP_AT, ABORT, CROWDED]] = 0, chunk.count, 0, 0
+        drivers, running = [self.solo] if self.crowding.calls_for_solo() else self.drivers, []
+        try:
+            for driver in drivers[1:]:
+                assert self.workers
+                running.append(self.workers.submit(driver.run, chunk.first, chunk.count))
+            with self.crowding.watching():
+                drivers[0].run(chunk.first, chunk.count)
+        except BaseException:  # no thread may be left waiting for one that never started
+            self.control[[STOP_AT, ABORT]] = -1, 1
+            raise
+        finally:
+            for future in running:
+                future.result()
+        if self._errors:
+            raise self._errors[0]
+        if self.control[CROWDED]:
+            self.crowding.go_solo()
+
+    def finish(self) -> Outcome:
+        count = int(self.done[0])
+
+        def fetch() -> Recorded:
+            spikes = {
+                name: self._spikes(name, range(count)) for name in self.plan.recording.spikes if name in self.logs
+            }
+            return Recorded(
+                spikes, {name: [x.frames for x in cells.samplers] for name, cells in self.program.cells.items()}
+            )
+
+        return Outcome(count, fetch)
+
+    def synchronise(self) -> None:
+        """But for the inboxes, the threads work on the host's State itself."""
+        for emptier in self._emptiers:
+            emptier.run()
+
+    def reload(self) -> None:
+        for boxes in self.inboxes.values():
+            boxes.notice_ring()
+
+    def close(self) -> None:
+        if self.workers:
+            self.workers.shutdown()

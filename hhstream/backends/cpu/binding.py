@@ -1,0 +1,94 @@
+"""Binding a program's tasks to a tile or a thread, by filling in their placeholders."""
+
+import math
+from functools import partial
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hhstream.backends.cpu.cells import NARROW, Flags, OneWorker, TileArrivals, TileCells
+from hhstream.backends.cpu.inboxes import Inboxes
+from hhstream.backends.cpu.native import Call
+from hhstream.backends.cpu.spikes import WATCH_WORDS, TileLog
+from hhstream.backends.cpu.tiles import WIDEST_TILE, Tile
+from hhstream.ir.records import Array, Memory, Record
+from hhstream.kernels.formulas import Compute
+from hhstream.kernels.spikes import SpikeLog
+from hhstream.kernels.tasks import Arrivals, Cells, Private, Row, Task, Workers, padded
+from hhstream.program.events import spike_list
+from hhstream.program.program import Program
+from hhstream.program.state import aligned
+
+
+class Binder:
+    def __init__(self, program: Program, tiles: list[Tile], inboxes: dict[str, Inboxes], control: Array) -> None:
+        self.program, self.plan, self.inboxes = program, program.plan, inboxes
+        self.memory = Memory(self.plan.target)
+        self.logs = {tile: self._log(tile, control) for tile in tiles}
+        self._scratch: dict[tuple[object, ...], Array] = {}
+
+    def _log(self, tile: Tile, control: Array) -> TileLog:
+        program, full = self.program, 8 * tile.count + 4096
+        capacity = full + self.plan.most_spikes(tile.population, tile.count)
+        resources = program.resources[tile.population]
+        spikes = spike_list(capacity, program.calendar.longest_chunk, resources, self.plan.target.wide)
+        return TileLog(spikes, full, control, aligned(WATCH_WORDS, np.int64), 3 + math.ceil(1 / self.plan.dt))
+
+    def scratch(self, thread: int, purpose: object, dtype: DTypeLike, length: int = WIDEST_TILE) -> Array:
+        """Return memory that a thread's tiles use in turn, so that it stays in the cache."""
+        if (key := (thread, purpose, dtype)) not in self._scratch:
+            self._scratch[key] = aligned(length, dtype)
+        return self._scratch[key]
+
+    def _collected(self, synapse: str, tile: Tile) -> Array:
+        """Return where a tile's inbox is added up. With several passes, other tiles come in between."""
+        purpose = ("arrivals", synapse, tile if len(self.program.passes) > 1 else None)
+        return self.scratch(tile.thread, purpose, self.plan.real, 2 * WIDEST_TILE)
+
+    def _row(self, row: Row, tile: Tile) -> Array | Flags:
+        if row.dtype != bool:
+            return self.scratch(tile.thread, row.name, row.dtype) if row.values is None else row.values[tile.cells]
+        if row.values is None:
+            return Flags(self.scratch(tile.thread, row.name, np.int64))
+        return Flags(np.packbits(row.values[tile.cells], bitorder="little").view(np.int64))
+
+    def _arrivals(self, synapse: str, tile: Tile) -> TileArrivals:
+        if synapse in self.inboxes:
+            return TileArrivals(self._collected(synapse, tile), None, 0)
+        ring, first = self.program.state.rings[synapse], self.plan.network.receptors(synapse)[tile.population].start
+        return TileArrivals(ring[0, first + tile.first], self.program.timings[synapse].slots, ring[0].size)
+
+    def _for_thread(self, thread: int, field: object) -> object:
+        match field:
+            case Workers():
+                return OneWorker()
+            case Private(array=array):
+                return self.scratch(thread, field, array.dtype, len(array))
+        return field
+
+    def job(self, job: Record, thread: int) -> Call:
+        return Call(job, self.memory, partial(self._for_thread, thread))
+
+    def task(self, task: Task, tile: Tile) -> Call:
+        count, is_step = tile.count, isinstance(task, Compute)
+        if is_step and self.inboxes:  # random input reaches the padding too, which must be left at zero
+            count = padded(count)
+
+        def resolve(field: object) -> object:
+            match field:
+                case Row():
+                    return self._row(field, tile)
+                case Cells():
+                    owned = self.plan.cells[tile.population].population.owned
+                    return TileCells(count, tile.first, owned.start + tile.first, is_step and count <= NARROW)
+                case Arrivals(synapse=synapse):
+                    return self._arrivals(synapse, tile)
+                case SpikeLog():
+                    return self.logs[tile]
+            return self._for_thread(tile.thread, field)
+
+        return Call(task, self.memory, resolve)
+
+    def collectors(self, tile: Tile) -> list[Call]:
+        own = {synapse: boxes for synapse, boxes in self.inboxes.items() if tile in boxes.firsts}
+        return [Call(boxes.collector(tile, self._collected(name, tile)), self.memory) for name, boxes in own.items()]

@@ -1,0 +1,77 @@
+"""Writing straight-line work on a vector of cells as a loop, in the order of a schedule."""
+
+from collections.abc import Callable
+
+from hhstream.backends.cpu.pipeline import COPY, in_order, pipelined
+from hhstream.ir.language import Variable, integer
+from hhstream.ir.tracing import kernel
+from hhstream.ir.values import INT, Operand, Value, emit, inside, ramp
+
+Results = dict[Value, Value]  # from an operation of the body to what it gave for one vector of cells
+
+
+class CellLoop:
+    """In each turn of the loop, stage s has the vector of cells that the first stage had s turns ago."""
+
+    def __init__(self, lanes: int, body: Callable[[Operand], None], *, pipeline: bool) -> None:
+        self.lanes, self.first_cell = lanes, Value("first cell", INT)
+        operations: list[Value] = []
+        with inside(operations):
+            body(ramp(self.first_cell, lanes))
+            for store in [op for op in operations if op.name == "store" and op.inputs[2].name == "load"]:
+                load = store.inputs[2]  # so that no write depends on the old value of a row that is written too
+                store.inputs = (
+                    *store.inputs[:2],
+                    emit("load", load.dtype, *load.inputs, lanes=load.lanes, detail=COPY),
+                )
+                operations.insert(next(n for n, op in enumerate(operations) if op is store), operations.pop())
+        self.body = set(operations)
+        self.schedule = pipelined(operations) if pipeline else in_order(operations)
+        self.stages = self.schedule.stages
+        self.fewest_cells = (self.stages - 1) * lanes + 1
+
+    def _repeat(self, op: Value, results: Results) -> Value:
+        if op in results or op not in self.body:
+            return results.get(op, op)
+        inputs = (self._repeat(source, results) for source in op.inputs)
+        return emit(op.name, op.dtype, *inputs, lanes=op.lanes, detail=op.detail)
+
+    def _turn(self, front: Operand, handed: list[Results], active: range) -> list[Results]:
+        """Write the active stages, and return what each stage is handed in the next turn."""
+        times, length, last_reads = self.schedule.times, self.schedule.turn, self.schedule.last_reads()
+        stages = [results | {self.first_cell: front - stage * self.lanes} for stage, results in enumerate(handed)]
+        for op in sorted(times, key=lambda op: times[op] % length):
+            if (stage := times[op] // length) in active:
+                stages[stage][op] = self._repeat(op, stages[stage])
+        waiting = [
+            {op: result for op, result in results.items() if last_reads.get(op, 0) // length > stage}
+            for stage, results in enumerate(stages)
+        ]
+        return [{}, *waiting][: self.stages]
+
+    def _carry(self, front: Operand, carried: list[dict[Value, Variable]]) -> None:
+        handed = self._turn(front, self._read(carried), range(self.stages))
+        for variables, results in zip(carried, handed, strict=True):
+            for op, variable in variables.items():
+                variable.set(results[op])
+
+    @staticmethod
+    def _read(carried: list[dict[Value, Variable]]) -> list[Results]:
+        return [{op: variable.get() for op, variable in variables.items()} for variables in carried]
+
+    @kernel
+    def write(self, count: Operand) -> None:
+        """Take `count` cells through the body. There are at least `fewest_cells`."""
+        handed = [{}]
+        for turn in range(self.stages - 1):  # filling
+            handed = self._turn(integer(turn * self.lanes), handed, range(turn + 1))
+        carried = [{op: Variable(result) for op, result in results.items()} for results in handed]
+        front = (self.stages - 1) * self.lanes
+        while True:
+            self._carry(front, carried)
+            front += self.lanes
+            if front >= count:
+                break
+        handed = self._read(carried)
+        for turn in range(self.stages - 1):  # draining
+            handed = self._turn(front + turn * self.lanes, handed, range(turn + 1, self.stages))

@@ -1,0 +1,1 @@
+"""The GPU back end: the program's kernels, printed as CUDA and launched through CuPy."""

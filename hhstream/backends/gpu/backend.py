@@ -1,0 +1,150 @@
+"""The GPU back end. The host uploads a chunk's inputs, replays graphs of epochs, and downloads what is recorded."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hhstream.backends.gpu.cells import COUNT, END, OFFSET, STOP
+from hhstream.backends.gpu.device import Device
+from hhstream.backends.gpu.launches import Launches
+from hhstream.backends.interface import Outcome, Recorded
+from hhstream.ir.records import Array
+from hhstream.kernels.detection import SPIKES
+from hhstream.program.events import Events
+from hhstream.program.plan import Constants
+from hhstream.program.program import Chunk, Program
+
+_LAUNCHES_IN_A_GRAPH = 200  # at most
+
+
+def _by_step_and_cell(*columns: Array) -> Events:
+    """Threads append their spikes in any order."""
+    events = Events(*columns)
+    order = np.argsort(events.offsets.astype(np.int64) << 32 | events.cells)
+    return Events(events.offsets[order], events.fractions[order].astype(float), events.cells[order])
+
+
+class GpuBackend:
+    threads, overlaps = 1, True
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.plan = program, program.plan
+        self.device = Device(self.plan.target, self.plan.team.local_rank)
+        self.launches, self.ranges = Launches(program), self.plan.owned_ranges()
+        self.graphs: dict[int, object] = {}  # by their number of epochs, a power of two
+        self.chunk, self.closed = Chunk(0, 0), False
+        with self.device.active():
+            self.device.require_room(self.launches.epoch)
+            self._bind()
+            for launch in self.launches.epoch:  # compiles it; with the clock at zero, it does nothing
+                self.device.launch(launch)
+        self.reload()
+
+    def _bind(self) -> None:
+        for launch in self.launches.epoch:
+            launch.bind(self.device)
+
+    def _state_arrays(self) -> list[Array]:
+        state = self.program.state
+        return [*(row for rows in state.rows.values() for row in rows.values()), *state.by_source.values()]
+
+    def reload(self) -> None:
+        with self.device.active():
+            for name, ring in self.launches.rings.items():
+                self.device.write(ring.words, np.round(self.program.state.rings[name] / ring.quantum))
+            for array in self._state_arrays():
+                self.device.upload(array)
+
+    def synchronise(self) -> None:
+        if self.closed:
+            return
+        with self.device.active():
+            for name, ring in self.launches.rings.items():
+                self.program.state.rings[name].ravel()[:] = self.device.read(ring.words) * ring.quantum
+            for array in self._state_arrays():
+                self.device.download(array)
+
+    def set_constants(self, population: str, constants: Constants) -> None:
+        with self.device.active():
+            self.program.cells[population].set_constants(constants, self.device)
+
+    def _swap_spikes(self, offsets: range) -> None:
+        device, clock, own = self.device, self.launches.clock, {}
+        for name in self.program.remote:
+            spikes = self.launches.logs[name].spikes
+            first, stop = device.read(spikes.ends, offsets.stop + 1, offsets.start)[[0, -1]].tolist()
+            own[name] = _by_step_and_cell(
+                *(device.read(x, stop, first) for x in (spikes.offsets, spikes.fractions, spikes.cells))
+            )
+        device.download(clock)
+        clock[STOP], moved = self.program.swap_spikes(own, offsets, bool(clock[STOP]), device)
+        device.upload(clock)
+        if moved:
+            self._bind()
+
+    def _run_with_others(self) -> None:
+        """Processes meet through their hosts, so here the launches cannot be one graph."""
+        device = self.device
+        while (clock := device.read(self.launches.clock))[OFFSET] < clock[COUNT]:
+            for launch in self.launches.stepping:
+                for array in launch.shared:
+                    self.plan.team.share_ranges(values := device.read(array).astype(float), self.ranges)
+                    device.write(array, values)
+                device.launch(launch)
+            self._swap_spikes(range(clock[OFFSET], clock[END]))
+            for launch in self.launches.delivering:
+                device.launch(launch)
+
+    def _replay(self, epochs: int) -> None:
+        most = max(1, _LAUNCHES_IN_A_GRAPH // len(self.launches.epoch))
+        while epochs:
+            size = 1 << (min(epochs, most).bit_length() - 1)
+            if size not in self.graphs:
+                self.graphs[size] = self.device.capture(self.launches.epoch * size)
+            self.device.replay(self.graphs[size])
+            epochs -= size
+
+    def start(self, chunk: Chunk) -> None:
+        self.chunk = chunk
+        with self.device.active():
+            if self.program.begin(chunk, self.device):
+                self._bind()
+            self.device.write(self.launches.clock, np.array([chunk.first, 0, 0, chunk.count, 0]))
+            self.device.launch(self.launches.tick)
+            if self.plan.team.share.ranks > 1:
+                self._run_with_others()
+            else:
+                self._replay(-(-chunk.count // self.plan.epoch))
+
+    def finish(self) -> Outcome:
+        device, program = self.device, self.program
+        spikes: dict[str, list[Callable[[], Array]]] = {}
+        samples: dict[str, list[Callable[[], Array]]] = {}
+        with device.active():
+            count = int(device.read(self.launches.clock)[OFFSET])
+            device.download(program.reports)
+            for (name, cells), report in zip(program.cells.items(), program.reports, strict=True):
+                if name in self.plan.recording.spikes:
+                    log = self.launches.logs[name].spikes
+                    spikes[name] = [
+                        device.set_aside(x, int(report[SPIKES])) for x in (log.offsets, log.fractions, log.cells)
+                    ]
+                samples[name] = [
+                    device.set_aside(
+                        task.frames, task.width * len(probe.trace.frames(self.chunk.first, self.chunk.first + count))
+                    )
+                    for task, probe in zip(cells.samplers, cells.cell.probes, strict=True)
+                ]
+
+        def fetch() -> Recorded:
+            with device.active():
+                events = {name: [_by_step_and_cell(*(get() for get in columns))] for name, columns in spikes.items()}
+                return Recorded(events, {name: [get() for get in buffers] for name, buffers in samples.items()})
+
+        return Outcome(count, fetch)
+
+    def close(self) -> None:
+        """Free the device's memory, so that a restructured network never stands beside the old one."""
+        self.closed = True
+        self.graphs.clear()
+        self.device.release()

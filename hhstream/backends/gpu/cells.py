@@ -1,0 +1,141 @@
+"""What the placeholders of `kernels.tasks` are on a GPU, where a thread takes one cell through a whole epoch.
+
+No thread waits for another inside a kernel, and results never depend on the order of threads.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hhstream.codegen.statements import Kernel
+from hhstream.ir.language import Variable, where
+from hhstream.ir.records import Array, Record, Unchanging
+from hhstream.ir.tracing import kernel
+from hhstream.ir.values import Operand, as_value, cast
+from hhstream.kernels.formulas import apply
+from hhstream.kernels.tasks import Draw, Job, Task
+from hhstream.model.expression import Symbol
+
+# Places in the clock, which lives on the device because a graph's arguments are fixed: the chunk's first step, the
+# offsets at which the present epoch begins and ends, the chunk's length, and whether to stop after this epoch.
+FIRST, OFFSET, END, COUNT, STOP, CLOCK_WORDS = range(6)
+
+
+@dataclass
+class _Thread:
+    """The thread whose code is being written."""
+
+    item: Operand  # its cell, or its number in a job
+    registers: list[Variable] = field(default_factory=list)
+    written: set[int] = field(default_factory=set)
+
+
+_THREAD: ContextVar[_Thread] = ContextVar("GPU thread")
+
+
+@dataclass
+class Register(Record):
+    """A row, of which a thread holds its own cell's value."""
+
+    number: str  # as text, so that it is compiled in
+
+    def __getitem__(self, cell: Operand) -> Operand:
+        return _THREAD.get().registers[int(self.number)].get()
+
+    def __setitem__(self, cell: Operand, value: Operand) -> None:
+        thread = _THREAD.get()
+        variable = thread.registers[int(self.number)]
+        variable.set(cast(value, variable.place.dtype))
+        thread.written.add(int(self.number))
+
+
+@dataclass
+class ThreadCell(Record):
+    first_identity: int
+
+    @kernel
+    def vectors(self, lanes: int, first: Operand = None, stop: Operand = None) -> Iterator[Operand]:
+        cell = _THREAD.get().item
+        if first is None or first <= cell < stop:
+            yield cell
+
+    def each(self) -> Iterator[Operand]:
+        return self.vectors(1)
+
+    @kernel
+    def flagged(self, flags: Register) -> Iterator[Operand]:
+        cell = _THREAD.get().item
+        if flags[cell]:
+            yield cell
+
+    def number(self, cell: Operand) -> Operand:
+        return cell
+
+    def identity(self, cell: Operand) -> Operand:
+        return cell + self.first_identity
+
+    @kernel
+    def draws(self, first: Operand, stop: Operand) -> Iterator[Draw]:
+        for cell in self.vectors(1, first, stop):
+            yield Draw(cell, cell, self.identity(cell) & ~48)
+
+    def deal(self, draw: Draw, values: list[Operand]) -> Operand:
+        second, later_pair = draw.cell & 16 != 0, draw.cell & 32 != 0
+        return where(later_pair, where(second, values[3], values[2]), where(second, values[1], values[0]))
+
+    def compute(self, formulas: Kernel, places: Mapping[Symbol, Operand]) -> None:
+        apply(formulas, places, _THREAD.get().item)
+
+
+@dataclass
+class CellThread(Record):
+    """Runs a pass's tasks on one cell, with its rows in registers."""
+
+    clock: Unchanging
+    count: int
+    rows: tuple[Array | str, ...]  # or just its type, for a row that has no memory
+    tasks: tuple[Task, ...]
+
+    @kernel
+    def run(self, cell: int) -> None:
+        if cell >= self.count or self.clock[FIRST] < 0 or self.clock[OFFSET] >= self.clock[END]:
+            return
+        starts = [as_value(0, np.dtype(row)) if isinstance(row, str) else row[cell] for row in self.rows]
+        thread = _Thread(cell, [Variable(start) for start in starts])
+        _THREAD.set(thread)
+        for offset in range(self.clock[OFFSET], self.clock[END]):
+            for task in self.tasks:
+                task.run(self.clock[FIRST] + offset, offset)
+        for number in sorted(thread.written):
+            if not isinstance(self.rows[number], str):
+                self.rows[number][cell] = thread.registers[number].get()
+
+
+@dataclass
+class Threads(Record):
+    clock: Unchanging
+    count: int
+
+    @kernel
+    def share(self, first: Operand, stop: Operand, lanes: int = 1) -> Iterator[Operand]:
+        yield from range(first + _THREAD.get().item, stop, self.count)
+
+    def until(self, offset: Operand) -> Operand:
+        return self.clock[END]
+
+
+@dataclass
+class JobThread(Record):
+    """Runs a job once for the epoch."""
+
+    clock: Unchanging
+    count: int
+    job: Job
+
+    @kernel
+    def run(self, item: int) -> None:
+        if item < self.count and self.clock[OFFSET] < self.clock[END]:
+            _THREAD.set(_Thread(item))
+            self.job.run(self.clock[FIRST] + self.clock[OFFSET], self.clock[OFFSET])

@@ -1,0 +1,162 @@
+"""The launches of one epoch. Making them needs no GPU.
+
+A launch holds any number of pieces of work, and a table tells each block which piece is its own. So an
+epoch takes three launches however many populations exchange spikes: the cells, delivery, and the clock.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hhstream.backends.gpu.cells import CLOCK_WORDS, CellThread, JobThread, Register, ThreadCell, Threads
+from hhstream.backends.gpu.spikes import Deliver, DeviceLog, LogEnds, Ring, ThreadArrivals, Tick, quantum_of
+from hhstream.ir.printing import function_text
+from hhstream.ir.records import Array, Form, Memory, Packed, Record, Table, Unchanging, trace
+from hhstream.ir.values import Target
+from hhstream.kernels.detection import REPORT_WORDS, SPIKES
+from hhstream.kernels.spikes import SpikeList, SpikeLog
+from hhstream.kernels.tasks import Arrivals, Cells, Job, Private, Row, Task, Workers
+from hhstream.program.events import GivenSpikes, spike_list
+from hhstream.program.passes import rows_in
+from hhstream.program.program import Program
+
+BLOCK = 128  # threads
+ENTRY = "hhstream_kernel"
+_DISPATCH = """extern "C" __global__ void {name}(const i64* blocks) {{
+    const i64* own = blocks + 3 * (i64)blockIdx.x;
+    switch (own[0]) {{
+{cases}    }}
+}}
+"""
+
+
+@lru_cache(maxsize=256)
+def _source(forms: tuple[Form, ...], target: Target) -> str:
+    functions = [f"FUNCTION {function_text(trace(form, target, 1), f'piece_{n}')}" for n, form in enumerate(forms)]
+    cases = "".join(f"        case {n}: piece_{n}(own[1], own[2] + threadIdx.x); break;\n" for n in range(len(forms)))
+    prelude = Path(__file__).with_name("prelude.cuh").read_text("utf-8")
+    return "\n".join([prelude, *functions, _DISPATCH.format(name=ENTRY, cases=cases)])
+
+
+class Piece(NamedTuple):
+    record: Record  # whose `run` takes the number of its thread
+    threads: int
+    resolve: Callable[[object], object] = lambda field: field
+
+
+@dataclass
+class Launch:
+    pieces: list[Piece]
+    shared: list[Array] = field(default_factory=list)  # completed with other processes' values before it
+
+    def __post_init__(self) -> None:
+        self.pieces = [piece for piece in self.pieces if piece.threads]
+        self.blocks = np.zeros((sum(-(-piece.threads // BLOCK) for piece in self.pieces), 3), np.int64)
+        self.packed: list[Packed] = []
+        self.source = ""
+
+    def bind(self, memory: Memory) -> None:
+        """Fill in each block's kernel, record and first thread. A captured graph sees the change."""
+        self.packed = [memory.pack(piece.record, piece.resolve) for piece in self.pieces]
+        forms, block = list(dict.fromkeys(packed.form for packed in self.packed)), 0
+        for piece, packed in zip(self.pieces, self.packed, strict=True):
+            firsts = np.arange(0, piece.threads, BLOCK)
+            own, block = self.blocks[block : block + len(firsts)], block + len(firsts)
+            own[:, 0], own[:, 1], own[:, 2] = forms.index(packed.form), memory.address(packed.words), firsts
+        memory.upload(self.blocks)
+        self.source = _source(tuple(forms), memory.target)
+
+
+class Launches:
+    """An epoch is `stepping` and then `delivering`. Between the two, processes swap their spikes."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.plan = program, program.plan
+        self.clock = np.zeros(CLOCK_WORDS, np.int64)
+        self.rings = {name: self._ring(name, ring) for name, ring in program.state.rings.items()}
+        self.logs = {name: self._log(name) for name in program.cells}
+        self.stepping: list[Launch] = []
+        for work in program.passes:
+            launches = [Launch(list(map(self._job, jobs))) for jobs in work.jobs if jobs]
+            pieces = [self.cell_piece(name, tasks) for name, tasks in work.tasks.items() if tasks]
+            if work is program.passes[-1]:  # the spikes of sources are known ahead, and need no launch of their own
+                pieces += self._adapting(program.sources.values())
+            launches.append(Launch(pieces))
+            launches[0].shared = work.shared
+            self.stepping += launches
+        remote = self._adapting(given for sides in program.remote.values() for given in sides)
+        self.tick = Launch([Piece(Tick(self.clock, self.plan.epoch, self._log_ends(), program.reports), 1)])
+        self.delivering = [Launch(remote), Launch(self._deliveries()), self.tick]
+
+    @property
+    def epoch(self) -> list[Launch]:
+        return [launch for launch in self.stepping + self.delivering if launch.pieces]
+
+    def _ring(self, synapse: str, ring: Array) -> Ring:
+        quantum, slots = quantum_of(self.plan, synapse), self.program.timings[synapse].slots
+        return Ring(ring.view(np.int64), slots, ring.shape[1], quantum, 1 / quantum)
+
+    def _log(self, name: str) -> DeviceLog:
+        program, count = self.program, self.program.cells[name].count
+        most = self.plan.most_spikes(name, count)
+        full = 8 * count + 4096 if name in self.plan.recording.spikes else most
+        spikes = spike_list(full + most, program.calendar.longest_chunk, program.resources[name], self.plan.target.wide)
+        return DeviceLog(spikes, full, self.clock)
+
+    def _log_ends(self) -> Table[LogEnds]:
+        entries = [
+            LogEnds(log.spikes.ends, int(name in self.plan.recording.spikes), number * REPORT_WORDS + SPIKES)
+            for number, (name, log) in enumerate(self.logs.items())
+        ]
+        return Table(entries, like=LogEnds(self.clock, 0, 0))
+
+    def _job(self, job: Job) -> Piece:
+        def resolve(field: object) -> object:
+            if isinstance(field, Workers):
+                return Threads(Unchanging(self.clock), job.threads)
+            return field.array if isinstance(field, Private) else field
+
+        return Piece(JobThread(Unchanging(self.clock), job.threads, job), job.threads, resolve)
+
+    def _adapting(self, lists: Iterable[GivenSpikes]) -> list[Piece]:
+        return [self._job(given.adapt) for given in lists if given.adapt]
+
+    def _for_cells(self, population: str, registers: dict[Row, Register], field: object) -> object:
+        match field:
+            case Row():
+                return registers.get(field, field.values)
+            case Cells():
+                return ThreadCell(self.plan.cells[population].population.owned.start)
+            case Arrivals(synapse=synapse):
+                return ThreadArrivals(self.rings[synapse], self.plan.network.receptors(synapse)[population].start)
+            case SpikeLog():
+                return self.logs[population]
+            case Private():
+                return field.array
+        return field
+
+    def cell_piece(self, population: str, tasks: list[Task]) -> Piece:
+        rows = [row for row in dict.fromkeys(rows_in(tasks)) if not row.rare]
+        registers = {row: Register(str(number)) for number, row in enumerate(rows)}
+        places = tuple(row.dtype.name if row.values is None else row.values for row in rows)
+        count = self.program.cells[population].count
+        thread = CellThread(Unchanging(self.clock), count, places, tuple(tasks))
+        return Piece(thread, count, partial(self._for_cells, population, registers))
+
+    def _spike_lists(self, population: str) -> list[SpikeList]:
+        if population in self.program.sources:
+            return [self.program.sources[population].spikes]
+        return [self.logs[population].spikes, *(given.spikes for given in self.program.remote.get(population, ()))]
+
+    def _deliveries(self) -> list[Piece]:
+        pieces = []
+        for pathway in self.plan.network.pathways:
+            synapse, resources = pathway.synapse.name, pathway.resources if pathway.short_term else None
+            route = pathway.starts, self.program.route(pathway), self.program.timings[synapse], self.rings[synapse]
+            for spikes in self._spike_lists(pathway.source):
+                pieces.append(self._job(Deliver(Workers(), spikes, resources, *route, *Deliver.sizes(pathway))))
+        return pieces

@@ -1,0 +1,56 @@
+"""From what a back end recorded in a chunk to what a result holds."""
+
+import numpy as np
+
+from hhstream.backends.interface import Recorded
+from hhstream.engine.ordering import in_time_order
+from hhstream.ir.records import Array
+from hhstream.model.evaluation import evaluate
+from hhstream.network.quadrature import just_before
+from hhstream.network.recording import TraceSpec
+from hhstream.network.values import part_of
+from hhstream.program.plan import CellPlan
+from hhstream.program.program import Program
+from hhstream.results.batch import Batch
+
+
+def _frames(trace: TraceSpec, cell: CellPlan, samples: list[Array], frames: range) -> Array:
+    """Compute a variable [frames, owned cells] from its probes."""
+    population = cell.population
+    expr = population.diagram.variables[trace.variable]
+    cells = trace.cells[slice(*np.searchsorted(trace.cells, [population.owned.start, population.owned.stop]))]
+    values = {
+        symbol: part_of(population.parameters[symbol.name], cells)
+        for symbol in expr.symbols
+        if symbol.role == "parameter"
+    }
+    for probe, rows in zip(cell.probes, samples, strict=True):
+        if probe.trace is trace:
+            symbol = probe.row._replace(tap="")
+            if probe.after:
+                rows = (values[symbol] + rows.astype(float)) / 2
+                if 0 in frames:  # at the start, the half grid is at t = 0 itself
+                    rows[0] = values[symbol][0]
+            values[symbol] = rows
+    result = values[expr.value] if expr.op == "symbol" else evaluate([expr], values)[0]
+    return np.broadcast_to(result, (len(frames), len(cells)))
+
+
+def batch_of(program: Program, steps: range, recorded: Recorded) -> Batch:
+    """Return this process's part of the recording."""
+    plan, batch = program.plan, Batch(steps.start, steps.stop)
+    for name in plan.recording.spikes:
+        if name in plan.cells:
+            batch.spikes[name] = in_time_order(recorded.spikes[name], steps, plan.dt)
+        elif plan.team.leads:
+            start, stop = just_before(steps.start, plan.dt), just_before(steps.stop, plan.dt)
+            batch.spikes[name] = plan.network.sources[name].trains.between(start, stop)
+    traced = dict.fromkeys(trace.population for trace in plan.recording.traces)
+    samples = {name: program.cells[name].frames_in(recorded.samples[name], steps.start, len(steps)) for name in traced}
+    for trace in plan.recording.traces:
+        cell = plan.cells[trace.population]
+        values = _frames(trace, cell, samples[trace.population], trace.frames(steps.start, steps.stop))
+        with np.errstate(over="ignore"):
+            batch.frames[trace.population, trace.variable] = values.astype(plan.recording.precision)
+        batch.first_cells[trace.population] = cell.population.owned.start
+    return batch

@@ -1,1 +1,0 @@
-"""The CPU back end: compiled routines that threads run from lists of tasks."""

@@ -1,0 +1,143 @@
+"""Timing spikes inside the step, and catching the first state that goes wrong."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hhstream.ir.language import atomic, integer, is_finite, real, wide
+from hhstream.ir.records import Array, Record
+from hhstream.ir.tracing import kernel
+from hhstream.ir.values import Operand
+from hhstream.kernels.short_term import Resources
+from hhstream.kernels.spikes import Moments, SpikeLog
+from hhstream.kernels.tasks import Cells, Row, Same, Task
+
+# A crossing this soon after a spike is that spike, ringing; it is reported, not counted. Ringing has a period of two
+# steps, and this covers two periods with some room.
+RINGING_STEPS = 4.5
+# Places in a population's report: its first fault, whether it rang, how far a gate left 0 to 1 (in thousandths),
+# and on a GPU how many spikes its log holds.
+FAULT, RINGING, GATE_EXCESS, SPIKES, REPORT_WORDS = range(5)
+NO_FAULT = 2**63 - 1
+_BAD_TAU = 0x8000
+
+
+class FaultCode(NamedTuple):
+    """What went wrong. In one integer, the earliest fault is the smallest, whichever thread comes first."""
+
+    offset: int
+    cell: int
+    bad_tau: bool
+    number: int  # of the state that is not finite, or of the checked tau
+
+    @classmethod
+    def unpack(cls, key: int) -> "FaultCode":
+        return cls(key >> 47, key >> 16 & 0x7FFFFFFF, bool(key & _BAD_TAU), key & (_BAD_TAU - 1))
+
+
+@dataclass
+class Report(Record):
+    """One population's part of the words that the host reads after each chunk."""
+
+    words: Array
+    first: int
+
+    def keep(self, extreme: str, place: int, value: Operand) -> None:
+        atomic(extreme, self.words, self.first + place, value)
+
+
+@kernel
+def _cubic_crossing(level: Operand, rise: Operand, first: Operand, last: Operand) -> Operand:
+    """Bisect the cubic that goes from 0 to `rise` over the step, with these slopes at its ends."""
+    fraction, width = 1.0, 0.5
+    while fraction - width < fraction and width > 1e-12:
+        x = fraction - width
+        if x * (first + x * (3 * rise - 2 * first - last + x * (first + last - 2 * rise))) >= level:
+            fraction = x
+        width /= 2
+    return fraction
+
+
+@dataclass
+class Threshold(Record):
+    """When cells fire."""
+
+    old_voltage: Row
+    voltage: Row
+    slopes: tuple[Row, ...]  # dt × dv/dt at both ends of the step, where crossings are cubic
+    level: Row | Same
+    refractory: Row | Same  # in steps
+    last_spike: Moments
+
+    @kernel
+    def crossing(self, cell: Operand) -> Operand:
+        """Return where in the step the voltage rose through the threshold, or -1."""
+        old, new, level = wide(self.old_voltage[cell]), wide(self.voltage[cell]), wide(self.level[cell])
+        fraction = -1.0
+        if old < level <= new < math.inf:
+            if self.slopes:
+                fraction = _cubic_crossing(level - old, new - old, *(wide(slope[cell]) for slope in self.slopes))
+            else:
+                fraction = (level - old) / (new - old)
+        return fraction
+
+
+@dataclass
+class Detect(Task):
+    """Looks at the cells that their step has flagged."""
+
+    cells: Cells
+    log: SpikeLog
+    attention: Row
+    threshold: Threshold | None  # cells with no voltage have none
+    resources: dict[str, Resources]
+    states: tuple[Row, ...]  # in the order in which a fault passes from one to the next
+    gates: tuple[Row, ...]
+    bad_tau: Row | None
+    report: Report
+
+    @kernel
+    def fault(self, cell: Operand, fires: Operand) -> Operand:
+        """Return the low bits of a FaultCode, or -1."""
+        code = -1
+        if not fires:  # a fault beside a spike shows a step later
+            for number, state in reversed(list(enumerate(self.states))):
+                code = code if is_finite(state[cell]) else number
+        if self.bad_tau is not None and self.bad_tau[cell] != 0:
+            code = integer(self.bad_tau[cell]) + (_BAD_TAU - 1)
+        return code
+
+    @kernel
+    def fire(self, threshold: Threshold, cell: Operand, step: int, offset: int, fraction: Operand) -> None:
+        since = threshold.last_spike.since(cell, step, fraction)
+        if since < threshold.refractory[cell]:
+            return
+        if since < RINGING_STEPS:
+            self.report.keep("max", RINGING, 1)
+            return
+        threshold.last_spike.set(cell, step, fraction)
+        spikes, entry, identity = self.log.spikes, self.log.new_entry(cell, step, offset), self.cells.identity(cell)
+        spikes.offsets[entry], spikes.fractions[entry], spikes.cells[entry] = offset, fraction, identity
+        for name, resources in self.resources.items():
+            spikes.efficacies[name][entry] = resources.release(identity, step, fraction)
+
+    @kernel
+    def check_gates(self, step: int) -> None:
+        for cell in self.log.watched(step):
+            excess = max(real(0.5), *(abs(gate[cell] - 0.5) for gate in self.gates)) - 0.5
+            if excess > 0.01:
+                self.report.keep("max", GATE_EXCESS, integer(1000 * min(excess, 1e6)))
+
+    @kernel
+    def run(self, step: int, offset: int) -> None:
+        self.log.begin_step(offset)
+        for cell in self.cells.flagged(self.attention):
+            fraction = -1.0 if self.threshold is None else self.threshold.crossing(cell)
+            code = self.fault(cell, fraction >= 0)
+            if code >= 0:
+                self.report.keep("min", FAULT, offset << 47 | self.cells.identity(cell) << 16 | code)
+                self.log.stop(offset)
+            elif self.threshold is not None and fraction >= 0:
+                self.fire(self.threshold, cell, step, offset, fraction)
+        if self.gates:
+            self.check_gates(step)

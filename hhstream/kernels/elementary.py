@@ -1,0 +1,104 @@
+"""exp and log as straight-line code, since a CPU's library calls do not vectorise. A GPU uses its own.
+
+`exp` is within 2 ulp of the true value in both precisions, and `log` within 3.
+"""
+
+import math
+from fractions import Fraction
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from hhstream.ir.language import bits_as, fma, function, where
+from hhstream.ir.values import Operand, target
+
+
+class _Format(NamedTuple):
+    bits: type[np.unsignedinteger]  # of the same width
+    mantissa: int
+    bias: int
+    exp_degree: int
+    log_terms: int
+
+
+_FORMATS = {4: _Format(np.uint32, 23, 127, 6, 5), 8: _Format(np.uint64, 52, 1023, 11, 11)}  # by their bytes
+# ln 2 in two parts. The first has so few digits that its product with an exponent is exact.
+_LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
+
+
+def polynomial(x: Operand, coefficients: list[float]) -> Operand:
+    result: Operand = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        result = fma(result, x, coefficient)
+    return result
+
+
+@cache
+def _exp_coefficients(degree: int) -> list[float]:
+    """Economise the Taylor series of (exp(r) - 1)/r on |r| <= ln(2)/2 with Chebyshev polynomials."""
+    radius, terms = Fraction(347, 1000), degree + 5
+    series = [radius**n / math.factorial(n + 1) for n in range(terms)]
+    chebyshev = [[1], [0, 1]]
+    while len(chebyshev) < terms:
+        chebyshev.append([2 * a - b for a, b in zip([0, *chebyshev[-1]], [*chebyshev[-2], 0, 0], strict=True)])
+    for n in range(terms - 1, degree - 1, -1):
+        share = series[n] / chebyshev[n][n]
+        series = [a - share * b for a, b in zip(series[:n], chebyshev[n], strict=False)]
+    return [1.0] + [float(term / radius**n) for n, term in enumerate(series)]
+
+
+def small_exp(x: Operand) -> Operand:
+    """exp(x), for |x| up to ln(2)/2."""
+    return polynomial(x, _exp_coefficients(_FORMATS[x.dtype.itemsize].exp_degree))
+
+
+def _reduce(x: Operand) -> tuple[Operand, Operand, _Format]:
+    """Write exp(x) as p × 2**k. Returns p, and an integer whose low bits hold k."""
+    form = _FORMATS[x.dtype.itemsize]
+    shifter = 1.5 * 2.0**form.mantissa  # adding it rounds to a whole number, left in the low bits
+    shifted = fma(x, 1 / math.log(2), shifter)
+    k = shifted - shifter
+    return small_exp(fma(k, -_LN2_LOW, fma(k, -_LN2_HIGH, x))), bits_as(shifted, form.bits), form
+
+
+def bounded_exp(x: Operand) -> Operand:
+    """exp(x), for an x whose exponential is a normal number."""
+    if target().is_gpu:
+        return function("exp", x)
+    p, k, form = _reduce(x)
+    return bits_as(bits_as(p, form.bits) + (k << form.mantissa), x.dtype)
+
+
+def exp(x: Operand) -> Operand:
+    """exp(x) for any x: it overflows to inf, underflows to 0 and passes NaN on."""
+    if target().is_gpu:
+        return function("exp", x)
+    limit = 1.3 * _FORMATS[x.dtype.itemsize].bias
+    x = where(x > limit, limit, x)
+    p, k, form = _reduce(where(x < -limit, -limit, x))
+    # 2**k as two factors, since k may lie outside the range of one.
+    biased = (k + 2 * form.bias) & 0xFFF
+    half = biased >> 1
+    return p * bits_as(half << form.mantissa, x.dtype) * bits_as((biased - half) << form.mantissa, x.dtype)
+
+
+def positive_log(x: Operand) -> Operand:
+    """log(x), for a positive normal x."""
+    form = _FORMATS[x.dtype.itemsize]
+    whole = 2.0**form.mantissa
+    root_half, one, whole_bits = np.array([math.sqrt(0.5), 1.0, whole], x.dtype).view(form.bits).tolist()
+    moved = bits_as(x, form.bits) + (one - root_half)
+    m = bits_as((moved & (2**form.mantissa - 1)) + root_half, x.dtype)  # x = m × 2**k, with m near 1
+    k = bits_as((moved >> form.mantissa) | whole_bits, x.dtype) - (whole + form.bias)
+    s = (m - 1.0) / (m + 1.0)
+    series = polynomial(s * s, [2 / (2 * n + 1) for n in range(form.log_terms)])
+    return fma(k, _LN2_HIGH, fma(s, series, k * _LN2_LOW))
+
+
+def log(x: Operand) -> Operand:
+    """log(x) for any x."""
+    if target().is_gpu:
+        return function("log", x)
+    special = where(x == 0.0, -math.inf, where(x > 0.0, x, math.nan))
+    return where((x > 0.0) & (x < math.inf), positive_log(x), special)

@@ -1,0 +1,88 @@
+"""Inputs that kernels draw as the run goes. Each kind is one module here, named as its key in the schema.
+
+A module has a class `Input`, a RandomInput. docs/architecture.md walks through one.
+"""
+
+import importlib
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, Self
+
+from numpy.typing import DTypeLike
+
+from hhstream.config.fields import AnyValue
+from hhstream.config.places import Place
+from hhstream.config.units import Unit
+from hhstream.ir.records import Array
+from hhstream.ir.values import DType
+from hhstream.kernels.randomness import Generator, Ticks
+from hhstream.kernels.tasks import Row, Task
+from hhstream.network.parts import Input, Population
+from hhstream.network.values import Numbers
+
+_LONGEST_TICK = 0.1  # ms; part of what a seed means, so it can never change
+
+
+def tick_within(longest: float) -> float:
+    """Return the tick of an input's own clock, in ms: the usual one, halved as often as `longest` needs."""
+    return _LONGEST_TICK / 2 ** max(0, math.ceil(math.log2(_LONGEST_TICK / min(longest, _LONGEST_TICK)) - 1e-9))
+
+
+class Needs(NamedTuple):
+    """What an input acts on, which the cells' kernel has to know before the input is built."""
+
+    port: str | None = None  # diagram.INJECTED, or a parameter
+    synapse: str | None = None
+
+
+class Reader(Protocol):
+    """Reads the values of one input, for the cells that it acts on."""
+
+    target: Population
+    common: dict[str, Any]  # the fields that every RandomInput has, but for `interval`
+
+    def numbers(self, value: AnyValue, unit: Unit, place: Place, sign: str = "any") -> Numbers: ...
+
+
+class Site(Protocol):
+    """Makes the parts of one input's task."""
+
+    real: DType
+    dt: float
+    generator: Generator
+    ticks: Ticks
+
+    def spread(self, values: Numbers, dtype: DTypeLike) -> Any:
+        """Return a number or an array [..., the input's cells] as a `Spread` that a task can index by cell."""
+
+    def state(self, dtype: DTypeLike) -> Row:
+        """Return a row that starts at zero, and that checkpoints keep."""
+
+    def ports(self, name: str) -> dict[str, Row]:
+        """Return the rows that the cells' step reads an input from, by tap; see quadrature.Steps."""
+
+
+@dataclass(frozen=True)
+class RandomInput(Input):
+    key: int
+    interval: float  # the tick of its own clock, in ms
+
+    @staticmethod
+    def needs(spec: Any) -> Needs:
+        raise NotImplementedError
+
+    @classmethod
+    def read(cls, spec: Any, reader: Reader, place: Place) -> Self:
+        """Build the input from its section of the schema."""
+        raise NotImplementedError
+
+    def task(self, site: Site) -> Task:
+        raise NotImplementedError
+
+    def weights_into(self, synapse: str) -> Array | float:
+        """Return the weights that it adds to a synapse's arrivals. A GPU scales its sums by the largest."""
+        return 0.0
+
+
+def random_input_class(kind: str) -> type[RandomInput]:
+    return importlib.import_module(f"{__name__}.{kind}").Input

@@ -1,0 +1,193 @@
+"""The rows of one population, and the tasks that take it through a step."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hhstream.codegen.statements import ATTENTION, BAD_TAU, OLD_VOLTAGE, SLOPES, Kernel
+from hhstream.ir.records import Array, Memory, Table, Unchanging
+from hhstream.kernels.detection import Detect, Report, Threshold
+from hhstream.kernels.feeding import Feed
+from hhstream.kernels.formulas import Compute, Formulas
+from hhstream.kernels.randomness import TICK, Generator, Ticks
+from hhstream.kernels.sampling import Sample
+from hhstream.kernels.short_term import Resources
+from hhstream.kernels.spikes import NEVER, Moments, SpikeLog
+from hhstream.kernels.spread import Spread
+from hhstream.kernels.tasks import GROUP, Arrivals, Cells, Row, Same, Task, padded
+from hhstream.model.diagram import THRESHOLD, VOLTAGE, state
+from hhstream.model.expression import Symbol
+from hhstream.network.random_inputs import RandomInput
+from hhstream.network.values import Numbers
+from hhstream.program.calendar import Calendar
+from hhstream.program.feeds import Feeder, Reach
+from hhstream.program.plan import Constants, Plan, Probe
+from hhstream.program.state import LAST_SPIKE_FRACTION, LAST_SPIKE_STEP, State, aligned, padded_row
+
+
+class _InputSite:
+    """See network.random_inputs.Site."""
+
+    def __init__(self, owner: "CellTasks", source: RandomInput) -> None:
+        self.owner, self.source, self.reach = owner, source, Reach(source, owner.population.owned)
+        self.real, self.dt = owner.plan.real, owner.plan.dt
+        kept = tuple(Row(("random word", n), np.dtype(np.uint32)) for n in range(4))
+        self.generator = Generator(Cells(), source.key, self.reach.first, self.reach.first + self.reach.width, kept)
+        parts_per_ms = TICK / source.interval
+        window = (math.floor(min(time * parts_per_ms + 0.5, 2.0**62)) for time in (source.start, source.stop))
+        self.ticks = Ticks(owner.calendar.edges(self.dt * parts_per_ms), *window)
+
+    def spread(self, values: Numbers, dtype: DTypeLike) -> Spread:
+        rows = np.atleast_2d(values)
+        if self.source.cells is None and rows.shape[1] == 1:
+            with np.errstate(over="ignore"):
+                return Spread(Unchanging(rows[:, 0].astype(dtype)), None, 0, 1)
+        return Spread(Unchanging(self.reach.rows(rows, dtype)), Cells(), self.reach.first, self.reach.width)
+
+    def state(self, dtype: DTypeLike) -> Row:
+        return self.owner.stored(f"noise {self.source.key}", dtype)
+
+    def ports(self, name: str) -> dict[str, Row]:
+        return {port.tap: self.owner.row(port) for port in self.owner.feeds if port.name == name}
+
+
+class CellTasks:
+    def __init__(self, plan: Plan, run_state: State, name: str, calendar: Calendar) -> None:
+        self.plan, self.state, self.calendar, self.cell = plan, run_state, calendar, plan.cells[name]
+        self.population, self.count = self.cell.population, len(self.cell.population.owned)
+        self.uniform = aligned(len(self.cell.program.uniform), plan.real)
+        self._rows: dict[object, Row] = {}
+        self._feeder = Feeder(self.cell, plan.dt, plan.real, plan.target.wide)
+        no_term = self._feeder.term(0, np.zeros((1, 1), plan.real), np.zeros(1, np.int64), np.zeros((1, 1)))
+        self.feeds = {
+            port: Feed(Cells(), np.zeros(calendar.longest_chunk, plan.target.wide), Table([], no_term), self.row(port))
+            for port in self.cell.ports
+        }
+
+    def stored(self, name: str, dtype: DTypeLike, initial: Numbers = 0, *, rare: bool = False) -> Row:
+        """Return a row of the State."""
+        if name not in self._rows:
+            values = self.state.row(self.population, name, dtype, initial)
+            self._rows[name] = Row(name, values.dtype, values, rare)
+        return self._rows[name]
+
+    def row(self, place: Symbol) -> Row:
+        """Return the row of a place in the cells' formulas."""
+        if place.role == "state":
+            start = self.population.initial.get(self.cell.update.copies.get(place.name, place.name), 0.0)
+            return self.stored(place.name, self.plan.real, start)
+        if place not in self._rows:
+            values = aligned(padded(self.count), self.plan.real) if place.role == "per cell" else None
+            self._rows[place] = Row(place, np.dtype(bool) if place == ATTENTION else self.plan.real, values)
+        return self._rows[place]
+
+    def constant(self, numbers: Numbers, dtype: DTypeLike, *, rare: bool = False) -> Row | Same:
+        """Return what gives each owned cell its value."""
+        if np.ndim(numbers):
+            return Row("constant", np.dtype(dtype), padded_row(numbers, self.count, dtype), rare)
+        with np.errstate(over="ignore"):
+            return Same(Unchanging(np.array([numbers], dtype)))
+
+    def set_constants(self, constants: Constants, memory: Memory) -> None:
+        with np.errstate(over="ignore"):
+            self.uniform[:] = constants.uniform
+        memory.upload(self.uniform)
+        for index, values in enumerate(constants.per_cell):
+            row = self._rows.get(Symbol("per cell", str(index)))
+            if row and row.values is not None:
+                row.values[:] = padded_row(values, self.count, self.plan.real)
+                memory.upload(row.values)
+
+    def begin(self, first: int, count: int, memory: Memory) -> None:
+        """Work out the inputs of a chunk."""
+        for port, task in self.feeds.items():
+            task.level[:count], terms = self._feeder.feed(port, first, count)
+            memory.upload(task.level, count)
+            if terms or task.terms.entries:
+                task.terms.entries = terms
+                memory.refresh(task.terms)
+
+    def inputs(self) -> list[Task]:
+        random = [each for each in self.population.inputs if isinstance(each, RandomInput)]
+        return [*self.feeds.values(), *(each.task(_InputSite(self, each)) for each in random)]
+
+    def _frame_type(self, probe: Probe) -> DTypeLike:
+        """A row that is recorded as it stands is rounded at once, which halves the memory that it passes through."""
+        whole = self.population.diagram.variables[probe.trace.variable].op == "symbol"
+        alone = sum(other.trace is probe.trace for other in self.cell.probes) == 1
+        return np.float32 if whole and alone and self.plan.recording.precision == "float32" else self.plan.real
+
+    @cached_property
+    def samplers(self) -> list[Sample]:
+        """One for each probe."""
+        samplers, choices = [], {}
+        for probe in self.cell.probes:
+            cells = probe.cells
+            first, stop = int(cells.min(initial=self.count)), int(cells.max(initial=-1)) + 1
+            if len(cells) == stop - first >= GROUP:  # whole vectors are copied, and the host cuts off their ends
+                first, stop = first // GROUP * GROUP, padded(stop)
+                width, choice = stop - first, ()
+            else:
+                if id(probe.trace) not in choices:
+                    chosen, columns = np.zeros(padded(self.count), bool), np.zeros(padded(self.count), np.int32)
+                    chosen[cells], columns[cells] = True, np.arange(len(cells))
+                    choices[id(probe.trace)] = (
+                        Row("chosen", chosen.dtype, chosen),
+                        Row("column", columns.dtype, columns, True),
+                    )
+                width, choice = len(cells), choices[id(probe.trace)]
+            frames = np.zeros(-(-self.calendar.longest_chunk // probe.trace.stride) * width, self._frame_type(probe))
+            every = self.calendar.cycle(probe.trace.stride)
+            samplers.append(Sample(Cells(), every, self.row(probe.row), frames, width, first, stop, *choice))
+        return samplers
+
+    def samples(self, *, after: bool) -> list[Task]:
+        return [task for task, probe in zip(self.samplers, self.cell.probes, strict=True) if probe.after == after]
+
+    def frames_in(self, buffers: list[Array], first_step: int, count: int) -> list[Array]:
+        """Return [frames, cells] for each probe, from what the samplers' buffers held after these steps."""
+        frames = []
+        for task, probe, buffer in zip(self.samplers, self.cell.probes, buffers, strict=True):
+            length = len(probe.trace.frames(first_step, first_step + count))
+            skipped = 0 if task.chosen else probe.cells[0] - task.first
+            frames.append(
+                buffer[: length * task.width].reshape(length, task.width)[:, skipped : skipped + len(probe.cells)]
+            )
+        return frames
+
+    def formulas(self, code: Kernel) -> Formulas:
+        rows = {place: self.row(place) for place in code.places if place.role not in ("uniform", "arrival")}
+        return Formulas(code, Unchanging(self.uniform), rows, {name: Arrivals(name) for name in code.rings})
+
+    def compute(self, stage: str) -> list[Task]:
+        """Return the task that leads up to a stage, if there is one."""
+        return [Compute(Cells(), self.formulas(code)) for code in self.cell.program.kernels if code.stage == stage]
+
+    def _threshold(self) -> Threshold:
+        wide, own = self.plan.target.wide, self.cell.own
+        last_step = self.stored(LAST_SPIKE_STEP, np.int64, NEVER, rare=True)
+        return Threshold(
+            self.row(OLD_VOLTAGE),
+            self.row(state(VOLTAGE).value),
+            tuple(self.row(slope) for slope in SLOPES if slope in self.cell.program.places),
+            self.constant(own(self.population.parameters[THRESHOLD]), self.plan.real, rare=True),
+            self.constant(own(self.population.refractory) / self.plan.dt, wide, rare=True),
+            Moments(last_step, self.stored(LAST_SPIKE_FRACTION, wide, rare=True)),
+        )
+
+    def detect(self, resources: dict[str, Resources], report: Report) -> Task:
+        diagram = self.population.diagram
+        states = {name: self.row(state(name).value) for name in self.cell.checked}
+        return Detect(
+            Cells(),
+            SpikeLog(),
+            self.row(ATTENTION),
+            self._threshold() if diagram.has_voltage else None,
+            resources,
+            tuple(states.values()),
+            tuple(row for name, row in states.items() if diagram.filters[name].kind == "gate"),
+            self.row(BAD_TAU) if BAD_TAU in self.cell.program.places else None,
+            report,
+        )

@@ -1,0 +1,222 @@
+"""A network made ready for one method, step and precision. Every back end runs from this plan."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hhstream.codegen.exponentials import limits_of
+from hhstream.codegen.statements import CellProgram, compile_update
+from hhstream.config import schema
+from hhstream.errors import InputError
+from hhstream.ir.values import Target
+from hhstream.kernels.delivery import DELAY_SLACK
+from hhstream.kernels.detection import RINGING_STEPS
+from hhstream.model.diagram import GAP, INJECTED
+from hhstream.model.evaluation import evaluate
+from hhstream.model.expression import Symbol
+from hhstream.model.methods import STAGES, make_update
+from hhstream.model.precautions import Precautions, precautions_for
+from hhstream.model.update import DT, Update
+from hhstream.network.parts import Network, Pathway, Population
+from hhstream.network.quadrature import in_steps
+from hhstream.network.recording import Recording, TraceSpec
+from hhstream.network.values import Numbers, part_of
+from hhstream.program.team import Team
+
+LONGEST_EPOCH = 32
+_MOST_SWEEPS = 2000
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One row of values to copy at a trace's frames, before or after the step."""
+
+    trace: TraceSpec
+    row: Symbol
+    after: bool
+    cells: Any  # the recorded cells that this process owns, counted from its first
+
+
+@dataclass
+class CellPlan:
+    """The compiled step of one population."""
+
+    population: Population
+    update: Update
+    program: CellProgram
+    per_cell: frozenset[str]  # the parameters that the program takes for each cell
+    precautions: Precautions
+    probes: list[Probe] = field(default_factory=list)
+
+    @property
+    def ports(self) -> list[Symbol]:
+        """The inputs that kernels or probes read, each of which has to be filled in every step."""
+        rows = [*self.program.places, *(probe.row for probe in self.probes)]
+        return list(dict.fromkeys(row for row in rows if row.role == "input"))
+
+    @property
+    def checked(self) -> list[str]:
+        """The states, gates first, in the order in which a fault passes from one to the next."""
+        filters, kinds = self.population.diagram.filters, ("gate", "release", "synapse", "filter", "voltage")
+        return sorted(filters, key=lambda key: kinds.index(filters[key].kind))
+
+    def own(self, numbers: Numbers) -> Numbers:
+        return part_of(numbers, slice(self.population.owned.start, self.population.owned.stop))
+
+    def constants(self, dt: float, *, starting: bool, before: Mapping[str, Numbers] | None) -> "Constants":
+        """Work out the kernel's constants.
+
+        The half grid's step straddles the present moment. At the start of a run it is half as long, and
+        just after a change it takes the mean of the parameters `before` and after.
+        """
+        now = self.population.parameters
+
+        def value(symbol: Symbol) -> Numbers:
+            if symbol.name == DT.value.name:
+                return dt / 2 if symbol.tap == "half" and starting else dt
+            straddles = symbol.tap == "half" and before is not None and not starting
+            return self.own((before[symbol.name] + now[symbol.name]) / 2 if before and straddles else now[symbol.name])
+
+        roots = [*self.program.uniform, *self.program.per_cell]
+        values = evaluate(roots, {symbol: value(symbol) for symbol in set().union(*(root.symbols for root in roots))})
+        count = len(self.program.uniform)
+        return Constants(np.array(values[:count], dtype=float), values[count:])
+
+
+@dataclass(frozen=True)
+class Constants:
+    uniform: Any
+    per_cell: list[Any]
+
+
+def _probes(trace: TraceSpec, plan: CellPlan) -> list[Probe]:
+    """Find the rows that a variable is computed from. A half-grid state is read on both sides of the frame."""
+    owned = plan.population.owned
+    cells = trace.cells[(trace.cells >= owned.start) & (trace.cells < owned.stop)] - owned.start
+    probes = []
+    for symbol in sorted(plan.population.diagram.variables[trace.variable].symbols):
+        if symbol.role == "state":
+            sides = [False, True] if symbol.name in plan.update.half_grid else [False]
+            probes += [Probe(trace, symbol, after, cells) for after in sides]
+        elif symbol.role == "input":
+            probes.append(
+                Probe(trace, symbol._replace(tap="whole" if symbol.name == INJECTED else "half"), False, cells)
+            )
+    return probes
+
+
+class Plan:
+    """The kernels, and the timing that the delays allow.
+
+    Spikes are delivered after every `epoch` steps, the shortest delay, so within an epoch no cell needs
+    another's spikes. They wait in a ring with `slots[synapse]` steps' worth of arrivals.
+    """
+
+    def __init__(self, network: Network, run: schema.Run, recording: Recording, team: Team) -> None:
+        self.network, self.run, self.recording, self.team = network, run, recording, team
+        self.dt, self.real = run.dt, np.dtype(run.precision)
+        on_gpu = run.backend == "gpu"
+        self.target = Target(self.real, self.real if on_gpu else np.dtype(np.float64), on_gpu)
+        self.cells: dict[str, CellPlan] = {}
+        self._compiled: dict[Any, tuple[Update, CellProgram]] = {}
+        for name in network.populations:
+            self.compile(name)
+        used = {exchange.stage for cell in self.cells.values() for exchange in cell.update.exchanges}
+        self.stages = [stage for stage in STAGES if stage in used]
+        synapses = [name for found in network.populations.values() for name in found.diagram.jumps.values()]
+        self.slots = dict.fromkeys(synapses, 1)
+        shortest = LONGEST_EPOCH
+        for pathway in network.pathways:
+            delay, ahead = self.delay_in_steps(pathway), pathway.source in network.sources
+            longest = min(float(np.max(delay, initial=0)) * (1 + 1e-6 * np.ndim(delay)), 2.0**62)
+            self.slots[pathway.synapse.name] = max(self.slots[pathway.synapse.name], math.ceil(longest) + ahead)
+            shortest = min(shortest, math.floor(np.min(delay, initial=LONGEST_EPOCH) + DELAY_SLACK) + ahead)
+        self.epoch = 1 if self.stages else max(1, min(team.gather_all(shortest)))
+
+    def delay_in_steps(self, pathway: Pathway) -> Numbers:
+        """Return the one delay, or the least and the greatest of many."""
+        if np.ndim(pathway.delay):
+            extremes = [pathway.delay.min(), pathway.delay.max()] if len(pathway.delay) else []
+            return np.array(extremes, dtype=float) * (1 / self.dt)
+        return float(in_steps(pathway.delay, self.dt))
+
+    def _specialisation(self, name: str) -> tuple[frozenset[str], Precautions]:
+        """Return the parameters that differ by cell, and the precautions. A kernel keeps those that it has had."""
+        population = self.network.populations[name]
+        per_cell = frozenset(key for key, value in population.parameters.items() if np.ndim(value))
+        precautions = precautions_for(population.diagram, population.parameters, self.dt, self.run.precision)
+        if name not in self.cells:
+            return per_cell, precautions
+        return per_cell | self.cells[name].per_cell, precautions | self.cells[name].precautions
+
+    def needs_another_kernel(self, name: str) -> bool:
+        """Whether a population's parameters have changed in a way that its kernel cannot follow."""
+        return self._specialisation(name) != (self.cells[name].per_cell, self.cells[name].precautions)
+
+    def compile(self, name: str) -> None:
+        """Make a population's kernels. Populations of one kind share them."""
+        population = self.network.populations[name]
+        diagram, (per_cell, precautions) = population.diagram, self._specialisation(name)
+        kind = (
+            tuple((f.name, f.kind, f.change, f.rate, f.least) for f in diagram.filters.values()),
+            population.schedule,
+            per_cell,
+            precautions,
+        )
+        if kind not in self._compiled:
+            try:
+                update = make_update(diagram, self.run.method, population.schedule, precautions.compensated)
+                limits = limits_of(self.run.precision, self.run.backend)
+                self._compiled[kind] = (
+                    update,
+                    compile_update(diagram, update, limits, per_cell, precautions.checked_taus),
+                )
+            except ArithmeticError:
+                raise population.place.error("the formulas of this cell overflow or divide by zero") from None
+        plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell, precautions)
+        plan.probes = [p for trace in self.recording.traces if trace.population == name for p in _probes(trace, plan)]
+
+    def most_spikes(self, population: str, cells: int) -> int:
+        """Return how many spikes these cells can fire in one epoch."""
+        return cells * int(self.epoch / RINGING_STEPS + 1) * self.cells[population].population.diagram.has_voltage
+
+    def channels(self, stage: str) -> list[str]:
+        """Return the channels on which cells exchange values at a stage."""
+        channels = dict.fromkeys(coupling.channel for coupling in self.network.couplings)
+        return [name for name in channels if stage not in ("graded", "gap") or (name == GAP) == (stage == "gap")]
+
+    def owned_ranges(self) -> list[list[range]]:
+        """Return, by rank, the parts of `Network.offsets` that each process holds."""
+        starts = {name: part.start for name, part in self.network.offsets().items()}
+        owned = {name: found.owned for name, found in self.network.populations.items()}
+        return self.team.gather_all(
+            [range(starts[name] + own.start, starts[name] + own.stop) for name, own in owned.items()]
+        )
+
+    def gap_sweeps(self) -> list[float]:
+        """Return the weight of each sweep of the Chebyshev iteration that solves for the gap currents.
+
+        The number of sweeps comes from a bound on the coupling, so every thread and process knows it
+        without looking at residuals. The error left falls with dt², as the scheme's own does.
+        """
+        strength = 0.0  # of the strongest coupling, relative to the membrane's capacitance
+        for coupling in self.network.couplings:
+            if coupling.channel == GAP:
+                cell = self.cells[coupling.target]
+                ratio = np.abs(coupling.total) * self.dt / cell.own(cell.population.parameters["capacitance"])
+                strength = max(strength, float(np.max(ratio, initial=0)))
+        strength = max(self.team.gather_all(strength))
+        radius, tolerance = strength / (1 + strength), min(1e-4, 1e-2 * self.dt**2) / (1 + strength)
+        shrink = radius / (1 + math.sqrt(1 - radius**2))
+        weights = [1.0]
+        while 4 * strength * shrink ** len(weights) > tolerance:
+            weights.append(1 / (1 - radius**2 * (weights[-1] if len(weights) > 1 else 2) / 4))
+            if len(weights) > _MOST_SWEEPS:
+                raise InputError(
+                    f"the gap junctions are too strong for a step of {self.dt:g} ms: they equalise cells in "
+                    f"{self.dt / strength:.2g} ms. Check the weight's unit, or lower run.dt"
+                )
+        return weights

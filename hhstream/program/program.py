@@ -1,0 +1,140 @@
+"""The order of a step, for every back end.
+
+1. Each population fills its inputs, and samples its states.
+2. For each stage at which coupled cells exchange values: the cells compute what they send, and then, in
+   a new pass, sum what they receive.
+3. The cells finish their step, time their spikes, and sample the states of the half grid again.
+4. After the last step of an epoch, the shortest delay: processes swap their spikes, the spikes that were
+   not detected here get their efficacies, and the back end delivers all spikes along their routes.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hhstream.codegen.statements import LAST_STAGE
+from hhstream.ir.records import Memory
+from hhstream.kernels.delivery import Route, Targets, Timing
+from hhstream.kernels.detection import FAULT, NO_FAULT, REPORT_WORDS, Report
+from hhstream.kernels.short_term import Resources
+from hhstream.kernels.spikes import NEVER, Moments
+from hhstream.network.parts import Pathway
+from hhstream.program.calendar import Calendar
+from hhstream.program.cell_tasks import CellTasks
+from hhstream.program.events import Events, GivenSpikes, in_step_order
+from hhstream.program.exchanges import Exchanges
+from hhstream.program.feeds import source_events
+from hhstream.program.passes import Pass, keep_rows_between
+from hhstream.program.plan import Plan
+from hhstream.program.state import State
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Steps to take.
+
+    A source's spikes are known ahead, so each is filed one step early, with a fraction from 1 to 2.
+    Even with no delay it then arrives on time. Those of the first step go in a chunk at step -1, which
+    only delivers them.
+    """
+
+    first: int
+    count: int
+
+
+class Remote(NamedTuple):
+    """A population's spikes from other processes: of the cells below this process's own, and above."""
+
+    lower: GivenSpikes
+    higher: GivenSpikes
+
+
+class Program:
+    def __init__(self, plan: Plan, state: State, longest_chunk: int) -> None:
+        self.plan, self.state, self.calendar = plan, state, Calendar(longest_chunk)
+        network = plan.network
+        self.cells = {name: CellTasks(plan, state, name, self.calendar) for name in plan.cells}
+        self.resources = {name: self._resources(name) for name in network.sizes}
+        self.timings = {
+            synapse: Timing(self.calendar.cycle(len(ring)), plan.epoch, 1 / plan.dt)
+            for synapse, ring in state.rings.items()
+        }
+        senders = dict.fromkeys(pathway.source for pathway in network.pathways)
+        self.sources = {name: self._given(name) for name in senders if name in network.sources}
+        self.remote: dict[str, Remote] = {}
+        if network.share.ranks > 1:
+            self.remote = {name: Remote(self._given(name), self._given(name)) for name in senders if name in self.cells}
+        self.reports = np.zeros((len(self.cells), REPORT_WORDS), np.int64)
+        self.reports[:, FAULT] = NO_FAULT
+        self.passes = self._passes()
+
+    def _passes(self) -> list[Pass]:
+        passes, exchanges = [Pass()], Exchanges(self.plan, self.cells)
+        for name, cells in self.cells.items():
+            passes[0].tasks[name] += cells.inputs() + cells.samples(after=False)
+        for stage in self.plan.stages:
+            for name, cells in self.cells.items():
+                passes[-1].tasks[name] += cells.compute(stage) + exchanges.publish(stage, name)
+            passes += exchanges.passes(stage)
+        for number, (name, cells) in enumerate(self.cells.items()):
+            detect = cells.detect(self.resources[name], Report(self.reports, number * REPORT_WORDS))
+            passes[-1].tasks[name] += [*cells.compute(LAST_STAGE), detect]
+            passes[-1].tasks[name] += cells.samples(after=True)
+            keep_rows_between(passes, name, cells.count)
+        return passes
+
+    def _resources(self, source: str) -> dict[str, Resources]:
+        """Return the short-term state of a population's outgoing synapses."""
+        plan, wide, resources = self.plan, self.plan.target.wide, {}
+        starts = {
+            "use": (wide, 0),
+            "left": (wide, 1),
+            "active": (wide, 0),
+            "step": (np.int64, NEVER),
+            "fraction": (wide, 0),
+        }
+        for pathway in plan.network.pathways:
+            if pathway.source == source and (rule := pathway.short_term):
+                use, left, active, *last = (
+                    self.state.for_sources(source, f"{pathway.resources} {name}", plan.network.sizes[source], *start)
+                    for name, start in starts.items()
+                )
+                times = (time / plan.dt for time in (rule.depression, rule.facilitation, rule.inactivation))
+                resources[pathway.resources] = Resources(use, left, active, Moments(*last), rule.use, *times)
+        return resources
+
+    def _given(self, population: str) -> GivenSpikes:
+        size, plan = self.plan.network.sizes[population], self.plan
+        return GivenSpikes(size, self.resources[population], self.calendar.longest_chunk, plan.target.wide)
+
+    def route(self, pathway: Pathway) -> Route:
+        weights, delays = (values if np.ndim(values) else None for values in (pathway.weight, pathway.delay))
+        weight = float(pathway.weight) if weights is None else 1.0
+        delay = self.plan.delay_in_steps(pathway) if delays is None else 0.0
+        return Route(Targets(pathway.targets.bytes, f"{pathway.targets.width} bytes"), weights, delays, weight, delay)
+
+    def begin(self, chunk: Chunk, memory: Memory) -> bool:
+        """Work out what the host knows of a chunk. Returns whether a list of spikes has moved in memory."""
+        self.calendar.begin(chunk.first, chunk.count, memory)
+        if chunk.first >= 0:
+            for cells in self.cells.values():
+                cells.begin(chunk.first, chunk.count, memory)
+        moved = False
+        for name, given in self.sources.items():
+            events = source_events(self.plan.network.sources[name], chunk.first, chunk.count, self.plan.dt)
+            moved |= given.write(events, range(chunk.count), memory)
+        return moved
+
+    def swap_spikes(self, own: dict[str, Events], offsets: range, stop: bool, memory: Memory) -> tuple[bool, bool]:
+        """Give each process the others' spikes of an epoch. Returns whether any wants to stop, and as `begin` does."""
+        firsts = {name: self.cells[name].population.owned.start for name in own}
+        gathered, moved = self.plan.team.gather_all((stop, firsts, own)), False
+        others = gathered[: self.plan.team.share.rank] + gathered[self.plan.team.share.rank + 1 :]
+        for name, remote in self.remote.items():
+            parts = sorted(((first[name], spikes[name]) for _, first, spikes in others), key=lambda part: part[0])
+            for given, below in zip(remote, (True, False), strict=True):
+                side = [events for first, events in parts if len(events.cells) and (first < firsts[name]) == below]
+                if side or given.spikes.ends[offsets.start : offsets.stop + 1].any():
+                    moved |= given.write(in_step_order(side), offsets, memory)
+        return any(stops for stops, _, _ in gathered), moved
