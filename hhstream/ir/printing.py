@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from hhstream.ir.values import OPERATORS, DType, Function, Value
+from hhstream.ir.values import OPERATORS, DType, Function, Value, operations_in
 
 _EFFECTS = ("store", "set", "atomic", "machine", "leave", "if", "repeat", "block")
 
@@ -24,19 +24,12 @@ def _literal(value: Value) -> str:
     return f"({number!r}{'f' if kind == 'f32' else ''})"
 
 
-def _operations(block: list[Value]) -> Iterator[Value]:
-    for op in block:
-        yield op
-        for inner in op.blocks:
-            yield from _operations(inner)
-
-
 class _Printer:
     def __init__(self, function: Function) -> None:
         self.names = {id(value): f"p{value.detail}" for value in function.parameters}
         self.steady_lines: list[str] = []
         self.needed: set[int] = set()
-        for op in reversed(list(_operations(function.body))):
+        for op in reversed(list(operations_in(function.body))):
             if op.name in _EFFECTS or id(op) in self.needed:
                 self.needed.update([id(op), *map(id, op.inputs)])
 

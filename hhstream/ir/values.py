@@ -74,6 +74,14 @@ class Function:
     body: list[Value] = field(default_factory=list)
 
 
+def operations_in(block: list[Value]) -> Iterator[Value]:
+    """Yield a block's operations in order, with those of the blocks inside it."""
+    for op in block:
+        yield op
+        for inner in op.blocks:
+            yield from operations_in(inner)
+
+
 @dataclass
 class _Writer:
     target: Target

@@ -14,6 +14,7 @@ import numpy as np
 from hhstream.codegen.statements import Kernel
 from hhstream.ir.language import integer
 from hhstream.ir.records import Array, Record, Unchanging
+from hhstream.ir.tracing import kernel
 from hhstream.ir.values import DType, Operand, cast
 from hhstream.model.expression import Symbol
 
@@ -179,8 +180,12 @@ class Cycle(Record):
     length: int
     phase: Unchanging  # the position of the chunk's first step
 
+    @kernel
     def position(self, offset: Operand) -> Operand:
-        return integer(cast(self.phase[0] + offset, np.uint32) % cast(self.length, np.uint32))
+        place = 0
+        if self.length > 1:  # any division is slow
+            place = integer(cast(self.phase[0] + offset, np.uint32) % cast(self.length, np.uint32))
+        return place
 
     def turns(self, offset: Operand) -> Operand:
         return integer(cast(offset, np.uint32) // cast(self.length, np.uint32))

@@ -25,6 +25,8 @@ CellsLike = int | str | slice | Iterable[int] | None
 def time_in_ms(time: TimeLike, name: str, default: float = math.nan) -> float:
     if time is None and not math.isnan(default):
         return default
+    if isinstance(time, float) and math.isfinite(time):  # closed loops come here at every step
+        return float(time)
     with Place.of_argument(name).blame():
         return units.parse_quantity(from_python(time, name).data).to(units.MS)
 

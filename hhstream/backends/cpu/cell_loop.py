@@ -39,7 +39,7 @@ class CellLoop:
     def _turn(self, front: Operand, handed: list[Results], active: range) -> list[Results]:
         """Write the active stages, and return what each stage is handed in the next turn."""
         times, length, last_reads = self.schedule.times, self.schedule.turn, self.schedule.last_reads()
-        stages = [results | {self.first_cell: front - stage * self.lanes} for stage, results in enumerate(handed)]
+        stages = [results | {self.first_cell: (front - stage) * self.lanes} for stage, results in enumerate(handed)]
         for op in sorted(times, key=lambda op: times[op] % length):
             if (stage := times[op] // length) in active:
                 stages[stage][op] = self._repeat(op, stages[stage])
@@ -59,19 +59,23 @@ class CellLoop:
     def _read(carried: list[dict[Value, Variable]]) -> list[Results]:
         return [{op: variable.get() for op, variable in variables.items()} for variables in carried]
 
-    @kernel
     def write(self, count: Operand) -> None:
         """Take `count` cells through the body. There are at least `fewest_cells`."""
+        with inside(emit("block", None, detail="pipeline" if self.stages > 1 else "plain_loop", blocks=1).blocks[0]):
+            self._write(count)
+
+    @kernel
+    def _write(self, count: Operand) -> None:
         handed = [{}]
         for turn in range(self.stages - 1):  # filling
-            handed = self._turn(integer(turn * self.lanes), handed, range(turn + 1))
+            handed = self._turn(integer(turn), handed, range(turn + 1))
         carried = [{op: Variable(result) for op, result in results.items()} for results in handed]
-        front = (self.stages - 1) * self.lanes
+        front = self.stages - 1  # the number of the first stage's vector
         while True:
             self._carry(front, carried)
-            front += self.lanes
-            if front >= count:
+            front += 1
+            if front * self.lanes >= count:
                 break
         handed = self._read(carried)
         for turn in range(self.stages - 1):  # draining
-            handed = self._turn(front + turn * self.lanes, handed, range(turn + 1, self.stages))
+            handed = self._turn(front + turn, handed, range(turn + 1, self.stages))

@@ -10,7 +10,7 @@ import llvmlite.binding
 from llvmlite import ir
 from numba.core import cgutils
 
-from hhstream.ir.values import COMPARISONS, OPERATORS, DType, Function, Value
+from hhstream.ir.values import COMPARISONS, OPERATORS, DType, Function, Value, operations_in
 
 _X86 = llvmlite.binding.get_process_triple().startswith("x86_64")
 _I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
@@ -38,12 +38,14 @@ def _kind(value: Value) -> str:
 
 
 class _Lowering:
-    def __init__(self, function: Function, module: Llvm, name: str) -> None:
-        self.llvm = ir.Function(module, ir.FunctionType(ir.VoidType(), [_I64] * len(function.parameters)), name)
+    def __init__(self, parameters: list[Value], block: list[Value], module: Llvm, name: str) -> None:
+        self.parameters, signature = parameters, [_type(value.dtype, value.lanes) for value in parameters]
+        self.llvm = ir.Function(module, ir.FunctionType(ir.VoidType(), signature), name)
+        self.llvm.attributes.alignstack = 64  # or spilled vectors straddle cache lines
         self.entry, self.builder = (ir.IRBuilder(self.llvm.append_basic_block()) for _ in range(2))
-        self.done: dict[Value, Llvm] = dict(zip(function.parameters, self.llvm.args, strict=True))
+        self.done: dict[Value, Llvm] = dict(zip(parameters, self.llvm.args, strict=True))
         body = self.builder.block
-        self.write(function.body)
+        self.write(block)
         self.builder.ret_void()
         self.entry.branch(body)
 
@@ -181,6 +183,8 @@ class _Lowering:
                     builder.position_at_end(top)
                     self.write(op.blocks[0])
                     self.jump(top, builder.append_basic_block())
+                case "block" if op.detail is not None:
+                    self.call_separately(op.blocks[0], op.detail)
                 case "block":
                     after = self.done[op] = builder.append_basic_block()
                     self.write(op.blocks[0])
@@ -190,10 +194,22 @@ class _Lowering:
                 case _:
                     self.done[op] = self.operation(op)
 
+    def call_separately(self, block: list[Value], name: str) -> None:
+        """Make a named block a function of its own, which has all the registers to itself."""
+        inside = set(operations_in(block))
+        outer = [
+            value for op in operations_in(block) for value in op.inputs if value not in inside and not value.steady
+        ]
+        parameters, module = list(dict.fromkeys([*self.parameters, *outer])), self.llvm.module
+        function = _Lowering(parameters, block, module, module.get_unique_name(name)).llvm
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        self.builder.call(function, [self.value(value) for value in parameters])
+
     def jump(self, to: Llvm, go_on_in: Llvm) -> None:
         self.builder.branch(to)
         self.builder.position_at_end(go_on_in)
 
 
 def add_to_module(function: Function, module: Llvm, name: str) -> None:
-    _Lowering(function, module, name).llvm.attributes.alignstack = 64  # or spilled vectors straddle cache lines
+    _Lowering(function.parameters, function.body, module, name)
