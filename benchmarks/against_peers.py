@@ -120,7 +120,7 @@ def _whole_run(contender: Contender, dt: float) -> float:
 
 
 def _draw_accuracy(curves: dict[Contender, Any], path: Path) -> None:
-    from hhstream.analysis.drawing import COLOURS, figure_to
+    from hhstream.analysis.drawing.style import COLOURS, figure_to
 
     colours = dict(zip(["hhstream", "BrainPy", "Arbor", "NEURON", "Brian2", "NEST"], ["black", *COLOURS], strict=False))
     with figure_to(path) as drawing:

@@ -4,20 +4,28 @@ import itertools
 import re
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
-from hhstream.backends.cpu.routines.machine import FLUSH_DENORMALS, call_task, change_float_mode
+import numpy as np
 
 import hhstream
 from benchmarks.measuring import ROOT, cell_step_timer, interleaved, ratio, spread, table
-from hhstream.backends.cpu.cells import kernel_source
-from hhstream.backends.cpu.native import assembly, kernel_definition, load_object, object_code, vector_bytes
+from hhstream.backends.cpu.cell_loop import CellLoop
+from hhstream.backends.cpu.drive import FLUSH_DENORMALS
+from hhstream.backends.cpu.native import ENTRY, assembly, host_call, load_object, object_code, vector_bytes
 from hhstream.backends.cpu.tiles import Tile
+from hhstream.codegen.fusing import fuse_multiply_adds
+from hhstream.codegen.small_exponents import assume_small_exponents
 from hhstream.codegen.statements import LAST_STAGE
+from hhstream.ir.language import machine
+from hhstream.ir.records import Record
+from hhstream.ir.tracing import kernel
+from hhstream.ir.values import target
+from hhstream.kernels.formulas import Compute, apply
 
 _LOOP = re.compile(r"(\npipeline:.*?)(\n\.LBB\w+:)(.*?)(\n\tj\w+\t\.LBB\w+)", re.DOTALL)
 _ARITHMETIC = re.compile(r"\tv(?!mov|broadcast|p?xor)")
@@ -44,34 +52,47 @@ _VERSIONS: dict[str, Callable[[list[str]], list[str]]] = {
 }
 
 
-@numba.njit
-def _repeat(function: int, argument: int) -> None:
-    mode = change_float_mode(-1, FLUSH_DENORMALS)
-    for _ in range(_STEPS):
-        call_task(function, argument, 0, 0)
-    change_float_mode(0, mode)
+@dataclass
+class _Repeat(Record):
+    @kernel
+    def run(self, function: int, argument: int) -> None:
+        mode = machine("change_float_mode", np.int64, -1, FLUSH_DENORMALS)
+        for _ in range(_STEPS):
+            machine("call", None, function, argument, 0, 0)
+        machine("change_float_mode", np.int64, 0, mode)
+
+
+class _PipelineAlone(Compute):
+    """An edited loop spoils the voltages, and the real task would then turn to its slower loop."""
+
+    def run(self, step: int, offset: int) -> None:
+        code = assume_small_exponents(fuse_multiply_adds(self.formulas.code))
+        body = partial(apply, code, self.formulas.places(offset))
+        CellLoop(vector_bytes() // target().real.itemsize, body, pipeline=True).write(self.cells.count)
 
 
 def _contender(precision: str, edit: Callable[[list[str]], list[str]]) -> tuple[int, Callable[[], float]]:
     """Return the number of instructions in the edited loop, and what times it. It has a network to spoil."""
     simulation = hhstream.Simulation(ROOT / "configs/cobahh.yaml", {"run.precision": precision, "run.threads": 1})
     simulation.advance(40)
-    backend: Any = simulation._stepper.backend
-    cell = backend.cells["exc"]
-    (task,) = cell.kernel(LAST_STAGE, Tile("exc", 0, _CELLS, 0))
-    _repeat(task.function, task.argument)  # which also completes the table
-    text = assembly(kernel_definition(kernel_source(cell.cell.program.kernels[0], precision)))
+    backend: Any = simulation._live.stepper.backend
+    (step,) = backend.program.cells["exc"].compute(LAST_STAGE)
+    task, repeat = (
+        backend.binder.task(_PipelineAlone(step.cells, step.formulas), Tile("exc", 0, _CELLS, 0)),
+        host_call(_Repeat()),
+    )
+    text = assembly(task.packed.form, backend.plan.target)
     loop = _LOOP.search(text)
     assert loop
     lines = edit(loop[3].strip("\n").splitlines())
     near_two = "" if edit is list else "\nvpternlogd $255, %zmm31, %zmm31, %zmm31\nvpsrld $2, %zmm31, %zmm31"
-    text = text[: loop.end(1)] + "\n".join([near_two + loop[2], *lines]) + text[loop.end(3) :] + ".globl pipeline"
+    text = text[: loop.end(1)] + "\n".join([near_two + loop[2], *lines]) + text[loop.end(3) :]
     module = "".join(f'module asm "{line}"\n' for line in text.replace('"', r"\22").splitlines())
     llvm.initialize_native_asmparser()
-    function, engine = load_object(object_code(llvm.parse_assembly(module)), "pipeline")
+    function, engine = load_object(object_code(llvm.parse_assembly(module)), ENTRY)
 
     def run(alive: Any) -> None:
-        _repeat(function, task.argument)
+        repeat.run(function, task.argument)
 
     return len(lines) + 1, cell_step_timer(partial(run, (simulation, task, engine)), _CELLS * _STEPS)
 

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 import hhstream
 from benchmarks.measuring import ROOT, figure, interleaved, table
 from hhstream import filters
-from hhstream.analysis.drawing import COLOURS, MARKERS, figure_to
+from hhstream.analysis.drawing.style import COLOURS, MARKERS, figure_to
 from hhstream.config.loading import load_config
 from hhstream.model.evaluation import evaluate
 from hhstream.model.expression import Symbol

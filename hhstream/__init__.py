@@ -11,10 +11,10 @@ from hhstream.errors import HHStreamError, HHStreamWarning, InputError, Simulati
 from hhstream.version import __version__
 
 if TYPE_CHECKING:
-    from hhstream.analysis.compare import compare
+    from hhstream.analysis.comparing.compare import compare
+    from hhstream.analysis.drawing.plotting import plot
     from hhstream.analysis.export import export
-    from hhstream.analysis.plotting import plot
-    from hhstream.analysis.statistics import analyze
+    from hhstream.analysis.measuring.statistics import analyze
     from hhstream.engine.runner import run
     from hhstream.engine.simulation import Simulation
     from hhstream.results.reader import load
@@ -25,10 +25,10 @@ _HOMES = {
     "Simulation": "engine.simulation",
     "load": "results.reader",
     "Result": "results.result",
-    "analyze": "analysis.statistics",
-    "compare": "analysis.compare",
+    "analyze": "analysis.measuring.statistics",
+    "compare": "analysis.comparing.compare",
     "export": "analysis.export",
-    "plot": "analysis.plotting",
+    "plot": "analysis.drawing.plotting",
 }
 
 __all__ = [

@@ -69,7 +69,16 @@ def _scheme(name: str) -> _Scheme:
 
 
 def coefficients(scheme: str, tau: ArrayLike, dt: float = 1.0) -> Coefficients:
-    """Return a scheme's coefficients, shaped like `tau`. `tau` and `dt` share one unit."""
+    """Return a scheme's coefficients, shaped like `tau`.
+
+    Args:
+        scheme: one of SCHEMES.
+        tau: the time constant, or an array of them.
+        dt: the step, in the unit of `tau`.
+
+    Example:
+        coefficients("tustin", tau=5.0, dt=0.1)
+    """
     taus = np.asarray(tau, dtype=float)
     if not (np.all(taus > 0) and 0 < dt < np.inf):
         raise InputError("tau and dt must be positive")
@@ -80,18 +89,33 @@ def coefficients(scheme: str, tau: ArrayLike, dt: float = 1.0) -> Coefficients:
 
 
 def implicit_delay(scheme: str, dt: float = 1.0) -> float:
-    """Return the time by which a scheme's output lags the exact filter's; negative if it leads."""
+    """Return the time by which a scheme's output lags the exact filter's; negative if it leads.
+
+    Args:
+        scheme: one of SCHEMES.
+        dt: the step.
+
+    Example:
+        implicit_delay("modified_tustin", dt=0.1)
+    """
     return _scheme(scheme).delay * dt
 
 
 def lowpass(
     x: ArrayLike, tau: ArrayLike, dt: float = 1.0, *, scheme: str = "modified_tustin", initial: ArrayLike | None = None
 ) -> NDArray[np.float64]:
-    """Filter `x` along its first axis.
+    """Low-pass filter samples. The output keeps the scheme's implicit delay.
 
-    `tau` is a number, a 1-D array with one value for each sample, or an array with as many axes as
-    `x` that broadcasts to it. Before the first sample, input and output rest at `initial`, which
-    is x[0] by default. The output keeps the scheme's implicit delay.
+    Args:
+        x: the samples, with time on the first axis.
+        tau: a number, a 1-D array with a value for each sample, or an array with as many axes as `x` that
+            broadcasts to it.
+        dt: the time between samples, in the unit of `tau`.
+        scheme: one of SCHEMES.
+        initial: where input and output rest before the first sample. By default that is x[0].
+
+    Example:
+        smooth = lowpass([0, 1, 1, 1], tau=2.0, dt=0.5)
     """
     samples, taus = np.asarray(x, dtype=float), np.asarray(tau, dtype=float)
     if samples.ndim == 0:

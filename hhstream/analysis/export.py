@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hhstream.analysis.statistics import ResultLike, opened
+from hhstream.analysis.measuring.statistics import ResultLike, opened
 from hhstream.analysis.tables import csv_text, replacing
 from hhstream.config.document import dump_yaml
 from hhstream.errors import InputError, needs
@@ -56,7 +56,7 @@ def _write_spikes(result: Result, file: Any) -> None:
 
 
 def _write_trace(store: TraceStore, file: Any) -> None:
-    unit, done = f" ({store.unit})" * bool(store.unit), 0
+    unit, done = f" ({store.unit})" if store.unit else "", 0
     file.write(_csv_line("time (ms)", *(f"cell {cell}{unit}" for cell in store.cells)) + "\n")
     digits = ["%.12g"] + ["%.9g" if store.data.dtype.itemsize == 4 else "%.17g"] * len(store.cells)
     for block in store.blocks(store.frames()):
@@ -138,27 +138,36 @@ def _write_nwb(result: Result, path: Path) -> None:
 
 
 def export(result: ResultLike, path: str | os.PathLike[str], *, force: bool = False) -> list[Path]:
-    """Write a result as .nwb or .csv, or its resolved config as .yaml. Returns the files written."""
+    """Write a result as .nwb or .csv, or its resolved config as .yaml. Returns the files written.
+
+    Args:
+        result: a result, or the path of its file.
+        path: where to write. Its ending chooses the format. CSV takes a file for the spikes and one for each trace.
+        force: whether to replace existing files.
+
+    Example:
+        hhstream.export("cobahh.h5", "cobahh.nwb")
+    """
     path = Path(path)
     kind = path.suffix.lower()
     if kind not in (".nwb", ".csv", ".yaml", ".yml"):
         raise InputError(f"{path}: the name must end in .nwb, .csv or .yaml, which chooses the format")
-    with opened(result) as found:
-        targets = _csv_paths(found, path) if kind == ".csv" else {None: path}
+    with opened(result) as source:
+        targets = _csv_paths(source, path) if kind == ".csv" else {None: path}
         if (existing := [target for target in targets.values() if target.exists()]) and not force:
             raise InputError(f"{existing[0]} exists. Replace it with --force, or choose another name")
-        if kind not in (".nwb", ".csv") and found.config is None:
-            raise InputError(f"{found.path} was not written by hhstream, so it holds no config")
+        if kind not in (".nwb", ".csv") and source.config is None:
+            raise InputError(f"{source.path} was not written by hhstream, so it holds no config")
         for key, target in targets.items():
             with replacing(target) as partial:
                 if kind == ".nwb":
-                    _write_nwb(found, partial)
+                    _write_nwb(source, partial)
                     continue
                 with partial.open("w", encoding="utf-8", newline="") as file:
                     if kind != ".csv":
-                        file.write(dump_yaml(found.config))
+                        file.write(dump_yaml(source.config))
                     elif key:
-                        _write_trace(found._trace_store(*key), file)
+                        _write_trace(source._trace_store(*key), file)
                     else:
-                        _write_spikes(found, file)
+                        _write_spikes(source, file)
     return list(targets.values())

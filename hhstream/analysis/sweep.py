@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from hhstream.analysis.export import file_safe
-from hhstream.analysis.statistics import analyze
+from hhstream.analysis.measuring.statistics import analyze
 from hhstream.config.document import Document, dump_yaml
 from hhstream.config.loading import Config, load_config
 from hhstream.config.overrides import parse_setting
@@ -114,8 +114,8 @@ def _start_worker() -> None:
     """Ignore Ctrl-C between runs, and stop when the sweep itself is killed."""
 
     def follow_parent() -> None:
-        if found := multiprocessing.parent_process():
-            found.join()
+        if parent := multiprocessing.parent_process():
+            parent.join()
             os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -153,7 +153,8 @@ def execute(
                     run.message, worker = "its process was killed, perhaps for lack of memory", _new_worker()
                 idle.append(worker)
     finally:
-        for child in multiprocessing.active_children() if busy else ():
-            child.terminate()  # a run in progress saves a checkpoint first
+        if busy:
+            for child in multiprocessing.active_children():
+                child.terminate()  # a run in progress saves a checkpoint first
         for worker in [*idle, *(worker for worker, _ in busy.values())]:
             worker.shutdown(cancel_futures=True)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.analysis.drawing import COLOURS, MARKERS, figure_to, literal, say_empty
-from hhstream.analysis.statistics import MEASURES
+from hhstream.analysis.drawing.style import COLOURS, MARKERS, figure_to, literal, say_empty
+from hhstream.analysis.measuring.statistics import MEASURES
 from hhstream.analysis.sweep import Run
 from hhstream.analysis.tables import format_table, write_csv
 from hhstream.config import units
@@ -19,22 +19,24 @@ _DRAWN = (*_SHOWN, "fano_factor", "peak_frequency_hz")
 
 def _lines(runs: list[Run]) -> list[tuple[Run, str, dict[str, Any]]]:
     return [
-        (run, name, found) for run in runs for name, found in (run.populations or {"": dict.fromkeys(MEASURES)}).items()
+        (run, name, measures)
+        for run in runs
+        for name, measures in (run.populations or {"": dict.fromkeys(MEASURES)}).items()
     ]
 
 
 def table(runs: list[Run]) -> str:
     rows = [
-        [*map(str, run.values.values()), run.status, name, *(found[key] for key in _SHOWN)]
-        for run, name, found in _lines(runs)
+        [*map(str, run.values.values()), run.status, name, *(measures[key] for key in _SHOWN)]
+        for run, name, measures in _lines(runs)
     ]
     return format_table([*runs[0].values, "status", "population", *(MEASURES[key] for key in _SHOWN)], rows)
 
 
 def write_table(runs: list[Run], path: Path) -> None:
     rows = [
-        [*run.values.values(), run.status, name, *found.values(), run.path and run.path.name, run.message]
-        for run, name, found in _lines(runs)
+        [*run.values.values(), run.status, name, *measures.values(), run.path and run.path.name, run.message]
+        for run, name, measures in _lines(runs)
     ]
     write_csv(path, [*runs[0].values, "status", "population", *MEASURES, "file", "message"], rows)
 
@@ -58,11 +60,11 @@ def draw(runs: list[Run], path: Path) -> None:
     numbers, unit = _axis([value for _, value in values])
     places = dict(zip((text for text, _ in values), numbers or range(len(values)), strict=True))
     series: dict[str, dict[str, dict[float, list[float]]]] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
-    for run, name, found in _lines(runs):
+    for run, name, measures in _lines(runs):
         label = ", ".join([name, *(f"{key.rpartition('.')[2]} {run.values[key]}" for key in varied[1:])])
         for key in _DRAWN:
-            if found[key] is not None:
-                series[key][label][places[str(run.values[varied[0]])]].append(found[key])
+            if measures[key] is not None:
+                series[key][label][places[str(run.values[varied[0]])]].append(measures[key])
     labels = list(dict.fromkeys(label for lines in series.values() for label in lines))
     with figure_to(path) as figure:
         keys = [key for key in _DRAWN if key in series] or [_DRAWN[0]]

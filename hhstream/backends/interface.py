@@ -19,7 +19,7 @@ class Recorded(NamedTuple):
 class Outcome(NamedTuple):
     """What a chunk gave. A back end takes fewer steps than asked when its buffers fill, or after a fault."""
 
-    count: int
+    steps: int
     fetch: Callable[[], Recorded]
 
 

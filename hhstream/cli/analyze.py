@@ -23,11 +23,11 @@ def command(
     as_json: console.JsonOption = False,
 ) -> None:
     """Measure rates, irregularity, correlation, synchrony and spike shape."""
-    from hhstream.analysis.statistics import analyze
+    from hhstream.analysis.measuring.statistics import analyze
 
     console.refuse_overwriting(csv, [result])
-    with console.open_result(result, sizes) as found:
-        analysis = analyze(found, start=start, stop=stop, fano_window=fano_window, correlation_bin=correlation_bin)
+    with console.open_result(result, sizes) as opened:
+        analysis = analyze(opened, start=start, stop=stop, fano_window=fano_window, correlation_bin=correlation_bin)
     if csv:
         analysis.to_csv(csv)
     console.show(analysis, as_json=as_json)

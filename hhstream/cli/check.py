@@ -19,14 +19,15 @@ def _schedules(plan: "Plan") -> dict[str, list[dict[str, Any]]]:
         name: [
             {
                 "filter": key,
-                "grid": "half" if key in found.schedule.half_grid else "whole",
+                "grid": "half" if key in population.schedule.half_grid else "whole",
                 "reads": {
-                    source: found.schedule.read(key, source) for source in sorted(found.diagram.filters[key].reads)
+                    source: population.schedule.read(key, source)
+                    for source in sorted(population.diagram.filters[key].reads)
                 },
             }
-            for key in found.schedule.order
+            for key in population.schedule.order
         ]
-        for name, found in plan.network.populations.items()
+        for name, population in plan.network.populations.items()
     }
 
 
@@ -62,7 +63,7 @@ def _print_overview(facts: dict[str, Any]) -> None:
     from hhstream.network.resources import readable_size
 
     rows = [
-        [name, found["size"], found["cell"], ", ".join(found["states"])] for name, found in facts["populations"].items()
+        [name, entry["size"], entry["cell"], ", ".join(entry["states"])] for name, entry in facts["populations"].items()
     ]
     print(format_table(["population", "cells", "type", "states"], rows))
     _print_parameters(facts["populations"])
@@ -99,7 +100,7 @@ def command(
     initial_state(plan)
     plan.gap_sweeps()
     sizes, specs = estimate(plan, steps), loaded.network.populations
-    states = {name: list(found.diagram.filters) for name, found in network.populations.items()}
+    states = {name: list(population.diagram.filters) for name, population in network.populations.items()}
     facts: dict[str, Any] = {
         "populations": {
             name: {"size": network.sizes[name], "cell": spec.cell or "spike source", "states": states.get(name, [])}

@@ -35,10 +35,10 @@ def command(
     as_json: console.JsonOption = False,
 ) -> None:
     """Compare spike timing with RK4, or between two results."""
-    from hhstream.analysis.compare import compare, compare_config
+    from hhstream.analysis.comparing.compare import compare, compare_config
 
     if plot:
-        from hhstream.analysis.drawing import check_figure_path
+        from hhstream.analysis.drawing.style import check_figure_path
 
         check_figure_path(plot)
     options: dict[str, Any] = {"dt": dt and ",".join(dt), "method": method and ",".join(method), "tolerance": tolerance}

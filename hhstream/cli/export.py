@@ -19,5 +19,5 @@ def command(
     """Write a result as NWB or CSV, or get its config back."""
     from hhstream.analysis.export import export
 
-    with console.open_result(result, sizes) as found:
-        print("\n".join(f"Wrote {path}" for path in export(found, output, force=force)))
+    with console.open_result(result, sizes) as opened:
+        print("\n".join(f"Wrote {path}" for path in export(opened, output, force=force)))

@@ -30,9 +30,9 @@ def command(
     sizes: console.SizeOption = None,
 ) -> None:
     """Draw a result: by default its raster, population rates and traces."""
-    from hhstream.analysis.plotting import plot
+    from hhstream.analysis.drawing.plotting import plot
 
-    with console.open_result(result, sizes) as found:
+    with console.open_result(result, sizes) as opened:
         path = output or result.with_suffix(".png")
-        plot(found, path, panels=",".join(panels) if panels else None, start=start, stop=stop)
+        plot(opened, path, panels=",".join(panels) if panels else None, start=start, stop=stop)
     print(f"Wrote {path}")

@@ -40,7 +40,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
         return
     if rows:
         print(format_table(["population", "cells", "spikes", "rate (Hz)"], rows))
-    resumed = f" from {summary['start_ms']:g}" * bool(summary["start_ms"]) + " to" * bool(summary["start_ms"])
+    resumed = f" from {summary['start_ms']:g} to" if summary["start_ms"] else ""
     speed = (summary["stop_ms"] - summary["start_ms"]) / 1000 / summary["seconds"]
     print(
         f"Simulated{resumed} {summary['stop_ms']:g} ms in {summary['seconds']:.2f} s, "
@@ -83,7 +83,7 @@ def command(
     elif not quiet:
         _print_summary(_summary(report))
     if plot:
-        from hhstream.analysis import plotting
+        from hhstream.analysis.drawing import plotting
 
         plotting.plot(path, path.with_suffix(".png"))
         if not (quiet or as_json):

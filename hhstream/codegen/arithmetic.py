@@ -8,7 +8,6 @@ import math
 from collections.abc import Collection
 from functools import reduce
 
-from hhstream.model.evaluation import COMPARISONS
 from hhstream.model.expression import (
     ONE,
     ZERO,
@@ -23,6 +22,7 @@ from hhstream.model.expression import (
     total,
     walk,
 )
+from hhstream.model.functions import COMPARISONS
 
 CONDITIONS = (*COMPARISONS, "and", "or", "negation")  # operations whose result is a truth value, not a number
 
@@ -50,7 +50,7 @@ class Lowering:
     def constant(self, expr: Expr) -> Expr:
         if expr.op == "number":
             return expr
-        role = "per cell" if any(found.name in self.per_cell for found in expr.symbols) else "uniform"
+        role = "per cell" if any(each.name in self.per_cell for each in expr.symbols) else "uniform"
         known = self.constants[role]
         if expr not in known:
             known.append(expr)

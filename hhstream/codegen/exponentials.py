@@ -192,9 +192,9 @@ def _fold_large_constants(expr: Expr) -> Expr:
     result, terms = lift(expr.value[0]), terms_of(expr)[1]
     for term, coefficient in terms.items():
         factors = factors_of(term)[1]
-        found = next((factor for factor in factors if factor.op == "rate_exp" and factors[factor] == 1), None)
-        if found and abs(math.log(abs(coefficient))) > 10:
-            term = term / found * call("rate_exp", found.args[0] + math.log(abs(coefficient)))
+        shared = next((factor for factor in factors if factor.op == "rate_exp" and factors[factor] == 1), None)
+        if shared and abs(math.log(abs(coefficient))) > 10:
+            term = term / shared * call("rate_exp", shared.args[0] + math.log(abs(coefficient)))
             coefficient = math.copysign(1, coefficient)
         result += coefficient * term
     return result

@@ -79,7 +79,7 @@ def _share_divisions(roots: list[Expr], merger: _Merger, most: int) -> list[Expr
         depth[part] = max((depth.get(arg, 0) for arg in part.args), default=0) + bool(tame)
         if len(tame) == 1:
             divisors[depth[tame[0]]][tame[0]] = None
-    batches = [list(found)[n : n + most] for found in divisors.values() for n in range(0, len(found), most)]
+    batches = [list(group)[n : n + most] for group in divisors.values() for n in range(0, len(group), most)]
     batch_of = {divisor: batch for batch in batches if len(batch) > 1 for divisor in batch}
     done: dict[Expr, Expr] = {}
 

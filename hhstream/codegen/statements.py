@@ -96,7 +96,7 @@ class CellProgram:
 def _last_outputs(diagram: Diagram, update: Update, checked: list[str]) -> dict[Symbol, Expr]:
     outputs = {state(name).value: value for name, value in update.stores.items()}
     # Gates and synapses feed the voltage, so a fault in them shows there within the step.
-    watched = [name for name, found in diagram.filters.items() if found.kind not in ("gate", "synapse")]
+    watched = [name for name, each in diagram.filters.items() if each.kind not in ("gate", "synapse")]
     size = hold(total(update.stores[name] for name in watched))
     poison = node("mul", (size, ZERO))  # 0, or NaN once a state is not finite
     if diagram.has_voltage:

@@ -119,7 +119,7 @@ class Synapse(Section):
 
     @model_validator(mode="after")
     def _keys_of_kind(self) -> Self:
-        what = f"a{' current-based' * self.current_based} synapse of kind {self.kind}"
+        what = f"a{' current-based' if self.current_based else ''} synapse of kind {self.kind}"
         if self.spiking:
             required = ("kind", *TIME_CONSTANTS[self.kind], *(() if self.current_based else ("reversal",)))
             self.only(what, required, ("block", "current_based", "short_term"))

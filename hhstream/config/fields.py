@@ -46,8 +46,8 @@ class Section(BaseModel):
         """Return the one of `keys` that is set."""
         given = self.given(*keys)
         if len(given) != 1:
-            found = f"has {' and '.join(given)}" if given else "has none"
-            raise ValueError(f"needs exactly one of {', '.join(keys)}, but {found}")
+            state = f"has {' and '.join(given)}" if given else "has none"
+            raise ValueError(f"needs exactly one of {', '.join(keys)}, but {state}")
         return given[0]
 
     def only(self, what: str, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:

@@ -14,8 +14,8 @@ class _Generator(GenerateJsonSchema):
 
 
 def json_schema(*, network: bool = False) -> dict[str, Any]:
-    found = (schema.Network if network else schema.Settings).model_json_schema(schema_generator=_Generator)
+    generated = (schema.Network if network else schema.Settings).model_json_schema(schema_generator=_Generator)
     if not network:
         path = {"type": "string", "description": "A network file, relative to this one."}
-        found["properties"]["network"] = {"anyOf": [path, found["properties"]["network"]]}
-    return {"$schema": _Generator.schema_dialect, **found}
+        generated["properties"]["network"] = {"anyOf": [path, generated["properties"]["network"]]}
+    return {"$schema": _Generator.schema_dialect, **generated}

@@ -46,17 +46,17 @@ class Config:
 
     def files(self) -> dict[KeyPath, Path]:
         """Return the data files that the network names, by the key that names each."""
-        found: dict[KeyPath, Path] = {}
+        paths: dict[KeyPath, Path] = {}
 
         def search(value: Any, place: Place) -> None:
             for key, item in entries_of(value):
                 if isinstance(value, BaseModel) and key in ("file", "samples") and item is not None:
-                    found[(place / key).path] = (place / key).file(item)
+                    paths[(place / key).path] = (place / key).file(item)
                 else:
                     search(item, place / key)
 
         search(self.network, self.place / "network")
-        return found
+        return paths
 
     def resolved(self) -> dict[str, Any]:
         """Return the config as plain data that stands alone: run settings filled in, paths absolute."""

@@ -141,7 +141,8 @@ def _same(old: Any, new: Any) -> bool:
 def _differences(old: Any, new: Any, path: KeyPath) -> Iterator[KeyPath]:
     before, after = dict(entries_of(old)), dict(entries_of(new))
     if type(old) is not type(new) or not (before or after):
-        yield from [path] * (not _same(old, new))
+        if not _same(old, new):
+            yield path
     elif before.keys() != after.keys():
         yield from [(*path, key) for key in before.keys() ^ after.keys()]
     elif path in _ORDER_MATTERS and list(before) != list(after):

@@ -33,7 +33,9 @@ def estimate(plan: Plan, steps: int) -> Estimate:
         cell.population.size * (len(cell.update.stores) * plan.real.itemsize + 16) for cell in plan.cells.values()
     )
     parts = [list(vars(part).values()) for part in network.couplings]
-    parts += [[*found.parameters.values(), *found.initial.values()] for found in network.populations.values()]
+    parts += [
+        [*population.parameters.values(), *population.initial.values()] for population in network.populations.values()
+    ]
     arrays = sum(value.nbytes for part in parts for value in part if isinstance(value, np.ndarray))
     arrays += sum(pathway.nbytes for pathway in network.pathways)
     values = sum(len(trace.frames(0, steps)) * len(trace.cells) for trace in recording.traces)

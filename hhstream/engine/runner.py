@@ -158,11 +158,12 @@ def _first_step(config: Config, previous: Path | None, digests: list[str], *, fo
 
 def _report(path: Path, description: Description, stepper: Stepper, total: int, setup_seconds: float) -> Report:
     first, dt = stepper.state.step, description.dt
-    cells = sum(found.size for found in stepper.plan.network.populations.values())
+    cells = sum(population.size for population in stepper.plan.network.populations.values())
     spikes = Counter(dict.fromkeys(description.recording.spikes, 0))
     threads, ranks = stepper.backend.threads, stepper.team.share.ranks
-    hardware = "a GPU" if stepper.plan.run.backend == "gpu" else f"{threads} thread{'s' * (threads > 1)}"
-    hardware += f" in each of {ranks} ranks" * (ranks > 1)
+    hardware = "a GPU" if stepper.plan.run.backend == "gpu" else f"{threads} thread{'s' if threads > 1 else ''}"
+    if ranks > 1:
+        hardware += f" in each of {ranks} ranks"
     extent = (first * dt, total * dt, total - first, cells)
     return Report(path, description.sizes, *extent, threads, hardware, setup_seconds, spikes=spikes)
 
@@ -175,10 +176,18 @@ def run(
     force: bool = False,
     resume: bool = False,
 ) -> Result:
-    """Simulate a config, given as a path or a dict.
+    """Simulate a config.
 
-    With `output`, the result streams to that HDF5 file; `force` replaces an existing one, and `resume`
-    continues it. Without, it is kept in memory. `overrides` maps dotted paths to values, as `--set` does.
+    Args:
+        config: the path of a YAML file, or the same content as a dict.
+        output: the HDF5 file that the result streams to. Without one, the result is kept in memory.
+        overrides: maps dotted paths to the values that replace them, as `--set` does.
+        force: whether to replace an existing output.
+        resume: whether to continue an existing output from its checkpoint.
+
+    Example:
+        result = hhstream.run("configs/cobahh.yaml", overrides={"run.duration": "200 ms"})
+        spikes = result.spikes("exc")
     """
     settings = load_config(config, overrides)
     if output is not None:

@@ -46,7 +46,16 @@ def prepare(config: Config, team: Team) -> tuple[Stepper, Description]:
 
 
 class Simulation:
-    """A network that advances on request. `config` and `overrides` are as for `hhstream.run`."""
+    """A network that advances on request.
+
+    Args:
+        config: the path of a YAML file, or the same content as a dict.
+        overrides: maps dotted paths to the values that replace them, as `--set` does.
+
+    Example:
+        with hhstream.Simulation("configs/hodgkin_huxley.yaml") as simulation:
+            first = simulation.advance("10 ms", inputs={"axon": {"current": "5 uA/cm2"}})
+    """
 
     def __init__(self, config: ConfigLike, overrides: Mapping[str, Any] | None = None) -> None:
         stepper, self._description = prepare(load_config(config, overrides), Team())
@@ -62,11 +71,16 @@ class Simulation:
     ) -> Result:
         """Simulate `duration` more, a whole number of steps, and return what was recorded in it.
 
-        inputs: {population: {"current" or a parameter: samples}}, for this call only. Samples are one
-            quantity, an array [samples] for all cells, or an array [samples, cells]. An array is in the
-            bare units, unless it carries a unit of Neo, quantities, pint or Brian.
-            They share out the duration evenly, and each is held for its part.
-        parameters: {population: {parameter: value}}, which stay until they are changed again.
+        Args:
+            duration: in ms, or with a unit.
+            inputs: {population: {"current" or a parameter: samples}}, for this call only. Samples are one
+                quantity, an array [samples] for all cells, or an array [samples, cells]. An array is in the
+                bare units, unless it carries a unit of Neo, quantities, pint or Brian.
+                They share out the duration evenly, and each is held for its part.
+            parameters: {population: {parameter: value}}, which stay until they are changed again.
+
+        Example:
+            simulation.advance("5 ms", parameters={"axon": {"temperature": 16.3}})
         """
         place = Place.of_argument("duration")
         length = time_in_ms(duration, "duration")
@@ -75,12 +89,12 @@ class Simulation:
         first, steps = self._live.step, whole_steps(length, self._description.dt, place)
         # Check everything before changing anything, so that a refused call leaves no trace.
         changes = [
-            (found, self._read_parameters(found, given, at))
-            for found, given, at in self._entries(parameters, "parameters")
+            (population, self._read_parameters(population, given, at))
+            for population, given, at in self._entries(parameters, "parameters")
         ]
         drives = [
-            (found, self._read_input(found, name, samples, steps, at / name))
-            for found, given, at in self._entries(inputs if steps else None, "inputs")
+            (population, self._read_input(population, name, samples, steps, at / name))
+            for population, given, at in self._entries(inputs if steps else None, "inputs")
             for name, samples in given.items()
         ]
         for population, values in changes:

@@ -119,7 +119,7 @@ class Stepper:
 
     def _finish_chunk(self) -> Outcome:
         outcome, first = self.backend.finish(), self.state.step
-        self.state.step += outcome.count
+        self.state.step += outcome.steps
         elapsed = time.perf_counter() - self._began
         self.seconds += elapsed
         own = diagnosis.faults_of(self.program, first), diagnosis.sign_of_a_coarse_step(self.program), elapsed
@@ -128,8 +128,8 @@ class Stepper:
         self._failure = fault.explained(self.plan.run) if fault else None
         if self._failure:
             raise DivergenceError(self._failure)
-        if outcome.count >= self._steps_per_chunk // 2:
-            pace = min(outcome.count * _CHUNK_SECONDS / max(*times, 1e-6), 8 * self._steps_per_chunk)
+        if outcome.steps >= self._steps_per_chunk // 2:
+            pace = min(outcome.steps * _CHUNK_SECONDS / max(*times, 1e-6), 8 * self._steps_per_chunk)
             self._steps_per_chunk = max(1, int(pace // self.plan.epoch)) * self.plan.epoch
         if not self.too_coarse and any(signs):
             self.too_coarse = next(filter(None, signs))

@@ -15,14 +15,14 @@ import functools
 import inspect
 import operator
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from types import CodeType
 from typing import Any, TypeVar, cast
 
 from hhstream.ir.language import Variable, integer, maximum, minimum, truth, where
-from hhstream.ir.values import Operand, Value, emit, inside
+from hhstream.ir.values import Operand, Value, emit, inside, operate
 
 Marked = TypeVar("Marked", bound=Callable[..., Any])
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.BitAnd: "and_", ast.BitOr: "or_"}
@@ -63,7 +63,7 @@ def _joined(is_or: bool, *parts: Callable[[], Operand]) -> Operand:
         if condition is is_or:
             return is_or
         if isinstance(condition, Value):
-            result = (result | condition if is_or else result & condition) if isinstance(result, Value) else condition
+            result = operate("or" if is_or else "and", result, condition) if isinstance(result, Value) else condition
     return result
 
 
@@ -122,7 +122,7 @@ def _assigned(node: ast.stmt) -> list[str]:
 
 
 @functools.cache
-def _has(node: ast.stmt, kind: type[ast.stmt]) -> bool:
+def _has(node: ast.stmt, kind: type) -> bool:
     return any(isinstance(part, kind) and getattr(part, "value", None) is None for part in ast.walk(node))
 
 
@@ -189,7 +189,7 @@ class _Call:
     @contextmanager
     def exit_for(self, kind: type[ast.stmt], node: ast.stmt) -> Iterator[None]:
         outer = dict(self.exits)
-        with _block() if _has(node, kind) else nullcontext() as block:
+        with _block() if _has(node, cast(Hashable, kind)) else nullcontext() as block:
             if block is not None:
                 self.exits[kind] = block
             yield

@@ -24,7 +24,7 @@ def conserved_states(diagram: Diagram, values: Mapping[Symbol, float]) -> list[s
         return []
     rng, count = np.random.default_rng(0), 2 * len(names) + 8
     drawn = {
-        state(name).value: rng.uniform(*((-80, 20) if each.kind == "voltage" else (0.1, 0.9)), count)
+        state(name).value: rng.uniform(-80, 20, count) if each.kind == "voltage" else rng.uniform(0.1, 0.9, count)
         for name, each in diagram.filters.items()
     }
     columns = evaluate([own[name].derivative for name in names], {**values, **drawn})

@@ -1,40 +1,13 @@
 """Evaluating expressions on the host, in float64, over numpy arrays."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from hhstream.filters import _exprel
 from hhstream.model.expression import Expr, Symbol, walk
-
-COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}
-
-
-def _as_number(compare: Any) -> Callable[..., Any]:
-    return lambda left, right: compare(left, right) * 1.0
-
-
-# The rate_ forms are those that a kernel may saturate; see `codegen.exponentials`.
-FUNCTIONS: dict[str, Any] = {
-    "exp": np.exp,
-    "rate_exp": np.exp,
-    "exprel": _exprel,
-    "rate_exprel": _exprel,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tanh": np.tanh,
-    "abs": np.abs,
-    "min": np.minimum,
-    "max": np.maximum,
-    "pow": np.power,
-    "where": lambda condition, yes, no: np.where(condition != 0, yes, no),
-    "hold": lambda value: value,
-    **{name: _as_number(compare) for name, compare in COMPARISONS.items()},
-}
+from hhstream.model.functions import FUNCTIONS
 
 _in_order = lru_cache(maxsize=64)(walk)  # a run evaluates the same few expressions again and again
 

@@ -10,6 +10,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
+import numpy as np
+
+from hhstream.model.functions import FUNCTIONS
+
 
 class Symbol(NamedTuple):
     """A named value.
@@ -84,14 +88,14 @@ def node(op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
     """Return the one node with this content, without simplifying it."""
     content = repr((op, value)).encode() + b"".join(arg.rank[1] for arg in args)
     digest = hashlib.blake2b(content, digest_size=16).digest()
-    found = _NODES.get(digest)
-    if found is None:
-        found = Expr()
-        found.op, found.args, found.value = op, args, value
-        found.rank = (1 + max((arg.rank[0] for arg in args), default=0), digest)
-        found.symbols = frozenset([value] if op == "symbol" else ()).union(*(arg.symbols for arg in args))
-        found = _NODES.setdefault(digest, found)
-    return found
+    shared = _NODES.get(digest)
+    if shared is None:
+        shared = Expr()
+        shared.op, shared.args, shared.value = op, args, value
+        shared.rank = (1 + max((arg.rank[0] for arg in args), default=0), digest)
+        shared.symbols = frozenset([value] if op == "symbol" else ()).union(*(arg.symbols for arg in args))
+        shared = _NODES.setdefault(digest, shared)
+    return shared
 
 
 def lift(value: Operand) -> Expr:
@@ -180,14 +184,13 @@ def distribute(scale: Expr, expr: Expr) -> Expr:
 
 
 def call(function: str, *operands: Operand) -> Expr:
-    """Apply one of `evaluation.FUNCTIONS`. Calls on plain numbers are worked out at once."""
+    """Apply one of FUNCTIONS. Calls on plain numbers are worked out at once."""
     args = tuple(map(lift, operands))
     if function == "where" and args[0].op == "number":
         return args[1] if args[0].value else args[2]
     if args and all(arg.op == "number" for arg in args):
-        from hhstream.model.evaluation import evaluate
-
-        return lift(float(evaluate([node(function, args)], {})[0]))
+        with np.errstate(all="ignore"):
+            return lift(float(FUNCTIONS[function](*(np.float64(arg.value) for arg in args))))
     return node(function, args)
 
 
@@ -246,9 +249,9 @@ def substitute(expr: Expr, replacements: Mapping[Symbol, Expr]) -> Expr:
 
 def names_in(expr: Expr, role: str) -> set[str]:
     """Return the names of the symbols of one role that `expr` reads."""
-    return {found.name for found in expr.symbols if found.role == role}
+    return {each.name for each in expr.symbols if each.role == role}
 
 
 def is_constant(expr: Expr) -> bool:
     """Whether `expr` depends on parameters alone."""
-    return all(found.role == "parameter" for found in expr.symbols)
+    return all(each.role == "parameter" for each in expr.symbols)

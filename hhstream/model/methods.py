@@ -24,12 +24,12 @@ def is_staggered(method: str) -> bool:
 
 def _bind(expr: Expr, read: _Reader) -> Expr:
     """Replace each symbol by what `read` gives for it."""
-    return substitute(expr, {found: value for found in sorted(expr.symbols) if (value := read(found))})
+    return substitute(expr, {each: value for each in sorted(expr.symbols) if (value := read(each))})
 
 
 def _releases(diagram: Diagram, values: Mapping[str, Expr]) -> dict[str, Expr]:
     """Return what the graded synapses that this cell drives send to their targets."""
-    names = [name for name, found in diagram.filters.items() if found.kind == "release"]
+    names = [name for name, each in diagram.filters.items() if each.kind == "release"]
     return {name.removesuffix(".s"): values[name] for name in names}
 
 
@@ -48,32 +48,32 @@ class _FilterStep:
     def reader(self, own: Expr, read_state: Callable[[str], Expr], grid: str = "whole") -> _Reader:
         """Read everything for one filter, but for the gap current, which `store` adds."""
 
-        def read(found: Symbol) -> Expr | None:
-            match found.role:
+        def read(wanted: Symbol) -> Expr | None:
+            match wanted.role:
                 case "own":
                     return own
                 case "state":
-                    exact = grid == "whole" and found.name in self.synapse_means
-                    return self.synapse_means[found.name] if exact else read_state(found.name)
+                    exact = grid == "whole" and wanted.name in self.synapse_means
+                    return self.synapse_means[wanted.name] if exact else read_state(wanted.name)
                 case "input":
-                    return symbol("input", found.name, grid)
+                    return symbol("input", wanted.name, grid)
                 case "received":
-                    return ZERO if found.name == GAP else symbol("received", found.name, "graded")
-            return symbol("parameter", found.name, "half") if grid == "half" else None
+                    return ZERO if wanted.name == GAP else symbol("received", wanted.name, "graded")
+            return symbol("parameter", wanted.name, "half") if grid == "half" else None
 
         return read
 
-    def store(self, found: Filter, change: Expr, weight: Expr, read: _Reader, implicit_share: float) -> None:
+    def store(self, moving: Filter, change: Expr, weight: Expr, read: _Reader, implicit_share: float) -> None:
         """Add `change` to the filter's state. `weight` is the change that a unit dy/dt would make."""
-        if found.tau:
-            self.update.taus[found.name] = _bind(found.tau, read)
-        if found.kind == "voltage" and GAP in _receives(self.diagram):
-            capacitance = next(part for part in found.rate.symbols if part.name == "capacitance")
+        if moving.tau:
+            self.update.taus[moving.name] = _bind(moving.tau, read)
+        if moving.kind == "voltage" and GAP in _receives(self.diagram):
+            capacitance = next(part for part in moving.rate.symbols if part.name == "capacitance")
             change, gain = hold(change), hold(weight / _bind(node("symbol", value=capacitance), read))
             implicit = (implicit_share * change, implicit_share * gain)
             self.gap_exchange = [Exchange("gap", {GAP: state(VOLTAGE)}, implicit)]
             change += gain * symbol("received", GAP, "gap")
-        self.update.move(found, change, hold(state(found.name) + hold(change)))
+        self.update.move(moving, change, hold(state(moving.name) + hold(change)))
 
     def finish(self, released: Mapping[str, Expr]) -> Update:
         sends = _releases(self.diagram, released)
@@ -107,28 +107,28 @@ class _StaggeredStep(_FilterStep):
     def predicted(self, name: str) -> Expr:
         """Take half a backward Euler step, which is stable at any tau and accurate enough here."""
         if name not in self.predictions:
-            found, (grid, step) = self.diagram.filters[name], self.grid(name)
+            moving, (grid, step) = self.diagram.filters[name], self.grid(name)
             read = self.reader(state(name), lambda source: self.midpoint(name, source, predict=False), grid)
-            change = found.change
-            if found.kind == "voltage" and GAP in _receives(self.diagram):
+            change = moving.change
+            if moving.kind == "voltage" and GAP in _receives(self.diagram):
                 change = substitute(change, {Symbol("received", GAP): symbol("last", GAP)})
                 self.update.stores[_LAST_GAP_CURRENT] = symbol("received", GAP, "gap")
             change = substitute(_bind(change, read), {Symbol("last", GAP): state(_LAST_GAP_CURRENT)})
-            weight, _ = scheme_weights("backward_euler", _bind(found.rate, read), step / 2)
+            weight, _ = scheme_weights("backward_euler", _bind(moving.rate, read), step / 2)
             self.predictions[name] = hold(state(name) + hold(weight * change))
         return self.predictions[name]
 
     def advance(self, name: str) -> None:
-        found, (grid, step) = self.diagram.filters[name], self.grid(name)
+        moving, (grid, step) = self.diagram.filters[name], self.grid(name)
         read = self.reader(state(name), lambda source: self.midpoint(name, source), grid)
-        rate, change = _bind(found.rate, read), _bind(found.change, read)
+        rate, change = _bind(moving.rate, read), _bind(moving.change, read)
         share = 1.0 if self.scheme == "backward_euler" else 0.5
-        if found.rate.op == "sum":  # the step joins the constants of its terms, which saves multiplications
+        if moving.rate.op == "sum":  # the step joins the constants of its terms, which saves multiplications
             weight = scheme_weights(self.scheme, distribute(step, rate), _OPAQUE_ONE)[0] / _OPAQUE_ONE
-            self.store(found, weight * distribute(step, change), weight * step, read, share)
+            self.store(moving, weight * distribute(step, change), weight * step, read, share)
         else:
             weight = scheme_weights(self.scheme, rate, step)[0]
-            self.store(found, weight * change, weight, read, share)
+            self.store(moving, weight * change, weight, read, share)
 
     def build(self) -> Update:
         for name in self.schedule.order:
@@ -155,13 +155,13 @@ class _SequentialStep(_FilterStep):
         for name in signal_order(self.diagram):
             if name in self.synapse_means:
                 continue
-            found = self.diagram.filters[name]
+            moving = self.diagram.filters[name]
             read = self.reader(state(name), lambda source: stores.get(source, state(source)))
-            rate = _bind(found.rate, read)
+            rate = _bind(moving.rate, read)
             present, previous = scheme_weights(self.scheme, rate, DT)
-            last_input = _bind(found.input, self.reader(state(name), self.previous))
-            change = present * _bind(found.change, read) + previous * rate * (last_input - state(name))
-            self.store(found, change, present + previous, read, 0.5)
+            last_input = _bind(moving.input, self.reader(state(name), self.previous))
+            change = present * _bind(moving.change, read) + previous * rate * (last_input - state(name))
+            self.store(moving, change, present + previous, read, 0.5)
         stores.update({copy: state(name) for copy, name in self.update.copies.items()})
         return self.finish({name: state(name) for name in self.diagram.filters})
 
@@ -170,11 +170,11 @@ class _SimultaneousStep(_FilterStep):
     """Every filter reads the previous step, as exponential Euler does in other simulators."""
 
     def build(self) -> Update:
-        for name, found in self.diagram.filters.items():
+        for name, moving in self.diagram.filters.items():
             if name not in self.synapse_means:
                 read = self.reader(state(name), state)
-                _, weight = scheme_weights(self.scheme, _bind(found.rate, read), DT)
-                self.store(found, weight * _bind(found.change, read), weight, read, 1.0)
+                _, weight = scheme_weights(self.scheme, _bind(moving.rate, read), DT)
+                self.store(moving, weight * _bind(moving.change, read), weight, read, 1.0)
         return self.finish({name: state(name) for name in self.diagram.filters})
 
 
@@ -191,19 +191,19 @@ def _runge_kutta(diagram: Diagram, update: Update) -> Update:
         values = {name: hold(start[name] + time * DT * slopes[-1][name]) for name in filters} if slopes else start
 
         def read(
-            found: Symbol, stage: str = stage, time: float = time, values: dict[str, Expr] = values
+            wanted: Symbol, stage: str = stage, time: float = time, values: dict[str, Expr] = values
         ) -> Expr | None:
-            if found.role == "input":
+            if wanted.role == "input":
                 return hold(
-                    symbol("input", found.name, "whole") + (2 * time - 1) * symbol("input", found.name, "slope")
+                    symbol("input", wanted.name, "whole") + (2 * time - 1) * symbol("input", wanted.name, "slope")
                 )
-            if found.role == "received":
-                return symbol("received", found.name, stage)
-            return values[found.name] if found.role == "state" else None
+            if wanted.role == "received":
+                return symbol("received", wanted.name, stage)
+            return values[wanted.name] if wanted.role == "state" else None
 
-        slopes.append({name: hold(_bind(found.derivative, read)) for name, found in filters.items()})
+        slopes.append({name: hold(_bind(each.derivative, read)) for name, each in filters.items()})
         if stage == RK4_STAGES[0]:
-            update.taus = {name: _bind(found.tau, read) for name, found in filters.items() if found.tau}
+            update.taus = {name: _bind(each.tau, read) for name, each in filters.items() if each.tau}
         sends = _releases(diagram, values) | ({GAP: values[VOLTAGE]} if GAP in receives else {})
         if sends or receives:
             update.exchanges.append(Exchange(stage, sends))

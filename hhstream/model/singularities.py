@@ -53,7 +53,8 @@ def _expand(expr: Expr) -> Expr:
 
 def _summands(expr: Expr) -> list[Expr]:
     constant, terms = terms_of(expr)
-    return [term * coefficient for term, coefficient in terms.items()] + [lift(constant)] * (constant != 0)
+    parts = [term * coefficient for term, coefficient in terms.items()]
+    return [*parts, lift(constant)] if constant else parts
 
 
 def _split_exponential(expr: Expr) -> tuple[float, Expr, Expr]:
@@ -95,7 +96,7 @@ def _affine(expr: Expr, variable: Symbol) -> tuple[Expr, Expr] | None:
 
 def _quotient(numerator: Expr, x: Expr) -> Expr | None:
     """Return numerator / x in a form that is finite where both vanish, if they can both vanish."""
-    for variable in sorted(found for found in numerator.symbols & x.symbols if found.role != "parameter"):
+    for variable in sorted(each for each in numerator.symbols & x.symbols if each.role != "parameter"):
         top, bottom = _affine(numerator, variable), _affine(x, variable)
         if top is None or bottom is None:
             continue

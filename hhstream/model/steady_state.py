@@ -45,8 +45,8 @@ class _Search:
         self.followers = [(name, self.filters[name].resting_value) for name in order if name not in self.core]
         self.derivatives = [self.filters[name].derivative for name in self.unknown]
         self.pulls = [
-            found.derivative if found.kind == "voltage" else found.resting_value - state(found.name)
-            for found in (self.filters[name] for name in self.core)
+            each.derivative if each.kind == "voltage" else each.resting_value - state(each.name)
+            for each in (self.filters[name] for name in self.core)
         ]
 
     def values(self, core: _Array) -> dict[Symbol, Any]:
@@ -123,7 +123,8 @@ def _try_starts(
     repeated = {symbol: np.tile(x[cells], len(starts)) if np.ndim(x) else x for symbol, x in known.items()}
     search = _Search(diagram, unknown, repeated, len(starts) * len(cells))
     voltage, other, damping = np.repeat(starts, len(cells), axis=0).T
-    core, solved = np.empty((search.cells, 0)), np.ones(search.cells, bool)
+    core: _Array = np.empty((search.cells, 0))
+    solved: NDArray[np.bool_] = np.ones(search.cells, bool)
     if search.core:
         core, solved = search.solve(search.start(voltage, other), damping)
     values = search.values(core)

@@ -94,14 +94,14 @@ def step_synapses(diagram: Diagram, update: Update) -> dict[str, Expr]:
     deliver each spike's exact charge at any step.
     """
     means: dict[str, Expr] = {}
-    synapses: list[Filter] = [found for found in diagram.filters.values() if found.kind == "synapse"]
-    for found in synapses:
-        early, late = arrivals(diagram, found.name)
-        target = hold(substitute(found.input, {state(name).value: mean for name, mean in means.items()}))
-        excess, z = hold(state(found.name) + early - target), DT * found.rate
+    synapses: list[Filter] = [each for each in diagram.filters.values() if each.kind == "synapse"]
+    for synapse in synapses:
+        early, late = arrivals(diagram, synapse.name)
+        target = hold(substitute(synapse.input, {state(name).value: mean for name, mean in means.items()}))
+        excess, z = hold(state(synapse.name) + early - target), DT * synapse.rate
         mean = target + excess * call("exprel", -z)
-        means[found.name] = hold(mean) if mean.op == "sum" else mean  # a bare constant factor joins its users'
+        means[synapse.name] = hold(mean) if mean.op == "sum" else mean  # a bare constant factor joins its users'
         # Adding the change, not scaling by exp(-z), keeps a slow decay accurate in float32.
         decay = excess * hold(z * call("exprel", -z))
-        update.move(found, early + late - decay, hold(excess - decay) + target + late)
+        update.move(synapse, early + late - decay, hold(excess - decay) + target + late)
     return means

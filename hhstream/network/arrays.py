@@ -49,7 +49,7 @@ def _pick_dataset(file: Any, name: str | None, place: Place) -> Any:
     import h5py
 
     names: list[str] = []
-    file.visititems(lambda found, item: names.append(found) if isinstance(item, h5py.Dataset) else None)
+    file.visititems(lambda key, item: names.append(key) if isinstance(item, h5py.Dataset) else None)
     if name is None and len(names) == 1:
         return file[names[0]]
     if name is None or name.strip("/") not in names:

@@ -117,7 +117,9 @@ class _NetworkBuilder:
         cell = self.cells[name]
         if cell.channels:  # a synapse that `initial` names acts on the cells even if nothing projects to it
             named = {key.rpartition(".")[0] for key in spec.initial} - cell.channels.keys()
-            self.incoming[name] |= {key for key, found in self.synapses.items() if key in named and found.spec.spiking}
+            self.incoming[name] |= {
+                key for key, synapse in self.synapses.items() if key in named and synapse.spec.spiking
+            }
         incoming, outgoing = (
             [s for key, s in self.synapses.items() if key in used[name]] for used in (self.incoming, self.outgoing)
         )
@@ -168,8 +170,8 @@ class _NetworkBuilder:
         self.problems.report()
         for population in network.populations.values():
             refuse_overlaps(population.inputs)
-        network.pathways = build_pathways([found for found in projections if found.synapse.spec.spiking], network)
-        network.couplings = build_couplings([found for found in projections if not found.synapse.spec.spiking], network)
+        network.pathways = build_pathways([each for each in projections if each.synapse.spec.spiking], network)
+        network.couplings = build_couplings([each for each in projections if not each.synapse.spec.spiking], network)
         return network
 
 

@@ -84,12 +84,12 @@ class Rule:
         if self.name == "one_to_one" and self.sizes[0] != self.sizes[1]:
             sizes = " and ".join(f"'{name}' has {size}" for name, size in zip(names, self.sizes, strict=True))
             raise self.place.error(f"one_to_one needs populations of equal size, but {sizes}")
-        if self.name == "pairs":
-            for row, side in np.argwhere(self.value >= self.sizes)[:1]:
-                raise (self.place / "pairs" / int(row)).error(
-                    f"{self.value[row, side]} is not a cell of '{names[side]}'. "
-                    f"Its indices run from 0 to {self.sizes[side] - 1}"
-                )
+        if self.name == "pairs" and np.any(self.value >= self.sizes):
+            row, side = np.argwhere(self.value >= self.sizes)[0]
+            raise (self.place / "pairs" / int(row)).error(
+                f"{self.value[row, side]} is not a cell of '{names[side]}'. "
+                f"Its indices run from 0 to {self.sizes[side] - 1}"
+            )
         if self.name.endswith("degree"):
             side = int(self.name == "out_degree")
             pool = max(self.sizes[side] - self.skip_self, 0)

@@ -27,13 +27,13 @@ def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | 
         if spec.every is None:
             raise place.error(f"{path.name} has no time column, so say how far apart its samples are with 'every'")
         return Sampled.evenly(open_array(path, spec.dataset, place), spec.every), spec.unit
-    for key in spec.given("every", "dataset"):
-        raise (place / key).error("is for .npy and HDF5 files. A CSV file has a time column instead")
+    if misplaced := spec.given("every", "dataset"):
+        raise (place / misplaced[0]).error("is for .npy and HDF5 files. A CSV file has a time column instead")
     table = Table(path)
     time = table.require("time", "t", "times")
     others = [index for index in table.value_columns() if index != time]
-    found = {table.unit(index, spec.unit) for index in others}
-    if len(found) != 1:
+    column_units = {table.unit(index, spec.unit) for index in others}
+    if len(column_units) != 1:
         raise table.error(None, "expected the time, and one or more columns of values that share one unit")
     time_unit, rows = table.unit(time, time=True), spool_table(table, [time, *others])
 
@@ -41,7 +41,7 @@ def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | 
         return units.convert(rows.rows(start, stop)[:, 0], time_unit, units.MS)
 
     with place.blame():
-        return Sampled(rows.length, len(others), times, lambda *span: rows.rows(*span)[:, 1:]), found.pop()
+        return Sampled(rows.length, len(others), times, lambda *span: rows.rows(*span)[:, 1:]), column_units.pop()
 
 
 class _InputBuilder:
@@ -108,6 +108,6 @@ def refuse_overlap(first: Input, second: Input) -> None:
 
 
 def refuse_overlaps(inputs: list[Input]) -> None:
-    drives = [found for found in inputs if isinstance(found, Drive) and found.port != INJECTED]
+    drives = [each for each in inputs if isinstance(each, Drive) and each.port != INJECTED]
     for pair in itertools.combinations(drives, 2):
         refuse_overlap(*pair)

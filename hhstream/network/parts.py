@@ -161,16 +161,20 @@ class Network:
     @property
     def spiking(self) -> list[str]:
         """The populations that can fire."""
-        return [name for name, found in self.populations.items() if found.diagram.has_voltage] + list(self.sources)
+        return [name for name, population in self.populations.items() if population.diagram.has_voltage] + list(
+            self.sources
+        )
 
     def offsets(self) -> dict[str, range]:
         """Lay out every cell of every population in one padded array."""
-        return _end_to_end({name: found.size for name, found in self.populations.items()})
+        return _end_to_end({name: population.size for name, population in self.populations.items()})
 
     def receptors(self, synapse: str) -> dict[str, range]:
         """Lay out the owned cells that have this spiking synapse in one padded array."""
-        having = [found for found in self.populations.values() if synapse in found.diagram.jumps.values()]
-        return _end_to_end({found.name: len(found.owned) for found in having})
+        having = [
+            population for population in self.populations.values() if synapse in population.diagram.jumps.values()
+        ]
+        return _end_to_end({population.name: len(population.owned) for population in having})
 
 
 def _end_to_end(sizes: dict[str, int]) -> dict[str, range]:

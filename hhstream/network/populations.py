@@ -57,8 +57,8 @@ def _at_rest(population: Population, states: dict[str, Numbers]) -> dict[Symbol,
     """Return every symbol's value for the owned cells: these states, the parameters, and no input."""
     owned = slice(population.owned.start, population.owned.stop)
     values = {Symbol("state", name): value for name, value in states.items()}
-    for found in population.diagram.filters.values():
-        for symbol in found.change.symbols | found.rate.symbols | (found.tau.symbols if found.tau else set()):
+    for each in population.diagram.filters.values():
+        for symbol in each.change.symbols | each.rate.symbols | (each.tau.symbols if each.tau else set()):
             if symbol.role in ("parameter", "input"):
                 values[symbol] = part_of(population.parameters.get(symbol.name, 0.0), owned)
             elif symbol.role == "received":
@@ -87,7 +87,7 @@ def _settle(population: Population, states: dict[str, Numbers]) -> tuple[dict[st
 
 def _given_states(population: Population, spec: schema.Population, stream: Stream) -> dict[str, Numbers]:
     diagram, problems = population.diagram, Problems()
-    states = {name: 0.0 for name, found in diagram.filters.items() if found.kind in ("synapse", "release")}
+    states = {name: 0.0 for name, each in diagram.filters.items() if each.kind in ("synapse", "release")}
     for name, value in spec.initial.items():
         at = population.place / "initial" / name
         with problems.collect():
@@ -105,11 +105,12 @@ def _given_states(population: Population, spec: schema.Population, stream: Strea
 def check_time_constants(population: Population, states: dict[str, Numbers] | None = None) -> None:
     """Refuse a tau that is not positive: any at these `states`, or else those set by parameters alone."""
     values = _at_rest(population, states or {})
-    for name, found in population.diagram.filters.items():
-        if found.tau and (states or is_constant(found.tau)):
-            (tau,) = evaluate([found.tau], values)
-            for cell in np.flatnonzero(~(tau > 0))[:1]:
-                raise found.place.error(
+    for name, each in population.diagram.filters.items():
+        if each.tau and (states or is_constant(each.tau)):
+            (tau,) = evaluate([each.tau], values)
+            if not np.all(tau > 0):
+                cell = np.argmin(tau > 0)
+                raise each.place.error(
                     f"the time constant of '{name}' must be positive, but is {np.ravel(tau)[cell]:g} ms "
                     f"in cell {population.owned.start + cell} of '{population.name}'"
                 )
@@ -122,19 +123,19 @@ def set_initial_state(population: Population, spec: schema.Population, stream: S
         population.initial = dict.fromkeys(population.diagram.filters, 0.0)
         return
     check_time_constants(population)
-    values, found, stable = _settle(population, states)
+    values, solved, stable = _settle(population, states)
     note = None
     if population.diagram.has_voltage and VOLTAGE not in states and not np.all(stable):
         note = (
             f"no stable rest, and start at {FALLBACK_VOLTAGE:g} mV. Set 'initial: {{v: ...}}' to choose another start"
         )
         states[VOLTAGE] = np.where(stable, values[VOLTAGE], FALLBACK_VOLTAGE)[()]
-        held, found, _ = _settle(population, states)
+        held, solved, _ = _settle(population, states)
         values = {name: np.where(stable, values[name], value)[()] for name, value in held.items()}
-        found = found | stable
+        solved = solved | stable
     elif not np.all(stable):
         note = "no stable steady state, and start at an unstable one. Set 'initial' to choose another start"
-    if not np.all(found):
+    if not np.all(solved):
         names = ", ".join(values)
         raise population.place.error(
             f"found no steady state of {names} for the cell '{spec.cell}'. Give these states values under "

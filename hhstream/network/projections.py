@@ -101,8 +101,8 @@ def plan_projection(
     written: dict[str, AnyValue] = {"delay": Quantity(0.0)} | {
         key: getattr(spec, key) for key in spec.given("weight", "delay")
     }
-    for key in spec.given(*rule.columns):
-        raise (place / key).error(f"the edge file has a {key} column too. Keep one of the two")
+    if twice := spec.given(*rule.columns):
+        raise (place / twice[0]).error(f"the edge file has a {twice[0]} column too. Keep one of the two")
     written |= rule.columns
     if "weight" not in written:
         raise place.error("a projection needs 'weight'")
@@ -187,4 +187,4 @@ def build_couplings(projections: list[Projection], network: Network) -> list[Cou
         ends[GAP if gap else projection.synapse.name, projection.target.name].append((projection, False))
         if gap:
             ends[GAP, projection.source].append((projection, True))
-    return [_coupling(channel, network.populations[name], found, network) for (channel, name), found in ends.items()]
+    return [_coupling(channel, network.populations[name], sides, network) for (channel, name), sides in ends.items()]

@@ -101,17 +101,19 @@ def sort_into_rows(
     starts = np.zeros(shape[0] + 1, np.int64)
     size = max(_LEAST_BATCH, _BATCH_PER_SOURCE * shape[0], int(expected / _MOST_BATCHES))
     for batch in _batches(blocks, size):
-        for found, sources in zip(pieces, ranges, strict=True):
-            found.append(_piece(*batch, sources, mapped=count > 1))
-            starts[sources.start + 1 : sources.stop + 1] += found[-1].counts
+        for waiting, sources in zip(pieces, ranges, strict=True):
+            waiting.append(_piece(*batch, sources, mapped=count > 1))
+            starts[sources.start + 1 : sources.stop + 1] += waiting[-1].counts
         del batch
     np.cumsum(starts, out=starts)
     targets = PackedIndices(int(starts[-1]), shape[1])
     tables = [np.empty(starts[-1], np.float32) for _ in range(values)]
-    for found, sources in zip(pieces, ranges, strict=True):
+    for waiting, sources in zip(pieces, ranges, strict=True):
         part = slice(starts[sources.start], starts[sources.stop])
         unpacked = np.empty(part.stop - part.start, np.int32)
-        _merge(found, starts[sources.start : sources.stop] - part.start, [unpacked, *(table[part] for table in tables)])
-        found.clear()
+        _merge(
+            waiting, starts[sources.start : sources.stop] - part.start, [unpacked, *(table[part] for table in tables)]
+        )
+        waiting.clear()
         targets[part] = unpacked
     return starts, targets, tables

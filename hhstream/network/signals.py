@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hhstream.config.places import Place
-from hhstream.model.evaluation import COMPARISONS, evaluate
+from hhstream.model.evaluation import evaluate
 from hhstream.model.expression import Expr, symbol, walk
+from hhstream.model.functions import COMPARISONS
 from hhstream.network.arrays import RowReader
 from hhstream.network.quadrature import Floats, Pieces, Steps, in_steps
 
@@ -46,7 +47,7 @@ class Formula(Signal):
 
     def _jumps(self, steps: Steps) -> Floats:
         """Find where a comparison changes its answer, by bisection."""
-        found = [np.empty(0)]
+        jumps = [np.empty(0)]
         for test in (part for part in walk([self.expr]) if part.op in COMPARISONS):
 
             def answer(at: Floats, test: Expr = test) -> Any:
@@ -61,8 +62,8 @@ class Formula(Signal):
                 middle = (low + high) / 2
                 same = answer(middle) == answers[flips]
                 low, high = np.where(same, middle, low), np.where(same, high, middle)
-            found.append(in_steps(high, 1.0))
-        return np.concatenate(found)
+            jumps.append(in_steps(high, 1.0))
+        return np.concatenate(jumps)
 
     def moments(self, steps: Steps, low: float, high: float) -> Floats:
         pieces = steps.pieces(low, high, self._jumps(steps))

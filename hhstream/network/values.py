@@ -153,12 +153,12 @@ class Values:
         if self.sign == "any" or not len(bad):
             return
         rule = "must be positive" if self.sign == "positive" else "cannot be negative"
-        found = f"{np.ravel(numbers)[bad[0]]:g} {self.unit.name}".strip()
+        first_bad = f"{np.ravel(numbers)[bad[0]]:g} {self.unit.name}".strip()
         if not isinstance(self.written, Normal):
             entry = f"entry {positions[bad[0]]} " if self.by_position else "it "
-            raise self.place.error(f"{rule}, but {entry}is {found}")
+            raise self.place.error(f"{rule}, but {entry}is {first_bad}")
         if self.sign != "conductance":
-            raise self.place.error(f"{rule}, but one draw gave {found}. Add a 'min' to the distribution")
+            raise self.place.error(f"{rule}, but one draw gave {first_bad}. Add a 'min' to the distribution")
         warn(f"{self.place}: some draws are negative. Add 'min: 0' to prevent that")
 
 

@@ -171,7 +171,9 @@ def _text(expr: Expr, args: list[str]) -> str:
             return "dt" if expr is DT else expr.value.name
         case "sum":
             terms = [arg if k == 1 else f"({k!r}) * {arg}" for k, arg in zip(expr.value[1:], args, strict=True)]
-            return f"({' + '.join(terms + [f'({expr.value[0]!r})'] * (expr.value[0] != 0))})"
+            if expr.value[0]:
+                terms.append(f"({expr.value[0]!r})")
+            return f"({' + '.join(terms)})"
         case "product":
             sides = (
                 [arg for arg, n in zip(args, expr.value, strict=True) for _ in range(n * sign)] for sign in (1, -1)

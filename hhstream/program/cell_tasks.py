@@ -125,6 +125,7 @@ class CellTasks:
         samplers, choices = [], {}
         for probe in self.cell.probes:
             cells = probe.cells
+            choice: tuple[Row, ...]
             first, stop = int(cells.min(initial=self.count)), int(cells.max(initial=-1)) + 1
             if len(cells) == stop - first >= GROUP:  # whole vectors are copied, and the host cuts off their ends
                 first, stop = first // GROUP * GROUP, padded(stop)

@@ -34,7 +34,7 @@ def in_step_order(parts: list[Events]) -> Events:
     if len(parts) < 2:
         return events
     order = np.argsort(events.offsets.astype(np.uint16), kind="stable")  # a radix sort; a chunk is never longer
-    return Events(*(column.take(order) for column in events))
+    return Events(events.offsets.take(order), events.fractions.take(order), events.cells.take(order))
 
 
 def spike_list(capacity: int, longest_chunk: int, resources: dict[str, Resources], wide: np.dtype) -> SpikeList:

@@ -80,7 +80,8 @@ class Exchanges:
 
         def sweep(values: Array, moves: Array, weight: float, other_moves: Array | None) -> Pass:
             def task(coupling: Coupling, incoming: WeightedSum) -> Task:
-                rows = self._received(coupling, "gap"), *map(self.cells[coupling.target].row, IMPLICIT)
+                free, gain = map(self.cells[coupling.target].row, IMPLICIT)
+                rows = self._received(coupling, "gap"), free, gain
                 return Sweep(Cells(), incoming, *rows, conductances[coupling.target], moves, weight, other_moves)
 
             return self._gathering({GAP: values}, task)

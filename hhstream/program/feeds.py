@@ -28,13 +28,13 @@ class Feeding(NamedTuple):
 class Reach:
     """The owned cells that an input acts on, and the aligned range that spans them."""
 
-    def __init__(self, found: Input, owned: range) -> None:
+    def __init__(self, source: Input, owned: range) -> None:
         self.entries: Any = slice(owned.start, owned.stop)  # their places in the input's own arrays
         self.cells: Any = slice(0, len(owned))  # their places in the range
         self.first, self.width = 0, padded(len(owned))
-        if found.cells is not None:
-            self.entries = np.flatnonzero((found.cells >= owned.start) & (found.cells < owned.stop))
-            cells = found.cells[self.entries] - owned.start
+        if source.cells is not None:
+            self.entries = np.flatnonzero((source.cells >= owned.start) & (source.cells < owned.stop))
+            cells = source.cells[self.entries] - owned.start
             self.first = int(cells.min()) // GROUP * GROUP if len(cells) else 0
             self.cells, self.width = cells - self.first, padded(int(cells.max(initial=-1)) + 1 - self.first)
 

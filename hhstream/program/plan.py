@@ -126,7 +126,7 @@ class Plan:
             self.compile(name)
         used = {exchange.stage for cell in self.cells.values() for exchange in cell.update.exchanges}
         self.stages = [stage for stage in STAGES if stage in used]
-        synapses = [name for found in network.populations.values() for name in found.diagram.jumps.values()]
+        synapses = [name for population in network.populations.values() for name in population.diagram.jumps.values()]
         self.slots = dict.fromkeys(synapses, 1)
         shortest = LONGEST_EPOCH
         for pathway in network.pathways:
@@ -191,7 +191,7 @@ class Plan:
     def owned_ranges(self) -> list[list[range]]:
         """Return, by rank, the parts of `Network.offsets` that each process holds."""
         starts = {name: part.start for name, part in self.network.offsets().items()}
-        owned = {name: found.owned for name, found in self.network.populations.items()}
+        owned = {name: population.owned for name, population in self.network.populations.items()}
         return self.team.gather_all(
             [range(starts[name] + own.start, starts[name] + own.stop) for name, own in owned.items()]
         )

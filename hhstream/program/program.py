@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hhstream.codegen.statements import LAST_STAGE
 from hhstream.ir.records import Memory
@@ -87,7 +88,7 @@ class Program:
     def _resources(self, source: str) -> dict[str, Resources]:
         """Return the short-term state of a population's outgoing synapses."""
         plan, wide, resources = self.plan, self.plan.target.wide, {}
-        starts = {
+        starts: dict[str, tuple[DTypeLike, int]] = {
             "use": (wide, 0),
             "left": (wide, 1),
             "active": (wide, 0),

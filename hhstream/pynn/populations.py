@@ -56,7 +56,8 @@ class _Cells:
 
     def _get_parameters(self, *names: str) -> ParameterSpace:
         whole, cells = self._home
-        for name in set(names) - set(whole.values):
+        if unknown := sorted(set(names) - set(whole.values)):
+            name = unknown[0]
             raise errors.NonExistentParameterError(
                 name, type(self.celltype).__name__, self.celltype.get_parameter_names()
             )

@@ -53,7 +53,7 @@ class Recorder(recording.Recorder):
         if self._spiking.any():
             times, cells = batch.spikes.get(population.name) or population.trains.sent(batch.first, batch.last)
             self._spikes.append((times[self._spiking[cells]], cells[self._spiking[cells]] + population.first_id))
-        for trace in (found for found in plan.traces if found.population == population.name):
+        for trace in (each for each in plan.traces if each.population == population.name):
             steps = np.array(trace.frames(batch.first, batch.last), np.int64) * trace.stride - self.first_step
             keep = steps % self.stride == 0
             values = batch.frames[trace.population, trace.variable][keep]

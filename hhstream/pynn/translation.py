@@ -142,7 +142,7 @@ def _pathway(network: Network, synapse: str, parts: list[Part], resources: str, 
     own = [x[order] for x in values if np.ndim(x)]
     shape = (network.sizes[source], extent(receptors))
     starts, packed, own = sort_into_rows(iter([[sources[order], targets[order], *own]]), shape, len(order), len(own))
-    kind = next(found for found in network.populations[parts[0].target].incoming if found.name == synapse)
+    kind = next(each for each in network.populations[parts[0].target].incoming if each.name == synapse)
     weight, delay = (own.pop(0) if np.ndim(x) else x for x in values)
     rule = dict(zip(("use", "depression", "facilitation", "inactivation"), parts[0].short_term, strict=False))
     short_term = validate(ShortTerm, from_python(rule, "TsodyksMarkramSynapse")) if rule else None
@@ -209,7 +209,7 @@ def build(script: Any, previous: Network | None) -> tuple[Config, Network, Ances
 
 def recording(script: Any, network: Network) -> Recording:
     spikes, traces = [], []
-    for population in (found for found in script.populations if found.name in network.populations):
+    for population in (each for each in script.populations if each.name in network.populations):
         recorder = population.recorder
         for variable, ids in recorder.recorded.items():
             cells = np.array(sorted(ids), np.int64) - population.first_id

@@ -42,13 +42,15 @@ def joined_by_cell(parts: list[Batch], first: int, last: int) -> Batch:
     if len(parts) == 1:
         return parts[0]
     batch = Batch(first, last)
-    for name in parts[0].spikes if parts else ():
+    if not parts:
+        return batch
+    for name in parts[0].spikes:
         # Each part has a range of cells of its own, and is sorted. So a stable sort only merges them.
         runs = sorted((part.spikes[name] for part in parts if name in part.spikes), key=lambda run: list(run[1][:1]))
         times, cells = map(np.concatenate, zip(*runs, strict=True))
         order = np.argsort(times, kind="stable")
         batch.spikes[name] = times[order], cells[order]
-    for key in parts[0].frames if parts else ():
+    for key in parts[0].frames:
         ordered = sorted(parts, key=lambda part: part.first_cells[key[0]])
         batch.frames[key] = np.concatenate([part.frames[key] for part in ordered], axis=1)
     return batch

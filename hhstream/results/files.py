@@ -17,7 +17,8 @@ class Lock:
 
     def _take_on_windows(self) -> int:
         """Open the file for nobody else, and have it deleted when it is closed."""
-        assert sys.platform == "win32"
+        if sys.platform != "win32":
+            raise NotImplementedError
         import _winapi
         import msvcrt
 

@@ -48,5 +48,5 @@ def excerpt(result: Result, cells: int = 16) -> Result:
         if len(store.cells):
             first = result.trace(*key, cells=[store.cells.min()])
             traces[key] = TraceStore(first.values, first.cells, store.start, store.every, store.unit)
-    stores = {name: SpikeStore(found.times, found.cells) for name, found in spikes.items()}
+    stores = {name: SpikeStore(part.times, part.cells) for name, part in spikes.items()}
     return Result(result.populations, result.start, result.stop, None, result.complete, stores, traces)

@@ -3,9 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hhstream.config import units
 from hhstream.errors import needs
-from hhstream.results.result import Result
+from hhstream.results.stores import TraceStore
 
 neo, quantities = needs("neo", "neo"), needs("quantities", "neo")
 
@@ -33,19 +36,21 @@ def _neo_unit(name: str) -> Any:
     )
 
 
-def to_block(result: Result) -> Any:
+def empty_block() -> tuple[Any, Any]:
+    """Return a block, and its one segment."""
     block, segment = neo.Block(), neo.Segment()
     block.segments.append(segment)
-    span = {"units": "ms", "t_start": result.start, "t_stop": result.stop}
-    for name in result._spikes:
-        trains = enumerate(result.spikes(name).trains())
-        segment.spiketrains.extend(
-            [neo.SpikeTrain(times, **span, population=name, cell=cell) for cell, times in trains]
-        )
-    for (name, variable), store in result._traces.items():
-        timing = {"t_start": store.start * quantities.ms, "sampling_period": store.every * quantities.ms}
-        signal = neo.AnalogSignal(result.trace(name, variable).values, _neo_unit(store.unit), name=variable, **timing)
-        signal.annotate(population=name)
-        signal.array_annotate(cell=store.cells)
-        segment.analogsignals.append(signal)
-    return block
+    return block, segment
+
+
+def spike_trains(population: str, trains: list[NDArray[np.float64]], start: float, stop: float) -> list[Any]:
+    shared = {"units": "ms", "t_start": start, "t_stop": stop, "population": population}
+    return [neo.SpikeTrain(times, **shared, cell=cell) for cell, times in enumerate(trains)]
+
+
+def signal(population: str, variable: str, store: TraceStore, values: NDArray[np.floating]) -> Any:
+    timing = {"t_start": store.start * quantities.ms, "sampling_period": store.every * quantities.ms}
+    result = neo.AnalogSignal(values, _neo_unit(store.unit), name=variable, **timing)
+    result.annotate(population=population)
+    result.array_annotate(cell=store.cells)
+    return result

@@ -152,7 +152,17 @@ class Result:
     def spikes(
         self, population: str, *, start: TimeLike = None, stop: TimeLike = None, cells: CellsLike = None
     ) -> Spikes:
-        """Return a population's spikes, from `start` up to `stop`."""
+        """Return a population's spikes.
+
+        Args:
+            population: its name.
+            start: the first time, in ms or with a unit.
+            stop: the time up to which to read.
+            cells: an index, a list of them, a mask or a slice. All cells by default.
+
+        Example:
+            times = result.spikes("exc", start="100 ms", cells=slice(10)).times
+        """
         store, chosen = self._spike_store(population), self._select(population, cells)
         parts: list[Any] = [(np.empty(0), np.empty(0, np.int64))]
         for times, ids in store.blocks(time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf)):
@@ -170,7 +180,18 @@ class Result:
         stop: TimeLike = None,
         cells: CellsLike = None,
     ) -> Trace:
-        """Return a recorded variable, from `start` up to `stop`."""
+        """Return a recorded variable.
+
+        Args:
+            population: its name.
+            variable: as it is named under `record.traces`.
+            start: the first time, in ms or with a unit.
+            stop: the time up to which to read.
+            cells: an index, a list of them, a mask or a slice. All recorded cells by default.
+
+        Example:
+            gate = result.trace("axon", "na.m", cells=0).values[:, 0]
+        """
         store, chosen = self._trace_store(population, variable), self._select(population, cells)
         frames = store.frames(time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf))
         columns: Any = np.arange(len(store.cells))
@@ -186,9 +207,14 @@ class Result:
 
     def to_neo(self) -> Any:
         """Return a neo.Block with one segment: a SpikeTrain for each cell, an AnalogSignal for each trace."""
-        from hhstream.results.neo import to_block
+        from hhstream.results import neo
 
-        return to_block(self)
+        block, segment = neo.empty_block()
+        for name in self._spikes:
+            segment.spiketrains.extend(neo.spike_trains(name, self.spikes(name).trains(), self.start, self.stop))
+        for (name, variable), store in self._traces.items():
+            segment.analogsignals.append(neo.signal(name, variable, store, self.trace(name, variable).values))
+        return block
 
     def close(self) -> None:
         """Close the file. Spikes and traces that were already read stay valid."""
@@ -204,9 +230,12 @@ class Result:
 
     def _overview(self) -> tuple[str, list[tuple[str, ...]]]:
         notes = [str(self.path or "in memory"), f"{self.start:g} to {self.stop:g} ms"]
-        notes += ["incomplete"] * (not self.complete) + ["closed"] * self._closed
+        if not self.complete:
+            notes.append("incomplete")
+        if self._closed:
+            return f"hhstream.Result: {', '.join(notes)}, closed", []
         rows: list[tuple[str, ...]] = []
-        for name, size in self.populations.items() if not self._closed else ():
+        for name, size in self.populations.items():
             traces = [
                 f"{key[1]} ({len(store.first_columns):,} cells)"
                 for key, store in self._traces.items()

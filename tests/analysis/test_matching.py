@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hhstream.analysis.matching import match, parting_time
+from hhstream.analysis.comparing.matching import match, parting_time
 from hhstream.results.result import Spikes
 
 REGULAR = np.arange(10.0, 310, 10)

@@ -59,9 +59,9 @@ class CpuBackend:
     def _driver(self, lists: TaskLists, thread: int, source_segment: int, spins: int) -> Call:
         sharing = self.control, lists.threads, thread, spins
         done = self.done if thread == 0 else aligned(1, np.int64)
-        return Call(
-            Drive(*lists.tables(thread), source_segment, self.plan.epoch, *sharing, System.here(), done), self.memory
-        )
+        tasks, segments, count = lists.tables(thread)
+        drive = Drive(tasks, segments, count, source_segment, self.plan.epoch, *sharing, System.here(), done)
+        return Call(drive, self.memory)
 
     @cached_property
     def solo(self) -> Call:

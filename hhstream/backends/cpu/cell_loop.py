@@ -66,7 +66,7 @@ class CellLoop:
 
     @kernel
     def _write(self, count: Operand) -> None:
-        handed = [{}]
+        handed = [Results()]
         for turn in range(self.stages - 1):  # filling
             handed = self._turn(integer(turn), handed, range(turn + 1))
         carried = [{op: Variable(result) for op, result in results.items()} for results in handed]

@@ -165,7 +165,9 @@ class _Lowering:
             case "set":
                 return builder.store(operands[1], operands[0])
             case "atomic":
-                return builder.atomic_rmw(op.detail, self.place(*operands[:2], op.dtype, 1), operands[2], "acq_rel")
+                return builder.atomic_rmw(
+                    op.detail, self.place(operands[0], operands[1], op.dtype, 1), operands[2], "acq_rel"
+                )
         return self.machine(op.detail, *operands)
 
     def write(self, block: list[Value]) -> None:

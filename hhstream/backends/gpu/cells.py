@@ -109,8 +109,9 @@ class CellThread(Record):
             for task in self.tasks:
                 task.run(self.clock[FIRST] + offset, offset)
         for number in sorted(thread.written):
-            if not isinstance(self.rows[number], str):
-                self.rows[number][cell] = thread.registers[number].get()
+            row = self.rows[number]
+            if not isinstance(row, str):
+                row[cell] = thread.registers[number].get()
 
 
 @dataclass

@@ -22,7 +22,7 @@ def _area(morphology: Element) -> float:
     segments = morphology.all("segment")
     if len(segments) != 1:
         raise (segments[1] if segments else morphology).refuse("hhstream simulates cells of exactly one compartment")
-    for setting in (found for group in morphology.all("segmentGroup") for found in group.all("property")):
+    for setting in (setting for group in morphology.all("segmentGroup") for setting in group.all("property")):
         if setting["tag"] == "numberInternalDivisions" and setting["value"] != "1":
             raise setting.refuse("hhstream simulates cells of exactly one compartment")
     segments[0].only("proximal", "distal")
@@ -37,12 +37,12 @@ def _area(morphology: Element) -> float:
 
 def _groups_with_the_segment(morphology: Element) -> set[str]:
     groups = morphology.all("segmentGroup")
-    found = {"all"} | {group["id"] for group in groups if group.all("member", "path", "subTree")}
+    covering = {"all"} | {group["id"] for group in groups if group.all("member", "path", "subTree")}
     for _ in groups:
-        found |= {
-            group["id"] for group in groups if any(part["segmentGroup"] in found for part in group.all("include"))
+        covering |= {
+            group["id"] for group in groups if any(part["segmentGroup"] in covering for part in group.all("include"))
         }
-    return found
+    return covering
 
 
 class _CellWriter:
@@ -56,7 +56,7 @@ class _CellWriter:
         self.membrane, self.gates = physics.one("membraneProperties"), GateWriter(types, temperature)
         parts = self.membrane.only(*_DENSITIES, "spikeThresh", "specificCapacitance", "initMembPotential")
         inside = [
-            part for found in physics.all("intracellularProperties") for part in found.only("species", "resistivity")
+            part for inside in physics.all("intracellularProperties") for part in inside.only("species", "resistivity")
         ]
         self.species = [part for part in inside if part.tag == "species"]
         groups = _groups_with_the_segment(morphology)
@@ -88,7 +88,9 @@ class _CellWriter:
             conductance = density.number("number") * channel.number("conductance", "mS") / (self.area * 1e-8)
         else:
             conductance = density.number("condDensity", "mS/cm2")
-        conductance *= math.prod(q10_factor(found, self.temperature) for found in channel.all("q10ConductanceScaling"))
+        conductance *= math.prod(
+            q10_factor(scaling, self.temperature) for scaling in channel.all("q10ConductanceScaling")
+        )
         return {"conductance": f"{number_text(conductance)} mS/cm2", "reversal": self.reversal(density)} | (
             {"gates": gates} if gates else {}
         )

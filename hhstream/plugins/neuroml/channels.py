@@ -78,7 +78,8 @@ class GateWriter:
         midpoint, scale = part.number("midpoint", "mV"), part.number("scale", "mV")
         shifted = f"(v {'-+'[midpoint < 0]} {number_text(abs(midpoint))})/{number_text(abs(scale))}"
         rate = number_text(part.number("rate", "1/ms" if standard[2] == "Rate" else ""))
-        return _FORMS[standard[1]].format(rate=rate, x="-" * (scale < 0) + shifted, minus_x="-" * (scale > 0) + shifted)
+        x, minus_x = (f"-{shifted}", shifted) if scale < 0 else (shifted, f"-{shifted}")
+        return _FORMS[standard[1]].format(rate=rate, x=x, minus_x=minus_x)
 
     def gate(self, gate: Element, channel: str, context: Mapping[str, str]) -> dict[str, Any]:
         kind, prefix = gate.attributes.get("type", gate.tag), f"{channel}_{identifier(gate)}"
@@ -105,7 +106,9 @@ class GateWriter:
                 key: text if scale == 1 else f"{number_text(scale)} * ({text})" for key, text in parts.items()
             }
         both = f"({parts.get('alpha')} + {parts.get('beta')})"
-        tau = parts.get("tau", f"1 / {both}") + f" / {number_text(scale)}" * (scale != 1)
+        tau = parts.get("tau", f"1 / {both}")
+        if scale != 1:
+            tau += f" / {number_text(scale)}"
         return written | {"steady": parts.get("inf", f"{parts.get('alpha')} / {both}"), "tau": tau}
 
     def _custom_gate(
@@ -122,9 +125,9 @@ class GateWriter:
     def gates(self, channel: Element, name: str, context: Mapping[str, str]) -> dict[str, Any]:
         if channel.tag not in CHANNELS or channel.attributes.get("type", CHANNELS[0]) not in CHANNELS:
             raise channel.refuse("this is not a Hodgkin-Huxley channel")
-        found = [
+        settings = [
             child for child in channel.only("gate", "q10ConductanceScaling", *_GATES) if child.tag.startswith("gate")
         ]
-        if len({gate["id"] for gate in found}) < len(found):
+        if len({gate["id"] for gate in settings}) < len(settings):
             raise channel.error("two of its gates have one id")
-        return {gate["id"]: self.gate(gate, name, context) for gate in found}
+        return {gate["id"]: self.gate(gate, name, context) for gate in settings}

@@ -91,10 +91,10 @@ class Element:
         return [child for child in self.children if child.tag in tags]
 
     def one(self, tag: str) -> "Element":
-        found = self.all(tag)
-        if len(found) != 1:
-            raise (found[1] if found else self).error(f"expected exactly one <{tag}> here")
-        return found[0]
+        children = self.all(tag)
+        if len(children) != 1:
+            raise (children[1] if children else self).error(f"expected exactly one <{tag}> here")
+        return children[0]
 
     def target(self, attribute: str, known: Mapping[str, "Element"]) -> "Element":
         if self[attribute] not in known:
@@ -138,7 +138,8 @@ def read_model(path: Path) -> list[Element]:
     for file in waiting:
         for element in _parse(file).children:
             if element.tag != "include":
-                elements += [element] * (element.tag not in (*_DESCRIPTIVE, "property"))
+                if element.tag not in (*_DESCRIPTIVE, "property"):
+                    elements.append(element)
             elif re.match(r"[A-Za-z][\w+.-]+:|//|\\\\", element["href"]):
                 raise element.error(f"{element['href']} is not a local file. Download it, and include that copy")
             elif not (included := file.parent / element["href"]).is_file():

@@ -113,7 +113,7 @@ def instantiate(
     definition, and returns its name; an empty formula reserves the name.
     """
     constants, derived = _members(chain)
-    names = dict(context) | {found["name"]: number_text(found.number("value", None)) for found in constants}
+    names = dict(context) | {constant["name"]: number_text(constant.number("value", None)) for constant in constants}
     inherited = [key for key in ("rate", "midpoint", "scale", "tau", "instances") if key in use.attributes]
     fixed = {part["parameter"]: part.number("value", None) for component in chain for part in component.all("Fixed")}
     declared = [part["name"] for component in chain for part in component.all("Parameter")]

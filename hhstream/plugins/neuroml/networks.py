@@ -78,13 +78,13 @@ class _NetworkWriter:
 
     def population(self, element: Element) -> dict[str, Any]:
         instances = element.only("instance", "layout")
-        ids = [int(found.number("id")) for found in instances if found.tag == "instance"]
+        ids = [int(instance.number("id")) for instance in instances if instance.tag == "instance"]
         size = element.number("size", default=float(len(ids)))
         if not (size.is_integer() and 0 <= size <= _MOST_CELLS) or (ids and size != len(set(ids))):
             raise element.error("its size must be a whole number, and agree with its instances")
         if self.populations.setdefault(element["id"], element) is not element:
             raise element.error("another population has this id")
-        self.indices[element["id"]] = {found: n for n, found in enumerate(ids)} or range(int(size))
+        self.indices[element["id"]] = {identity: n for n, identity in enumerate(ids)} or range(int(size))
         component = element.target("component", self.known)
         if component.tag in stimuli.SOURCES:
             return stimuli.convert_source(component, int(size))
@@ -141,18 +141,16 @@ class _NetworkWriter:
                 "weight": _one_or_each(list(weights)),
             }
             | ({} if set(delays) == {"0 ms"} else {"delay": _one_or_each(list(delays))})
-            for (source, target, synapse), found in rows.items()
-            for pairs, weights, delays in [zip(*found, strict=True)]
+            for (source, target, synapse), connections in rows.items()
+            for pairs, weights, delays in [zip(*connections, strict=True)]
         ]
 
     def inputs(self) -> list[dict[str, Any]]:
-        uses: list[Any] = [
-            (found, found.target("input", self.known), None) for found in self.network.all("explicitInput")
-        ]
+        uses: list[Any] = [(item, item.target("input", self.known), None) for item in self.network.all("explicitInput")]
         for listed in self.network.all("inputList"):
             uses += [
-                (found, listed.target("component", self.known), listed["population"])
-                for found in listed.only("input", "inputW")
+                (item, listed.target("component", self.known), listed["population"])
+                for item in listed.only("input", "inputW")
             ]
         groups: dict[tuple[Element, float, str, int], dict[int, None]] = defaultdict(dict)
         for element, source, population in uses:
@@ -186,7 +184,7 @@ class _NetworkWriter:
         )
         sections = {
             "cells": {name: cell for name, (cell, _) in self.cells.items()},
-            "populations": {found["id"]: self.population(found) for found in self.network.all("population")},
+            "populations": {element["id"]: self.population(element) for element in self.network.all("population")},
             "synapses": {
                 name: stimuli.convert_synapse(x) for name, x in self.known.items() if x.tag in stimuli.SYNAPSES
             },

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hhstream.analysis.spectra import peak_frequency
-from hhstream.analysis.windows import Floats, Window
+from hhstream.analysis.measuring.spectra import peak_frequency
+from hhstream.analysis.measuring.windows import Floats, Window
 from hhstream.results.stores import SpikeStore
 
 _LEAST_INTERVALS = 2

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.analysis.spike_statistics import mean_of_defined
-from hhstream.analysis.windows import Floats, Window
+from hhstream.analysis.measuring.spike_statistics import mean_of_defined
+from hhstream.analysis.measuring.windows import Floats, Window
 from hhstream.results.stores import TraceStore
 
 COARSEST_FOR_SHAPE = 0.25  # ms between frames; any coarser, and the peak falls between them

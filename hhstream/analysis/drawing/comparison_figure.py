@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.analysis.comparison import Comparison, Shown
-from hhstream.analysis.drawing import COLOURS, MARKERS, colours_of, literal, say_empty
-from hhstream.analysis.panels import envelope
+from hhstream.analysis.drawing.overlay import Shown
+from hhstream.analysis.drawing.panels import envelope
+from hhstream.analysis.drawing.style import COLOURS, MARKERS, colours_of, literal, say_empty
 
 _CELLS_SHOWN, _MOST_ERRORS = 16, 20_000
 
@@ -37,12 +37,13 @@ def _traces(axes: Any, shown: Shown) -> None:
     ]:
         store = result._trace_store(*key)
         axes.plot(*envelope(store, store.frames(), np.array([0])), linewidth=0.9, **style)
-    axes.set_ylabel(literal(f"{key[0]} {store.cells[0]}\n{key[1]}" + f" ({store.unit})" * bool(store.unit)))
+    unit = f" ({store.unit})" if store.unit else ""
+    axes.set_ylabel(literal(f"{key[0]} {store.cells[0]}\n{key[1]}{unit}"))
 
 
 def _errors_over_time(axes: Any, shown: Shown) -> None:
-    stride = len(shown.matching.times) // _MOST_ERRORS + 1
-    times, errors = shown.matching.times[::stride], np.abs(shown.matching.errors[::stride])
+    stride = len(shown.times) // _MOST_ERRORS + 1
+    times, errors = shown.times[::stride], np.abs(shown.errors[::stride])
     many = len(times) > 300
     if np.any(errors > 0):
         axes.semilogy(
@@ -53,15 +54,15 @@ def _errors_over_time(axes: Any, shown: Shown) -> None:
     axes.set_ylabel("timing error (ms)")
 
 
-def _convergence(left: Any, right: Any, comparison: Comparison) -> None:
-    replayed = bool(comparison.reference.get("chaotic")) and all("replay" in row for row in comparison.rows)
+def _convergence(left: Any, right: Any, reference: dict[str, Any], runs: list[dict[str, Any]]) -> None:
+    replayed = bool(reference.get("chaotic")) and all("replay" in row for row in runs)
     key, label = "mean_error_ms", "mean timing error (ms)"
-    if not comparison.reference["spikes"]:
+    if not reference["spikes"]:
         key, label = "trace_error_percent", "rms error (% of range)"
     for (method, colour), marker in zip(
-        colours_of(dict.fromkeys(row["method"] for row in comparison.rows)).items(), MARKERS * 2, strict=False
+        colours_of(dict.fromkeys(row["method"] for row in runs)).items(), MARKERS * 2, strict=False
     ):
-        rows = [row | row["replay"] if replayed else row for row in comparison.rows if row["method"] == method]
+        rows = [row | row["replay"] if replayed else row for row in runs if row["method"] == method]
         rows = [row for row in rows if row[key]]
         for axes, x in [(left, "dt_ms"), (right, "seconds")]:
             axes.plot(
@@ -80,21 +81,26 @@ def _convergence(left: Any, right: Any, comparison: Comparison) -> None:
                 lambda x, _, narrow=narrow: f"{x:g}" if narrow and f"{x:e}"[0] in "25" else ""
             )
             axes.xaxis.set_major_formatter("{x:g}")
-        axes.set(xlabel=name, ylabel=label + "\nin the replay" * replayed)
+        axes.set(xlabel=name, ylabel=f"{label}\nin the replay" if replayed else label)
     left.legend()
 
 
-def draw(figure: Any, comparison: Comparison) -> None:
-    shown, spiking = comparison._shown, bool(comparison.reference["spikes"])
-    over_time = [_rasters, _traces, _errors_over_time] if spiking else [_traces]
-    heights = [1.6] * len(over_time) * bool(shown) + [2.6] * (len(comparison.rows) > 1 or not shown)
+def draw(
+    figure: Any, reference: dict[str, Any], runs: list[dict[str, Any]], shown: Shown | None, duration: float
+) -> None:
+    over_time = []
+    if shown:
+        over_time = [_rasters, _traces, _errors_over_time] if reference["spikes"] else [_traces]
+    heights = [1.6] * len(over_time)
+    if len(runs) > 1 or not shown:
+        heights.append(2.6)
     figure.set_size_inches(9, sum(heights) + 0.8)
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
-    for number, panel in enumerate(over_time if shown else ()):
+    for number, panel in enumerate(over_time):
         assert shown
         panel(axes := figure.add_subplot(grid[number, :]), shown)
-        axes.set_xlim(shown.reference.start, shown.reference.start + max(comparison.duration, 1e-9))
+        axes.set_xlim(shown.reference.start, shown.reference.start + max(duration, 1e-9))
         axes.set(xlabel="time (ms)" if panel is over_time[-1] else None)
         axes.set_title(f"reference (black) and {literal(shown.label)} (orange)" if number == 0 else "")
-    if len(comparison.rows) > 1 or not shown:
-        _convergence(figure.add_subplot(grid[-1, 0]), figure.add_subplot(grid[-1, 1]), comparison)
+    if len(runs) > 1 or not shown:
+        _convergence(figure.add_subplot(grid[-1, 0]), figure.add_subplot(grid[-1, 1]), reference, runs)

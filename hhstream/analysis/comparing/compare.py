@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.analysis import tolerance as search
-from hhstream.analysis.comparison import Comparison, Shown
-from hhstream.analysis.differences import ERROR_KEYS, Difference, difference
-from hhstream.analysis.reference import LONGEST_SPIKING_STEP, MARGIN, Reference, make_reference
-from hhstream.analysis.spike_statistics import spike_statistics
-from hhstream.analysis.statistics import ResultLike, opened
-from hhstream.analysis.trials import Progress, Trial, Trials, is_recurrent
-from hhstream.analysis.windows import Window
+from hhstream.analysis.comparing import tolerance as search
+from hhstream.analysis.comparing.comparison import Comparison
+from hhstream.analysis.comparing.differences import ERROR_KEYS, Difference, difference
+from hhstream.analysis.comparing.reference import LONGEST_SPIKING_STEP, MARGIN, Reference, make_reference
+from hhstream.analysis.comparing.trials import Progress, Trial, Trials, is_recurrent
+from hhstream.analysis.drawing.overlay import Shown
+from hhstream.analysis.measuring.spike_statistics import spike_statistics
+from hhstream.analysis.measuring.statistics import ResultLike, opened
+from hhstream.analysis.measuring.windows import Window
 from hhstream.config.loading import Config, ConfigLike, load_config
 from hhstream.config.schema import METHODS
 from hhstream.config.units import with_shared_unit
@@ -36,9 +37,9 @@ def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, Iterable) else [] if given is None else [given]
 
 
-def _values(found: Difference | None, seconds: float) -> dict[str, Any]:
-    errors = found.summary() if found else dict.fromkeys(ERROR_KEYS)
-    return errors | {"seconds": seconds, "order": None, "diverged": found is None}
+def _values(gap: Difference | None, seconds: float) -> dict[str, Any]:
+    errors = gap.summary() if gap else dict.fromkeys(ERROR_KEYS)
+    return errors | {"seconds": seconds, "order": None, "diverged": gap is None}
 
 
 def _population_statistics(result: Result) -> dict[str, dict[str, float]]:
@@ -47,7 +48,7 @@ def _population_statistics(result: Result) -> dict[str, dict[str, float]]:
         name: spike_statistics(result._spike_store(name), result.populations[name], window)[0]
         for name in result.recorded_spikes
     }
-    return {name: {key: found[key] for key in ("rate_hz", "cv_isi")} for name, found in measures.items()}
+    return {name: {key: measured[key] for key in ("rate_hz", "cv_isi")} for name, measured in measures.items()}
 
 
 class _Study:
@@ -61,35 +62,39 @@ class _Study:
         self.shown: dict[tuple[str, float], Shown] = {}
 
     def measure(self, trial: Trial, against: Result, part: str | None) -> tuple[Difference | None, dict[str, Any]]:
-        found = difference(against, trial.result) if trial.result else None
-        values = _values(found, trial.seconds)
-        if found:
-            values["reliable"] = not found.error < MARGIN * self.reference.error
-            pairs_up = found.matching.missed + found.matching.extra <= 0.1 * len(found.matching.errors)
-            if values["reliable"] and pairs_up and found.error > 0 and (part or not self.reference.chaotic):
-                self.errors[trial.method, trial.dt, part] = found.error
-        return found, values
+        gap = difference(against, trial.result) if trial.result else None
+        values = _values(gap, trial.seconds)
+        if gap:
+            values["reliable"] = not gap.error < MARGIN * self.reference.error
+            pairs_up = gap.matching.missed + gap.matching.extra <= 0.1 * len(gap.matching.errors)
+            if values["reliable"] and pairs_up and gap.error > 0 and (part or not self.reference.chaotic):
+                self.errors[trial.method, trial.dt, part] = gap.error
+        return gap, values
 
     def attempt(self, method: str, dt: float) -> tuple[Trial, Difference | None]:
         """Add a row. Returns the run that can be judged: in a chaotic network, the replay."""
         reference, trial = self.reference, self.trials.run(method, dt, "run")
-        found, values = self.measure(trial, reference.result, None)
+        gap, values = self.measure(trial, reference.result, None)
         row = {"method": method, "dt_ms": dt, **values, "too_coarse": bool(trial.result and trial.remark)}
-        if found and trial.result:
+        if gap and trial.result:
             self.shown[method, dt] = Shown(
-                f"{method} at {dt:g} ms", reference.result, excerpt(trial.result), found.matching
+                f"{method} at {dt:g} ms",
+                reference.result,
+                excerpt(trial.result),
+                gap.matching.times,
+                gap.matching.errors,
             )
         if self.recurrent:
             row |= {
-                "parted_ms": found and found.parted,
+                "parted_ms": gap and gap.parted,
                 "statistics": trial.result and _population_statistics(trial.result),
             }
         if reference.replay:
             replay = self.trials.run(method, dt, "replay", reference.replay)
             replayed, row["replay"] = self.measure(replay, reference.replayed, "replay")
-            trial, found = (replay, replayed) if reference.chaotic else (trial, found)
+            trial, gap = (replay, replayed) if reference.chaotic else (trial, gap)
         self.rows.append(row)
-        return trial, found
+        return trial, gap
 
     def add_orders(self) -> None:
         for (coarse, fine), part in itertools.product(itertools.pairwise(self.rows), (None, "replay")):
@@ -110,7 +115,7 @@ class _Study:
                 others.append(_population_statistics(result))
 
         def spread(name: str, key: str) -> float:
-            return float(np.std([found[name][key] for found in others], ddof=1)) if len(others) > 1 else math.nan
+            return float(np.std([other[name][key] for other in others], ddof=1)) if len(others) > 1 else math.nan
 
         return {"reference": ours, "seed_sd": {name: {key: spread(name, key) for key in ours[name]} for name in ours}}
 
@@ -121,10 +126,9 @@ class _Study:
         if self.trials.duration < self.trials.config.run.duration:
             notes.append(f"This covers the first {self.trials.duration:g} ms. Use --duration for more.")
         if reference.chaotic:
+            guide = "the replay and the statistics" if reference.replay else "the statistics"
             notes.append(
-                "This network is chaotic: any two runs part, whatever their step, so judge a step by the "
-                + "replay and the " * bool(reference.replay)
-                + "statistics."
+                f"This network is chaotic: any two runs part, whatever their step, so judge a step by {guide}."
             )
         if reference.replay and self.trials.network.couplings:
             notes.append("Gap junctions and graded synapses carry no spikes, so they stay live in the replay.")
@@ -160,7 +164,7 @@ def _recommend(
     best = search.cheapest(methods, steps, tolerance, study.attempt)
     if best is None:
         return None, [f"No step from {steps[0]:g} down to {steps[-1]:g} ms met {tolerance}."]
-    where = " in the replay" * bool(reference.chaotic and reference.replay)
+    where = " in the replay" if reference.chaotic and reference.replay else ""
     reason = f"The cheapest run that met {tolerance}{where} was {best.method} at {best.dt:g} ms."
     return {"method": best.method, "dt_ms": best.dt, "reason": reason}, []
 
@@ -203,8 +207,9 @@ def compare_config(
 
     study = _Study(trials, make_reference(trials, start))
     best, notes = _recommend(study, methods, steps, goal) if goal else (None, [])
-    for pair in () if goal else itertools.product(methods, steps):
-        study.attempt(*pair)
+    if not goal:
+        for pair in itertools.product(methods, steps):
+            study.attempt(*pair)
     study.add_orders()
     chosen = (best["method"], best["dt_ms"]) if best else (config.run.method, config.run.dt)
     chosen = chosen if chosen in study.shown else next(reversed(study.shown), chosen)
@@ -218,22 +223,27 @@ def compare_config(
 def compare_results(first: ResultLike, second: ResultLike) -> Comparison:
     with ExitStack() as stack:
         reference, test = (stack.enter_context(opened(result)) for result in (first, second))
-        found = difference(reference, test)
+        gap = difference(reference, test)
         run = None if not test.config else load_config(test.config).run
-        row = {"method": run and run.method, "dt_ms": run and run.dt, **_values(found, math.nan), "too_coarse": False}
-        notes = [f"The runs part at {found.parted:.4g} ms: after that, most spikes have no counterpart."] * (
-            found.parted >= 0
-        )
-        notes += ["The results cover different times, so only the common part is compared."] * (
-            reference.stop != test.stop
-        )
+        row = {"method": run and run.method, "dt_ms": run and run.dt, **_values(gap, math.nan), "too_coarse": False}
+        notes = []
+        if gap.parted >= 0:
+            notes.append(f"The runs part at {gap.parted:.4g} ms: after that, most spikes have no counterpart.")
+        if reference.stop != test.stop:
+            notes.append("The results cover different times, so only the common part is compared.")
         summary = {
             "label": str(reference.path or "the first result"),
-            "spikes": len(found.matching.errors) + found.matching.missed,
+            "spikes": len(gap.matching.errors) + gap.matching.missed,
         }
-        shown = Shown(str(test.path or "the second result"), excerpt(reference), excerpt(test), found.matching)
+        shown = Shown(
+            str(test.path or "the second result"),
+            excerpt(reference),
+            excerpt(test),
+            gap.matching.times,
+            gap.matching.errors,
+        )
         length = min(reference.stop, test.stop) - max(reference.start, test.start)
-        return Comparison(length, summary, [row | {"parted_ms": found.parted}], notes, _shown=shown)
+        return Comparison(length, summary, [row | {"parted_ms": gap.parted}], notes, _shown=shown)
 
 
 def compare(
@@ -249,8 +259,18 @@ def compare(
 ) -> Comparison:
     """Compare a config's spike timing with RK4, or the result `other` with the result `source`.
 
-    `dt` and `method` list what to try; by default, the config's method at four steps around its own.
-    `tolerance`, such as "0.1 ms", searches for the cheapest run that meets it.
+    Args:
+        source: a config, as for `run`, or the result that serves as the reference.
+        other: the result to judge, if `source` is a result.
+        dt: the steps to try. By default, four steps around the config's own.
+        method: the methods to try. By default, the config's own.
+        tolerance: an error such as "0.1 ms". The cheapest run that meets it is searched for.
+        duration: how much of the run to compare. By default, as much as the reference can take in seconds.
+        reference_dt: the step of the reference.
+        overrides: as for `run`.
+
+    Example:
+        print(hhstream.compare("configs/hodgkin_huxley.yaml", dt=[0.1, 0.05]))
     """
     options = {"dt": dt, "method": method, "tolerance": tolerance, "duration": duration, "reference_dt": reference_dt}
     if other is None and not isinstance(source, Result):

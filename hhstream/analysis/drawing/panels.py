@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 
-from hhstream.analysis.drawing import colours_of, legend_beside, literal, say_empty
-from hhstream.analysis.spectra import spectrum
-from hhstream.analysis.spike_statistics import by_cell
-from hhstream.analysis.windows import Window
+from hhstream.analysis.drawing.style import colours_of, legend_beside, literal, say_empty
+from hhstream.analysis.measuring.spectra import spectrum
+from hhstream.analysis.measuring.spike_statistics import by_cell
+from hhstream.analysis.measuring.windows import Window
 from hhstream.results.result import Result
 from hhstream.results.stores import TraceStore
 

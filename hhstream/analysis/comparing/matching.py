@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hhstream.analysis.alignment import LONGEST_JUMP, WIDTH, Align
+from hhstream.analysis.comparing.alignment import LONGEST_JUMP, WIDTH, Align
 from hhstream.backends.cpu.native import host_call
 from hhstream.results.result import Spikes
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhstream.analysis.windows import Floats, Window
+from hhstream.analysis.measuring.windows import Floats, Window
 from hhstream.results.stores import SpikeStore
 
 _FINEST_BIN = 0.1  # ms
@@ -48,7 +48,7 @@ def _welch(store: SpikeStore, size: int, window: Window, segment: float, width: 
         power += np.square(np.abs(np.fft.rfft(segments * taper))).sum(axis=0)
     bins_per_second = 1000 / width
     power *= 2 * bins_per_second / (len(starts) * (taper @ taper) * max(size, 1) ** 2)
-    return Spectrum(np.fft.rfftfreq(length, 1 / bins_per_second), power)
+    return Spectrum(np.fft.rfftfreq(length, 1 / bins_per_second).astype(float), power)
 
 
 def _resolving_spectrum(store: SpikeStore, size: int, window: Window) -> Spectrum:

@@ -4,23 +4,12 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from hhstream.analysis.matching import Matching
+from hhstream.analysis.drawing.overlay import Shown
 from hhstream.analysis.tables import cell_text, format_table, plain
-from hhstream.results.result import Result
 
 _SPIKE_COLUMNS = {"matched": "matched", "missed": "missed", "extra": "extra", "mean_error_ms": "mean (ms)"}
 _SPIKE_COLUMNS |= {"p95_error_ms": "95% (ms)", "max_error_ms": "max (ms)", "rms_voltage_mv": "rms v (mV)"}
 _TRACE_COLUMNS = {"trace_error_percent": "rms error (% of range)"}
-
-
-@dataclass(frozen=True)
-class Shown:
-    """The runs that the figure overlays: excerpts of them, and how all their spikes pair up."""
-
-    label: str
-    reference: Result
-    test: Result
-    matching: Matching
 
 
 @dataclass(repr=False)
@@ -44,11 +33,11 @@ class Comparison:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Return the figure, and save it if a path is given."""
-        from hhstream.analysis.comparison_figure import draw
-        from hhstream.analysis.drawing import figure_to
+        from hhstream.analysis.drawing.comparison_figure import draw
+        from hhstream.analysis.drawing.style import figure_to
 
         with figure_to(path) as figure:
-            draw(figure, self)
+            draw(figure, self.reference, self.rows, self._shown, self.duration)
         return figure
 
     def _errors(self, part: str | None) -> str:
@@ -57,8 +46,12 @@ class Comparison:
         lines = []
         for row in self.rows:
             values = row[part] if part else row
-            remark = "diverged" if values["diverged"] else "too coarse" * row["too_coarse"]
-            remark = remark or "below the reference's error" * (values.get("reliable") is False)
+            if values["diverged"]:
+                remark = "diverged"
+            elif row["too_coarse"]:
+                remark = "too coarse"
+            else:
+                remark = "below the reference's error" if values.get("reliable") is False else ""
             dt = "n/a" if row["dt_ms"] is None else f"{row['dt_ms']:g}"
             lines.append([row["method"] or "n/a", dt, *(values[key] for key in columns), remark])
         return format_table(["method", "dt (ms)", *columns.values(), ""], lines)
@@ -67,8 +60,8 @@ class Comparison:
         keys = [(name, key) for name in statistics["reference"] for key in statistics["reference"][name]]
         labels = {"rate_hz": "rate (Hz)", "cv_isi": "ISI CV"}
 
-        def values(found: dict[str, Any] | None) -> list[Any]:
-            return [found and found[name][key] for name, key in keys]
+        def values(measured: dict[str, Any] | None) -> list[Any]:
+            return [measured and measured[name][key] for name, key in keys]
 
         lines = [
             ["reference", "", "", *values(statistics["reference"])],
@@ -99,7 +92,8 @@ class Comparison:
             parts.append(f"Replay, in which every cell receives the reference's spikes:\n{self._errors('replay')}")
         if self._statistics:
             parts.append(f"The network running freely:\n{self._populations(self._statistics)}")
-        parts += ["\n".join(self.notes)] * bool(self.notes)
+        if self.notes:
+            parts.append("\n".join(self.notes))
         if best := self.recommendation:
             parts.append(
                 f"{best['reason']} Put this in the config:\n\n"

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.analysis.matching import Matching, match, parting_time
-from hhstream.analysis.trials import common_interval
+from hhstream.analysis.comparing.matching import Matching, match, parting_time
+from hhstream.analysis.comparing.trials import common_interval
 from hhstream.errors import InputError
 from hhstream.results.result import Result, Spikes
 from hhstream.results.stores import BLOCK_VALUES
@@ -51,7 +51,9 @@ def _trace_error(
     squares, count, low, high = 0.0, 0, math.inf, -math.inf
     span = every * max(1, int(BLOCK_VALUES * min(store.every for store in stores) / every / max(len(cells), 1)))
     aligned = all(abs((ratio := store.start / store.every) - round(ratio)) < 1e-6 for store in stores)
-    for left in np.arange(first * every, stop, span) if len(cells) and aligned else ():
+    if not (len(cells) and aligned):
+        return 0.0, 0, math.nan
+    for left in np.arange(first * every, stop, span):
         frames = [store.frames(left, min(left + span, stop)) for store in stores]
         if all(frames):
             sides = zip(stores, frames, columns, strict=True)
@@ -80,9 +82,9 @@ def difference(reference: Result, test: Result) -> Difference:
         both = [result.spikes(name, start=start, stop=math.nextafter(stop, math.inf)) for result in (reference, test)]
         ours, theirs = (Spikes(spikes.times, spikes.cells, max(sizes)) for spikes in both)
         pairs.append((ours, theirs))
-    traces = {key: found for key in keys if (found := _trace_error(reference, test, key, start, stop))[1]}
-    voltages = [found for key, found in traces.items() if key[1] == "v"]
-    rms = math.sqrt(sum(found[0] for found in voltages) / sum(found[1] for found in voltages)) if voltages else math.nan
+    traces = {key: error for key in keys if (error := _trace_error(reference, test, key, start, stop))[1]}
+    voltages = [error for key, error in traces.items() if key[1] == "v"]
+    rms = math.sqrt(sum(error[0] for error in voltages) / sum(error[1] for error in voltages)) if voltages else math.nan
     shares = [100 * math.sqrt(squares / count) / extent for squares, count, extent in traces.values() if extent > 0]
     matching = Matching.joined([match(*pair, start, stop) for pair in pairs])
     return Difference(matching, rms, max(shares, default=math.nan), parting_time(pairs))

@@ -46,7 +46,8 @@ def is_recurrent(network: Network) -> bool:
     """Whether some population's activity comes back to it."""
     graph: TopologicalSorter[str] = TopologicalSorter()
     for source, target, _, count in network.connections:
-        graph.add(target, *[source] * bool(count))
+        if count:
+            graph.add(target, source)
     try:
         graph.prepare()
     except CycleError:
@@ -63,7 +64,8 @@ def replaying(network: Network, result: Result) -> Network:
         f"{name}\n": SpikeSource(f"{name}\n", x.size, GivenTrains(x.times, x.cells)) for name, x in spikes.items()
     }
     pathways = [
-        replace(found, source=f"{found.source}\n") if found.source in recorded else found for found in network.pathways
+        replace(pathway, source=f"{pathway.source}\n") if pathway.source in recorded else pathway
+        for pathway in network.pathways
     ]
     return replace(network, sources=network.sources | sources, pathways=pathways)
 
@@ -89,8 +91,8 @@ class Trials:
             asked = [key for trace in self.config.record.traces if trace.population == name for key in trace.variables]
             states = [key for key in dict.fromkeys(asked) if key in diagram.filters]
             cells = np.unique(np.linspace(0, population.size - 1, min(_TRACED_CELLS, population.size)).astype(np.int64))
-            for key in ["v"] if diagram.has_voltage else states or diagram.filters:
-                traces.append(TraceSpec(name, key, cells, round(self.every / dt), "mV" * diagram.has_voltage))
+            keys, unit = (["v"], "mV") if diagram.has_voltage else (states or list(diagram.filters), "")
+            traces += [TraceSpec(name, key, cells, round(self.every / dt), unit) for key in keys]
         return traces
 
     def run(self, method: str, dt: float, label: str, network: Network | None = None) -> Trial:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from hhstream.analysis.differences import Difference
-from hhstream.analysis.trials import Trial
+from hhstream.analysis.comparing.differences import Difference
+from hhstream.analysis.comparing.trials import Trial
 from hhstream.config import units
 from hhstream.config.loading import Config
 from hhstream.config.places import Place
@@ -39,13 +39,13 @@ class Tolerance:
             f"an rms trace error of {self.limit:g}%" if self.of_traces else f"a mean timing error of {self.limit:g} ms"
         )
 
-    def error(self, found: Difference) -> float:
-        return found.trace_error if self.of_traces else found.matching.summary()["mean_error_ms"]
+    def error(self, gap: Difference) -> float:
+        return gap.trace_error if self.of_traces else gap.matching.summary()["mean_error_ms"]
 
-    def met_by(self, found: Difference) -> bool:
-        matching = found.matching
+    def met_by(self, gap: Difference) -> bool:
+        matching = gap.matching
         all_there = self.of_traces or matching.missed + matching.extra <= _UNMATCHED_SHARE * len(matching.errors)
-        return all_there and self.error(found) <= self.limit
+        return all_there and self.error(gap) <= self.limit
 
 
 def ladder(config: Config, *, spiking: bool) -> list[float]:
@@ -76,14 +76,14 @@ def cheapest(
                 break
             if dt > worth_trying and dt != steps[-1]:
                 continue
-            trial, found = attempt(method, dt)
+            trial, gap = attempt(method, dt)
             cost_of_a_step = trial.operations * dt
-            if found and not trial.remark and tolerance.met_by(found):
+            if gap and not trial.remark and tolerance.met_by(gap):
                 best = trial if best is None or trial.operations < best.operations else best
                 break
-            if found and not trial.remark and tolerance.error(found) > tolerance.limit:
+            if gap and not trial.remark and tolerance.error(gap) > tolerance.limit:
                 # Skip the steps that the method's order shows to be hopeless, but no more than 4-fold at once.
                 worth_trying = dt * max(
-                    1.4 * (tolerance.limit / tolerance.error(found)) ** (1 / ORDERS.get(method, 1)), 0.25
+                    1.4 * (tolerance.limit / tolerance.error(gap)) ** (1 / ORDERS.get(method, 1)), 0.25
                 )
     return best

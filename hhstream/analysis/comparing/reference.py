@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from hhstream.analysis.differences import Difference, difference
-from hhstream.analysis.trials import Trial, Trials, is_recurrent, replaying
+from hhstream.analysis.comparing.differences import Difference, difference
+from hhstream.analysis.comparing.trials import Trial, Trials, is_recurrent, replaying
 from hhstream.errors import DivergenceError
 from hhstream.network.parts import Network
 from hhstream.results.result import Result
@@ -68,7 +68,9 @@ def make_reference(trials: Trials, dt: float) -> Reference:
         # If even a close run parts from it, refining the reference would only measure the chaos.
         probe = trials.run("modified_tustin", dt, "test for chaos").result
         chaotic = probe is None or not math.isnan(difference(coarse, probe).parted)
-    replays = is_recurrent(trials.network) and any(found.source in trials.spiking for found in trials.network.pathways)
+    replays = is_recurrent(trials.network) and any(
+        pathway.source in trials.spiking for pathway in trials.network.pathways
+    )
     if chaotic and replays:
         replay = replaying(trials.network, coarse)
         fine = _finished(trials.run("rk4", dt / 2, "reference, refined", replay))

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-from hhstream.analysis import panels as draw
-from hhstream.analysis.drawing import figure_to, literal
-from hhstream.analysis.statistics import ResultLike, opened
-from hhstream.analysis.windows import Window, window_of
+from hhstream.analysis.drawing import panels as draw
+from hhstream.analysis.drawing.style import figure_to, literal
+from hhstream.analysis.measuring.statistics import ResultLike, opened
+from hhstream.analysis.measuring.windows import Window, window_of
 from hhstream.errors import InputError, suggest
 from hhstream.results.result import Result, TimeLike
 
@@ -39,25 +39,33 @@ def plot(
 ) -> Any:
     """Return a matplotlib figure of a result, and save it if a path (.png, .pdf or .svg) is given.
 
-    `panels` picks from raster, rate, voltage, isi, spectrum and the recorded variables. The default is
-    an overview: the raster, the population rates and the traces.
+    Args:
+        result: a result, or the path of its file.
+        path: where to save the figure.
+        panels: any of raster, rate, voltage, isi, spectrum and the recorded variables. The default is an overview:
+            the raster, the population rates and the traces.
+        start: the first time to show, in ms or with a unit.
+        stop: the last.
+
+    Example:
+        hhstream.plot("cobahh.h5", "raster.png", panels=["raster", "rate"], stop="200 ms")
     """
-    with opened(result) as found, figure_to(path) as figure:
-        names, window = _choose(found, panels), window_of(found, start, stop)
+    with opened(result) as source, figure_to(path) as figure:
+        names, window = _choose(source, panels), window_of(source, start, stop)
         window = window if window.length else Window(window.start, window.start + 1, True)
         heights = [
-            3.0 if name == "raster" and sum(found.populations.values()) > 30 else 2.0 if name in _OTHERS else 1.3
+            3.0 if name == "raster" and sum(source.populations.values()) > 30 else 2.0 if name in _OTHERS else 1.3
             for name in names
         ]
         figure.set_size_inches(9, max(sum(heights) + 0.6, 3))
         rows = figure.subplots(len(names), squeeze=False, height_ratios=heights)[:, 0]
         for number, (axes, name) in enumerate(zip(rows, names, strict=True)):
-            (_OVER_TIME | _OTHERS).get(name, partial(draw.trace, variable=name))(axes, found, window)
+            (_OVER_TIME | _OTHERS).get(name, partial(draw.trace, variable=name))(axes, source, window)
             if name not in _OTHERS:
                 last = number + 1 == len(names) or names[number + 1] in _OTHERS
                 axes.set(xlim=(window.start, window.stop), xlabel="time (ms)" if last else None)
                 axes.tick_params(labelbottom=last)
-        if found.path:
-            rows[0].set_title(literal(found.path.name) + " (incomplete)" * (not found.complete))
+        if source.path:
+            rows[0].set_title(literal(source.path.name) + ("" if source.complete else " (incomplete)"))
         figure.align_ylabels()
     return figure

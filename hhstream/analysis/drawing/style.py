@@ -33,7 +33,7 @@ _STYLE: dict[Any, Any] = {
 
 def literal(text: str) -> str:
     """Keep matplotlib from reading a user's name as mathematics, or hiding it for a leading underscore."""
-    return (" " * text.startswith("_")) + text.replace("$", r"\$")
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def colours_of(names: Iterable[str]) -> dict[str, str]:

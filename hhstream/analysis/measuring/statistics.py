@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.analysis.spike_statistics import spike_statistics
+from hhstream.analysis.measuring.spike_statistics import spike_statistics
+from hhstream.analysis.measuring.voltage_statistics import voltage_statistics
+from hhstream.analysis.measuring.windows import window_of
 from hhstream.analysis.tables import format_table, plain, write_csv
-from hhstream.analysis.voltage_statistics import voltage_statistics
-from hhstream.analysis.windows import window_of
 from hhstream.config import units
 from hhstream.errors import InputError
 from hhstream.results.reader import load
@@ -83,9 +83,9 @@ class Analysis:
         title = f"{self.start:g} to {self.stop:g} ms"
         if len(self.populations) > 6:
             return format_table(
-                [title, *MEASURES.values()], [[name, *found.values()] for name, found in self.populations.items()]
+                [title, *MEASURES.values()], [[name, *measures.values()] for name, measures in self.populations.items()]
             )
-        rows = [[label, *(found[key] for found in self.populations.values())] for key, label in MEASURES.items()]
+        rows = [[label, *(measures[key] for measures in self.populations.values())] for key, label in MEASURES.items()]
         return format_table([title, *self.populations], rows)
 
 
@@ -97,23 +97,34 @@ def analyze(
     fano_window: float | str = 100.0,
     correlation_bin: float | str = 5.0,
 ) -> Analysis:
-    """Measure each population of a result, or of the result file at a path. Times are in ms, or have a unit."""
+    """Measure each population of a result, such as its rate, the regularity of its spikes and its rhythm.
+
+    Args:
+        result: a result, or the path of its file.
+        start: where the measured window begins. This and the other times are in ms, or have a unit.
+        stop: where it ends.
+        fano_window: the length of the stretches in which spikes are counted for the Fano factor.
+        correlation_bin: the bin of the correlation between cells.
+
+    Example:
+        print(hhstream.analyze("cobahh.h5", start="100 ms"))
+    """
     widths = {
         "fano_window": time_in_ms(fano_window, "fano_window"),
         "correlation_bin": time_in_ms(correlation_bin, "correlation_bin"),
     }
-    with opened(result) as found:
-        window, populations, cells = window_of(found, start, stop), {}, {}
+    with opened(result) as source:
+        window, populations, cells = window_of(source, start, stop), {}, {}
         for name, width in widths.items():
             if width <= window.length / _MOST_BINS:
                 raise InputError(f"{name}: must be more than {window.length / _MOST_BINS:g} ms for this result")
-        for name, size in found.populations.items():
+        for name, size in source.populations.items():
             measures = dict.fromkeys(MEASURES, math.nan) | {"size": size}
-            if name in found.recorded_spikes:
-                spiking, cells[name] = spike_statistics(found._spike_store(name), size, window, **widths)
+            if name in source.recorded_spikes:
+                spiking, cells[name] = spike_statistics(source._spike_store(name), size, window, **widths)
                 measures |= spiking
-            if (name, "v") in found.recorded_traces:
+            if (name, "v") in source.recorded_traces:
                 with np.errstate(all="ignore"):
-                    measures |= voltage_statistics(found._trace_store(name, "v"), window, _threshold(found, name))
+                    measures |= voltage_statistics(source._trace_store(name, "v"), window, _threshold(source, name))
             populations[name] = plain(measures)
     return Analysis(window.start, window.stop, populations, cells)

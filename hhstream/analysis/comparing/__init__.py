@@ -1,0 +1,1 @@
+"""Comparing runs: with an RK4 reference, or with one another."""

@@ -1,0 +1,1 @@
+"""Measuring one result: rates, intervals, rhythms and voltages."""

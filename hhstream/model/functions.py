@@ -1,0 +1,36 @@
+"""The functions that expressions can hold, as NumPy computes them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hhstream.filters import _exprel
+
+COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}
+
+
+def _as_number(compare: np.ufunc) -> Callable[..., Any]:
+    return lambda left, right: compare(left, right) * 1.0
+
+
+# The rate_ forms are those that a kernel may saturate; see `codegen.exponentials`.
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "exp": np.exp,
+    "rate_exp": np.exp,
+    "exprel": _exprel,
+    "rate_exprel": _exprel,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "abs": np.abs,
+    "floor": np.floor,
+    "min": np.minimum,
+    "max": np.maximum,
+    "pow": np.power,
+    "where": lambda condition, yes, no: np.where(condition != 0, yes, no),
+    "hold": lambda value: value,
+    **{name: _as_number(compare) for name, compare in COMPARISONS.items()},
+}
