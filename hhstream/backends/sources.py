@@ -15,5 +15,7 @@ def kernel_sources(plan: Plan) -> dict[str, str]:
     for name in plan.cells:
         pieces = [launches.cell_piece(name, work.tasks[name]) for work in program.passes if work.tasks[name]]
         forms = [memory.pack(piece.record, piece.resolve).form for piece in pieces]
-        texts[name] = "\n".join(function_text(trace(form, plan.target, 1), f"pass_{n}") for n, form in enumerate(forms))
+        texts[name.replace("\n", ", part ")] = "\n".join(
+            function_text(trace(form, plan.target, 1), f"pass_{n}") for n, form in enumerate(forms)
+        )
     return texts

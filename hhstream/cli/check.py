@@ -1,5 +1,6 @@
 """`hhstream check`."""
 
+from collections import Counter
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -8,7 +9,7 @@ from hhstream.analysis.tables import format_table
 from hhstream.cli import console
 
 if TYPE_CHECKING:
-    from hhstream.network.parts import Population
+    from hhstream.network.parts import Cable, Population
     from hhstream.program.plan import Plan
 
 _READS = {"staggered": "τ⁻", "mean": "τ⁰", "predicted": "predicted"}
@@ -16,7 +17,7 @@ _READS = {"staggered": "τ⁻", "mean": "τ⁰", "predicted": "predicted"}
 
 def _schedules(plan: "Plan") -> dict[str, list[dict[str, Any]]]:
     return {
-        name: [
+        name.replace("\n", ", part "): [
             {
                 "filter": key,
                 "grid": "half" if key in population.schedule.half_grid else "whole",
@@ -41,10 +42,28 @@ def _parameters(population: "Population") -> dict[str, dict[str, Any]]:
     """Return the range of each parameter over the cells, in the unit in which expressions see it."""
     import numpy as np
 
+    gathered: dict[str, Any] = {}
+    for part in population.cable.holders if population.cable else [population]:
+        for name, unit in part.parameter_units.items():
+            gathered[name] = np.append(gathered.get(name, [[]])[0], part.parameters[name]), unit
+
     return {
         name: {"least": np.min(values), "most": np.max(values), "unit": unit.name}
-        for name, unit in population.parameter_units.items()
-        if np.size(values := population.parameters[name])
+        for name, (values, unit) in gathered.items()
+        if np.size(values)
+    }
+
+
+def _states(population: "Population") -> list[str]:
+    parts = population.cable.holders if population.cable else [population]
+    return list(dict.fromkeys(name for part in parts for name in part.diagram.filters))
+
+
+def _shape(cable: "Cable") -> dict[str, float]:
+    return {
+        "sections": len(cable.shape.sections),
+        "compartments": cable.shape.size,
+        "area_um2": cable.shape.areas.sum(),
     }
 
 
@@ -66,6 +85,12 @@ def _print_overview(facts: dict[str, Any]) -> None:
         [name, entry["size"], entry["cell"], ", ".join(entry["states"])] for name, entry in facts["populations"].items()
     ]
     print(format_table(["population", "cells", "type", "states"], rows))
+    for name, entry in facts["populations"].items():
+        if "compartments" in entry:
+            print(
+                f"A cell of '{name}' has {entry['compartments']:,} compartments in {entry['sections']:,} sections, "
+                f"and an area of {entry['area_um2']:,.0f} um2"
+            )
     _print_parameters(facts["populations"])
     if facts["projections"]:
         print()
@@ -88,6 +113,7 @@ def command(
     from hhstream.engine.estimates import estimate
     from hhstream.model.methods import is_staggered
     from hhstream.network.build import build_network
+    from hhstream.network.parts import is_hidden
     from hhstream.network.recording import plan_recording, total_steps, warn_of_rounded_times
     from hhstream.program.plan import Plan
     from hhstream.program.state import initial_state
@@ -100,15 +126,22 @@ def command(
     initial_state(plan)
     plan.gap_sweeps()
     sizes, specs = estimate(plan, steps), loaded.network.populations
-    states = {name: list(population.diagram.filters) for name, population in network.populations.items()}
+    states = {name: _states(population) for name, population in network.populations.items()}
+    shapes = {cable.holders[0].name: _shape(cable) for cable in network.cables}
+    counts = Counter[tuple[str, ...]]()
+    for *kind, count in network.connections:
+        if not is_hidden(kind[0]):
+            counts[tuple(kind)] += count
     facts: dict[str, Any] = {
         "populations": {
             name: {"size": network.sizes[name], "cell": spec.cell or "spike source", "states": states.get(name, [])}
             | {"parameters": _parameters(network.populations[name]) if name in states else {}}
+            | shapes.get(name, {})
             for name, spec in specs.items()
         },
         "projections": [
-            dict(zip(("source", "target", "synapse", "connections"), row, strict=True)) for row in network.connections
+            dict(zip(("source", "target", "synapse", "connections"), (*kind, count), strict=True))
+            for kind, count in counts.items()
         ],
         "steps": steps,
         "dt_ms": plan.dt,

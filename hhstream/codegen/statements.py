@@ -1,7 +1,7 @@
 """One step of one cell as neutral statements, which each back end prints in its own language.
 
 Uncoupled cells take a step in one kernel. Coupled cells need each other's values inside the step,
-so theirs is cut into a kernel before each exchange and a last one, which alone writes the states.
+so theirs is cut into a kernel before each exchange and a last one.
 """
 
 from collections.abc import Collection, Sequence
@@ -12,17 +12,22 @@ from typing import NamedTuple
 from hhstream.codegen.arithmetic import CONDITIONS, Lowering
 from hhstream.codegen.exponentials import Limits, expand_exponentials
 from hhstream.codegen.quotients import merge_divisions
-from hhstream.model.diagram import GAP, THRESHOLD, VOLTAGE, Diagram, parameter, state
+from hhstream.model.diagram import THRESHOLD, VOLTAGE, Assignments, Diagram, parameter, state
 from hhstream.model.expression import ZERO, Expr, Symbol, hold, lift, node, symbol, total, walk
 from hhstream.model.update import Update
 
 LAST_STAGE = "last"
+RESET_STAGE = "reset"  # comes after it, and only for a cell that has fired
 # What the last kernel reports about each cell, besides its states.
 ATTENTION = Symbol("attention", "")  # true if it crossed the threshold, or something went wrong
 OLD_VOLTAGE = Symbol("report", "old voltage")
 SLOPES = (Symbol("report", "first slope"), Symbol("report", "last slope"))
 BAD_TAU = Symbol("report", "bad tau")  # 1 + an index into CellProgram.checked_taus, or 0
-IMPLICIT = (Symbol("implicit", "free"), Symbol("implicit", "gain"))  # see model.update.Exchange
+
+
+def implicit_terms(stage: str) -> list[Symbol]:
+    """Return the places of `Exchange.implicit`."""
+    return [Symbol("implicit", term, stage) for term in ("first", "second")]
 
 
 class Statement(NamedTuple):
@@ -90,20 +95,22 @@ class CellProgram:
     @cached_property
     def cost(self) -> int:
         """The number of operations in a step."""
-        return sum(len(kernel.statements) for kernel in self.kernels)
+        return sum(len(kernel.statements) for kernel in self.kernels if kernel.stage != RESET_STAGE)
 
 
 def _last_outputs(diagram: Diagram, update: Update, checked: list[str]) -> dict[Symbol, Expr]:
     outputs = {state(name).value: value for name, value in update.stores.items()}
     # Gates and synapses feed the voltage, so a fault in them shows there within the step.
-    watched = [name for name, each in diagram.filters.items() if each.kind not in ("gate", "synapse")]
+    watched = [name for name, each in diagram.filters.items() if each.kind not in ("gate", "scheme", "synapse")]
     size = hold(total(update.stores[name] for name in watched))
     poison = node("mul", (size, ZERO))  # 0, or NaN once a state is not finite
-    if diagram.has_voltage:
+    if diagram.spike:
         # No comparison with NaN holds, so the two that find a crossing find a fault too.
         old, new, threshold = state(VOLTAGE), update.stores[VOLTAGE], hold(parameter(THRESHOLD) + poison)
-        calm = (node("le", (threshold, old)), node("lt", (new, threshold)))
-        alarms = [node("and", tuple(node("negation", (sign,)) for sign in calm))]
+        side = -1 if diagram.spike.falling else 1
+        was_past, is_short = node("le", (threshold, old)[::side]), node("lt", (new, threshold)[::side])
+        alarm = node("negation", (is_short,))
+        alarms = [alarm if diagram.resets_voltage else node("and", (node("negation", (was_past,)), alarm))]
         outputs |= {OLD_VOLTAGE: old, **dict(zip(SLOPES, update.slopes or (), strict=False))}
     else:
         alarms = [node("ne", (poison, ZERO))]
@@ -132,6 +139,27 @@ def _statements(outputs: dict[Symbol, Expr], spills: dict[Expr, Symbol], clear: 
     return (*statements, *(Statement("clear", place=Symbol("arrival", name)) for name in clear))
 
 
+def _store_states_early(
+    stages: dict[str, dict[Symbol, Expr]], born: dict[Expr, str], spills: dict[Expr, Symbol]
+) -> None:
+    """A new state that is ready before the last kernel goes straight to its row, unless the old one is still needed."""
+    order, last = list(stages), stages[LAST_STAGE]
+    for place, value in list(last.items()):
+        if place.role == "state" and value in spills and spills[value].role == "spill" and born[value] != LAST_STAGE:
+            loads = {
+                part.value
+                for stage in order[order.index(born[value]) + 1 :]
+                for part in walk(
+                    [*stages[stage].values(), *(x for x in spills if born[x] == stage)],
+                    lambda part, stage=stage: born.get(part, stage) != stage,  # type: ignore[misc]
+                )
+                if part.op == "symbol"
+            }
+            if place not in loads and RESET_STAGE not in stages:
+                spills[value] = place
+                del last[place]
+
+
 def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[Kernel, ...]:
     """Make each stage's kernel. A value that a later kernel needs too is spilled to an array."""
     born: dict[Expr, str] = {}
@@ -142,6 +170,7 @@ def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[Kerne
                 spills.setdefault(part, Symbol("spill", str(len(spills))))
             elif part.args and part.op not in CONDITIONS:  # truth values have no array, and are cheap to redo
                 born[part] = stage
+    _store_states_early(stages, born, spills)
     kernels = []
     for stage, outputs in stages.items():
         saved = {place: part for part, place in spills.items() if born[part] == stage}
@@ -158,14 +187,21 @@ def compile_update(
     for exchange in update.exchanges:
         sends = {symbol("sent", channel, exchange.stage).value: x for channel, x in exchange.sends.items()}
         if exchange.implicit:
-            assert GAP in exchange.sends
-            sends |= dict(zip(IMPLICIT, exchange.implicit, strict=True))
+            sends |= dict(zip(implicit_terms(exchange.stage), exchange.implicit, strict=True))
         if sends:
             stages[exchange.stage] = sends
     checked = [name for name in update.taus if name in checked_taus]
     stages[LAST_STAGE] = _last_outputs(diagram, update, checked)
+    if update.reset:
+        stages[RESET_STAGE] = update.reset
     work = tuple((stage, tuple(outputs.items())) for stage, outputs in stages.items())
-    return CellProgram(*_optimise(work, tuple(diagram.jumps.values()), limits, frozenset(per_cell)), tuple(checked))
+    return CellProgram(*_optimise(work, tuple(diagram.receptors), limits, frozenset(per_cell)), tuple(checked))
+
+
+def compile_assignments(assignments: Assignments, limits: Limits) -> CellProgram:
+    """Optimise formulas that stand alone, and whose parameters are the same wherever they run."""
+    outputs = tuple((state(name).value, value) for name, value in assignments)
+    return CellProgram(*_optimise(((LAST_STAGE, outputs),), (), limits, frozenset()), ())
 
 
 @lru_cache(maxsize=64)  # comparisons, sweeps and notebooks run one model many times

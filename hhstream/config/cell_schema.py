@@ -2,25 +2,38 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from hhstream.config import units
 from hhstream.config.fields import (
     AnyQuantity,
     Formula,
+    Functions,
     Identifier,
+    Names,
     PositiveTime,
     Section,
     Time,
+    Value,
     Voltage,
     reader,
     scalar,
     whole_number,
 )
+from hhstream.config.morphology_schema import Morphology
+
+
+class Transition(Section):
+    """A step between two states of a kinetic scheme, with its rates in 1/ms."""
+
+    origin: Identifier = Field(alias="from")
+    to: Identifier
+    forward: Formula
+    backward: Formula = "0"
 
 
 class Gate(Section):
-    """A gate, by its rates `alpha` and `beta` (1/ms) or by `steady` and `tau` (ms)."""
+    """A gate, by its rates `alpha` and `beta` (1/ms), by `steady` and `tau` (ms), or as a kinetic scheme."""
 
     power: Annotated[int, reader(lambda value: whole_number(value, 1, 16), int)] = 1
     alpha: Formula | None = None
@@ -28,13 +41,17 @@ class Gate(Section):
     steady: Formula | None = None
     tau: Formula | None = None
     instant: bool = False
+    transitions: list[Transition] | None = None
+    open: Names | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        if self.given("alpha", "beta"):
+        if self.given("transitions", "open"):
+            self.only("a kinetic scheme", ("transitions", "open"), ("power",))
+        elif self.given("alpha", "beta"):
             self.only("a gate with rates", ("alpha", "beta"), ("power", "instant"))
         elif not self.given("steady", "tau"):
-            raise ValueError("a gate needs either alpha and beta, or steady and tau")
+            raise ValueError("a gate needs either alpha and beta, or steady and tau, or transitions and open")
         elif self.instant:
             self.only("an instant gate", ("steady",), ("tau", "power", "instant"))
         else:
@@ -45,12 +62,30 @@ class Gate(Section):
 class Channel(Section):
     """An ion channel. Its conductance is `conductance` times the product of its gates.
 
-    `reversal` is a voltage, or an expression such as a Nernst potential.
+    `conductance` and `reversal` are quantities or expressions. In their place, `current` is the outward current with
+    all gates open. `count` is the number of channels, which makes them noisy.
     """
 
-    conductance: AnyQuantity
-    reversal: Formula
+    conductance: Formula | None = None
+    reversal: Formula | None = None
+    current: Formula | None = None
     gates: dict[Identifier, Gate] = {}
+    count: AnyQuantity | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if self.given("current"):
+            self.only("a channel with its own current", ("current",), ("gates", "count"))
+        else:
+            self.only("a channel with no 'current'", ("conductance", "reversal"), ("gates", "count"))
+        return self
+
+
+class State(Section):
+    """A state with its derivative, per ms. Without `initial`, a cell's starts at rest and a synapse's at 0."""
+
+    derivative: Formula
+    initial: Formula | None = None
 
 
 class Filter(Section):
@@ -68,19 +103,42 @@ class Filter(Section):
 class Cell(Section):
     """A cell type. Without channels it is a plain filter system, with no voltage."""
 
+    extends: str | None = None  # `extending` replaces it by that cell's keys
     capacitance: AnyQuantity = units.Quantity(1.0)
     parameters: dict[Identifier, AnyQuantity] = {}
+    functions: Functions = {}
     define: dict[Identifier, Formula] = {}
     channels: dict[Identifier, Channel] = {}
     filters: dict[Identifier, Filter] = {}
+    states: dict[Identifier, State] = {}
+    morphology: Morphology | None = None
+    resistivity: Annotated[float, scalar(units.RESISTIVITY, above=0)] | None = None
+    regions: dict[str, dict[str, Value]] = {}
+
+    @property
+    def has_voltage(self) -> bool:
+        return bool(self.channels) or "v" in self.states
 
     @model_validator(mode="after")
     def _has_state(self) -> Self:
-        if not self.channels:
-            if not self.filters:
-                raise ValueError("a cell needs channels or filters")
-            self.only("a cell with no channels", ("filters",), ("parameters", "define", "channels"))
+        if not (self.channels or self.filters or self.states):
+            raise ValueError("a cell needs channels or filters, or states")
+        common = ("extends", "parameters", "functions", "define", "channels", "filters", "states")
+        if not self.has_voltage:
+            self.only("a cell with no channels", (), common)
+        elif self.morphology is None:
+            self.only("a cell with no morphology", (), (*common, "capacitance"))
+        elif self.resistivity is None and self.morphology.compartments is None:
+            raise ValueError("a cell with a morphology needs 'resistivity', such as 100 ohm cm")
         return self
+
+
+class Learning(Section):
+    """Rules that change a connection's `weight`. `traces` gives the time in which each of its traces decays."""
+
+    traces: dict[Identifier, PositiveTime] = {}
+    on_pre: dict[Identifier, Formula] = {}
+    on_post: dict[Identifier, Formula] = {}
 
 
 class ShortTerm(Section):
@@ -101,7 +159,7 @@ TIME_CONSTANTS = {"exponential": ("tau",), "alpha": ("tau",), "biexponential": (
 class Synapse(Section):
     """A synapse type."""
 
-    kind: Literal["exponential", "alpha", "biexponential", "graded", "gap"]
+    kind: Literal["exponential", "alpha", "biexponential", "kinetic", "graded", "gap"]
     tau: PositiveTime | None = None
     rise: PositiveTime | None = None
     decay: PositiveTime | None = None
@@ -111,18 +169,28 @@ class Synapse(Section):
     block: Formula | None = None
     current_based: bool = False
     short_term: ShortTerm | None = None
+    learning: Learning | None = None
+    parameters: dict[Identifier, AnyQuantity] = {}
+    define: dict[Identifier, Formula] = {}
+    states: dict[Identifier, State] = {}
+    on_spike: dict[Identifier, Formula] = {}
+    open: Formula | None = None
 
     @property
     def spiking(self) -> bool:
         """Whether spikes drive it, rather than the presynaptic voltage."""
-        return self.kind in TIME_CONSTANTS
+        return self.kind not in ("graded", "gap")
 
     @model_validator(mode="after")
     def _keys_of_kind(self) -> Self:
         what = f"a{' current-based' if self.current_based else ''} synapse of kind {self.kind}"
-        if self.spiking:
-            required = ("kind", *TIME_CONSTANTS[self.kind], *(() if self.current_based else ("reversal",)))
-            self.only(what, required, ("block", "current_based", "short_term"))
+        names, plasticity = ("parameters", "define"), ("short_term", "learning")
+        if self.kind == "gap":
+            self.only(what, ("kind",))
+        elif self.kind == "graded":
+            self.only(what, ("kind", "opening", "closing", "reversal"), ("block", *names))
         else:
-            self.only(what, ("kind",) if self.kind == "gap" else ("kind", "opening", "closing", "reversal"))
+            own = TIME_CONSTANTS.get(self.kind, ("states", "on_spike", "open"))
+            required = ("kind", *own) if self.current_based else ("kind", *own, "reversal")
+            self.only(what, required, ("block", "current_based", *plasticity, *names))
         return self

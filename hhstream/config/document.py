@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from hhstream.config.foreign_units import as_text, carries_unit
+from hhstream.config.foreign_units import as_text, carries_unit, split_unit
 from hhstream.config.places import KeyPath, Origin, Place
 from hhstream.config.text import open_text
 from hhstream.config.units import NUMBER
@@ -22,9 +22,11 @@ from hhstream.errors import InputError, shorten
 MOST_CHARACTERS = 20_000_000
 MOST_VALUES = 2_000_000  # after aliases are expanded
 DEEPEST = 40
+LONGEST_LISTED = 1000  # numbers. A longer array stays an array
 
 _Parser = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _WORDS: dict[str, bool | None] = {"true": True, "false": False, "null": None, "~": None, "": None}
+_KEYS_WITH_A_UNIT = ("samples", "matrix", "values")
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 
 
@@ -160,19 +162,45 @@ def read_yaml(path: Path) -> Document:
     return parse_yaml(text.rstrip("\x1a"), Origin(os.path.normpath(path), path.parent))
 
 
+def copied(data: Any) -> Any:
+    """Copy a document's dicts and lists. Its arrays are read-only, and are shared."""
+    if isinstance(data, dict):
+        return {key: copied(value) for key, value in data.items()}
+    return [copied(item) for item in data] if isinstance(data, list) else data
+
+
+def _from_sparse(matrix: Any) -> dict[str, Any]:
+    entries = matrix.tocoo(copy=True)
+    entries.sum_duplicates()
+    return {"shape": entries.shape, "pairs": np.stack([entries.row, entries.col], axis=1), "values": entries.data}
+
+
 def from_python(value: object, label: str) -> Document:
     """Copy a user's dicts, sequences and arrays into a document."""
 
-    def plain(item: object, depth: int) -> Any:
+    def plain(item: Any, depth: int, key: str = "") -> Any:
         if depth > DEEPEST:
             raise InputError(f"{label}: nested more than {DEEPEST} levels deep")
         if not isinstance(item, list | tuple) and carries_unit(item):
             with Place.of_argument(label).blame():
-                return as_text(item)
+                numbers, unit = split_unit(item)
+                if numbers.size <= LONGEST_LISTED or key not in _KEYS_WITH_A_UNIT:
+                    return as_text(item)
+                raise ValueError(f"give plain numbers under '{key}', and their unit ({unit and unit.name}) as 'unit'")
+        if hasattr(item, "tocoo"):  # a sparse matrix of SciPy's
+            item = _from_sparse(item)
+        elif hasattr(item, "to_numpy"):  # pandas
+            item = item.to_numpy()
+        if isinstance(item, np.ndarray) and item.dtype.kind in "biuf" and item.size > LONGEST_LISTED:
+            if np.ma.is_masked(item):
+                raise InputError(f"{label}: an array has masked entries. Fill them first")
+            array = np.array(item)
+            array.flags.writeable = False
+            return array
         if isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biufU":
             return item.tolist()
         if isinstance(item, Mapping):
-            return {str(key): plain(inner, depth + 1) for key, inner in item.items()}
+            return {str(key): plain(inner, depth + 1, str(key)) for key, inner in item.items()}
         if isinstance(item, list | tuple | range | np.ndarray):
             return [plain(inner, depth + 1) for inner in item]
         if isinstance(item, os.PathLike):
@@ -196,6 +224,7 @@ class _Dumper(yaml.SafeDumper):
 
 
 _Dumper.add_representer(str, _Dumper.represent_text)
+_Dumper.add_representer(np.ndarray, lambda dumper, array: dumper.represent_list(array.tolist()))
 
 
 def dump_yaml(data: object) -> str:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -12,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, mod
 from pydantic_core import InitErrorDetails
 
 from hhstream.config import units
+from hhstream.config.arithmetic import Computed, read_quantity, read_quantity_by_place
 from hhstream.config.units import Quantity, Unit, parse_quantity, parse_unit
 from hhstream.errors import shorten, suggest
 
@@ -35,7 +37,7 @@ class Section(BaseModel):
     def _mark_unknown_keys(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        fields = cls.model_fields
+        fields = [field.alias or key for key, field in cls.model_fields.items()]
         return {key: value if key in fields else UnknownKey(tuple(fields)) for key, value in data.items()}
 
     def given(self, *keys: str) -> list[str]:
@@ -86,7 +88,7 @@ def scalar(unit: Unit, *, above: float = -math.inf, least: float = -math.inf, mo
     """Annotate a key that holds one quantity, which becomes a float in `unit`."""
 
     def read(value: object) -> float:
-        number = parse_quantity(value).to(unit)
+        number = read_quantity(value).to(unit)
         if not (above < number < math.inf and least <= number <= most):
             limits = [("more than", above), ("at least", least), ("at most", most)]
             allowed = " and ".join(f"{word} {limit:g}" for word, limit in limits if math.isfinite(limit))
@@ -100,6 +102,9 @@ def whole_number(value: object, least: int = 0, most: int = MOST_CELLS) -> int:
     """Read an integer, which may be written as 1e4."""
     if isinstance(value, str) and units.NUMBER.fullmatch(text := units.plain_text(value)):
         value = int(text) if text.isdigit() and len(text) < 30 else float(text)
+    elif isinstance(value, str):
+        with suppress(ValueError):
+            value = read_quantity(value).to(units.PLAIN)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
@@ -133,7 +138,35 @@ def _formula(value: object) -> str:
     return value if isinstance(value, str) else repr(parse_quantity(value).number)
 
 
+def _signature(value: object) -> str:
+    name = r"\s*[^\W\d]\w*\s*"
+    if not isinstance(value, str) or not re.fullmatch(rf"{name}\({name}(,{name})*\)\s*", value):
+        raise ValueError(f"expected a name with its arguments, such as 'sigmoid(x, half)', but got {shorten(value)}")
+    return value
+
+
+def whole_numbers(array: NDArray[Any]) -> NDArray[np.int64]:
+    """Read an array of indices."""
+    wrong = ~((array >= 0) & (array <= MOST_CELLS) & (array == np.floor(array)))
+    if wrong.any():
+        raise ValueError(f"expected whole numbers from 0 to {MOST_CELLS:,}, but one is {array[wrong][0]}")
+    return array.astype(np.int64, copy=False)
+
+
+def finite_array(value: object, axes: tuple[int, ...], what: str) -> NDArray[np.float64]:
+    """Read an array, or nested lists of plain numbers, with one of these numbers of axes."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"expected {what}, but the rows differ in length") from None
+    if array.dtype.kind not in "biuf" or array.ndim not in axes or not np.isfinite(array).all():
+        raise ValueError(f"expected {what}, all finite plain numbers, but got {shorten(value)}")
+    return array.astype(float, copy=False)
+
+
 def read_selection(value: object) -> slice | NDArray[np.int64] | NDArray[np.bool_]:
+    if isinstance(value, np.ndarray) and value.ndim == 1:
+        return value if value.dtype == bool else whole_numbers(value)
     if isinstance(value, list) and value and all(isinstance(item, bool) for item in value):
         return np.array(value)
     if isinstance(value, list):
@@ -151,13 +184,15 @@ Name = Annotated[str, reader(_name, str)]
 Names = Annotated[tuple[str, ...], reader(_names, str | list[str])]
 Identifier = Annotated[str, reader(_identifier, str)]
 Formula = Annotated[str, reader(_formula, str | float)]
+Functions = dict[Annotated[str, reader(_signature, str)], Formula]
 Count = Annotated[int, reader(whole_number, int)]
 Selection = Annotated[Any, reader(read_selection, str | list[int] | list[bool])]  # a slice, indices or a mask
-AnyQuantity = Annotated[Quantity, reader(parse_quantity, float | str)]
+AnyQuantity = Annotated[Quantity, reader(read_quantity, float | str)]
 UnitName = Annotated[Unit, reader(lambda value: parse_unit(_name(value)), str)]
 Time = Annotated[float, scalar(units.MS, least=0)]
 PositiveTime = Annotated[float, scalar(units.MS, above=0)]
 Voltage = Annotated[float, scalar(units.MV)]
+Length = Annotated[float, scalar(units.UM, above=0)]
 
 
 class Normal(Section):
@@ -195,6 +230,13 @@ class Column(Section):
     unit: UnitName | None = None
 
 
+class _ValuesWithUnit(Section):
+    """Plain numbers, or an array, with one unit for all."""
+
+    values: Annotated[Any, reader(lambda value: finite_array(value, (1,), "a list or a 1-D array"), list[float])]
+    unit: UnitName | None = None
+
+
 class _Distribution(Section):
     """Values drawn from a distribution, or evenly spaced."""
 
@@ -209,10 +251,10 @@ class Listed:
     """One quantity for each cell or connection."""
 
     numbers: NDArray[np.float64]
-    units: tuple[Unit | None, ...]  # one for each number
+    units: tuple[Unit | None, ...]  # one for each number, or one for all
 
 
-AnyValue = Quantity | Listed | Normal | Uniform | Linspace | Column
+AnyValue = Quantity | Computed | Listed | Normal | Uniform | Linspace | Column
 VALUE_FORMS = (*_Distribution.model_fields, *Column.model_fields)
 
 
@@ -220,7 +262,7 @@ def read_listed(items: list[Any]) -> Listed:
     """Read a list of quantities."""
     if all(type(item) in (int, float) and abs(item) < 1e300 for item in items):
         return Listed(np.array(items, dtype=float), (None,) * len(items))
-    quantities = each(parse_quantity, items)
+    quantities = each(read_quantity, items)
     return Listed(np.array([item.number for item in quantities]), tuple(item.unit for item in quantities))
 
 
@@ -228,17 +270,22 @@ def read_value(value: object, other_forms: tuple[str, ...] = ()) -> AnyValue:
     """Read a value that may differ by cell or by connection."""
     if isinstance(value, list):
         return read_listed(value)
+    if isinstance(value, np.ndarray):
+        return Listed(finite_array(value, (1,), "a 1-D array"), (None,))
     if not isinstance(value, dict):
-        return parse_quantity(value)
+        return read_quantity_by_place(value)
+    if "values" in value:
+        given = _ValuesWithUnit.model_validate(value)
+        return Listed(given.values, (given.unit,))
     if "file" in value:
         return Column.model_validate(value)
     for key in value:
         if key not in _Distribution.model_fields:
-            forms = [*_Distribution.model_fields, "file", *other_forms]
+            forms = [*_Distribution.model_fields, "file", "values", *other_forms]
             raise fault_at(key, f"unknown key. {suggest(key, forms)}")
     form = _Distribution.model_validate(value)
     return getattr(form, form.exactly_one(*_Distribution.model_fields))
 
 
-WrittenValue = float | str | list[float | str] | _Distribution | Column
+WrittenValue = float | str | list[float | str] | _Distribution | Column | _ValuesWithUnit
 Value = Annotated[AnyValue, reader(read_value, WrittenValue)]

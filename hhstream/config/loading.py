@@ -1,6 +1,5 @@
 """From a file or a dict, with overrides, to a validated config."""
 
-import copy
 import operator
 import os
 import re
@@ -16,9 +15,12 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from hhstream.config import schema
-from hhstream.config.document import Document, from_python, read_yaml
+from hhstream.config.arithmetic import with_parameters
+from hhstream.config.document import Document, copied, from_python, read_yaml
+from hhstream.config.extending import extend_cells
 from hhstream.config.fields import AnyValue, read_selection, read_value
 from hhstream.config.overrides import apply_setting
+from hhstream.config.parameters import move_parameters_into_network, parameter_values
 from hhstream.config.places import KeyPath, Place, Problems
 from hhstream.errors import InputError, shorten, suggest
 
@@ -35,6 +37,7 @@ class Config:
     run: schema.Run
     record: schema.Record
     document: Document
+    written: Document  # the same, before cells were extended: an override of a cell has to reach those that extend it
 
     @property
     def place(self) -> Place:
@@ -50,7 +53,7 @@ class Config:
 
         def search(value: Any, place: Place) -> None:
             for key, item in entries_of(value):
-                if isinstance(value, BaseModel) and key in ("file", "samples") and item is not None:
+                if isinstance(value, BaseModel) and key in ("file", "samples", "matrix") and isinstance(item, str):
                     paths[(place / key).path] = (place / key).file(item)
                 else:
                     search(item, place / key)
@@ -60,7 +63,7 @@ class Config:
 
     def resolved(self) -> dict[str, Any]:
         """Return the config as plain data that stands alone: run settings filled in, paths absolute."""
-        data = copy.deepcopy(self.document.data)
+        data = copied(self.document.data)
         for path, file in self.files().items():
             reduce(operator.getitem, path[:-1], data)[path[-1]] = str(file.resolve())
         times = ("duration", "dt", "checkpoint_every")
@@ -126,16 +129,18 @@ def _validated(read: Callable[[Any], Any], document: Document) -> Any:
     raise AssertionError("a failed validation has at least one error")
 
 
-def _include_network(document: Document) -> None:
+def _complete(document: Document) -> None:
+    """Read the network's file, and gather the parameters there."""
     name = document.data.get("network")
     if isinstance(name, str):
         document.graft(("network",), read_yaml((document.root / "network").file(name)))
+    move_parameters_into_network(document)
 
 
 def _read(source: ConfigLike) -> Document:
     if isinstance(source, Config | Document):
-        document = source.document if isinstance(source, Config) else source
-        return Document(copy.deepcopy(document.data), dict(document.origins))
+        document = source.written if isinstance(source, Config) else source
+        return Document(copied(document.data), dict(document.origins))
     if isinstance(source, Mapping):
         return from_python(source, "config")
     if not isinstance(source, str | os.PathLike):
@@ -160,8 +165,11 @@ def load_config(
         overrides = [(path, from_python(value, f"override of {path}")) for path, value in overrides.items()]
     for path, value in overrides or ():
         if path != "network":
-            _include_network(document)
-        apply_setting(document, path, copy.deepcopy(value))
-    _include_network(document)
-    settings = validate(schema.Settings, document)
-    return Config(settings.network, settings.run, settings.record, document)
+            _complete(document)
+        apply_setting(document, path, Document(copied(value.data), value.origins))
+    _complete(document)
+    written = _read(document)
+    extend_cells(document)
+    with with_parameters(parameter_values(document)):
+        settings = validate(schema.Settings, document)
+    return Config(settings.network, settings.run, settings.record, document, written)

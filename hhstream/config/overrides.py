@@ -9,7 +9,7 @@ from hhstream.config.fields import VALUE_FORMS
 from hhstream.config.places import KeyPath, Origin
 from hhstream.errors import InputError, suggest
 
-_NETWORK_KEYS = ("populations", "cells", "synapses", "projections", "inputs")
+_NETWORK_KEYS = ("populations", "cells", "synapses", "projections", "inputs", "parameters", "functions")
 
 
 def parse_setting(text: str, option: str = "--set") -> tuple[str, Document]:
@@ -25,7 +25,8 @@ def _key_length(parent: dict[str, Any], parts: list[str], path: KeyPath) -> int:
     for length in range(len(parts), 0, -1):
         if ".".join(parts[:length]) in parent:
             return length
-    if len(path) == 4 and path[1] == "populations" and path[3] in ("parameters", "initial"):
+    by_cell = len(path) == 4 and path[1] == "populations" and path[3] in ("parameters", "initial")
+    if by_cell or (len(path) == 5 and path[3:] == ("spike", "reset")) or (len(path) == 5 and path[3] == "regions"):
         return next((n for n in range(1, len(parts)) if parts[n] in VALUE_FORMS), len(parts))
     return 1
 
@@ -52,6 +53,8 @@ def apply_setting(document: Document, dotted: str, value: Document) -> None:
             key, parts = ".".join(parts[:length]), parts[length:]
             if parts and key not in parent and len(path) == 2 and path[1] in _NETWORK_KEYS[:3]:
                 raise InputError(f"{origin}: {here} has no '{key}'. {suggest(key, parent)}")
+            if path == ("network", "parameters") and key not in parent:
+                raise InputError(f"{origin}: the config has no parameter '{key}'. {suggest(key, parent)}")
             if parts and parent.get(key) is None:
                 document.graft((*path, key), Document({}, {(): origin}))
         else:

@@ -7,11 +7,15 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, model_validator
 
 from hhstream.config import units
+from hhstream.config.arithmetic import Computed, read_quantity, read_quantity_by_place
 from hhstream.config.cell_schema import Cell, Synapse
 from hhstream.config.fields import (
+    AnyQuantity,
     AnyValue,
     Count,
     Formula,
+    Functions,
+    Identifier,
     Name,
     Names,
     PositiveTime,
@@ -23,12 +27,15 @@ from hhstream.config.fields import (
     WrittenValue,
     each,
     fault_at,
+    finite_array,
     read_value,
     reader,
     scalar,
     whole_number,
+    whole_numbers,
 )
-from hhstream.config.units import Quantity, parse_quantity
+from hhstream.config.morphology_schema import At, Ats, Points, Positions
+from hhstream.config.units import Quantity
 from hhstream.errors import shorten, suggest
 from hhstream.filters import SCHEMES
 
@@ -37,10 +44,13 @@ Precision = Literal["float64", "float32"]
 
 
 class Spike(Section):
-    """A spike is an upward crossing of `threshold`, at least `refractory` after the last spike."""
+    """A spike is a crossing of `threshold`, at least `refractory` after the last. `reset` then assigns to states."""
 
     threshold: Value = Quantity(-20.0)
     refractory: Value = Quantity(0.0)
+    direction: Literal["up", "down"] = "up"
+    reset: dict[str, Formula] = {}
+    at: At = None
 
 
 class SpikeFile(Section):
@@ -51,13 +61,16 @@ class SpikeFile(Section):
 
 
 def _spike_time(value: object) -> float:
-    time = parse_quantity(value).to(units.MS)
+    time = read_quantity(value).to(units.MS)
     if time < 0:
         raise ValueError(f"a spike time cannot be negative, but one is {value}")
     return time
 
 
 def _train(value: object) -> NDArray[np.float64]:
+    if isinstance(value, np.ndarray):
+        _spike_time(float(finite_array(value, (1,), "the times of one cell").min(initial=0)))
+        return value.astype(float)
     if not isinstance(value, list):
         raise ValueError("expected one list of times for each cell, such as [[3 ms, 52 ms], [7 ms]]")
     return np.array([_spike_time(time) for time in value], dtype=float)
@@ -66,7 +79,68 @@ def _train(value: object) -> NDArray[np.float64]:
 def _spike_times(value: object) -> list[NDArray[np.float64]] | SpikeFile:
     if isinstance(value, dict):
         return SpikeFile.model_validate(value)
-    return each(_train, value if isinstance(value, list) else [value])
+    is_nested = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim == 2)
+    if isinstance(value, np.ndarray) and not is_nested:
+        raise ValueError("expected one list of times for each cell. Put the array of a single cell in a list")
+    return each(_train, list(value) if is_nested else [value])  # type: ignore[call-overload]
+
+
+class TimeExpression(Section):
+    """A function of the simulation time `t`, in ms."""
+
+    expression: Formula
+    unit: UnitName | None = None
+
+
+def _file_or_array(axes: tuple[int, ...], what: str) -> Any:
+    return reader(lambda value: value if isinstance(value, str) else finite_array(value, axes, what), str | list[Any])
+
+
+class Samples(Section):
+    """Sampled data, joined linearly: CSV with a time column, or .npy, HDF5 or an array with `every`."""
+
+    samples: Annotated[Any, _file_or_array((1, 2, 3), "a file, or an array with time on its first axis")]
+    unit: UnitName | None = None
+    every: PositiveTime | None = None
+    dataset: Name | None = None
+
+
+class Pulses(Section):
+    """A pulse at the input's start, and after every `period`. There are `count` of them, or they go on."""
+
+    amplitude: Value
+    width: PositiveTime
+    period: PositiveTime
+    count: Count | None = None
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.width > self.period:
+            raise fault_at("width", f"{self.width:g} ms is longer than the period, {self.period:g} ms")
+        return self
+
+
+class _PulseTrain(Section):
+    """A train of square pulses."""
+
+    pulses: Pulses
+
+
+VARYING = (TimeExpression, Samples, Pulses)
+AnySignal = AnyValue | TimeExpression | Samples | Pulses
+
+
+def _signal(value: object) -> AnySignal:
+    if isinstance(value, dict) and "expression" in value:
+        return TimeExpression.model_validate(value)
+    if isinstance(value, dict) and "samples" in value:
+        return Samples.model_validate(value)
+    if isinstance(value, dict) and "pulses" in value:
+        return _PulseTrain.model_validate(value).pulses
+    return read_value(value, ("expression", "samples", "pulses"))
+
+
+Signal = Annotated[AnySignal, reader(_signal, WrittenValue | TimeExpression | Samples | _PulseTrain)]
 
 
 class Population(Section):
@@ -79,17 +153,20 @@ class Population(Section):
     initial: dict[str, Value] = {}
     spike: Spike = Spike.model_construct()
     spike_times: Annotated[Any, reader(_spike_times, list[list[float | str]] | SpikeFile)] = None
-    poisson: Value | None = None
+    poisson: Signal | None = None
+    positions: Positions | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         match self.exactly_one("cell", "spike_times", "poisson"):
             case "cell":
-                self.only("a population of cells", ("size", "cell"), ("area", "parameters", "initial", "spike"))
+                self.only(
+                    "a population of cells", ("size", "cell"), ("area", "parameters", "initial", "spike", "positions")
+                )
             case "poisson":
-                self.only("a Poisson population", ("size", "poisson"))
+                self.only("a Poisson population", ("size", "poisson"), ("positions",))
             case _:
-                self.only("a population with given spike times", ("spike_times",), ("size",))
+                self.only("a population with given spike times", ("spike_times",), ("size", "positions"))
         return self
 
 
@@ -100,15 +177,41 @@ def _pair(value: object) -> list[int]:
 
 
 def _pairs(value: object) -> NDArray[np.int64]:
+    if isinstance(value, np.ndarray) and value.shape[1:] == (2,):
+        return whole_numbers(value)
     if not isinstance(value, list):
         raise ValueError(f"expected a list of [source, target] pairs, but got {shorten(value)}")
     return np.array(each(_pair, value), dtype=np.int64).reshape(-1, 2)
 
 
-class Connect(Section):
-    """A connection rule that takes a value."""
+def _probability(value: object) -> float | Computed:
+    written = read_quantity_by_place(value)
+    return written if isinstance(written, Computed) else scalar(units.PLAIN, least=0, most=1).func(value)
 
-    probability: Annotated[float, scalar(units.PLAIN, least=0, most=1)] | None = None
+
+class SparseMatrix(Section):
+    """The entries of a matrix that are not zero."""
+
+    shape: Annotated[Any, reader(_pair, tuple[int, int])]
+    pairs: Annotated[Any, reader(_pairs, list[tuple[int, int]])]
+    values: Annotated[Any, reader(lambda value: finite_array(value, (1,), "a value for each pair"), list[float])]
+
+
+def _matrix(value: object) -> object:
+    if isinstance(value, dict):
+        return SparseMatrix.model_validate(value)
+    return value if isinstance(value, str) else finite_array(value, (2,), "a file, or a row for each source")
+
+
+_RULES = ("probability", "in_degree", "out_degree", "pairs", "file", "matrix")
+
+
+class Connect(Section):
+    """A connection rule that takes a value. A `matrix` of weights, in `unit`, has a row for each source."""
+
+    probability: Annotated[float | Computed, reader(_probability, float | str)] | None = None
+    matrix: Annotated[Any, reader(_matrix, str | list[list[float]] | SparseMatrix)] = None
+    unit: UnitName | None = None
     in_degree: Count | None = None
     out_degree: Count | None = None
     pairs: Annotated[Any, reader(_pairs, list[tuple[int, int]])] = None
@@ -116,17 +219,18 @@ class Connect(Section):
 
     @property
     def rule(self) -> str:
-        return self.exactly_one(*Connect.model_fields)
+        return self.exactly_one(*_RULES)
 
 
 def _connect(value: object) -> str | Connect:
     plain = ("all_to_all", "one_to_one")
     if isinstance(value, dict):
         connect = Connect.model_validate(value)
-        connect.exactly_one(*Connect.model_fields)
+        if connect.rule != "matrix":
+            connect.only(f"the rule {connect.rule}", (connect.rule,))
         return connect
     if value not in plain:
-        forms = [*plain, *(f"{{{key}: ...}}" for key in Connect.model_fields)]
+        forms = [*plain, *(f"{{{key}: ...}}" for key in _RULES)]
         raise ValueError(f"unknown rule {shorten(value)}. {suggest(value, forms)}")
     return str(value)
 
@@ -142,66 +246,60 @@ class Projection(Section):
     delay: Value | None = None
     autapses: bool = False
     multapses: bool = False
-
-
-class TimeExpression(Section):
-    """A function of the simulation time `t`, in ms."""
-
-    expression: Formula
-    unit: UnitName | None = None
-
-
-class Samples(Section):
-    """Sampled data, joined linearly: CSV with a time column, or .npy or HDF5 with `every`."""
-
-    samples: Name
-    unit: UnitName | None = None
-    every: PositiveTime | None = None
-    dataset: Name | None = None
-
-
-AnySignal = AnyValue | TimeExpression | Samples
-
-
-def _signal(value: object) -> AnySignal:
-    if isinstance(value, dict) and "expression" in value:
-        return TimeExpression.model_validate(value)
-    if isinstance(value, dict) and "samples" in value:
-        return Samples.model_validate(value)
-    return read_value(value, ("expression", "samples"))
-
-
-Signal = Annotated[AnySignal, reader(_signal, WrittenValue | TimeExpression | Samples)]
+    at: Ats = None
+    scatter: Literal["length", "area"] | None = None
+    source_at: At = None
 
 
 class Noise(Section):
-    """An Ornstein-Uhlenbeck current, independent for each cell."""
+    """An Ornstein-Uhlenbeck process, independent for each cell. Values below `min` are raised to it."""
 
     mean: Value = Quantity(0.0)
     sd: Value
     tau: Value
+    min: Value | None = None
+
+
+class WhiteNoise(Section):
+    """White noise, independent for each cell. `sd` is that of its mean over 1 ms."""
+
+    mean: Value = Quantity(0.0)
+    sd: Value
 
 
 class PoissonDrive(Section):
     """An independent Poisson train into each cell."""
 
-    rate: Value
+    rate: Signal
     synapse: Name
     weight: Value
 
 
-_ANY_INPUTS_KEYS = ("target", "cells", "start", "stop", "value")
+class Clamp(Section):
+    """A voltage clamp. It is ideal, unless it has a series `resistance`."""
+
+    voltage: Signal
+    resistance: Value = Quantity(0.0)
+
+
+_ANY_INPUTS_KEYS = ("target", "cells", "at", "start", "stop", "value")
 
 
 class Input(Section):
-    """A current, noise, Poisson drive or driven parameter, from `start` up to `stop`."""
+    """A current, clamp, noise, Poisson drive or driven parameter, from `start` up to `stop`.
+
+    Noise is a current, unless a `parameter` is named for it to be added to.
+    """
 
     target: Names
     cells: Selection = None
     start: Time = 0.0
     stop: Time | None = None
     current: Signal | None = None
+    at: Ats = None
+    clamp: Clamp | None = None
     noise: Noise | None = None
+    white_noise: WhiteNoise | None = None
     poisson: PoissonDrive | None = None
     parameter: Name | None = None
     value: Signal | None = None
@@ -209,18 +307,22 @@ class Input(Section):
     @property
     def kind(self) -> str:
         """The key that says what the input is."""
-        return self.exactly_one(*(key for key in Input.model_fields if key not in _ANY_INPUTS_KEYS))
+        kinds = [key for key in Input.model_fields if key not in _ANY_INPUTS_KEYS]
+        if self.given("noise", "white_noise"):
+            kinds.remove("parameter")
+        return self.exactly_one(*kinds)
 
     @property
     def is_random(self) -> bool:
         """Whether kernels draw it; see network.random_inputs."""
-        return self.kind not in ("current", "parameter")
+        return self.kind not in ("current", "parameter", "clamp")
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         kind = self.kind
         required = ("target", kind, "value") if kind == "parameter" else ("target", kind)
-        self.only(f"a {kind} input", required, ("cells", "start", "stop"))
+        optional = ("cells", "at", "start", "stop")
+        self.only(f"a {kind} input", required, (*optional, "parameter") if "noise" in kind else optional)
         if self.stop is not None and self.stop < self.start:
             raise fault_at("stop", f"{self.stop:g} ms is before the start, {self.start:g} ms")
         return self
@@ -234,6 +336,8 @@ def _empty_as(empty: type) -> BeforeValidator:
 class Network(Section):
     """Populations, the synapses between them and their inputs."""
 
+    parameters: Annotated[dict[Identifier, AnyQuantity], _empty_as(dict)] = {}
+    functions: Annotated[Functions, _empty_as(dict)] = {}
     cells: Annotated[dict[Name, Cell], _empty_as(dict)] = {}
     populations: dict[Name, Population]
     synapses: Annotated[dict[Name, Synapse], _empty_as(dict)] = {}
@@ -268,12 +372,27 @@ class Run(Section):
 
 
 class Trace(Section):
-    """Variables to record from a population. By default: v, of all cells, at every step."""
+    """Variables to record from a population. By default: v, of all cells, at every step.
+
+    `define` names further expressions to record. With `reduce`, only the mean or the sum over the cells is kept.
+    With `electrodes`, the extracellular potential at those points is.
+    """
 
     population: Name
     variables: Names = ("v",)
     cells: Selection = None
     every: PositiveTime | None = None
+    define: dict[Identifier, Formula] = {}
+    reduce: Literal["mean", "sum"] | None = None
+    at: Ats = None
+    electrodes: Points = None
+    conductivity: Annotated[float, scalar(units.parse_unit("S/m"), above=0)] = 0.3
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if self.given("electrodes", "conductivity"):
+            self.only("a trace at electrodes", ("population", "electrodes"), ("cells", "every", "conductivity"))
+        return self
 
 
 class Record(Section):
@@ -288,6 +407,7 @@ class Record(Section):
 class Settings(Section):
     """An hhstream config."""
 
+    parameters: dict[Identifier, AnyQuantity] = {}  # `loading` moves them into the network, whose own they replace
     network: Network
     run: Run
     record: Annotated[Record, _empty_as(dict)] = Record.model_construct()

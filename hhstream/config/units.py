@@ -121,12 +121,32 @@ def parse_unit(text: str) -> Unit:
 
 
 MS, MV, HZ, UM2 = (parse_unit(name) for name in ("ms", "mV", "Hz", "um2"))
-PER_MS = parse_unit("1/ms")
+PER_MS, UM = parse_unit("1/ms"), parse_unit("um")
+RESISTIVITY, MEGAOHM, NANOSIEMENS = parse_unit("Ohm cm"), parse_unit("MOhm"), parse_unit("nS")
 CURRENT, CONDUCTANCE, CAPACITANCE = (parse_unit(f"{name}/cm2") for name in ("uA", "mS", "uF"))
 PLAIN = Unit("", _dimension())
 _PER_AREA = {parse_unit(unit.name[:2]).dimension: unit for unit in (CURRENT, CONDUCTANCE, CAPACITANCE)}
 _KINDS = {MS: "a time", MV: "a voltage", HZ: "a rate", UM2: "an area", PLAIN: "a plain number"}
 _KINDS |= {CURRENT: "a current", CONDUCTANCE: "a conductance", CAPACITANCE: "a capacitance"}
+
+
+_KINDS |= {UM: "a length", RESISTIVITY: "a resistivity", MEGAOHM: "a resistance"}
+BARE = (MS, MV, HZ, UM, UM2, CURRENT, CONDUCTANCE, CAPACITANCE)  # what bare numbers are in
+# On this area, in um2, 1 uA/cm2 is 1 pA, 1 mS/cm2 is 1 nS and 1 uF/cm2 is 1 pF.
+WHOLE_CELL_UNITS = {CURRENT: parse_unit("pA"), CONDUCTANCE: NANOSIEMENS, CAPACITANCE: parse_unit("pF")}
+
+
+class NoArea(float):
+    """Stands for the area of a cell that is given in pF, nS and pA, so that those are its bare units too."""
+
+
+WHOLE_CELL = NoArea(100.0)
+
+
+def usual_unit(dimension: Dimension) -> Unit:
+    """Return the unit in which to state a quantity of this dimension."""
+    known = [*BARE, *WHOLE_CELL_UNITS.values(), RESISTIVITY, MEGAOHM]
+    return next((unit for unit in known if unit.dimension == dimension), None) or working_unit(Unit("", dimension))
 
 
 def working_unit(unit: Unit | None) -> Unit:
@@ -135,7 +155,7 @@ def working_unit(unit: Unit | None) -> Unit:
         return PLAIN
     if unit.dimension == HZ.dimension:
         return HZ if unit.name.lower().endswith(("hz", "hertz")) else PER_MS
-    usual = {known.dimension: known for known in _KINDS} | _PER_AREA
+    usual = {known.dimension: known for known in (PLAIN, *BARE) if known != UM} | _PER_AREA
     if unit.dimension in usual:
         return usual[unit.dimension]
     powers = zip(("ms", "mV", "uA", "cm", "mM", "degC"), unit.dimension, strict=True)
@@ -157,12 +177,18 @@ def convert(numbers: Any, unit: Unit | None, target: Unit, area: Any = None) -> 
     if unit is None:
         return numbers
     if unit.dimension == target.dimension:
+        if area is WHOLE_CELL and target in WHOLE_CELL_UNITS:
+            raise ValueError(
+                f"{unit.name} is for an area, but this cell has its capacitance as a whole, and no area. "
+                f"Give this value in {WHOLE_CELL_UNITS[target].name}, or give the population an 'area'"
+            )
         return unit.convert(numbers, target)
     if _PER_AREA.get(unit.dimension) == target:
         if area is None:
             raise ValueError(
                 f"{unit.name} is for a whole cell, so the population needs an area. "
-                f"Add one, such as 'area: 1000 um2', or give this value in {target.name}"
+                f"Add one, such as 'area: 1000 um2', or give this value in {target.name}. "
+                "A cell whose capacitance is in pF needs none"
             )
         per_um2 = Unit(unit.name, target.dimension, unit.decade - UM2.decade, unit.factor)
         return per_um2.convert(numbers, target) / area

@@ -4,7 +4,6 @@ Arrays cover whole populations, and arrivals count from the present step, so a c
 depend on the threads, processes or back end that wrote it.
 """
 
-import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,28 +21,17 @@ from hhstream.kernels.spikes import NEVER
 from hhstream.model.update import is_remainder
 from hhstream.program.state import padded_row
 from hhstream.results import layout
+from hhstream.results.digests import digest_of
 from hhstream.results.reader import load, open_hdf5
 
 CHECKPOINT_VERSION = 2
 _FREE_TO_CHANGE = {("run", key) for key in ("duration", "threads", "checkpoint_every", "backend")}
 _ORDER_MATTERS = {("network", "populations"), ("network", "synapses")}  # it sets the order of sums
-_BLOCK = 1 << 20
-_VERSION_1_BLOCKS = 256  # version 1 hashed only so many, evenly spaced
-
-
-def _digest(path: Path, version: int) -> str:
-    """Hash a file's size and content."""
-    size = path.stat().st_size
-    digest = hashlib.sha256(str(size).encode())
-    with path.open("rb") as file:
-        for start in range(0, size, max(_BLOCK, size // _VERSION_1_BLOCKS) if version == 1 else _BLOCK):
-            file.seek(start)
-            digest.update(file.read(_BLOCK))
-    return digest.hexdigest()
+_ASSIGNMENTS = ("reset", "on_spike", "on_pre", "on_post")
 
 
 def file_digests(config: Config, version: int = CHECKPOINT_VERSION) -> list[str]:
-    return [_digest(path, version) for path in config.files().values()]
+    return [digest_of(path, version) for path in config.files().values()]
 
 
 def _name(*parts: str) -> str:
@@ -64,7 +52,7 @@ def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
         owned = population.owned
         for key in sorted(state.rows[name]):
             yield _name("cells", name, key), joined(owned.start, state.rows[name][key][: len(owned)])
-        for synapse in population.diagram.jumps.values():
+        for synapse in population.diagram.receptors:
             ring, first = state.rings[synapse], network.receptors(synapse)[name].start
             pairs = ring[:, first : first + len(owned)]
             slots, cells = np.nonzero(np.logical_or(pairs[..., 0], pairs[..., 1]))
@@ -72,6 +60,10 @@ def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
             for key, values in (columns | {"steps_ahead": ((slots - state.step) % len(ring)).astype(np.int32)}).items():
                 yield _name("arrivals", name, synapse, key), joined(owned.start, values)
     yield from ((_name("by source", *key), values) for key, values in state.by_source.items())
+    for (number, key), values in state.by_connection.items():
+        pathway = network.plastic[number]
+        first_cell = network.populations[pathway.target].owned.start
+        yield layout.connections_name(number, key), joined(first_cell, values[pathway.incoming])
 
 
 def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
@@ -89,7 +81,7 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
                 continue  # version 1 kept none, and which states have one depends on the parameters
             if wanted("cells", name, key):
                 row[:] = padded_row(saved[_name("cells", name, key)][owned.start : owned.stop], len(owned), row.dtype)
-        for synapse in population.diagram.jumps.values():
+        for synapse in population.diagram.receptors:
             if wanted("arrivals", name, synapse, "cells"):
                 ring, shift = state.rings[synapse], network.receptors(synapse)[name].start - owned.start
                 cells, ahead, weights = (
@@ -100,6 +92,12 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
     for pair, values in state.by_source.items():
         if wanted("by source", *pair):
             values[:] = saved[_name("by source", *pair)]
+    for (number, key), values in state.by_connection.items():
+        pathway = network.plastic[number]
+        own_part = network.populations[pathway.target].owned.start, len(values)
+        first = sum(count for start, count in stepper.team.gather_all(own_part) if start < own_part[0])
+        if not partial:
+            values[pathway.incoming] = saved[layout.connections_name(number, key)][first : first + len(values)]
 
 
 def _step_and_fraction(times: Array) -> tuple[Array, Array]:
@@ -134,7 +132,9 @@ def restore(stepper: Stepper, path: Path) -> None:
 
 def _same(old: Any, new: Any) -> bool:
     if isinstance(old, Listed) and isinstance(new, Listed):
-        return np.array_equal(old.numbers, new.numbers) and old.units == new.units
+        return np.array_equal(old.numbers, new.numbers) and (
+            old.units == new.units or len({*old.units, *new.units}) == 1
+        )
     return bool(np.array_equal(old, new)) if isinstance(old, np.ndarray) or isinstance(new, np.ndarray) else old == new
 
 
@@ -145,7 +145,7 @@ def _differences(old: Any, new: Any, path: KeyPath) -> Iterator[KeyPath]:
             yield path
     elif before.keys() != after.keys():
         yield from [(*path, key) for key in before.keys() ^ after.keys()]
-    elif path in _ORDER_MATTERS and list(before) != list(after):
+    elif (path in _ORDER_MATTERS or path[-1] in _ASSIGNMENTS) and list(before) != list(after):
         yield path
     else:
         for key in after:

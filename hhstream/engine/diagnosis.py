@@ -1,12 +1,13 @@
 """What the kernels' reports and the state say about a run: faults, too coarse a step, and cells that cannot fire."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from hhstream.config import schema
-from hhstream.kernels.detection import FAULT, GATE_EXCESS, NO_FAULT, RINGING, FaultCode
-from hhstream.model.diagram import THRESHOLD, VOLTAGE
+from hhstream.kernels.detection import BAD_RESET, FAULT, GATE_EXCESS, HISTORY_FULL, NO_FAULT, RINGING, FaultCode
+from hhstream.model.diagram import THRESHOLD, VOLTAGE, SpikeRule
+from hhstream.network.parts import shown_name
 from hhstream.program.program import Program
 from hhstream.program.state import LAST_SPIKE_STEP
 
@@ -22,13 +23,24 @@ class Fault(NamedTuple):
     population: str
     cell: int
     variable: str
-    bad_tau: bool
+    kind: Literal["not finite", "tau", "reset", "history"]
 
     def explained(self, run: schema.Run) -> str:
         where = f"in cell {self.cell} of population '{self.population}' at t = {(self.step + 1) * run.dt:.9g} ms"
-        if self.bad_tau:
+        if self.kind == "tau":
             return (
                 f"the time constant of '{self.variable}' stopped being positive {where}. Check its formula and inputs"
+            )
+        if self.kind == "reset":
+            return (
+                f"the reset left 'v' at or past the threshold {where}, so the cell would fire for ever. "
+                f"Check spike.reset"
+            )
+        if self.kind == "history":
+            return (
+                f"a source's rate rose so far that a synapse of '{self.population}' that learns cannot "
+                f"hold all its spikes "
+                "in flight. Shorten the delay, or spread the rate over more sources"
             )
         advice = "Check the cell's formulas and inputs, or try a smaller run.dt"
         if run.method in ("rk4", "forward_euler"):
@@ -39,11 +51,19 @@ class Fault(NamedTuple):
 
 def faults_of(program: Program, first_step: int) -> list[Fault]:
     faults = []
-    for (name, cell), key in zip(program.plan.cells.items(), program.reports[:, FAULT].tolist(), strict=True):
-        if key != NO_FAULT:
-            code = FaultCode.unpack(key)
-            variable = (cell.program.checked_taus if code.bad_tau else cell.checked)[code.number]
-            faults.append(Fault(first_step + code.offset, name, code.cell, variable, code.bad_tau))
+    for (name, cell), report in zip(program.plan.cells.items(), program.reports.tolist(), strict=True):
+        if report[HISTORY_FULL]:
+            faults.append(Fault(first_step, name, 0, "", "history"))
+        if report[FAULT] != NO_FAULT:
+            code, cable = FaultCode.unpack(report[FAULT]), cell.population.cable
+            number = int(cable.cells_and_compartments(cell.population, np.array(code.cell))[0]) if cable else code.cell
+            where = first_step + code.offset, shown_name(name), number
+            if code.bad_tau:
+                faults.append(Fault(*where, cell.program.checked_taus[code.number], "tau"))
+            elif code.number == BAD_RESET:
+                faults.append(Fault(*where, VOLTAGE, "reset"))
+            else:
+                faults.append(Fault(*where, cell.checked[code.number], "not finite"))
     return faults
 
 
@@ -53,7 +73,7 @@ def sign_of_a_coarse_step(program: Program) -> str | None:
         return f"the voltage of '{min(ringing)}' rings through the threshold"
     for name, report in reports.items():
         if report[GATE_EXCESS] > 1000 * _GATE_EXCESS:
-            return f"a gate of '{name}' left its range of 0 to 1 by {report[GATE_EXCESS] / 1000:.2g}"
+            return f"a gate of '{shown_name(name)}' left its range of 0 to 1 by {report[GATE_EXCESS] / 1000:.2g}"
     return None
 
 
@@ -68,8 +88,8 @@ def count_cells_above_threshold(program: Program) -> dict[str, int]:
     long_stay, counts = max(SHORTEST_STAY / plan.dt, _SHARE_OF_THE_RUN * state.step), {}
     for name, cell in plan.cells.items():
         population = cell.population
-        if name in used and population.cell.is_excitable:
+        if name in used and population.cell.is_excitable and population.diagram.spike == SpikeRule():
             voltage, last_spike = (state.rows[name][key][: len(population.owned)] for key in (VOLTAGE, LAST_SPIKE_STEP))
-            above = voltage >= cell.own(population.parameters[THRESHOLD])
+            above = voltage >= population.own(population.parameters[THRESHOLD])
             counts[name] = int(np.sum(above & (state.step - last_spike >= long_stay)))
     return counts

@@ -37,7 +37,8 @@ def estimate(plan: Plan, steps: int) -> Estimate:
         [*population.parameters.values(), *population.initial.values()] for population in network.populations.values()
     ]
     arrays = sum(value.nbytes for part in parts for value in part if isinstance(value, np.ndarray))
-    arrays += sum(pathway.nbytes for pathway in network.pathways)
+    arrays += sum(pathway.nbytes for pathway in [*network.pathways, *network.plastic])
+    arrays += sum(3 * plan.real.itemsize * holder.size for cable in network.cables for holder in cable.holders)
     values = sum(len(trace.frames(0, steps)) * len(trace.cells) for trace in recording.traces)
     spikes = 16 * sum(network.sizes[name] for name in recording.spikes) * ASSUMED_RATE * steps * plan.dt / 1000
     return Estimate(

@@ -75,7 +75,7 @@ class LiveNetwork:
         self._attached = [entry for entry in self._attached if id(entry[1]) not in expired] + drives
         for population, drive in drives:
             population.inputs.append(drive)
-            if drive.port not in population.driven:
+            if drive.port not in population.wiring.driven:
                 population.add_port(drive.port)
                 self.stepper.recompile(population.name)
 

@@ -47,7 +47,7 @@ class _Order(Record):
     def of(cls, events: Events, steps: int, dt: float) -> "_Order":
         count = len(events.cells)
         room = (np.zeros(size, np.int32) for size in (steps + 1, count, count))
-        return cls(*events, count, dt, *room, np.empty(count), np.empty(count, np.int64), np.zeros(1, np.int64))  # type: ignore[arg-type,call-arg]
+        return cls(*events, count, dt, *room, np.empty(count), np.empty(count, np.int64), np.zeros(1, np.int64))  # type: ignore[call-arg]
 
     def time(self, first_step: int, spike: Operand) -> Operand:
         return (wide(first_step + self.offsets[spike]) + self.fractions[spike]) * self.dt

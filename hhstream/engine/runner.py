@@ -158,7 +158,9 @@ def _first_step(config: Config, previous: Path | None, digests: list[str], *, fo
 
 def _report(path: Path, description: Description, stepper: Stepper, total: int, setup_seconds: float) -> Report:
     first, dt = stepper.state.step, description.dt
-    cells = sum(population.size for population in stepper.plan.network.populations.values())
+    cells = sum(
+        population.size for name, population in stepper.plan.network.populations.items() if name in description.sizes
+    )
     spikes = Counter(dict.fromkeys(description.recording.spikes, 0))
     threads, ranks = stepper.backend.threads, stepper.team.share.ranks
     hardware = "a GPU" if stepper.plan.run.backend == "gpu" else f"{threads} thread{'s' if threads > 1 else ''}"
@@ -203,4 +205,6 @@ def run(
         MemoryBudget().claim(
             sizes.memory + sizes.traces, "the traces kept in memory (no output file)", settings.place / "record"
         )
-        return collect(description, 0, steps, stepper.advance(steps))
+        result = collect(description, 0, steps, stepper.advance(steps))
+        result._learned = {number: stepper.weights(number) for number in range(len(stepper.program.learners))}
+        return result

@@ -18,7 +18,7 @@ from hhstream.errors import collected_warnings, warn
 from hhstream.model.diagram import INJECTED
 from hhstream.network.build import build_network, look_up
 from hhstream.network.inputs import refuse_overlap
-from hhstream.network.parts import Drive, Population
+from hhstream.network.parts import Drive, Population, is_hidden
 from hhstream.network.populations import check_time_constants, read_parameter
 from hhstream.network.quadrature import time_of
 from hhstream.network.randomness import Stream
@@ -27,6 +27,7 @@ from hhstream.network.signals import Held, Signal
 from hhstream.network.values import Numbers
 from hhstream.program.team import Team
 from hhstream.results.batch import Description
+from hhstream.results.connections import Connections, connections_of
 from hhstream.results.memory import collect
 from hhstream.results.result import Result, time_in_ms
 
@@ -41,7 +42,9 @@ def prepare(config: Config, team: Team) -> tuple[Stepper, Description]:
     for note in dict.fromkeys(note for part in team.gather(notes) for note in part):
         warn(note)
     recording = plan_recording(config, network)
-    description = Description(config.resolved(), network.sizes, recording, config.run.dt, config.record.compression)
+    description = Description(
+        config.resolved(), network.shown_sizes, recording, config.run.dt, config.record.compression
+    )
     return Stepper(network, config.run, recording, team), description
 
 
@@ -102,18 +105,36 @@ class Simulation:
         self._live.attach(drives)
         return collect(self._description, first, first + steps, self._live.advance(steps))
 
+    def connections(self, source: str, target: str, synapse: str | None = None) -> Connections:
+        """Return the connections that were drawn, with their present weights.
+
+        Args:
+            source: the name of a population.
+            target: that of another, or the same.
+            synapse: which, if several join the two.
+
+        Example:
+            mean_weight = simulation.connections("inputs", "neuron").weights.mean()
+        """
+        return connections_of(self._live.network, source, target, synapse, self._live.stepper.weights)
+
     def _entries(self, given: ByPopulation | None, argument: str) -> list[tuple[Population, Mapping[str, Any], Place]]:
         place = Place.of_argument("advance") / argument
         if given is not None and not (
             isinstance(given, Mapping) and all(isinstance(x, Mapping) for x in given.values())
         ):
             raise place.error("expected {population: {name: value}}")
-        known = self._live.network.populations
+        known = {name: each for name, each in self._live.network.populations.items() if not is_hidden(name)}
         return [
             (look_up(name, known, "population", place), values, place / name) for name, values in (given or {}).items()
         ]
 
     def _read_parameters(self, population: Population, given: Mapping[str, Any], place: Place) -> dict[str, Numbers]:
+        if population.cable:
+            raise place.error(
+                "the parameters of cells with a morphology cannot be changed here. "
+                "Drive them with an input in the config"
+            )
         stream = Stream((self._seed, "change", population.name, self._live.step))
         values = {
             name: read_parameter(
@@ -128,6 +149,13 @@ class Simulation:
         ports = {key: (key, known.unit) for key, known in population.cell.diagram.parameters.items()}
         ports |= {"current": (INJECTED, units.CURRENT)} if population.diagram.has_voltage else {}
         port, unit = look_up(name, ports, "input", place)
+        if population.cable and (
+            port != INJECTED or population.cable.holder_numbers[population.cable.shape.middle_of_root]
+        ):
+            raise place.error(
+                "cells with a morphology take only a current here, "
+                "and only if their spikes are detected in the middle of the root"
+            )
         window = (self.time, (self._live.step + steps) * self._description.dt)
         with place.blame():
             if isinstance(samples, str | int | float):

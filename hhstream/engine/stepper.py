@@ -11,11 +11,13 @@ import numpy as np
 from hhstream.backends.interface import Backend, Outcome
 from hhstream.config import schema
 from hhstream.engine import diagnosis
-from hhstream.engine.batches import batch_of
+from hhstream.engine.batches import batch_of, combine_samples, weights_now
 from hhstream.engine.ordering import prepare_to_sort
 from hhstream.errors import DivergenceError, SimulationError, warn
+from hhstream.ir.records import Array
 from hhstream.network.parts import Drive, Network
 from hhstream.network.recording import Recording
+from hhstream.network.traces import TraceSpec
 from hhstream.network.values import Numbers
 from hhstream.program.plan import Plan
 from hhstream.program.program import Chunk, Program
@@ -33,6 +35,7 @@ def _longest_chunk(plan: Plan) -> int:
     per_step = [sum(len(p.trace.cells) * 8 / p.trace.stride for cell in plan.cells.values() for p in cell.probes)]
     per_step += [40 * source.trains.density * plan.dt for source in plan.network.sources.values()]
     per_step.append(sum(each.size / 128 + 16 for each in plan.network.populations.values()))  # the logs' indices
+    per_step.append(sum(8 * len(trace.cells) / trace.stride for trace in plan.recording.sampled if trace.is_exact))
     for population in plan.network.populations.values():
         for signal in (drive.signal for drive in population.inputs if isinstance(drive, Drive)):
             per_step.append((16 * signal.columns + 160) * signal.rows_per_ms * plan.dt)
@@ -73,6 +76,7 @@ class Stepper:
         self._steps_per_chunk, self._began, self._paused = 8, 0.0, False
         self._before: dict[str, dict[str, Numbers]] = {}  # the parameters before a change at this step
         self._failure: str | None = None
+        self._weights: dict[TraceSpec, Array] = {}  # as recorded at the start of the present chunk
         self._next_look, self._above_threshold = diagnosis.SHORTEST_STAY / run.dt, set[str]()
         prepare_to_sort(sum(network.sizes[name] for name in recording.spikes))
         self._start_backend()
@@ -97,6 +101,12 @@ class Stepper:
         self._before.setdefault(name, before)
         self._stale.add(name)
 
+    def weights(self, number: int) -> Array:
+        """Return the present weights of a pathway that learns, by target and then by source."""
+        self.backend.synchronise()
+        learner = self.program.learners[number]
+        return learner.connections.weights[learner.pathway.incoming]
+
     def pause(self) -> None:
         """Have `advance` end early: it yields the steps that are under way, and starts no more."""
         self._paused = True
@@ -111,9 +121,14 @@ class Stepper:
             constants = self.plan.cells[name].constants(self.plan.dt, starting=step == 0, before=self._before.get(name))
             self.backend.set_constants(name, constants)
         self._stale, self._before = set(self.plan.cells if step == 0 else self._before), {}
+        most = 1 if self._stale else min(self._steps_per_chunk, self.program.calendar.longest_chunk)
+        weights = [trace for trace in self.plan.recording.sampled if trace.learner is not None]
+        most = min([most, *(trace.stride - step % trace.stride for trace in weights)])
+        if due := [trace for trace in weights if step % trace.stride == 0]:
+            self.backend.synchronise()
+        self._weights = {trace: weights_now(trace, self.program) for trace in due}
         if step == 0:
             self.backend.start(Chunk(-1, 1))
-        most = 1 if self._stale else min(self._steps_per_chunk, self.program.calendar.longest_chunk)
         self.backend.start(Chunk(step, min(end - step, most)))
         return True
 
@@ -145,11 +160,12 @@ class Stepper:
         end, self._paused = self.state.step + steps, False
         running = self._start_chunk(end)
         while running:
-            first, outcome = self.state.step, self._finish_chunk()
+            first, weights, outcome = self.state.step, self._weights, self._finish_chunk()
             running = self.backend.overlaps and self._start_chunk(end)
             began = time.perf_counter()
-            batch = batch_of(self.program, range(first, self.state.step), outcome.fetch())
+            batch = batch_of(self.program, range(first, self.state.step), outcome.fetch(), weights)
             batch = joined_by_cell(self.team.gather(batch), first, self.state.step)
+            combine_samples(batch, self.plan.recording)
             self.seconds += 0 if running else time.perf_counter() - began
             yield batch
             running = running or self._start_chunk(end)

@@ -62,6 +62,11 @@ def like(lanes_of: Operand, number: Operand, dtype: DTypeLike) -> Operand:
     return value if lanes_of.lanes == 1 else shuffle([0] * lanes_of.lanes, value)
 
 
+def first_lane(index: Operand) -> Operand:
+    """Return the first of the neighbours that an index stands for."""
+    return index.inputs[0] if index.lanes > 1 else index
+
+
 def shuffle(order: list[int], *vectors: Operand) -> Operand:
     """Pick lanes by number from one vector, or from two laid end to end."""
     return emit("shuffle", vectors[0].dtype, *vectors, lanes=len(order), detail=tuple(order))

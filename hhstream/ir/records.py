@@ -23,6 +23,19 @@ from hhstream.ir.verifier import verify
 Array = NDArray[Any]
 
 
+class Window(np.ndarray):
+    """A stretch of a larger array. Kernels see the two as the same memory, on a GPU too."""
+
+    whole: Array | None = None
+    start = 0
+
+    @classmethod
+    def into(cls, whole: Array, start: int, length: int) -> "Window":
+        window = whole[start : start + length].view(cls)
+        window.whole, window.start = whole, start
+        return window
+
+
 class Record:
     """The base of dataclasses that kernels can take."""
 

@@ -8,6 +8,7 @@ from hhstream.ir.language import atomic, integer, is_finite, real, wide
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Operand
+from hhstream.kernels.formulas import Formulas, apply
 from hhstream.kernels.short_term import Resources
 from hhstream.kernels.spikes import Moments, SpikeLog
 from hhstream.kernels.tasks import Cells, Row, Same, Task
@@ -16,10 +17,11 @@ from hhstream.kernels.tasks import Cells, Row, Same, Task
 # steps, and this covers two periods with some room.
 RINGING_STEPS = 4.5
 # Places in a population's report: its first fault, whether it rang, how far a gate left 0 to 1 (in thousandths),
-# and on a GPU how many spikes its log holds.
-FAULT, RINGING, GATE_EXCESS, SPIKES, REPORT_WORDS = range(5)
+# whether a spike on its way to a synapse that learns was lost, and on a GPU how many spikes its log holds.
+FAULT, RINGING, GATE_EXCESS, HISTORY_FULL, SPIKES, REPORT_WORDS = range(6)
 NO_FAULT = 2**63 - 1
 _BAD_TAU = 0x8000
+BAD_RESET = _BAD_TAU - 1  # as a FaultCode's number: a reset left the voltage past the threshold
 
 
 class FaultCode(NamedTuple):
@@ -68,18 +70,38 @@ class Threshold(Record):
     level: Row | Same
     refractory: Row | Same  # in steps
     last_spike: Moments
+    falling: bool
+    resets: bool  # whether a spike resets the voltage. Then a cell fires whenever it is past the threshold
+
+    def past(self, voltage: Operand, cell: Operand) -> Operand:
+        """Return how far a voltage lies beyond the threshold."""
+        return self.upward(wide(voltage) - wide(self.level[cell]))
+
+    def upward(self, change: Operand) -> Operand:
+        return -change if self.falling else change
 
     @kernel
     def crossing(self, cell: Operand) -> Operand:
-        """Return where in the step the voltage rose through the threshold, or -1."""
-        old, new, level = wide(self.old_voltage[cell]), wide(self.voltage[cell]), wide(self.level[cell])
-        fraction = -1.0
-        if old < level <= new < math.inf:
+        """Return where in the step the voltage passed the threshold, or -1."""
+        old, new = self.past(self.old_voltage[cell], cell), self.past(self.voltage[cell], cell)
+        fraction, rise = -1.0, self.upward(wide(self.voltage[cell]) - wide(self.old_voltage[cell]))
+        if old < 0 <= new < math.inf:
             if self.slopes:
-                fraction = _cubic_crossing(level - old, new - old, *(wide(slope[cell]) for slope in self.slopes))
+                fraction = _cubic_crossing(-old, rise, *(self.upward(wide(slope[cell])) for slope in self.slopes))
             else:
-                fraction = (level - old) / (new - old)
+                fraction = -old / rise
+        elif self.resets and 0 <= new < math.inf:
+            fraction = 0.0
         return fraction
+
+
+@dataclass
+class Reset(Record):
+    """See model.resets."""
+
+    formulas: Formulas
+    fraction: Row
+    voltage: Row | None  # what the assignments gave, if they set it
 
 
 @dataclass
@@ -90,6 +112,7 @@ class Detect(Task):
     log: SpikeLog
     attention: Row
     threshold: Threshold | None  # cells with no voltage have none
+    reset: Reset | None
     resources: dict[str, Resources]
     states: tuple[Row, ...]  # in the order in which a fault passes from one to the next
     gates: tuple[Row, ...]
@@ -107,15 +130,25 @@ class Detect(Task):
             code = integer(self.bad_tau[cell]) + (_BAD_TAU - 1)
         return code
 
+    def fail(self, cell: Operand, offset: int, code: Operand) -> None:
+        self.report.keep("min", FAULT, offset << 47 | self.cells.identity(cell) << 16 | code)
+        self.log.stop(offset)
+
     @kernel
     def fire(self, threshold: Threshold, cell: Operand, step: int, offset: int, fraction: Operand) -> None:
         since = threshold.last_spike.since(cell, step, fraction)
-        if since < threshold.refractory[cell]:
-            return
-        if since < RINGING_STEPS:
-            self.report.keep("max", RINGING, 1)
-            return
+        if not threshold.resets:
+            if since < threshold.refractory[cell]:
+                return
+            if since < RINGING_STEPS:
+                self.report.keep("max", RINGING, 1)
+                return
         threshold.last_spike.set(cell, step, fraction)
+        if self.reset is not None:
+            self.reset.fraction[cell] = fraction
+            apply(self.reset.formulas.code, self.reset.formulas.places(offset), cell)
+            if self.reset.voltage is not None and not threshold.past(self.reset.voltage[cell], cell) < 0:
+                self.fail(cell, offset, BAD_RESET)
         spikes, entry, identity = self.log.spikes, self.log.new_entry(cell, step, offset), self.cells.identity(cell)
         spikes.offsets[entry], spikes.fractions[entry], spikes.cells[entry] = offset, fraction, identity
         for name, resources in self.resources.items():
@@ -135,8 +168,7 @@ class Detect(Task):
             fraction = -1.0 if self.threshold is None else self.threshold.crossing(cell)
             code = self.fault(cell, fraction >= 0)
             if code >= 0:
-                self.report.keep("min", FAULT, offset << 47 | self.cells.identity(cell) << 16 | code)
-                self.log.stop(offset)
+                self.fail(cell, offset, code)
             elif self.threshold is not None and fraction >= 0:
                 self.fire(self.threshold, cell, step, offset, fraction)
         if self.gates:

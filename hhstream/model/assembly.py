@@ -1,13 +1,16 @@
-"""Joining a cell type with the synapses on it into the diagram of one population."""
+"""Joining a cell type with the synapses and inputs on it into the diagram of one population."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 from hhstream.config import units
-from hhstream.config.cell_schema import TIME_CONSTANTS, Synapse
 from hhstream.config.places import Place
-from hhstream.model.cell_types import CellType, Conductance, require_positive
+from hhstream.errors import suggest
+from hhstream.model.cell_types import CellType, Conductance
 from hhstream.model.diagram import (
+    CLAMP_ON,
+    CLAMP_RESISTANCE,
+    CLAMP_VOLTAGE,
     GAP,
     INJECTED,
     OWN,
@@ -15,62 +18,70 @@ from hhstream.model.diagram import (
     Diagram,
     Filter,
     Parameter,
-    as_rate,
+    SpikeRule,
+    Terminal,
+    in_sequence,
     kinetics,
     parameter,
-    relaxation,
     state,
 )
-from hhstream.model.expression import ZERO, Expr, call, hold, substitute, symbol, total
-from hhstream.model.scope import Scope
+from hhstream.model.expression import ZERO, Expr, call, hold, names_in, substitute, symbol, total
+from hhstream.model.linearising import as_filter
+from hhstream.model.scope import Scope, Shared
+from hhstream.model.synapse_types import SynapseType
 
 
 @dataclass(frozen=True)
-class SynapseType:
-    """A synapse's settings, with its formulas parsed."""
+class SpikeSettings:
+    """A population's `spike`, with its reset still as text."""
 
-    name: str
-    spec: Synapse
+    falling: bool
+    reset: Mapping[str, str]
     place: Place
-    formulas: dict[str, Expr]  # block, opening and closing, where it has them
-
-    @property
-    def weight_unit(self) -> units.Unit:
-        return units.CURRENT if self.spec.current_based else units.CONDUCTANCE
 
 
-def compile_synapse(name: str, spec: Synapse, place: Place) -> SynapseType:
-    scope = Scope()
-    scope.declare(VOLTAGE, place, state(VOLTAGE))
-    formulas = {
-        key: as_rate(scope.parse(getattr(spec, key), place / key, None if key == "block" else units.PER_MS))
-        for key in spec.given("block", "opening", "closing")
-    }
-    if spec.kind == "graded":
-        require_positive(formulas["opening"] + formulas["closing"], place, "opening + closing")
-    return SynapseType(name, spec, place, formulas)
+@dataclass
+class Wiring:
+    """What acts on a population's cells, and what they act on."""
+
+    incoming: list[SynapseType] = field(default_factory=list)
+    outgoing: list[SynapseType] = field(default_factory=list)  # graded ones only
+    driven: set[str] = field(default_factory=set)  # INJECTED, the ports of a clamp, and names of parameters
+    spike: SpikeSettings | None = None
+    in_cable: bool = False
+    shared: Shared = field(default_factory=Shared)
 
 
-def _add_spiking_synapse(diagram: Diagram, synapse: SynapseType) -> Expr:
-    """Add the filters that turn arrivals into a conductance or a current, and return that output."""
-    name, spec, place = synapse.name, synapse.spec, synapse.place
-    taus = []
-    for key in TIME_CONSTANTS[spec.kind]:
-        default = units.Quantity(getattr(spec, key))
-        diagram.parameters[f"{name}.{key}"] = Parameter(default, units.MS, place / key, "positive")
-        taus.append(parameter(f"{name}.{key}"))
-    rise, decay = taus[0], taus[-1]
-    output = first = f"{name}.{'i' if spec.current_based else 'g'}"
-    feed = ZERO
-    if spec.kind != "exponential":
-        # Two filters in series. The gain exp(peak time / rise) makes the weight the peak, and this
-        # form of it holds when the two time constants are equal too.
-        first = f"{name}.x"
-        diagram.add(Filter(first, "synapse", *relaxation(ZERO, rise), place), synapse.weight_unit)
-        feed = call("exp", 1 / call("exprel", call("log", rise / decay))) * state(first)
-    diagram.add(Filter(output, "synapse", *relaxation(feed, decay), place), synapse.weight_unit)
-    diagram.jumps[first] = name
-    return state(output)
+def scope_of(diagram: Diagram, shared: Shared) -> Scope:
+    """Return a scope in which formulas can name all that the diagram can record."""
+    scope = Scope(shared)
+    for name, value in diagram.variables.items():
+        scope.declare(name, shared.place / "variables" / name / "", value)
+    return scope
+
+
+def _add_parameters(diagram: Diagram, synapse: SynapseType, formulas: Iterable[Expr]) -> None:
+    used = {name for formula in formulas for name in names_in(formula, "parameter")}
+    diagram.parameters |= {name: known for name, known in synapse.parameters.items() if name in used}
+
+
+def _add_synapse(diagram: Diagram, synapse: SynapseType) -> Expr:
+    """Add what turns a synapse's input into a conductance or a current, and return that, with its block."""
+    opened = symbol("received", synapse.name)
+    if synapse.adds_up:
+        for each in synapse.filters:
+            diagram.add(each, None if synapse.spec.kind == "kinetic" else synapse.weight_unit)
+        diagram.jumps |= synapse.jumps
+        opened = hold(synapse.formulas["open"])
+        _add_parameters(
+            diagram, synapse, [opened, *(x.change for x in synapse.filters), *(x.gain for x in synapse.jumps.values())]
+        )
+    if synapse.output not in diagram.variables:
+        diagram.expose(synapse.output, opened, synapse.weight_unit)
+    if not synapse.spec.block:
+        return opened
+    _add_parameters(diagram, synapse, [synapse.formulas["block"]])
+    return hold(opened * hold(synapse.formulas["block"]))
 
 
 def _voltage_filter(cell: CellType, conductances: list[Conductance], inward: Expr) -> Filter:
@@ -78,58 +89,96 @@ def _voltage_filter(cell: CellType, conductances: list[Conductance], inward: Exp
     capacitance = parameter("capacitance")
     rate = total(path.value / capacitance for path in conductances)
     drive = inward / capacitance + total(path.value * path.reversal / capacitance for path in conductances)
-    return Filter(VOLTAGE, "voltage", drive - rate * OWN, rate, cell.place)
+    change = drive - rate * OWN
+    for current in cell.currents.values():
+        own_change, own_rate = as_filter(-current / capacitance, state(VOLTAGE))
+        change, rate = change + own_change, rate + own_rate
+    return Filter(VOLTAGE, "voltage", change, rate, cell.place, initial=cell.initial_voltage)
 
 
-def _drive_parameters(diagram: Diagram, driven: Collection[str]) -> None:
-    swap = {parameter(name).value: symbol("input", name) for name in driven if name != INJECTED}
-    for name, old in diagram.filters.items():
-        change, rate = substitute(old.change, swap), substitute(old.rate, swap)
-        diagram.filters[name] = replace(old, change=change, rate=rate, tau=old.tau and substitute(old.tau, swap))
-    diagram.variables.update({name: substitute(value, swap) for name, value in diagram.variables.items()})
+def _clamp_current(voltage: Filter) -> Expr:
+    """What the clamp injects. An ideal one supplies the ionic current; its capacitive current is left out."""
+    on, command, resistance = (symbol("input", name) for name in (CLAMP_ON, CLAMP_VOLTAGE, CLAMP_RESISTANCE))
+    ionic = -parameter("capacitance") * voltage.derivative
+    return call("where", call("lt", 0, resistance), (command - state(VOLTAGE)) / resistance, on * ionic)
 
 
-def assemble(
-    cell: CellType, incoming: Collection[SynapseType], outgoing: Collection[SynapseType], driven: Collection[str]
-) -> Diagram:
-    """Build the diagram of a population.
+def _spike_rule(diagram: Diagram, settings: SpikeSettings, shared: Shared) -> SpikeRule:
+    scope, assignments = scope_of(diagram, shared), []
+    states = [name for name, each in diagram.filters.items() if not each.scheme]
+    for name, text in settings.reset.items():
+        place = settings.place / "reset" / name
+        if name not in states:
+            what = (
+                "a state of a kinetic scheme cannot be reset" if name in diagram.filters else f"unknown state '{name}'"
+            )
+            raise place.error(f"{what}. {suggest(name, states)}")
+        assignments.append((name, scope.parse(text, place, diagram.units.get(name, units.PLAIN))))
+    diagram.parameters |= scope.parameters
+    return SpikeRule(settings.falling, in_sequence(assignments))
 
-    `incoming` are the synapses on its cells, `outgoing` the graded ones that its cells drive, and
-    `driven` the inputs that change in time: INJECTED, or names of parameters.
-    """
+
+def _drive_parameters(diagram: Diagram, driven: set[str]) -> None:
+    swap = {parameter(name).value: symbol("input", name) for name in driven & diagram.parameters.keys()}
+    diagram.filters |= {name: each.with_symbols(swap) for name, each in diagram.filters.items()}
+    diagram.variables |= {name: substitute(value, swap) for name, value in diagram.variables.items()}
+    if diagram.spike:
+        diagram.spike = replace(diagram.spike, reset=tuple((n, substitute(x, swap)) for n, x in diagram.spike.reset))
+
+
+def assemble(cell: CellType, wiring: Wiring) -> Diagram:
+    """Build the diagram of a population."""
     own = cell.diagram
     diagram = Diagram(dict(own.filters), dict(own.parameters), dict(own.variables), dict(own.units))
-    conductances = list(cell.channels.values())
-    inward = symbol("input", INJECTED) if INJECTED in driven else ZERO
-    if cell.channels and "input" not in cell.channels:
+    diagram.terminal, diagram.clamped, diagram.in_cable = own.terminal, CLAMP_ON in wiring.driven, wiring.in_cable
+    diagram.has_own_currents = bool(cell.currents)
+    conductances, channels = list(cell.channels.values()), {*cell.channels, *cell.currents}
+    inward = symbol("input", INJECTED) if INJECTED in wiring.driven else ZERO
+    if cell.has_voltage and "input" not in channels:
         diagram.expose("input.current", inward, units.CURRENT)
-    for synapse in [*incoming, *outgoing]:
-        if synapse.name in cell.channels:
+    for synapse in [*wiring.incoming, *wiring.outgoing]:
+        if synapse.name in channels:
             raise synapse.place.error(f"'{synapse.name}' is also a channel of a cell that it joins. Rename one")
-    if any(synapse.spec.kind == "gap" for synapse in incoming):
+    if any(synapse.spec.kind == "gap" for synapse in wiring.incoming):
         inward += symbol("received", GAP)
-    for synapse in incoming:
-        name, spec = synapse.name, synapse.spec
-        if spec.kind == "gap":
-            continue
-        opened = _add_spiking_synapse(diagram, synapse) if spec.spiking else symbol("received", name)
-        opened = hold(opened * hold(synapse.formulas["block"])) if spec.block else opened
-        if spec.reversal is None:
+    for synapse in (each for each in wiring.incoming if each.spec.kind != "gap"):
+        name, opened = synapse.name, _add_synapse(diagram, synapse)
+        if synapse.spec.reversal is None:
             inward += opened
             outward = -opened
         else:
-            reversal = Parameter(units.Quantity(spec.reversal), units.MV, synapse.place / "reversal")
+            reversal = Parameter(units.Quantity(synapse.spec.reversal), units.MV, synapse.place / "reversal")
             diagram.parameters[f"{name}.reversal"] = reversal
             conductances.append(Conductance(opened, parameter(f"{name}.reversal")))
             outward = conductances[-1].current
-        if spec.spiking:
-            diagram.expose(f"{name}.current", outward, units.CURRENT)
-    for synapse in outgoing:
+        diagram.expose(f"{name}.current", outward, units.CURRENT)
+    for synapse in wiring.outgoing:
         change, rate = kinetics(synapse.formulas["opening"], synapse.formulas["closing"])
         diagram.add(Filter(f"{synapse.name}.s", "release", change, rate, synapse.place, tau=1 / rate))
-    if cell.channels:
+        _add_parameters(diagram, synapse, [change])
+    if cell.has_voltage:
         diagram.add(_voltage_filter(cell, conductances, inward), units.MV)
+    if diagram.clamped:
+        diagram.expose("clamp.current", _clamp_current(diagram.filters[VOLTAGE]), units.CURRENT)
     for name, known in diagram.parameters.items():
         diagram.expose(name, parameter(name), known.unit)
-    _drive_parameters(diagram, driven)
+    if cell.has_voltage and wiring.spike:
+        diagram.spike = _spike_rule(diagram, wiring.spike, wiring.shared)
+    _drive_parameters(diagram, wiring.driven)
     return diagram
+
+
+def terminal_type(synapse: SynapseType, channel: str) -> CellType:
+    """Return a kinetic synapse's presynaptic side, as a kind of cell. `channel` names the spikes that it takes."""
+    diagram = Diagram(terminal=Terminal(channel, synapse.name, synapse.on_spike, synapse.formulas["open"]))
+    for each in synapse.filters:
+        diagram.add(each)
+    starts = [each.initial or ZERO for each in synapse.filters]
+    formulas = [
+        synapse.formulas["open"],
+        *starts,
+        *(x.change for x in synapse.filters),
+        *dict(synapse.on_spike).values(),
+    ]
+    _add_parameters(diagram, synapse, formulas)
+    return CellType(diagram, {}, {}, synapse.place)

@@ -1,17 +1,23 @@
 """The one description of a model: low-pass filters, with static nonlinearities as their expressions."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 from hhstream.config.places import Place
 from hhstream.config.units import Quantity, Unit
-from hhstream.model.expression import ZERO, Expr, call, factors_of, names_in, rewrite, substitute, symbol
+from hhstream.model.expression import ZERO, Expr, Symbol, call, factors_of, names_in, rewrite, substitute, symbol
 
 VOLTAGE = "v"
 # A name with a space in it cannot be one of a cell's own.
 INJECTED = "injected current"
 GAP = "gap junctions"
 THRESHOLD = "spike threshold"
+REFRACTORY = "refractory period"
+# The inputs of a voltage clamp: whether it is on, and that times its voltage and its series resistance (kOhm cm2).
+CLAMP_ON, CLAMP_VOLTAGE, CLAMP_RESISTANCE = CLAMP_PORTS = ("clamp on", "clamp voltage", "clamp resistance")
+CABLE = "axial currents"
+DAMPED = "damped step"  # an input that is 1 in the steps after a jump, in which a cable takes backward Euler steps
 
 OWN = symbol("own", "output")
 
@@ -24,6 +30,33 @@ def parameter(name: str) -> Expr:
     return symbol("parameter", name)
 
 
+class Transition(NamedTuple):
+    """A flow between two states of a scheme. `noise` is its random part, per ms."""
+
+    origin: str
+    to: str
+    forward: Expr
+    backward: Expr
+    noise: Expr = ZERO
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """States that sum to 1, and are stepped as one block."""
+
+    name: str
+    states: tuple[str, ...]
+    transitions: tuple[Transition, ...]
+
+    @property
+    def reads(self) -> set[str]:
+        return {name for step in self.transitions for name in names_in(step.forward + step.backward, "state")}
+
+    @property
+    def is_noisy(self) -> bool:
+        return any(step.noise is not ZERO for step in self.transitions)
+
+
 @dataclass(frozen=True)
 class Filter:
     """A state y with  dy/dt = change = (input - y) × rate,  where rate = 1/tau.
@@ -32,22 +65,38 @@ class Filter:
     own symbol appears, as any other state's does.
 
     kind: `synapse` filters are linear and jump when spikes arrive; a `release` filter is the open
-    share of a graded synapse, and lives in the presynaptic cell.
+    share of a graded synapse, and lives in the presynaptic cell. A `state` was written as a derivative, so its rate
+    may be 0. A `scheme` filter is one state of a kinetic scheme.
     """
 
     name: str
-    kind: Literal["voltage", "gate", "filter", "synapse", "release"]
+    kind: Literal["voltage", "gate", "filter", "synapse", "release", "state", "scheme"]
     change: Expr
     rate: Expr
     place: Place
     tau: Expr | None = None  # as the user wrote it, where it has to be positive
     guess: float | None = None
     least: float | None = None  # the state stops here on its way down
+    scheme: Scheme | None = None
+    initial: Expr | None = None  # in parameters; otherwise it starts at rest
 
     @property
     def reads(self) -> set[str]:
         """The states that the input and tau depend on."""
+        if self.scheme:
+            return self.scheme.reads
         return names_in(self.change, "state") | names_in(self.rate, "state")
+
+    def with_symbols(self, swap: Mapping[Symbol, Expr]) -> "Filter":
+        """Return the filter with some symbols replaced."""
+        scheme = self.scheme
+        if scheme:
+            steps = (
+                Transition(x.origin, x.to, *(substitute(rate, swap) for rate in x[2:])) for x in scheme.transitions
+            )
+            scheme = replace(scheme, transitions=tuple(steps))
+        change, rate = substitute(self.change, swap), substitute(self.rate, swap)
+        return replace(self, change=change, rate=rate, tau=self.tau and substitute(self.tau, swap), scheme=scheme)
 
     @property
     def derivative(self) -> Expr:
@@ -62,6 +111,14 @@ class Filter:
     def resting_value(self) -> Expr:
         """Where the filter ends up if its input stays as it is."""
         return self.input if self.least is None else call("max", self.input, self.least)
+
+
+def in_sequence(assignments: list[tuple[str, Expr]]) -> "Assignments":
+    """Return what assignments that happen one after another come to."""
+    values: dict[str, Expr] = {}
+    for name, value in assignments:
+        values[name] = substitute(value, {state(key).value: earlier for key, earlier in values.items()})
+    return tuple(values.items())
 
 
 def relaxation(target: Expr, tau: Expr) -> tuple[Expr, Expr]:
@@ -97,6 +154,33 @@ class Parameter:
     sign: Literal["any", "non-negative", "positive"] = "any"
 
 
+Assignments = tuple[tuple[str, Expr], ...]  # states and their new values, all in terms of the values before
+
+
+@dataclass(frozen=True)
+class SpikeRule:
+    """What counts as a spike, and what it does to the cell."""
+
+    falling: bool = False
+    reset: Assignments = ()
+
+
+class Jump(NamedTuple):
+    """A synapse whose arriving weights are added to a filter, times `gain`."""
+
+    synapse: str
+    gain: Expr
+
+
+class Terminal(NamedTuple):
+    """The presynaptic side of a kinetic synapse: it takes spikes, and sends its open share to its targets."""
+
+    receptor: str  # where its spikes wait
+    synapse: str
+    on_spike: Assignments
+    open: Expr
+
+
 @dataclass
 class Diagram:
     """Everything that one cell computes."""
@@ -105,7 +189,34 @@ class Diagram:
     parameters: dict[str, Parameter] = field(default_factory=dict)
     variables: dict[str, Expr] = field(default_factory=dict)  # what can be recorded
     units: dict[str, Unit] = field(default_factory=dict)  # of the variables, where known
-    jumps: dict[str, str] = field(default_factory=dict)  # filter -> the synapse whose weights it adds up
+    jumps: dict[str, Jump] = field(default_factory=dict)  # by filter
+    spike: SpikeRule | None = None  # None where no spikes are looked for
+    terminal: Terminal | None = None
+    has_own_currents: bool = False  # which are not ohmic, so that the voltage's rate may be 0
+    clamped: bool = False
+    in_cable: bool = False  # whether this is a compartment of a branched cell
+
+    @property
+    def receptors(self) -> list[str]:
+        """The synapses whose spikes arrive here."""
+        if self.terminal:
+            return [self.terminal.receptor]
+        return list(dict.fromkeys(jump.synapse for jump in self.jumps.values()))
+
+    @property
+    def receives(self) -> frozenset[str]:
+        """The channels on which other cells act on this one within a step."""
+        return frozenset(names_in(self.filters[VOLTAGE].change, "received") if self.has_voltage else ())
+
+    @property
+    def resets_voltage(self) -> bool:
+        return self.spike is not None and VOLTAGE in dict(self.spike.reset)
+
+    @property
+    def signature(self) -> tuple[object, ...]:
+        """What the step is made from. Diagrams that agree in it share their kernels."""
+        filters = tuple((f.name, f.kind, f.change, f.rate, f.least, f.scheme) for f in self.filters.values())
+        return filters, tuple(self.jumps.items()), self.spike, self.terminal, self.clamped, self.in_cable
 
     @property
     def has_voltage(self) -> bool:

@@ -247,6 +247,11 @@ def substitute(expr: Expr, replacements: Mapping[Symbol, Expr]) -> Expr:
     return done[expr]
 
 
+def bind(expr: Expr, read: Callable[[Symbol], Expr | None]) -> Expr:
+    """Replace each symbol by what `read` gives for it."""
+    return substitute(expr, {each: value for each in sorted(expr.symbols) if (value := read(each))})
+
+
 def names_in(expr: Expr, role: str) -> set[str]:
     """Return the names of the symbols of one role that `expr` reads."""
     return {each.name for each in expr.symbols if each.role == role}

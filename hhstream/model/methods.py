@@ -1,16 +1,45 @@
 """The integration methods. Each turns a diagram into the expressions of one step."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
+from functools import partial
 
 from hhstream.filters import _SCHEMES
-from hhstream.model.diagram import GAP, VOLTAGE, Diagram, Filter, state
-from hhstream.model.expression import ONE, ZERO, Expr, Symbol, distribute, hold, names_in, node, substitute, symbol
+from hhstream.model.clamp import clamped_step
+from hhstream.model.diagram import CABLE, DAMPED, GAP, VOLTAGE, Diagram, Filter, state
+from hhstream.model.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    Symbol,
+    bind,
+    call,
+    distribute,
+    hold,
+    lift,
+    node,
+    substitute,
+    symbol,
+)
+from hhstream.model.resets import capped, free_share, gap_voltage, reset_outputs
+from hhstream.model.runge_kutta import STAGE_TIMES, runge_kutta
 from hhstream.model.schedule import Schedule, signal_order
-from hhstream.model.update import DT, HALF_GRID_DT, Exchange, Update, arrivals, scheme_weights, step_synapses
+from hhstream.model.schemes import step_scheme
+from hhstream.model.terminals import step_terminal
+from hhstream.model.update import (
+    DT,
+    HALF_GRID_DT,
+    Exchange,
+    Update,
+    kept_copy_of,
+    releases,
+    scheme_weights,
+    step_synapses,
+)
 
-RK4_STAGES = ("stage 1", "stage 2", "stage 3", "stage 4")
-STAGES = ("graded", "gap", *RK4_STAGES)  # every Exchange.stage, in the order in which they happen
+STAGES = ("graded", "gap", "cable", *STAGE_TIMES)  # every Exchange.stage, in the order in which they happen
 _LAST_GAP_CURRENT = "last gap current"
+_LAST_MOVE = "last move"  # of a compartment's voltage
+_LEAST_WEIGHT = 1e-12  # ms; stands for the weight 0 of a compartment under an ideal clamp
 
 _OPAQUE_ONE = node("hold", (ONE,))  # unlike a plain 1, it keeps half of a sum from being multiplied out
 
@@ -22,28 +51,17 @@ def is_staggered(method: str) -> bool:
     return method in _SCHEMES and _SCHEMES[method].delay < 0
 
 
-def _bind(expr: Expr, read: _Reader) -> Expr:
-    """Replace each symbol by what `read` gives for it."""
-    return substitute(expr, {each: value for each in sorted(expr.symbols) if (value := read(each))})
-
-
-def _releases(diagram: Diagram, values: Mapping[str, Expr]) -> dict[str, Expr]:
-    """Return what the graded synapses that this cell drives send to their targets."""
-    names = [name for name, each in diagram.filters.items() if each.kind == "release"]
-    return {name.removesuffix(".s"): values[name] for name in names}
-
-
-def _receives(diagram: Diagram) -> set[str]:
-    return names_in(diagram.filters[VOLTAGE].change, "received") if diagram.has_voltage else set()
-
-
 class _FilterStep:
-    """What the recursive-filter methods share: exact synapses, and the coupling between cells."""
+    """What the recursive-filter methods share: exact synapses, schemes, and all that acts on the voltage."""
 
     def __init__(self, diagram: Diagram, scheme: str, update: Update) -> None:
         self.diagram, self.scheme, self.update = diagram, scheme, update
         self.synapse_means = step_synapses(diagram, self.update)
-        self.gap_exchange: list[Exchange] = []
+        self.solves: list[Exchange] = []
+        self.old_voltage_share = lift(0.5)  # see ClampedStep
+
+    def is_waiting(self, name: str) -> bool:
+        return name not in self.update.stores
 
     def reader(self, own: Expr, read_state: Callable[[str], Expr], grid: str = "whole") -> _Reader:
         """Read everything for one filter, but for the gap current, which `store` adds."""
@@ -63,23 +81,62 @@ class _FilterStep:
 
         return read
 
+    def gap_current(self, change: Expr, gain: Expr, share: float) -> Expr:
+        """Return the gap current, given the voltage's change without it, and the change that a unit of it adds."""
+        if self.diagram.in_cable:  # the axial currents are not known yet, so the last step stands in for this one
+            change = state(_LAST_MOVE) - gain * state(_LAST_GAP_CURRENT)
+            self.update.stores[_LAST_GAP_CURRENT] = symbol("received", GAP, "gap")
+        sends = {GAP: gap_voltage(self.diagram, self.update, state(VOLTAGE))}
+        self.solves.append(Exchange("gap", sends, frozenset([GAP]), (share * change, share * gain)))
+        return symbol("received", GAP, "gap")
+
+    def cable_change(self, moving: Filter, change: Expr, weight: Expr, read: _Reader, gap: Expr) -> Expr:
+        """Solve for the voltage at the middle of the step, or at its end in a damped step, and extrapolate."""
+        capacitance = bind(self.diagram.variables["capacitance"], read)
+        stretch = ONE if self.scheme == "backward_euler" else hold(2 - symbol("input", DAMPED, "whole"))
+        if self.diagram.clamped:
+            stiffness = hold(capacitance / call("max", weight, _LEAST_WEIGHT))
+            terms = stretch * stiffness, change * stiffness + gap
+        else:
+            conductance, current = (distribute(capacitance, bind(x, read)) for x in (moving.rate, moving.change))
+            terms = capacitance * stretch / DT + conductance, current + gap
+        self.solves.append(Exchange("cable", {}, frozenset([CABLE]), terms))
+        change = hold(stretch * symbol("received", CABLE, "cable"))
+        if GAP in self.diagram.receives or self.predicts_voltage:
+            self.update.stores[_LAST_MOVE] = change
+        return change
+
+    @property
+    def predicts_voltage(self) -> bool:
+        return False
+
+    def voltage_change(self, moving: Filter, change: Expr, weight: Expr, read: _Reader, share: float) -> Expr:
+        diagram, capacitance, gap = self.diagram, bind(self.diagram.variables["capacitance"], read), ZERO
+        if diagram.clamped:
+            derivative, rate = hold(bind(moving.change, read)), hold(bind(moving.rate, read))
+            change, weight, self.old_voltage_share = clamped_step(derivative, rate, capacitance)
+        if diagram.resets_voltage:
+            free = free_share(self.update)
+            change, weight = free * hold(change), free * weight
+        gain = hold(weight / capacitance)
+        if GAP in diagram.receives:
+            change = hold(change)
+            gap = self.gap_current(change, gain, share)
+        return self.cable_change(moving, change, weight, read, gap) if diagram.in_cable else change + gain * gap
+
     def store(self, moving: Filter, change: Expr, weight: Expr, read: _Reader, implicit_share: float) -> None:
         """Add `change` to the filter's state. `weight` is the change that a unit dy/dt would make."""
         if moving.tau:
-            self.update.taus[moving.name] = _bind(moving.tau, read)
-        if moving.kind == "voltage" and GAP in _receives(self.diagram):
-            capacitance = next(part for part in moving.rate.symbols if part.name == "capacitance")
-            change, gain = hold(change), hold(weight / _bind(node("symbol", value=capacitance), read))
-            implicit = (implicit_share * change, implicit_share * gain)
-            self.gap_exchange = [Exchange("gap", {GAP: state(VOLTAGE)}, implicit)]
-            change += gain * symbol("received", GAP, "gap")
+            self.update.taus[moving.name] = bind(moving.tau, read)
+        if moving.kind == "voltage":
+            change = self.voltage_change(moving, change, weight, read, implicit_share)
         self.update.move(moving, change, hold(state(moving.name) + hold(change)))
 
-    def finish(self, released: Mapping[str, Expr]) -> Update:
-        sends = _releases(self.diagram, released)
-        if sends or _receives(self.diagram) - {GAP}:
-            self.update.exchanges.append(Exchange("graded", sends))
-        self.update.exchanges += self.gap_exchange
+    def finish(self, released: dict[str, Expr]) -> Update:
+        sends, receives = releases(self.diagram, released), self.diagram.receives - {GAP}
+        if sends or receives:
+            self.update.exchanges.append(Exchange("graded", sends, receives))
+        self.update.exchanges += self.solves
         return self.update
 
 
@@ -98,32 +155,65 @@ class _StaggeredStep(_FilterStep):
     def midpoint(self, reader: str, source: str, *, predict: bool = True) -> Expr:
         """Return the state `source` at the middle of the step of the filter `reader`."""
         old, new = state(source), self.update.stores.get(source)
+        own_scheme = self.diagram.filters[reader].scheme
+        if own_scheme and source in own_scheme.states and source not in own_scheme.reads:
+            return old  # only its noise asks, which belongs to the start of the step
         if self.schedule.read(reader, source) == "staggered":
             return new if new and source in self.schedule.half_grid else old
-        if new:
-            return hold((old + new) / 2)
-        return self.predicted(source) if predict else old
+        if not (new or predict):
+            return old
+        middle = hold((old + new) / 2) if new else self.predicted(source)
+        return capped(self.diagram, middle) if source == VOLTAGE else middle
+
+    @property
+    def predicts_voltage(self) -> bool:
+        return VOLTAGE in self.predictions
 
     def predicted(self, name: str) -> Expr:
         """Take half a backward Euler step, which is stable at any tau and accurate enough here."""
-        if name not in self.predictions:
-            moving, (grid, step) = self.diagram.filters[name], self.grid(name)
-            read = self.reader(state(name), lambda source: self.midpoint(name, source, predict=False), grid)
-            change = moving.change
-            if moving.kind == "voltage" and GAP in _receives(self.diagram):
-                change = substitute(change, {Symbol("received", GAP): symbol("last", GAP)})
-                self.update.stores[_LAST_GAP_CURRENT] = symbol("received", GAP, "gap")
-            change = substitute(_bind(change, read), {Symbol("last", GAP): state(_LAST_GAP_CURRENT)})
-            weight, _ = scheme_weights("backward_euler", _bind(moving.rate, read), step / 2)
-            self.predictions[name] = hold(state(name) + hold(weight * change))
+        moving, (grid, step) = self.diagram.filters[name], self.grid(name)
+        if name in self.predictions:
+            return self.predictions[name]
+        read = self.reader(state(name), lambda source: self.midpoint(name, source, predict=False), grid)
+        change = moving.change
+        if moving.kind == "voltage" and GAP in self.diagram.receives:
+            change = substitute(change, {Symbol("received", GAP): symbol("last", GAP)})
+            self.update.stores[_LAST_GAP_CURRENT] = symbol("received", GAP, "gap")
+        change = substitute(bind(change, read), {Symbol("last", GAP): state(_LAST_GAP_CURRENT)})
+        rate = bind(moving.rate, read)
+        move = scheme_weights("backward_euler", rate, step / 2)[0] * change
+        if moving.kind == "voltage" and self.diagram.in_cable:
+            move = state(_LAST_MOVE) / 2
+        if moving.kind == "voltage" and self.diagram.clamped:
+            clamp = clamped_step(hold(change), hold(rate), bind(self.diagram.variables["capacitance"], read))
+            move = call("where", call("lt", clamp.weight, DT / 2), (1 - clamp.old_share) * clamp.change, move)
+        if moving.kind == "voltage" and self.diagram.resets_voltage:
+            move = free_share(self.update) * hold(move)
+        self.predictions[name] = hold(state(name) + hold(move))
         return self.predictions[name]
+
+    def across_the_clamp(self, read: _Reader, expr: Expr) -> Expr:
+        """Average a rate over a step in which the voltage may jump. Its value at the mean voltage would not do."""
+        ends = [
+            hold(bind(expr, lambda wanted, v=v: v if wanted == state(VOLTAGE).value else read(wanted)))  # type: ignore[misc]
+            for v in (state(VOLTAGE), self.update.stores[VOLTAGE])
+        ]
+        return hold(ends[1] + self.old_voltage_share * (ends[0] - ends[1]))
 
     def advance(self, name: str) -> None:
         moving, (grid, step) = self.diagram.filters[name], self.grid(name)
         read = self.reader(state(name), lambda source: self.midpoint(name, source), grid)
-        rate, change = _bind(moving.rate, read), _bind(moving.change, read)
+        follows_clamp = self.diagram.clamped and not self.is_waiting(VOLTAGE)
+        at_middle = partial(self.across_the_clamp, read) if follows_clamp else partial(bind, read=read)
+        if moving.scheme:
+            step_scheme(moving.scheme, self.diagram.filters, step, at_middle, self.update)
+            return
+        rate, change = at_middle(moving.rate), at_middle(moving.change)
         share = 1.0 if self.scheme == "backward_euler" else 0.5
-        if moving.rate.op == "sum":  # the step joins the constants of its terms, which saves multiplications
+        if follows_clamp:  # exact at a held voltage, so a fast gate cannot ring after a jump
+            weight = step * call("exprel", -step * rate)
+            self.store(moving, weight * change, weight, read, share)
+        elif moving.rate.op == "sum":  # the step joins the constants of its terms, which saves multiplications
             weight = scheme_weights(self.scheme, distribute(step, rate), _OPAQUE_ONE)[0] / _OPAQUE_ONE
             self.store(moving, weight * distribute(step, change), weight * step, read, share)
         else:
@@ -132,7 +222,7 @@ class _StaggeredStep(_FilterStep):
 
     def build(self) -> Update:
         for name in self.schedule.order:
-            if name not in self.synapse_means:
+            if self.is_waiting(name):
                 self.advance(name)
         return self.finish(self.update.stores)
 
@@ -150,19 +240,29 @@ class _SequentialStep(_FilterStep):
         self.update.copies[f"{name} a step ago"] = name
         return state(f"{name} a step ago")
 
+    def advance(self, moving: Filter) -> None:
+        own, stores = state(moving.name), self.update.stores
+        read = self.reader(own, lambda source: stores.get(source, state(source)))
+        if moving.scheme:
+            step_scheme(moving.scheme, self.diagram.filters, DT, partial(bind, read=read), self.update)
+            return
+        rate, earlier = bind(moving.rate, read), self.reader(own, self.previous)
+        present, previous = scheme_weights(self.scheme, rate, DT)
+        if (
+            moving.kind == "state"
+            or moving.rate is ZERO
+            or (moving.kind == "voltage" and self.diagram.has_own_currents)
+        ):
+            last_change = previous * bind(moving.change, earlier)  # with a rate of 0 there is no input to speak of
+        else:
+            last_change = previous * rate * (bind(moving.input, earlier) - own)
+        self.store(moving, present * bind(moving.change, read) + last_change, present + previous, read, 0.5)
+
     def build(self) -> Update:
-        stores = self.update.stores
         for name in signal_order(self.diagram):
-            if name in self.synapse_means:
-                continue
-            moving = self.diagram.filters[name]
-            read = self.reader(state(name), lambda source: stores.get(source, state(source)))
-            rate = _bind(moving.rate, read)
-            present, previous = scheme_weights(self.scheme, rate, DT)
-            last_input = _bind(moving.input, self.reader(state(name), self.previous))
-            change = present * _bind(moving.change, read) + previous * rate * (last_input - state(name))
-            self.store(moving, change, present + previous, read, 0.5)
-        stores.update({copy: state(name) for copy, name in self.update.copies.items()})
+            if self.is_waiting(name):
+                self.advance(self.diagram.filters[name])
+        self.update.stores.update({copy: state(name) for copy, name in self.update.copies.items()})
         return self.finish({name: state(name) for name in self.diagram.filters})
 
 
@@ -171,56 +271,41 @@ class _SimultaneousStep(_FilterStep):
 
     def build(self) -> Update:
         for name, moving in self.diagram.filters.items():
-            if name not in self.synapse_means:
-                read = self.reader(state(name), state)
-                _, weight = scheme_weights(self.scheme, _bind(moving.rate, read), DT)
-                self.store(moving, weight * _bind(moving.change, read), weight, read, 1.0)
+            read = self.reader(state(name), state)
+            if self.is_waiting(name) and moving.scheme:
+                step_scheme(moving.scheme, self.diagram.filters, DT, partial(bind, read=read), self.update)
+            elif self.is_waiting(name):
+                _, weight = scheme_weights(self.scheme, bind(moving.rate, read), DT)
+                self.store(moving, weight * bind(moving.change, read), weight, read, 1.0)
         return self.finish({name: state(name) for name in self.diagram.filters})
 
 
-def _runge_kutta(diagram: Diagram, update: Update) -> Update:
-    """Classical RK4 on the whole system.
-
-    An input enters as the straight line that has its mean and first moment over the step. That keeps
-    fourth order on smooth inputs, and the charge and timing of an edge between grid points.
-    """
-    filters, receives = diagram.filters, _receives(diagram)
-    start = {name: hold(state(name) + arrivals(diagram, name)[0]) for name in filters}
-    slopes: list[dict[str, Expr]] = []
-    for stage, time in zip(RK4_STAGES, (0.0, 0.5, 0.5, 1.0), strict=True):
-        values = {name: hold(start[name] + time * DT * slopes[-1][name]) for name in filters} if slopes else start
-
-        def read(
-            wanted: Symbol, stage: str = stage, time: float = time, values: dict[str, Expr] = values
-        ) -> Expr | None:
-            if wanted.role == "input":
-                return hold(
-                    symbol("input", wanted.name, "whole") + (2 * time - 1) * symbol("input", wanted.name, "slope")
-                )
-            if wanted.role == "received":
-                return symbol("received", wanted.name, stage)
-            return values[wanted.name] if wanted.role == "state" else None
-
-        slopes.append({name: hold(_bind(each.derivative, read)) for name, each in filters.items()})
-        if stage == RK4_STAGES[0]:
-            update.taus = {name: _bind(each.tau, read) for name, each in filters.items() if each.tau}
-        sends = _releases(diagram, values) | ({GAP: values[VOLTAGE]} if GAP in receives else {})
-        if sends or receives:
-            update.exchanges.append(Exchange(stage, sends))
-    for name in filters:
-        k1, k2, k3, k4 = (slope[name] for slope in slopes)
-        change, (early, late) = DT / 6 * hold(k1 + 2 * k2 + 2 * k3 + k4), arrivals(diagram, name)
-        update.move(filters[name], early + change + late, hold(start[name] + change + late))
-    if diagram.has_voltage:
-        update.slopes = (DT * slopes[0][VOLTAGE], DT * slopes[3][VOLTAGE])
-    return update
-
-
-def make_update(diagram: Diagram, method: str, schedule: Schedule, compensated: frozenset[str] = frozenset()) -> Update:
-    """Return one step of `method`. Only the staggered methods use the schedule."""
-    update = Update(compensated=compensated)
+def _step(diagram: Diagram, method: str, schedule: Schedule, update: Update) -> Update:
+    if diagram.terminal:
+        return step_terminal(diagram, update, STAGE_TIMES if method == "rk4" else {"graded": 0.5})
     if method == "rk4":
-        return _runge_kutta(diagram, update)
+        return runge_kutta(diagram, update)
     if is_staggered(method):
         return _StaggeredStep(diagram, method, update, schedule).build()
     return (_SimultaneousStep if method == "exponential_euler" else _SequentialStep)(diagram, method, update).build()
+
+
+def make_update(
+    diagram: Diagram,
+    method: str,
+    schedule: Schedule,
+    compensated: frozenset[str] = frozenset(),
+    kept: Collection[str] = (),
+) -> Update:
+    """Return one step of `method`. Only the staggered methods use the schedule.
+
+    `kept` names the channels whose received values are recorded. They belong to the middle of a step.
+    """
+    update = _step(diagram, method, schedule, Update(compensated=compensated))
+    for channel in sorted(kept):
+        stages = [exchange.stage for exchange in update.exchanges if channel in exchange.receives]
+        update.stores[kept_copy_of(channel)] = symbol("received", channel, stages[len(stages) // 2])
+        update.half_grid |= {kept_copy_of(channel)}
+    if diagram.spike and diagram.spike.reset:
+        update.reset = reset_outputs(diagram, update)
+    return update

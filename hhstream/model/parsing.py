@@ -4,54 +4,66 @@ import ast
 import itertools
 import math
 import operator
-import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import reduce
+from typing import NamedTuple
 
+from hhstream.config.syntax import DEEPEST, FORMS, syntax_tree
 from hhstream.config.units import NUMBER, plain_text
 from hhstream.errors import shorten, suggest
-from hhstream.model.expression import ONE, Expr, call, lift
+from hhstream.model.expression import ONE, ZERO, Expr, call, lift
 
-LONGEST = 4000  # characters
-DEEPEST = 150  # levels, with definitions put in
+FARADAY, GAS_CONSTANT, ZERO_CELSIUS = 96485.33212, 8.314462618, 273.15  # C/mol, J/(mol K) and K
 
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
 _ARITHMETIC |= {ast.Div: operator.truediv, ast.Pow: operator.pow}
 _COMPARISONS = {ast.Lt: ("lt", 1), ast.LtE: ("le", 1), ast.Gt: ("lt", -1), ast.GtE: ("le", -1)}
 _COMPARISONS |= {ast.Eq: ("eq", 1), ast.NotEq: ("ne", 1)}
-_ARGUMENTS = dict.fromkeys(["exp", "exprel", "log", "sqrt", "sin", "cos", "tanh", "cosh", "abs"], 1)
-_ARGUMENTS |= {"min": 2, "max": 2, "where": 3}
-_WORD = re.compile(rf"(?P<number>(?=[0-9.]){NUMBER.pattern})|[^\W\d]\w*(?:\.[^\W\d]\w*)*")
-_SYNTAX = "An expression has numbers, names, + - * / **, comparisons and the functions " + ", ".join(_ARGUMENTS)
+
+
+class Function(NamedTuple):
+    arguments: int
+    apply: Callable[..., Expr]
+
+
+def _ghk(v: Expr, inside: Expr, outside: Expr, valence: Expr, celsius: Expr) -> Expr:
+    """The Goldman-Hodgkin-Katz current in uA/cm2, for a permeability of 1 cm/ms and concentrations in mM."""
+    drop = valence * v * (1e-3 * FARADAY / GAS_CONSTANT) / (celsius + ZERO_CELSIUS)
+    return 1e3 * FARADAY * valence * (inside * call("exp", drop) - outside) / call("exprel", drop)
+
+
+def _primitive(name: str, arguments: int = 1) -> Function:
+    return Function(arguments, lambda *args: call(name, *args))
+
+
+_BUILT_IN = {name: _primitive(name) for name in ("exp", "exprel", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")}
+_BUILT_IN |= {
+    "min": _primitive("min", 2),
+    "max": _primitive("max", 2),
+    "where": _primitive("where", 3),
+    "cosh": Function(1, lambda x: (call("exp", x) + call("exp", -x)) / 2),
+    "sinh": Function(1, lambda x: x * (call("exprel", x) + call("exprel", -x)) / 2),  # which keeps its digits near 0
+    "log10": Function(1, lambda x: call("log", x) / math.log(10)),
+    "mod": Function(2, lambda x, y: x - y * call("floor", x / y)),
+    "heaviside": Function(1, lambda x: call("le", 0, x)),
+    "ghk": Function(5, _ghk),
+}
+FUNCTION_NAMES = frozenset(_BUILT_IN)
 
 
 class UnknownNameError(ValueError):
     """A formula uses a name that is not in scope."""
 
 
-def _syntax_tree(text: str) -> tuple[ast.expr, list[str]]:
-    """Parse with every name and number replaced by a placeholder, so `lambda` and `na.m` are names."""
-    words: list[str] = []
-
-    def placeholder(match: re.Match[str]) -> str:
-        words.append(match[0])
-        return f" w{len(words) - 1} "
-
-    source = " ".join(_WORD.sub(placeholder, plain_text(text)).replace("^", "**").split())
-    if stray := re.search(r"[^w0-9 +\-*/()<>=!,]", source):
-        raise ValueError(f"'{stray[0]}' is not allowed in {shorten(text)}. {_SYNTAX}")
-    try:
-        return ast.parse(source, mode="eval").body, words
-    except (SyntaxError, RecursionError, MemoryError):
-        raise ValueError(
-            f"cannot read the expression {shorten(text)}. Check its brackets, write every product with *, "
-            "and leave units out of it"
-        ) from None
+def _truth(expr: Expr) -> Expr:
+    return expr if expr.op in ("lt", "le", "eq", "ne") else call("ne", expr, ZERO)
 
 
 class _Translator:
-    def __init__(self, words: list[str], names: Collection[str], lookup: Callable[[str], Expr]) -> None:
-        self.words, self.names, self.lookup = words, names, lookup
+    def __init__(
+        self, words: list[str], names: Collection[str], lookup: Callable[[str], Expr], functions: Mapping[str, Function]
+    ) -> None:
+        self.words, self.names, self.lookup, self.functions = words, names, lookup, {**_BUILT_IN, **functions}
 
     def word(self, word: str) -> Expr:
         if NUMBER.fullmatch(word):
@@ -61,18 +73,17 @@ class _Translator:
                 return self.lookup(name)
         if word == "pi":
             return lift(math.pi)
-        if word in _ARGUMENTS:
+        if word in self.functions:
             raise ValueError(f"{word} is a function. Write {word}(...)")
         raise UnknownNameError(f"unknown name '{word}'. {suggest(word, self.names)}")
 
     def function(self, name: str, args: list[Expr]) -> Expr:
         if name in ("min", "max") and len(args) >= 2:
             return reduce(lambda left, right: call(name, left, right), args)
-        if len(args) != _ARGUMENTS[name]:
-            raise ValueError(f"{name} takes {_ARGUMENTS[name]} argument(s), but got {len(args)}")
-        if name == "cosh":
-            return (call("exp", args[0]) + call("exp", -args[0])) / 2
-        return call(name, *args)
+        function = self.functions[name]
+        if len(args) != function.arguments:
+            raise ValueError(f"{name} takes {function.arguments} argument(s), but got {len(args)}")
+        return function.apply(*args)
 
     def visit(self, tree: ast.expr, depth: int = 0) -> Expr:
         if depth > DEEPEST:
@@ -88,6 +99,11 @@ class _Translator:
                 return -inner(operand) if isinstance(sign, ast.USub) else inner(operand)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
                 return _ARITHMETIC[type(op)](inner(left), inner(right))
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return call("eq", inner(operand), ZERO)
+            case ast.BoolOp(op=op, values=values):
+                join = "max" if isinstance(op, ast.Or) else "min"
+                return reduce(lambda left, right: call(join, left, right), (_truth(inner(x)) for x in values))
             case ast.Compare(left=left, ops=ops, comparators=others):
                 result = ONE
                 for test, pair in zip(ops, itertools.pairwise(map(inner, [left, *others])), strict=True):
@@ -96,21 +112,21 @@ class _Translator:
                 return result
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
                 word = self.words[int(name[1:])]
-                if (word in self.names and word not in _ARGUMENTS) or NUMBER.fullmatch(word):
+                if (word in self.names and word not in self.functions) or NUMBER.fullmatch(word):
                     raise ValueError(f"'{word}' is not a function. Write a product as {word} * (...)")
-                if word not in _ARGUMENTS:
-                    raise ValueError(f"unknown function '{word}'. {suggest(word, _ARGUMENTS)}")
+                if word not in self.functions:
+                    raise ValueError(f"unknown function '{word}'. {suggest(word, self.functions)}")
                 return self.function(word, [inner(arg) for arg in args])
-        raise ValueError(f"this form is not allowed. {_SYNTAX}")
+        raise ValueError(f"this form is not allowed. {FORMS}")
 
 
-def parse_expression(text: str, names: Collection[str], lookup: Callable[[str], Expr]) -> Expr:
+def parse_expression(
+    text: str, names: Collection[str], lookup: Callable[[str], Expr], functions: Mapping[str, Function] | None = None
+) -> Expr:
     """Parse `text`, in which `lookup` gives the meaning of each of `names`. Raises ValueError."""
-    if len(text) > LONGEST:
-        raise ValueError(f"an expression has at most {LONGEST} characters. Name its parts under 'define'")
-    tree, words = _syntax_tree(text)
+    tree, words = syntax_tree(text, names)
     try:
-        expr = _Translator(words, names, lookup).visit(tree)
+        expr = _Translator(words, names, lookup, functions or {}).visit(tree)
         if expr.rank[0] > DEEPEST:
             raise RecursionError
     except RecursionError:

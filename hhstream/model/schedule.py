@@ -16,7 +16,7 @@ from hhstream.model.expression import names_in
 Read = Literal["staggered", "mean", "predicted"]
 Reads = Mapping[str, set[str]]
 _MOST_TO_ENUMERATE = 10
-_FIXED_ON_HALF_GRID = {"voltage": False, "synapse": False, "release": True}
+_FIXED_ON_HALF_GRID = {"voltage": False, "synapse": False, "release": True, "scheme": True}
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,22 @@ def _arrange(names: Sequence[str], half: frozenset[str], reads: Reads) -> Schedu
     return Schedule(tuple(name for grid in grids for name in break_loops(grid, reads)[0]), half)
 
 
+def _after_the_voltage(diagram: Diagram, reads: Reads) -> Schedule:
+    """A clamped voltage may jump, so the other filters share its grid, and see both ends of its step."""
+    first = [
+        name for kind in ("release", "synapse", "voltage") for name, x in diagram.filters.items() if x.kind == kind
+    ]
+    others = break_loops([name for name in diagram.filters if name not in first], reads)[0]
+    return Schedule((*first, *others), frozenset(name for name in first if diagram.filters[name].kind == "release"))
+
+
 def make_schedule(diagram: Diagram) -> Schedule:
     """Find the grids that need the fewest predictions."""
     filters = diagram.filters
     names = list(filters)
     reads = {name: filters[name].reads for name in names}
+    if diagram.clamped:
+        return _after_the_voltage(diagram, reads)
     free = [name for name in names if filters[name].kind not in _FIXED_ON_HALF_GRID]
     fixed = frozenset(name for name in names if _FIXED_ON_HALF_GRID.get(filters[name].kind))
     driven = {name for name in free if names_in(filters[name].change, "input")}

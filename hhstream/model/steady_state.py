@@ -5,7 +5,7 @@ that close feedback loops. It is Newton's method, damped at first like a relaxat
 it heads for the rest that lies downhill of the guess.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from hhstream.model.diagram import VOLTAGE, Diagram, state
 from hhstream.model.evaluation import evaluate
-from hhstream.model.expression import Symbol
+from hhstream.model.expression import ZERO, Expr, Symbol, total
 from hhstream.model.schedule import break_loops
+from hhstream.model.schemes import equilibrium
 
 FALLBACK_VOLTAGE = -65.0
 _GUESSES = [(FALLBACK_VOLTAGE, 0.0), (-80.0, 1.0), (-50.0, 0.1), (-100.0, 10.0), (-30.0, 1e-3), (0.0, -1.0)]
@@ -41,26 +42,46 @@ class _Search:
         reads = {name: self.filters[name].reads for name in unknown}
         if diagram.has_voltage and VOLTAGE in reads:  # search over v, rather than divide by a conductance
             reads[VOLTAGE].add(VOLTAGE)
+        for name in unknown:
+            if self.filters[name].kind == "state" and self.filters[name].rate is ZERO:
+                reads[name].add(name)
         order, self.core = break_loops(self.unknown, reads)
-        self.followers = [(name, self.filters[name].resting_value) for name in order if name not in self.core]
-        self.derivatives = [self.filters[name].derivative for name in self.unknown]
-        self.pulls = [
-            each.derivative if each.kind == "voltage" else each.resting_value - state(each.name)
-            for each in (self.filters[name] for name in self.core)
-        ]
+        self.followers = [name for name in order if name not in self.core]
+        self.derivatives = [self.filters[name].derivative - self.excess(name) for name in self.unknown]
+        self.is_explicit = {name: self.filters[name].kind in ("voltage", "state") for name in self.core}
+        self.targets = {
+            name: self.filters[name].derivative if self.is_explicit.get(name) else self.filters[name].resting_value
+            for name in self.unknown
+            if not self.filters[name].scheme
+        }
+
+    def excess(self, name: str) -> Expr:
+        """A scheme keeps its sum, whatever that is. Pulling it back to 1 leaves only true instabilities."""
+        scheme = self.filters[name].scheme
+        return total(map(state, scheme.states)) - 1 if scheme and name == scheme.states[0] else ZERO
+
+    def resting(self, names: list[str], values: dict[Symbol, Any]) -> Iterator[Any]:
+        """Yield where each of these states would come to rest, as `values` stands when its turn comes."""
+        equilibria: dict[str, _Array] = {}
+        for name in names:
+            scheme = self.filters[name].scheme
+            if scheme and name not in equilibria:
+                equilibria |= equilibrium(scheme, values)
+            yield equilibria[name] if scheme else evaluate([self.targets[name]], values)[0]
 
     def values(self, core: _Array) -> dict[Symbol, Any]:
         values = dict(self.known) | {state(name).value: core[..., n] for n, name in enumerate(self.core)}
-        for name, target in self.followers:
-            values[state(name).value] = np.broadcast_to(evaluate([target], values)[0], core.shape[:-1])
+        for name, value in zip(self.followers, self.resting(self.followers, values), strict=True):
+            values[state(name).value] = np.broadcast_to(value, core.shape[:-1])
         return values
 
     def stacked(self, columns: list[Any]) -> _Array:
         return np.stack(np.broadcast_arrays(np.empty(self.cells), *columns)[1:], axis=-1)
 
     def pull(self, core: _Array) -> _Array:
-        """How far each core state is from its filter's input."""
-        return self.stacked(evaluate(self.pulls, self.values(core)))
+        """How far each core state is from its filter's input; or else its derivative."""
+        targets = enumerate(zip(self.core, self.resting(self.core, self.values(core)), strict=True))
+        return self.stacked([x if self.is_explicit[name] else x - core[..., n] for n, (name, x) in targets])
 
     def start(self, voltage: _Array, other: _Array) -> _Array:
         """Begin at the guesses, and let each core state that has none follow from those that do."""
@@ -70,8 +91,9 @@ class _Search:
         settled = {name for name, guess in guesses.items() if guess is not None}
         for _ in guesses:
             for name in self.unknown:
-                if name not in settled and self.filters[name].reads.intersection(guesses) <= settled:
-                    values[state(name).value] = evaluate([self.filters[name].resting_value], values)[0]
+                follows = not self.is_explicit.get(name) and self.filters[name].reads.intersection(guesses) <= settled
+                if name not in settled and follows:
+                    values[state(name).value] = next(self.resting([name], values))
                     settled.add(name)
         return self.stacked([values[state(name).value] for name in self.core]).astype(float)
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 from hhstream.filters import _SCHEMES
 from hhstream.model.diagram import Diagram, Filter, parameter, state
-from hhstream.model.expression import Expr, call, hold, lift, substitute, symbol
+from hhstream.model.expression import Expr, Symbol, call, hold, lift, substitute, symbol
 
 # The step, and the step of the half grid, which is dt/2 at the start of a run.
 DT, HALF_GRID_DT = parameter("time step"), symbol("parameter", "time step", "half")
@@ -29,14 +29,18 @@ def scheme_weights(scheme: str, rate: Expr, step: Expr) -> tuple[Expr, Expr]:
 class Exchange:
     """A point inside the step at which cells need values from other cells.
 
-    A cell sends `sends[channel]` and then reads Symbol("received", channel, stage). The channel is a
-    graded synapse's name, or GAP. With `implicit`, the gap current J is the one at the voltage
-    v + share × (free + gain × J), which takes a linear solve across the coupled cells.
+    A cell sends `sends[channel]`, and reads Symbol("received", channel, stage) for each of `receives`. A channel is
+    a synapse's name, GAP or CABLE. The last two take a linear solve across the coupled cells, for the move y of each
+    voltage, and `implicit` has a cell's two terms in it:
+
+        GAP     y = first + second × J(v + y). The cell receives the current J
+        CABLE   first × y = second + J(v + y). It receives y
     """
 
     stage: str
     sends: dict[str, Expr]
-    implicit: tuple[Expr, Expr] | None = None  # share × free, and share × gain
+    receives: frozenset[str] = frozenset()
+    implicit: tuple[Expr, Expr] | None = None
 
 
 @dataclass
@@ -50,6 +54,7 @@ class Update:
     half_grid: frozenset[str] = frozenset()
     copies: dict[str, str] = field(default_factory=dict)  # extra states that start as a copy of another
     compensated: frozenset[str] = frozenset()  # see Precautions
+    reset: dict[Symbol, Expr] = field(default_factory=dict)  # see `resets`
 
     def move(self, moved: Filter, change: Expr, plain_sum: Expr) -> None:
         """Store a filter's state plus `change`. `plain_sum` is the quickest form of that.
@@ -65,6 +70,11 @@ class Update:
         if moved.least is not None:
             new = call("max", new, moved.least)
         self.stores[moved.name] = new
+
+
+def kept_copy_of(channel: str) -> str:
+    """Return the state that keeps what a cell received in its last step, so that it can be recorded."""
+    return f"received through {channel}"
 
 
 def remainder_of(name: str) -> str:
@@ -84,7 +94,8 @@ def arrivals(diagram: Diagram, name: str) -> tuple[Expr, Expr]:
     """
     if name not in diagram.jumps:
         return lift(0), lift(0)
-    return symbol("arrival", diagram.jumps[name], "start"), symbol("arrival", diagram.jumps[name], "end")
+    synapse, gain = diagram.jumps[name]
+    return gain * symbol("arrival", synapse, "start"), gain * symbol("arrival", synapse, "end")
 
 
 def step_synapses(diagram: Diagram, update: Update) -> dict[str, Expr]:
@@ -105,3 +116,8 @@ def step_synapses(diagram: Diagram, update: Update) -> dict[str, Expr]:
         decay = excess * hold(z * call("exprel", -z))
         update.move(synapse, early + late - decay, hold(excess - decay) + target + late)
     return means
+
+
+def releases(diagram: Diagram, values: dict[str, Expr]) -> dict[str, Expr]:
+    """Return what the graded synapses that this cell drives send to their targets."""
+    return {name.removesuffix(".s"): values[name] for name, each in diagram.filters.items() if each.kind == "release"}

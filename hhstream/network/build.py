@@ -1,46 +1,70 @@
 """From a validated config to a network, checking every name and value on the way."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from hhstream.config import schema
+from hhstream.config.extending import built_in_names
 from hhstream.config.loading import Config
+from hhstream.config.morphology_schema import Location
 from hhstream.config.places import Place, Problems
 from hhstream.errors import suggest
-from hhstream.model.assembly import SynapseType, assemble, compile_synapse
-from hhstream.model.cell_types import CellType, built_in_cell, built_in_names, compile_cell
-from hhstream.model.diagram import INJECTED
-from hhstream.model.schedule import make_schedule
-from hhstream.network.inputs import build_input, refuse_overlaps
-from hhstream.network.parts import Network, Population, Share
+from hhstream.model.assembly import SpikeSettings, Wiring
+from hhstream.model.cell_types import CellType, built_in_cell, compile_cell
+from hhstream.model.diagram import CLAMP_PORTS, INJECTED
+from hhstream.model.scope import Shared
+from hhstream.model.synapse_types import SynapseType, compile_synapse
+from hhstream.morphology.cutting import shape_of
+from hhstream.morphology.shape import Indices
+from hhstream.network import populations
+from hhstream.network.cables import BranchedType, CableBuilder, Demands
+from hhstream.network.couplings import build_couplings
+from hhstream.network.inputs import add_input, refuse_overlaps
+from hhstream.network.parts import Network, Population, Share, SpikeSource, hidden_name
+from hhstream.network.pathways import build_pathways, build_plastic
 from hhstream.network.pitfalls import warn_of_pitfalls
-from hhstream.network.populations import set_initial_state, set_parameters
-from hhstream.network.projections import build_couplings, build_pathways, plan_projection
+from hhstream.network.positions import build_positions
+from hhstream.network.projections import NOWHERE, Projection, plan_projections
 from hhstream.network.random_inputs import Needs, random_input_class
 from hhstream.network.randomness import Stream
 from hhstream.network.resources import MemoryBudget
-from hhstream.network.sources import build_source
+from hhstream.network.signal_reading import Setting
+from hhstream.network.sources import build_source, poisson_trains
+from hhstream.network.terminals import Terminals
+from hhstream.network.values import Recipients, select_cells
 
-Found = TypeVar("Found")
+Known = TypeVar("Known")
 
 
-def look_up(name: str, known: Mapping[str, Found], what: str, place: Place) -> Found:
+def look_up(name: str, known: Mapping[str, Known], what: str, place: Place) -> Known:
     if name not in known:
         raise place.error(f"unknown {what} '{name}'. {suggest(name, known)}")
     return known[name]
 
 
 class _NetworkBuilder:
-    def __init__(self, config: Config, share: Share) -> None:
-        self.spec, self.place = config.network, config.place / "network"
+    def __init__(self, config: Config, share: Share, refinement: int) -> None:
+        self.spec, self.place, self.dt, self.refinement = (
+            config.network,
+            config.place / "network",
+            config.run.dt,
+            refinement,
+        )
         self.seed, self.problems, self.budget = Stream((config.run.seed,)), Problems(), MemoryBudget()
-        self.network = Network({}, {}, share)
+        self.network, self.shared = (
+            Network({}, {}, share),
+            Shared(self.spec.parameters, self.spec.functions, self.place),
+        )
         self.synapses: dict[str, SynapseType] = {}
-        self.cells: dict[str, CellType] = {}  # by population
-        self.incoming: dict[str, set[str]] = defaultdict(set)
-        self.outgoing: dict[str, set[str]] = defaultdict(set)
-        self.driven: dict[str, set[str]] = defaultdict(set)
+        self.cells: dict[str, CellType] = {}  # by population, as `branched` and `demands` are
+        self.branched: dict[str, BranchedType] = {}
+        self.demands: dict[str, Demands] = defaultdict(Demands)
+        self.projections: list[Projection] = []
         self.repeats: Counter[tuple[str, ...]] = Counter()
 
     def stream(self, *purpose: str) -> Stream:
@@ -50,12 +74,15 @@ class _NetworkBuilder:
 
     def compile_types(self) -> None:
         own: dict[str, CellType] = {}
+        shaped: dict[str, BranchedType] = {}
         for name, cell in self.spec.cells.items():
             with self.problems.collect():
-                own[name] = compile_cell(cell, self.place / "cells" / name)
+                own[name] = compile_cell(cell, self.place / "cells" / name, self.shared)
+                if cell.morphology:
+                    shaped[name] = BranchedType(cell, own[name], shape_of(cell, own[name].place, self.refinement))
         for name, synapse in self.spec.synapses.items():
             with self.problems.collect():
-                self.synapses[name] = compile_synapse(name, synapse, self.place / "synapses" / name)
+                self.synapses[name] = compile_synapse(name, synapse, self.place / "synapses" / name, self.shared)
         known = dict.fromkeys([*self.spec.cells, *built_in_names()])
         for name, population in self.spec.populations.items():
             with self.problems.collect():
@@ -63,6 +90,8 @@ class _NetworkBuilder:
                     look_up(population.cell, known, "cell", self.place / "populations" / name / "cell")
                     if population.cell in own or population.cell not in self.spec.cells:
                         self.cells[name] = own.get(population.cell) or built_in_cell(population.cell)
+                    if population.cell in shaped:
+                        self.branched[name] = shaped[population.cell]
         if not self.spec.populations:
             raise (self.place / "populations").error("a network needs at least one population")
 
@@ -70,11 +99,18 @@ class _NetworkBuilder:
         look_up(name, self.spec.populations, "population", place)
         if name not in self.cells:
             raise place.error(f"'{name}' only emits spikes: it has no membrane. Use a population of cells here")
-        if needs_voltage and not self.cells[name].channels:
+        if needs_voltage and not self.cells[name].has_voltage:
             raise place.error(
                 f"the cells of '{name}' have no channels, so no voltage. Only their parameters take input"
             )
         return self.cells[name]
+
+    def compartments(self, name: str, at: Iterable[Location] | None, place: Place) -> Indices:
+        if name in self.branched:
+            return self.branched[name].shape.locate_all(at, place)
+        if at is not None:
+            raise place.error(f"the cells of '{name}' have no morphology, so they have no places. Leave this out")
+        return NOWHERE
 
     def note_projection(self, spec: schema.Projection, place: Place) -> None:
         synapse = look_up(spec.synapse, self.synapses, "synapse", place / "synapse")
@@ -82,79 +118,169 @@ class _NetworkBuilder:
         if not synapse.spec.spiking or spec.source in self.cells:
             self.cell_of(spec.source, place / "source")
         if not synapse.spec.spiking:
-            (self.incoming if synapse.spec.kind == "gap" else self.outgoing)[spec.source].add(spec.synapse)
+            demands, at = self.demands[spec.source], spec.source_at
+            middle = at and [at._replace(share=0.5) if at.share is None else at]
+            side = demands.incoming if synapse.spec.kind == "gap" else demands.outgoing
+            side.setdefault(spec.synapse, []).append(self.compartments(spec.source, middle, place / "source_at"))
+        elif spec.source_at:
+            raise (place / "source_at").error(
+                "spikes leave from the place that the source names under 'spike: {at: ...}'"
+            )
+        if spec.scatter and not spec.at:
+            raise (place / "scatter").error("say over which sections or regions with 'at', such as 'at: all'")
         for target in spec.target:
             self.cell_of(target, place / "target")
-            self.incoming[target].add(spec.synapse)
+            self.demands[target].incoming.setdefault(spec.synapse, []).append(
+                self.compartments(target, spec.at, place / "at")
+            )
 
     def note_input(self, spec: schema.Input, place: Place) -> None:
-        needs = Needs(port=spec.parameter or INJECTED)
-        if spec.is_random:
-            needs = random_input_class(spec.kind).needs(getattr(spec, spec.kind))
+        needs = (
+            random_input_class(spec.kind).needs(getattr(spec, spec.kind)) if spec.is_random else Needs(port=INJECTED)
+        )
         for target in spec.target:
-            cell = self.cell_of(target, place / "target", needs_voltage=needs.port in (None, INJECTED))
+            cell = self.cell_of(target, place / "target", needs_voltage=spec.parameter is None)
+            demands, compartments = self.demands[target], self.compartments(target, spec.at, place / "at")
             if needs.synapse is not None:
                 at = place / spec.kind / "synapse"
                 synapse = look_up(needs.synapse, self.synapses, "synapse", at).spec
-                if not synapse.spiking or synapse.short_term:
+                if not synapse.spiking or synapse.short_term or synapse.learning:
                     raise at.error(
-                        "Poisson drive needs an exponential, alpha or biexponential synapse with no short_term. "
-                        "For plastic input, project from a 'poisson' population"
+                        "Poisson drive needs an exponential, alpha, "
+                        "biexponential or kinetic synapse with no short_term "
+                        "or learning. For plastic input, project from a 'poisson' population"
                     )
-                self.incoming[target].add(needs.synapse)
+                demands.incoming.setdefault(needs.synapse, []).append(compartments)
+            if spec.parameter is not None:
+                look_up(spec.parameter, cell.diagram.parameters, "parameter", place / "parameter")
             if needs.port is not None:
-                if needs.port != INJECTED:
-                    look_up(needs.port, cell.diagram.parameters, "parameter", place / "parameter")
-                self.driven[target].add(needs.port)
+                for port in CLAMP_PORTS if spec.clamp else [spec.parameter or needs.port]:
+                    demands.driven.setdefault(port, []).append(compartments)
+
+    def add_source(self, name: str, spec: schema.Population, stream: Stream, place: Place) -> None:
+        positions = (
+            spec.positions
+            and spec.size
+            and build_positions(spec.positions, spec.size, stream / "positions", place / "positions")
+        )
+        recipients = Recipients(spec.size or 0, None, positions.coordinates() if positions else {})
+        source = self.network.sources[name] = build_source(
+            name, spec, Setting(recipients, (0, math.inf), stream, self.shared), place
+        )
+        if spec.positions:
+            self.network.positions[name] = positions or build_positions(
+                spec.positions, source.size, stream / "positions", place / "positions"
+            )
+
+    def add_cells(self, name: str, spec: schema.Population, stream: Stream, place: Place) -> list[Population]:
+        assert spec.size is not None
+        cell, demands, network = self.cells[name], self.demands[name], self.network
+        if cell.has_voltage:  # a synapse that `initial` names acts on the cells even if nothing projects to it
+            for key in {key.rpartition(".")[0] for key in spec.initial} - {*cell.channels, *cell.currents}:
+                if key in self.synapses and self.synapses[key].adds_up:
+                    demands.incoming.setdefault(key, [self.compartments(name, None, place)])
+        compartments = self.branched[name].shape.size if name in self.branched else 1
+        each = 8 * (len(cell.diagram.filters) + len(demands.incoming) + 7) * compartments
+        self.budget.claim(each * spec.size / network.share.ranks, f"the cells of '{name}'", place / "size")
+        if spec.positions:
+            network.positions[name] = build_positions(
+                spec.positions, spec.size, stream / "positions", place / "positions"
+            )
+        spike = SpikeSettings(spec.spike.direction == "down", spec.spike.reset, place / "spike")
+        owned, positions = network.share.cells(spec.size, len(network.populations)), network.positions.get(name)
+        if name in self.branched:
+            builder = CableBuilder(name, spec, self.branched[name], stream, place)
+            return builder.build(
+                demands, self.synapses, Wiring(spike=spike, shared=self.shared), owned, positions
+            ).holders
+        self.compartments(name, spec.spike.at and [spec.spike.at], place / "spike" / "at")
+        wiring = replace(demands.wiring(self.synapses), spike=spike, shared=self.shared)
+        population = populations.new_population(name, spec.size, owned, place, cell, wiring)
+        population.positions = positions
+        populations.set_area(population, spec, stream)
+        with self.problems.collect():
+            populations.set_threshold(population, spec, stream)
+        populations.set_parameters(population, spec.parameters, stream)
+        warn_of_pitfalls(population)
+        populations.set_initial_state(population, populations.given_states(population, spec.initial, stream), spec.cell)
+        if not self.problems.messages:
+            populations.check_reset(population)
+        return [population]
 
     def add_population(self, name: str, spec: schema.Population) -> None:
-        place, stream, share = (self.place / "populations" / name, self.stream("population", name), self.network.share)
+        place, stream = self.place / "populations" / name, self.stream("population", name)
         if name not in self.cells:
             self.budget.claim(24 * (spec.size or 0), f"the sources in '{name}'", place / "size")
-            self.network.sources[name] = build_source(name, spec, stream, place)
+            self.add_source(name, spec, stream, place)
             return
-        assert spec.size is not None
-        cell = self.cells[name]
-        if cell.channels:  # a synapse that `initial` names acts on the cells even if nothing projects to it
-            named = {key.rpartition(".")[0] for key in spec.initial} - cell.channels.keys()
-            self.incoming[name] |= {
-                key for key, synapse in self.synapses.items() if key in named and synapse.spec.spiking
-            }
-        incoming, outgoing = (
-            [s for key, s in self.synapses.items() if key in used[name]] for used in (self.incoming, self.outgoing)
+        for population in self.add_cells(name, spec, stream, place):
+            self.network.populations[population.name] = population
+            populations.add_channel_noise(population, stream / population.name, self.dt)
+
+    def add_drive_as_sources(self, spec: schema.Input, target: Population, stream: Stream, place: Place) -> None:
+        """Give each cell a spike source of its own, for Poisson drive that the cells' kernels cannot draw."""
+        assert spec.poisson
+        if len(self.compartments(target.name, spec.at, place / "at")) > 1:
+            raise (place / "at").error(
+                "this Poisson drive acts on one place. To scatter it, project from a 'poisson' population"
+            )
+        cells = select_cells(spec.cells, target.size, target.name, place / "cells")
+        cells = np.arange(target.size) if cells is None else cells
+        name, window = (
+            hidden_name(target.name, f"drive {len(self.network.sources)}"),
+            (spec.start, math.inf if spec.stop is None else spec.stop),
         )
-        diagram = assemble(cell, incoming, outgoing, self.driven[name])
-        self.budget.claim(
-            8 * (len(diagram.filters) + 6) * spec.size / share.ranks, f"the cells of '{name}'", place / "size"
+        setting = Setting(
+            Recipients(len(cells), None, target.recipients().part(cells).coordinates), window, stream, self.shared
         )
-        owned = share.cells(spec.size, len(self.network.populations))
-        parts = (cell, incoming, outgoing, self.driven[name], diagram, make_schedule(diagram))
-        population = self.network.populations[name] = Population(name, spec.size, owned, place, *parts)
-        set_parameters(population, spec, stream)
-        warn_of_pitfalls(population)
-        set_initial_state(population, spec, stream)
+        self.network.sources[name] = SpikeSource(
+            name, len(cells), poisson_trains(spec.poisson.rate, setting, place / "poisson" / "rate")
+        )
+        connect = schema.Connect.model_construct(pairs=np.stack([np.arange(len(cells)), cells], axis=1))
+        keys: dict[str, Any] = {
+            "synapse": spec.poisson.synapse,
+            "connect": connect,
+            "weight": spec.poisson.weight,
+            "at": spec.at,
+        }
+        self.add_projection(
+            schema.Projection.model_construct(source=name, target=(target.name,), **keys), place / "poisson"
+        )
 
     def add_input(self, spec: schema.Input, place: Place) -> None:
         for name in spec.target:
-            target = self.network.populations[name]
-            target.inputs.append(build_input(spec, target, self.stream("input", spec.kind, name), place))
+            target, stream, drive = self.network.populations[name], self.stream("input", spec.kind, name), spec.poisson
+            if drive and (isinstance(drive.rate, schema.VARYING) or not self.synapses[drive.synapse].adds_up):
+                self.add_drive_as_sources(spec, target, stream, place)
+            else:
+                add_input(spec, target, stream, place, self.dt)
 
-    def each(self, section: str, action: Any) -> None:
+    def add_projection(self, spec: schema.Projection, place: Place) -> None:
+        for name in spec.target:
+            stream, target = self.stream("projection", spec.source, name, spec.synapse), self.network.populations[name]
+            parts = plan_projections(spec, target, self.synapses[spec.synapse], self.network, stream, place)
+            what = f"the {parts[0].rule.expected_count:,.0f} connections here"
+            self.budget.claim(parts[0].estimated_bytes / self.network.share.ranks, what, place)
+            self.projections += parts
+
+    def each(self, section: str, action: Callable[[Any, Place], None]) -> None:
         for index, spec in enumerate(getattr(self.spec, section)):
             with self.problems.collect():
                 action(spec, self.place / section / index)
 
-    def build(self) -> Network:
-        network, projections = self.network, []
+    def connect(self) -> None:
+        network, terminals = self.network, Terminals(self.network)
+        direct = [each for each in self.projections if each.synapse.adds_up]
+        coupled = [
+            terminals.attach(x) if x.synapse.spec.spiking else x for x in self.projections if not x.synapse.adds_up
+        ]
+        network.pathways = (
+            build_pathways([each for each in direct if not each.synapse.learning], network) + terminals.pathways()
+        )
+        network.plastic = [build_plastic(each, network) for each in direct if each.synapse.learning]
+        network.couplings = build_couplings(coupled, network)
 
-        def add_projection(spec: schema.Projection, place: Place) -> None:
-            for name in spec.target:
-                stream = self.stream("projection", spec.source, name, spec.synapse)
-                target, synapse = network.populations[name], self.synapses[spec.synapse]
-                projections.append(plan_projection(spec, target, synapse, sizes[spec.source], stream, place))
-                what = f"the {projections[-1].rule.expected_count:,.0f} connections here"
-                self.budget.claim(projections[-1].estimated_bytes / network.share.ranks, what, place)
-
+    def plan(self) -> Network:
         self.compile_types()
         self.problems.report()
         self.each("projections", self.note_projection)
@@ -164,17 +290,23 @@ class _NetworkBuilder:
             with self.problems.collect():
                 self.add_population(name, spec)
         self.problems.report()
-        sizes = network.sizes
         self.each("inputs", self.add_input)
-        self.each("projections", add_projection)
+        self.each("projections", self.add_projection)
         self.problems.report()
-        for population in network.populations.values():
+        for population in self.network.populations.values():
             refuse_overlaps(population.inputs)
-        network.pathways = build_pathways([each for each in projections if each.synapse.spec.spiking], network)
-        network.couplings = build_couplings([each for each in projections if not each.synapse.spec.spiking], network)
-        return network
+        self.network.projections = list(self.projections)
+        return self.network
 
 
-def build_network(config: Config, share: Share | None = None) -> Network:
-    """Build the network, or this process's share of it."""
-    return _NetworkBuilder(config, share or Share()).build()
+def plan_network(config: Config) -> Network:
+    """Build the cells, and plan the projections without drawing them."""
+    return _NetworkBuilder(config, Share(), 1).plan()
+
+
+def build_network(config: Config, share: Share | None = None, *, refinement: int = 1) -> Network:
+    """Build the network, or this process's share of it. `refinement` multiplies the compartments of every section."""
+    builder = _NetworkBuilder(config, share or Share(), refinement)
+    network = builder.plan()
+    builder.connect()
+    return network

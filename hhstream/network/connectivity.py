@@ -13,12 +13,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hhstream.config import schema
+from hhstream.config.arithmetic import Computed
 from hhstream.config.fields import Listed
 from hhstream.config.places import Place
 from hhstream.config.tables import Table
+from hhstream.config.units import Unit
+from hhstream.network.matrices import matrix_entries
+from hhstream.network.nearby import NearbyDrawer
+from hhstream.network.positions import Geometry, Positions, geometry_of
 from hhstream.network.randomness import Draws, Stream
 
 _BLOCK = 256  # cells; part of what a seed means, so it can never change
+_NEARBY_BLOCK = 2048  # the same, for a probability that depends on distance
+_LISTED = ("pairs", "file", "matrix")
 Indices = NDArray[np.int64]
 
 
@@ -53,6 +60,7 @@ class Rule:
     unordered: bool  # gap junctions: (a, b) and (b, a) are one pair
     stream: Stream
     place: Place
+    positions: dict[str, Positions | None] = field(default_factory=dict)  # by population
     columns: dict[str, Listed] = field(default_factory=dict)  # weight and delay, from an edge file
 
     def __post_init__(self) -> None:
@@ -65,7 +73,28 @@ class Rule:
         self.place = self.place / "connect"
         if self.name == "file":
             self.value = self._read_file(str(self.value))
+        elif self.name == "matrix":
+            assert isinstance(connect, schema.Connect)
+            self.value, weights = matrix_entries(connect.matrix, self.sizes, self.place / "matrix")
+            self.columns["weight"] = Listed(weights, (connect.unit,))
+            if self.unordered:
+                self._keep_one_triangle(weights, connect.unit)
+        elif isinstance(self.value, Computed):
+            at = self.place / "probability"
+            self.name, self.value = "nearby", NearbyDrawer(self.value, self.geometry(at), at)
         self._check()
+
+    def geometry(self, place: Place) -> Geometry:
+        return geometry_of(self.positions, self.spec.source, self.target, place)
+
+    def _keep_one_triangle(self, weights: NDArray[np.float64], unit: Unit | None) -> None:
+        """A symmetric matrix has each gap junction twice."""
+        keys, first, inverse = np.unique(np.sort(self.value, axis=1), axis=0, return_index=True, return_inverse=True)
+        if not np.allclose(weights, weights[first][inverse.ravel()], rtol=1e-6, atol=0):
+            raise (self.place / "matrix").error(
+                "a gap junction acts both ways, so its matrix is symmetric or triangular"
+            )
+        self.value, self.columns["weight"] = keys, Listed(weights[first], (unit,))
 
     def _read_file(self, name: str) -> Indices:
         table = Table((self.place / "file").file(name))
@@ -110,13 +139,15 @@ class Rule:
                 return 0 if self.skip_self else sources
             case "probability":
                 return self.value * pairs
+            case "nearby":
+                return self.value.expected_count / (1 + self.unordered)
             case "in_degree" | "out_degree":
                 return self.value * (targets if self.name == "in_degree" else sources)
         return len(self.value)
 
     def blocks(self, wanted: range | None = None) -> Iterator[Edges]:
         """Yield the connections. Blocks with no target in `wanted` may be left out."""
-        if self.name in ("pairs", "file"):
+        if self.name in _LISTED:
             # Sorting keys that hold the position is a stable sort, and several times quicker than argsort.
             order = np.sort(self.value[:, 1] << 32 | np.arange(len(self.value))) & 0xFFFFFFFF
             yield Edges(0, self.value[order, 0], self.value[order, 1], order)
@@ -125,7 +156,7 @@ class Rule:
             yield Edges(0, cells, cells)
         elif not self.unordered:
             yield from self._drawn(wanted)
-        elif self.name in ("all_to_all", "probability"):
+        elif self.name in ("all_to_all", "probability", "nearby"):
             for number, sources, targets, _ in self._drawn(None):
                 yield Edges(number, sources[sources < targets], targets[sources < targets])
         else:
@@ -133,8 +164,18 @@ class Rule:
             joined = np.concatenate([np.empty((0, 2), np.int64), *pairs])
             yield Edges(0, *(joined if self.spec.multapses else np.unique(joined, axis=0)).T)
 
+    def _nearby(self, wanted: range) -> Iterator[Edges]:
+        for number in range(wanted.start // _NEARBY_BLOCK, -(-wanted.stop // _NEARBY_BLOCK)):
+            cells = np.arange(number * _NEARBY_BLOCK, min((number + 1) * _NEARBY_BLOCK, self.sizes[1]))
+            sources, targets = self.value.draw(cells, (self.stream / number).open())
+            keep = sources != targets if self.skip_self else slice(None)
+            yield Edges(number, sources[keep], targets[keep])
+
     def _drawn(self, wanted: range | None) -> Iterator[Edges]:
         """For each cell on one side, pick partners on the other."""
+        if self.name == "nearby":
+            yield from self._nearby(range(self.sizes[1]) if wanted is None else wanted)
+            return
         by_target = self.name in ("probability", "in_degree")
         size, pool = self.sizes[by_target], self.sizes[not by_target] - self.skip_self
         if not (by_target and wanted is not None):

@@ -33,7 +33,8 @@ def _warn_of_conserved_sums(population: Population) -> None:
     if names := conserved_states(diagram, first_cell):
         warn(
             f"{population.cell.place}: the equations conserve a sum of {', '.join(names)}, as in a kinetic scheme. "
-            "As filters, that sum drifts, and may start at 0. Make one of them a 'define': 1 minus the others"
+            "Stepped one by one, that sum drifts, and may start at 0. Write a gate with 'transitions', or make one of "
+            "them a 'define': the sum minus the others"
         )
 
 

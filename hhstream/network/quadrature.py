@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _GAUSS = np.array([-1.0, 1.0]) / np.sqrt(3.0)
+_INSIDE = 1e-6  # of half a step: far enough from an edge to be past a jump there
 Floats = NDArray[np.float64]
 
 
@@ -47,7 +48,8 @@ class Steps:
     """Consecutive steps, and which of a signal's moments to take over each.
 
     tap: `whole` is the mean from n to n+1, and `half` the mean from n-½ to n+½. `slope` is how far the
-    best straight line through the whole step rises from its middle to its end.
+    best straight line through the whole step rises from its middle to its end. `start` and `end` are the
+    values just inside the step's two ends.
     """
 
     first: int
@@ -79,6 +81,11 @@ class Steps:
         weights = np.repeat((half / np.diff(edges)[owner])[:, None], 2, axis=1)
         if self.tap == "slope":
             weights *= 6 * ((middle - edges[owner] - 0.5)[:, None] + half[:, None] * _GAUSS)
+        elif self.tap in ("start", "end"):
+            side = int(self.tap == "end")
+            ends = cuts[side : len(cuts) - 1 + side]
+            nodes = np.repeat((ends + (middle - ends) * _INSIDE)[:, None], 2, axis=1)
+            weights = np.repeat(0.5 * (ends == edges[owner + side])[:, None], 2, axis=1)
         return Pieces(owner, middle, nodes, weights)
 
     def total(self, owner: NDArray[np.int64], terms: Floats) -> Floats:
@@ -90,6 +97,10 @@ class Steps:
         if (low, high) == self.span(0.0, np.inf):
             return np.full(self.count, float(self.tap != "slope"))
         edges = self.edges
+        if self.tap == "start":
+            return ((low <= edges[:-1]) & (edges[:-1] < high)).astype(float)
+        if self.tap == "end":
+            return ((low < edges[1:]) & (edges[1:] <= high)).astype(float)
         inside = np.clip(edges, low, high)
         share = np.diff(inside) / np.diff(edges)
         return share * 3 * ((inside[1:] - edges[1:]) + (inside[:-1] - edges[:-1])) if self.tap == "slope" else share

@@ -1,17 +1,16 @@
 """What a run records, checked against its network and step."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hhstream.config import schema
 from hhstream.config.loading import Config
 from hhstream.config.places import Place, Problems
-from hhstream.errors import suggest, warn
+from hhstream.errors import warn
 from hhstream.network.build import look_up
 from hhstream.network.parts import Network
-from hhstream.network.values import select_cells
+from hhstream.network.traces import Request, TraceSpec, build_trace, requests_of
 
 MOST_STEPS = 10**13
 
@@ -48,71 +47,45 @@ def total_steps(config: Config) -> int:
 
 
 @dataclass(frozen=True)
-class TraceSpec:
-    """One variable of some cells, every `stride` steps."""
-
-    population: str
-    variable: str
-    cells: NDArray[np.int64]  # rising
-    stride: int
-    unit: str
-
-    def frames(self, first_step: int, last_step: int) -> range:
-        """Return the frames whose times lie from `first_step` up to `last_step`."""
-        return range(-(-first_step // self.stride), -(-last_step // self.stride))
-
-
-@dataclass(frozen=True)
 class Recording:
     spikes: tuple[str, ...]
     traces: tuple[TraceSpec, ...]
     precision: str = "float32"
+
+    @cached_property
+    def sampled(self) -> list[TraceSpec]:
+        """What the engine samples, so that the traces can be made."""
+        return [part for trace in self.traces for part in (trace.parts if trace.combine else [trace])]
 
 
 def _spiking(names: tuple[str, ...], network: Network, place: Place) -> tuple[str, ...]:
     if names in [("all",), ("true",), ("none",), ("false",)] and names[0] not in network.sizes:
         return tuple(network.spiking) if names[0] in ("all", "true") else ()
     for name in names:
-        look_up(name, network.sizes | {"all": 0, "none": 0} if len(names) == 1 else network.sizes, "population", place)
+        known = network.shown_sizes
+        look_up(name, known | {"all": 0, "none": 0} if len(names) == 1 else known, "population", place)
         if name not in network.spiking:
             raise place.error(f"the cells of '{name}' have no channels, so they do not spike")
     return names
 
 
-def _traces(spec: schema.Trace, network: Network, dt: float, place: Place) -> list[TraceSpec]:
-    look_up(spec.population, network.sizes, "population", place / "population")
-    if spec.population in network.sources:
-        raise (place / "population").error(f"'{spec.population}' only emits spikes, and has no variables")
-    population = network.populations[spec.population]
-    cells = select_cells(spec.cells, population.size, population.name, place / "cells")
-    cells = np.arange(population.size) if cells is None else np.sort(cells)
-    stride = 1 if spec.every is None else whole_steps(spec.every, dt, place / "every")
-    known, units = population.diagram.variables, population.diagram.units
-    for name in spec.variables:
-        if name not in known:
-            raise (place / "variables").error(f"'{population.name}' has no variable '{name}'. {suggest(name, known)}")
-    return [
-        TraceSpec(population.name, name, cells, stride, units[name].name if name in units else "")
-        for name in spec.variables
-    ]
-
-
 def plan_recording(config: Config, network: Network) -> Recording:
     place, problems = config.place / "record", Problems()
-    traces: dict[tuple[str, str], TraceSpec] = {}
+    requests: dict[tuple[str, str], Request] = {}
     spikes: tuple[str, ...] = ()
+    traces = []
     with problems.collect():
         spikes = _spiking(config.record.spikes, network, place / "spikes")
     for index, spec in enumerate(config.record.traces):
         with problems.collect():
-            for new in _traces(spec, network, config.run.dt, place / "traces" / index):
-                old = traces.get((new.population, new.variable), new)
-                if old.stride != new.stride:
-                    message = f"'{new.variable}' of '{new.population}' is recorded above at another interval. Use one"
-                    raise (place / "traces" / index).error(message)
-                cells = new.cells if old is new else np.union1d(old.cells, new.cells)
-                traces[new.population, new.variable] = TraceSpec(
-                    new.population, new.variable, cells, new.stride, new.unit
-                )
+            at = place / "traces" / index
+            look_up(spec.population, network.shown_sizes, "population", at / "population")
+            stride = 1 if spec.every is None else whole_steps(spec.every, config.run.dt, at / "every")
+            for new in requests_of(spec, network, stride, at):
+                key = spec.population, new.name
+                requests[key] = requests[key].joined(new) if key in requests else new
+    for request in requests.values():
+        with problems.collect():
+            traces.append(build_trace(request, network))
     problems.report()
-    return Recording(spikes, tuple(traces.values()), config.record.precision)
+    return Recording(spikes, tuple(traces), config.record.precision)

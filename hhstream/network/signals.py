@@ -37,6 +37,32 @@ class Signal:
         """Return the moment over each step, counting only the time between `low` and `high` (steps)."""
         return steps.coverage(low, high)
 
+    def jumps(self, steps: Steps) -> Floats:
+        """Return where it jumps within these steps."""
+        return np.empty(0)
+
+
+@dataclass
+class Pulses(Signal):
+    """1 for the time `width` after `start`, and after every `period` from then on. All are in ms."""
+
+    start: float
+    width: float
+    period: float
+
+    def __post_init__(self) -> None:
+        self.rows_per_ms = 2 / self.period
+
+    def jumps(self, steps: Steps) -> Floats:
+        first, last = (steps.edges[[0, -1]] * steps.dt - self.start) // self.period
+        onsets = self.start + self.period * np.arange(max(first - 1, 0), last + 2)
+        return in_steps(np.concatenate([onsets, onsets + self.width]), steps.dt)
+
+    def moments(self, steps: Steps, low: float, high: float) -> Floats:
+        pieces = steps.pieces(low, high, self.jumps(steps))
+        is_on = (pieces.middle * steps.dt - self.start) % self.period < self.width
+        return steps.total(pieces.owner, pieces.weights * is_on[:, None])
+
 
 @dataclass
 class Formula(Signal):
@@ -45,10 +71,10 @@ class Formula(Signal):
     expr: Expr
     place: Place
 
-    def _jumps(self, steps: Steps) -> Floats:
-        """Find where a comparison changes its answer, by bisection."""
+    def jumps(self, steps: Steps) -> Floats:
+        """Find where a comparison or a `floor` changes its answer, by bisection."""
         jumps = [np.empty(0)]
-        for test in (part for part in walk([self.expr]) if part.op in COMPARISONS):
+        for test in (part for part in walk([self.expr]) if part.op in (*COMPARISONS, "floor") and part.symbols):
 
             def answer(at: Floats, test: Expr = test) -> Any:
                 return evaluate([test], {TIME.value: at * steps.dt})[0]
@@ -66,7 +92,7 @@ class Formula(Signal):
         return np.concatenate(jumps)
 
     def moments(self, steps: Steps, low: float, high: float) -> Floats:
-        pieces = steps.pieces(low, high, self._jumps(steps))
+        pieces = steps.pieces(low, high, self.jumps(steps))
         times = pieces.nodes * steps.dt
         values = np.broadcast_to(evaluate([self.expr], {TIME.value: times})[0], times.shape)
         if not np.isfinite(values).all():

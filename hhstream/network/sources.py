@@ -12,11 +12,15 @@ from hhstream.config.places import Place
 from hhstream.config.tables import Table
 from hhstream.errors import suggest
 from hhstream.network.parts import SpikeSource
+from hhstream.network.quadrature import Steps
 from hhstream.network.randomness import Stream
-from hhstream.network.values import Numbers, Values
+from hhstream.network.signal_reading import Course, Setting, read_course
+from hhstream.network.signals import Blend
+from hhstream.network.values import Numbers
 
 Spikes = tuple[NDArray[np.float64], NDArray[np.int64]]
 _SPIKES_IN_A_WINDOW = 20_000  # part of what a seed means, so it can never change
+_BIN, _MOST_BINS = 0.025, 400  # ms, and bins in a window, of a rate that varies. They can never change either
 MOST_RATE = 1e8  # Hz
 
 
@@ -35,6 +39,16 @@ class GivenTrains:
 
     def between(self, start: float, stop: float) -> Spikes:
         return _within(self._spikes, start, stop)
+
+    def most_within(self, time: float) -> int:
+        times, cells = self._spikes
+        apart = np.sort(times + cells * (times.max(initial=0) + 2 * time + 1))
+        return int(np.max(np.searchsorted(apart, apart + time, side="right") - np.arange(len(apart)), initial=0))
+
+
+def _most_of_poisson(expected: float) -> int:
+    """Return a count that is passed less than once in 1e15 times."""
+    return math.ceil(expected + 9 * math.sqrt(expected) + 14)
 
 
 class PoissonTrains:
@@ -61,6 +75,63 @@ class PoissonTrains:
             windows = range(max(0, math.floor(start / self._length)), math.floor(stop / self._length) + 1)
         parts = [(np.empty(0), np.arange(0)), *(_within(self._window(number), start, stop) for number in windows)]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+    def most_within(self, time: float) -> int:
+        return _most_of_poisson(time * np.diff(self._cumulative, prepend=0).max(initial=0))
+
+
+class VaryingTrains(PoissonTrains):
+    """Poisson spikes whose rate follows a signal. It is held at its mean over bins that no step size affects."""
+
+    def __init__(self, course: Course, size: int, stream: Stream, place: Place) -> None:
+        super().__init__(course.scale, size, stream)
+        self._course, self._place, self._size = course, place, size
+        self._bins = int(np.clip(2**21 // course.signal.columns, 1, _MOST_BINS))
+        self._scale_density = self.density
+        first = math.floor(course.start / self._length)
+        rates = np.concatenate([self._expected(first + number) for number in range(4)]) / _BIN
+        self.density = max(float(rates.sum(axis=1).max()), 1e-3 * size)  # a guess, which only sizes the chunks
+
+    @property
+    def _length(self) -> float:
+        return self._bins * _BIN
+
+    def _expected(self, number: int) -> NDArray[np.float64]:
+        """Return the spikes to expect in a window, as [bins, columns of the signal]."""
+        steps, course = Steps(number * self._bins, self._bins, _BIN, "whole"), self._course
+        low, high = steps.span(course.start, course.stop)
+        means = course.signal.moments(steps, low, high) if low < high else np.zeros(self._bins)
+        if isinstance(means, Blend):
+            rows = means.rows[means.first[:, None] + np.arange(means.weights.shape[1])]
+            rates = np.einsum("sk,skc->sc", means.weights, rows) * course.scale / 1000
+        else:
+            rates = means[:, None] * self._scale_density
+        if rates.min() < -1e-12:
+            time = (steps.first + rates.min(axis=1).argmin()) * _BIN
+            raise self._place.error(f"a rate cannot be negative, but is at {time:g} ms. Write max(0, ...) round it")
+        check_rates(1000 * rates.sum(axis=1) / max(self._size, 1), self._place)
+        return np.maximum(rates, 0) * _BIN
+
+    def _draw(self, number: int) -> Spikes:
+        expected, draws = self._expected(number), (self._stream / number).open()
+        cumulative = np.cumsum(expected)
+        bins, cells = np.divmod(np.searchsorted(cumulative, draws.arrivals(1.0, cumulative[-1])), expected.shape[1])
+        if expected.shape[1] == 1:
+            cells = np.searchsorted(self._cumulative, draws.uniform(len(bins)) * self._scale_density)
+        times = (number * self._bins + bins + draws.uniform(len(bins))) * _BIN
+        order = np.argsort(times, kind="stable")
+        return times[order], cells[order]
+
+    def most_within(self, time: float) -> int:
+        return _most_of_poisson(time * max(4 * self.density / max(self._size, 1), 1.0))
+
+
+def poisson_trains(rate: schema.AnySignal, setting: Setting, place: Place) -> PoissonTrains:
+    size, stream = setting.recipients.count, setting.stream
+    course = read_course(rate, units.HZ, "non-negative", place, setting._replace(stream=stream / "rate"))
+    if isinstance(rate, schema.VARYING) or setting.window != (0, math.inf):
+        return VaryingTrains(course, size, stream / "spikes", place)
+    return PoissonTrains(check_rates(course.scale, place), size, stream / "spikes")
 
 
 def check_rates(rates: Numbers, place: Place) -> Numbers:
@@ -108,12 +179,9 @@ def _from_file(name: str, spec: schema.Population, place: Place) -> SpikeSource:
     )
 
 
-def build_source(name: str, spec: schema.Population, stream: Stream, place: Place) -> SpikeSource:
+def build_source(name: str, spec: schema.Population, setting: Setting, place: Place) -> SpikeSource:
     if spec.poisson is not None:
-        assert spec.size is not None
-        values = Values(spec.poisson, units.HZ, place / "poisson", "non-negative")
-        rates = check_rates(values.for_cells(spec.size, stream / "rate"), values.place)
-        return SpikeSource(name, spec.size, PoissonTrains(rates, spec.size, stream / "spikes"))
+        return SpikeSource(name, setting.recipients.count, poisson_trains(spec.poisson, setting, place / "poisson"))
     if isinstance(spec.spike_times, schema.SpikeFile):
         return _from_file(name, spec, place)
     trains = spec.spike_times

@@ -1,12 +1,14 @@
 """Turning a value that may differ by cell or by connection into numbers."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hhstream.config import units
+from hhstream.config.arithmetic import PLACE_NAMES, Computed
 from hhstream.config.fields import AnyValue, Column, Linspace, Listed, Lognormal, Normal, Uniform
 from hhstream.config.places import Place
 from hhstream.config.tables import Table
@@ -57,11 +59,37 @@ def _read_column(column: Column, wanted: Unit, place: Place) -> Listed:
     return Listed(numbers, (unit,))
 
 
-def _first_unit(value: Any) -> Unit | None:
+def unit_of(value: Any) -> Unit | None:
+    """Return the first unit that a written value has."""
+    if isinstance(value, Column):
+        return value.unit
+    if isinstance(value, Computed):
+        return value.at(dict.fromkeys(PLACE_NAMES, 1.0))[1]
     if isinstance(value, Listed):
         return next(filter(None, value.units), None)
     quantities = [value] if isinstance(value, Quantity) else [part for _, part in value if part]
     return next(filter(None, (quantity.unit for quantity in quantities)), None)
+
+
+@dataclass(frozen=True)
+class Recipients:
+    """What a value is for: `count` cells, or compartments of those. The arrays have an entry for each recipient."""
+
+    count: int
+    area: Numbers = None  # um2
+    coordinates: Mapping[str, Numbers] = field(default_factory=dict)  # what an expression may name
+    cells: NDArray[np.int64] | None = None  # of compartments
+
+    def part(self, index: NDArray[np.int64] | NDArray[np.bool_]) -> "Recipients":
+        """Pick some compartments, which keep their cells' values; or some cells, which are counted anew."""
+        coordinates = {name: part_of(values, index) for name, values in self.coordinates.items()}
+        if self.cells is None:
+            return Recipients(len(index), part_of(self.area, index), coordinates)
+        return Recipients(self.count, part_of(self.area, index), coordinates, self.cells[index])
+
+
+def _as_one_number(numbers: Numbers) -> Numbers:
+    return float(numbers[0]) if np.ndim(numbers) and len(numbers) and np.all(numbers == numbers[0]) else numbers
 
 
 @dataclass(frozen=True)
@@ -81,7 +109,7 @@ class Values:
         if isinstance(self.written, Column):
             object.__setattr__(self, "written", _read_column(self.written, self.unit, self.place))
         if self.unit is units.PLAIN:  # a name with no unit of its own takes the usual one for what is given
-            object.__setattr__(self, "unit", units.working_unit(_first_unit(self.written)))
+            object.__setattr__(self, "unit", units.working_unit(unit_of(self.written)))
         if isinstance(self.written, Listed) and len(self.written.units) > 2:
             *others, last = self.written.units
             if last and last != self.unit and not any(others) and self.written.numbers[:-1].any():
@@ -100,16 +128,32 @@ class Values:
             have = len(self.written.numbers)
             raise self.place.error(f"has {have} values for {count} {of}. Give one for each, or a single value for all")
 
-    def for_cells(self, count: int, stream: Stream, area: Numbers = None) -> Numbers:
-        """Return a number, or an array of `count`. Equal entries in a list come back as one number."""
+    def for_each(self, recipients: Recipients, stream: Stream) -> Numbers:
+        """Return an array, or one number if all are equal. The compartments of a cell share its entry or its draw."""
+        count, cells, area = recipients.count, recipients.cells, recipients.area
         self.require_length(count, "cells")
-        numbers = self.at(np.arange(count), count, stream, area)
-        return float(numbers[0]) if np.ndim(numbers) and count and np.all(numbers == numbers[0]) else numbers
+        if cells is None or isinstance(self.written, Quantity | Computed):
+            positions = np.arange(count) if cells is None else cells
+            return _as_one_number(self.at(positions, count, stream, area, recipients.coordinates))
+        # A value such as nS, which is for the whole compartment, shows itself by changing with the area.
+        on_one, on_two = (self.at(np.arange(count), count, stream, trial)[cells] for trial in (1.0, 2.0))
+        return _as_one_number(np.where(on_one == on_two, on_one, on_one / area))
 
-    def at(self, positions: NDArray[np.int64], count: int, stream: Stream, area: Numbers = None) -> Numbers:
+    def at(
+        self,
+        positions: NDArray[np.int64],
+        count: int,
+        stream: Stream,
+        area: Numbers = None,
+        coordinates: Mapping[str, Numbers] | None = None,
+    ) -> Numbers:
         """Return the entries at `positions`, of `count` in all. `area` is that of each entry's cell."""
         with self.place.blame(), np.errstate(all="ignore"):
-            numbers = self._numbers(positions, count, stream, area)
+            if isinstance(self.written, Computed):
+                numbers, unit = self.written.at(coordinates or {})
+                numbers = units.convert(np.broadcast_to(numbers, len(positions)).astype(float), unit, self.unit, area)
+            else:
+                numbers = self._numbers(positions, count, stream, area)
         self._check(numbers, positions)
         return numbers
 

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hhstream.codegen.statements import ATTENTION, BAD_TAU, OLD_VOLTAGE, SLOPES, Kernel
+from hhstream.codegen.statements import ATTENTION, BAD_TAU, OLD_VOLTAGE, RESET_STAGE, SLOPES, Kernel
 from hhstream.ir.records import Array, Memory, Table, Unchanging
-from hhstream.kernels.detection import Detect, Report, Threshold
+from hhstream.kernels.detection import Detect, Report, Reset, Threshold
 from hhstream.kernels.feeding import Feed
 from hhstream.kernels.formulas import Compute, Formulas
 from hhstream.kernels.randomness import TICK, Generator, Ticks
@@ -17,8 +17,9 @@ from hhstream.kernels.short_term import Resources
 from hhstream.kernels.spikes import NEVER, Moments, SpikeLog
 from hhstream.kernels.spread import Spread
 from hhstream.kernels.tasks import GROUP, Arrivals, Cells, Row, Same, Task, padded
-from hhstream.model.diagram import THRESHOLD, VOLTAGE, state
+from hhstream.model.diagram import THRESHOLD, VOLTAGE, SpikeRule, state
 from hhstream.model.expression import Symbol
+from hhstream.model.resets import FRACTION, RESET_VOLTAGE
 from hhstream.network.random_inputs import RandomInput
 from hhstream.network.values import Numbers
 from hhstream.program.calendar import Calendar
@@ -30,14 +31,15 @@ from hhstream.program.state import LAST_SPIKE_FRACTION, LAST_SPIKE_STEP, State, 
 class _InputSite:
     """See network.random_inputs.Site."""
 
-    def __init__(self, owner: "CellTasks", source: RandomInput) -> None:
+    def __init__(self, owner: "CellTasks", source: RandomInput, grid: str) -> None:
+        self.grid = grid
         self.owner, self.source, self.reach = owner, source, Reach(source, owner.population.owned)
         self.real, self.dt = owner.plan.real, owner.plan.dt
         kept = tuple(Row(("random word", n), np.dtype(np.uint32)) for n in range(4))
         self.generator = Generator(Cells(), source.key, self.reach.first, self.reach.first + self.reach.width, kept)
         parts_per_ms = TICK / source.interval
         window = (math.floor(min(time * parts_per_ms + 0.5, 2.0**62)) for time in (source.start, source.stop))
-        self.ticks = Ticks(owner.calendar.edges(self.dt * parts_per_ms), *window)
+        self.ticks = Ticks(owner.calendar.edges(self.dt * parts_per_ms, grid), *window)
 
     def spread(self, values: Numbers, dtype: DTypeLike) -> Spread:
         rows = np.atleast_2d(values)
@@ -47,10 +49,15 @@ class _InputSite:
         return Spread(Unchanging(self.reach.rows(rows, dtype)), Cells(), self.reach.first, self.reach.width)
 
     def state(self, dtype: DTypeLike) -> Row:
-        return self.owner.stored(f"noise {self.source.key}", dtype)
+        return self.owner.stored(f"noise {self.source.key}{' on the half grid' if self.grid == 'half' else ''}", dtype)
 
-    def ports(self, name: str) -> dict[str, Row]:
-        return {port.tap: self.owner.row(port) for port in self.owner.feeds if port.name == name}
+    def ports(self) -> dict[str, Row]:
+        own = (port for port in self.owner.feeds if port.name == self.source.port and _grid_of(port) == self.grid)
+        return {port.tap: self.owner.row(port) for port in own}
+
+
+def _grid_of(port: Symbol) -> str:
+    return "half" if port.tap == "half" else "whole"
 
 
 class CellTasks:
@@ -72,6 +79,14 @@ class CellTasks:
             values = self.state.row(self.population, name, dtype, initial)
             self._rows[name] = Row(name, values.dtype, values, rare)
         return self._rows[name]
+
+    def keep_state_in(self, name: str, values: Array) -> None:
+        """Move a row of the State into other memory, before any task has it."""
+        values[:] = self.state.row(self.population, name, values.dtype, self.population.initial[name])
+        self.state.rows[self.population.name][name] = values
+
+    def use_row(self, place: Symbol, row: Row) -> None:
+        self._rows[place] = row
 
     def row(self, place: Symbol) -> Row:
         """Return the row of a place in the cells' formulas."""
@@ -110,12 +125,19 @@ class CellTasks:
                 memory.refresh(task.terms)
 
     def inputs(self) -> list[Task]:
-        random = [each for each in self.population.inputs if isinstance(each, RandomInput)]
-        return [*self.feeds.values(), *(each.task(_InputSite(self, each)) for each in random)]
+        tasks: list[Task] = list(self.feeds.values())
+        for source in (each for each in self.population.inputs if isinstance(each, RandomInput)):
+            grids = (
+                sorted({_grid_of(port) for port in self.feeds if port.name == source.port})
+                if source.port
+                else ["whole"]
+            )
+            tasks += [source.task(_InputSite(self, source, grid)) for grid in grids]
+        return tasks
 
     def _frame_type(self, probe: Probe) -> DTypeLike:
         """A row that is recorded as it stands is rounded at once, which halves the memory that it passes through."""
-        whole = self.population.diagram.variables[probe.trace.variable].op == "symbol"
+        whole = self.cell.meanings[probe.trace].op == "symbol" and not probe.trace.is_exact
         alone = sum(other.trace is probe.trace for other in self.cell.probes) == 1
         return np.float32 if whole and alone and self.plan.recording.precision == "float32" else self.plan.real
 
@@ -166,8 +188,8 @@ class CellTasks:
         """Return the task that leads up to a stage, if there is one."""
         return [Compute(Cells(), self.formulas(code)) for code in self.cell.program.kernels if code.stage == stage]
 
-    def _threshold(self) -> Threshold:
-        wide, own = self.plan.target.wide, self.cell.own
+    def _threshold(self, rule: SpikeRule) -> Threshold:
+        wide, own = self.plan.target.wide, self.population.own
         last_step = self.stored(LAST_SPIKE_STEP, np.int64, NEVER, rare=True)
         return Threshold(
             self.row(OLD_VOLTAGE),
@@ -176,6 +198,16 @@ class CellTasks:
             self.constant(own(self.population.parameters[THRESHOLD]), self.plan.real, rare=True),
             self.constant(own(self.population.refractory) / self.plan.dt, wide, rare=True),
             Moments(last_step, self.stored(LAST_SPIKE_FRACTION, wide, rare=True)),
+            rule.falling,
+            self.population.diagram.resets_voltage,
+        )
+
+    def _reset(self) -> Reset | None:
+        code = self.cell.program.kernels[-1]
+        if code.stage != RESET_STAGE:
+            return None
+        return Reset(
+            self.formulas(code), self.row(FRACTION), self.row(RESET_VOLTAGE) if RESET_VOLTAGE in code.places else None
         )
 
     def detect(self, resources: dict[str, Resources], report: Report) -> Task:
@@ -185,7 +217,8 @@ class CellTasks:
             Cells(),
             SpikeLog(),
             self.row(ATTENTION),
-            self._threshold() if diagram.has_voltage else None,
+            self._threshold(diagram.spike) if diagram.spike else None,
+            self._reset(),
             resources,
             tuple(states.values()),
             tuple(row for name, row in states.items() if diagram.filters[name].kind == "gate"),

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hhstream.codegen.statements import IMPLICIT
+from hhstream.codegen.statements import implicit_terms
 from hhstream.ir.records import Array
 from hhstream.kernels.coupling import FinalSum, PartialSums, Pooled, Publish, Receive, Sweep, WeightedSum
 from hhstream.kernels.tasks import Cells, Private, Row, Task, Workers
@@ -15,6 +15,7 @@ from hhstream.program.cell_tasks import CellTasks
 from hhstream.program.passes import Pass
 from hhstream.program.plan import Plan
 from hhstream.program.state import aligned, padded_row
+from hhstream.program.trees import tree_solve
 
 _PARTIAL_SUMS = {"cpu": 16, "gpu": 256}
 
@@ -23,6 +24,7 @@ class Exchanges:
     def __init__(self, plan: Plan, cells: dict[str, CellTasks]) -> None:
         self.plan, self.cells, self.wide = plan, cells, plan.target.wide
         self.offsets, self.couplings = plan.network.offsets(), plan.network.couplings
+        self._trees = [tree_solve(cable, cells) for cable in plan.network.cables]
         self._sent: dict[tuple[str, str], Array] = {}
         self._weights = {id(each): each.weights.astype(self.wide, copy=False) for each in self.couplings}
         self._pool_weights = {
@@ -80,7 +82,7 @@ class Exchanges:
 
         def sweep(values: Array, moves: Array, weight: float, other_moves: Array | None) -> Pass:
             def task(coupling: Coupling, incoming: WeightedSum) -> Task:
-                free, gain = map(self.cells[coupling.target].row, IMPLICIT)
+                free, gain = map(self.cells[coupling.target].row, implicit_terms("gap"))
                 rows = self._received(coupling, "gap"), free, gain
                 return Sweep(Cells(), incoming, *rows, conductances[coupling.target], moves, weight, other_moves)
 
@@ -98,6 +100,8 @@ class Exchanges:
 
     def passes(self, stage: str) -> list[Pass]:
         """Return what comes between the cells' work before a stage and after it."""
+        if stage == "cable":
+            return [Pass(divided=[tree for tree in self._trees if tree.cells])]
         if stage == "gap":
             return self._solving_gaps()
         inputs = {name: self._values(name, stage) for name in self.plan.channels(stage)}

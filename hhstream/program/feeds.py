@@ -7,15 +7,34 @@ import numpy as np
 from hhstream.ir.records import Array
 from hhstream.kernels.feeding import Term
 from hhstream.kernels.tasks import GROUP, padded
-from hhstream.model.diagram import INJECTED
+from hhstream.model.diagram import CLAMP_PORTS, DAMPED, INJECTED
 from hhstream.model.expression import Symbol
-from hhstream.network.parts import Drive, Input, SpikeSource
+from hhstream.network.parts import Cable, Drive, Input, SpikeSource
 from hhstream.network.quadrature import Floats, Steps, in_steps
-from hhstream.network.signals import Blend
+from hhstream.network.signals import Blend, Held
 from hhstream.network.values import Numbers, part_of
 from hhstream.program.events import Events
 from hhstream.program.plan import CellPlan
 from hhstream.program.state import aligned
+
+_DAMPED_STEPS = 2  # from the step of a jump on
+_SHORTEST_DAMPED = 8  # steps. A closed loop that gives new input more often is following a curve, not jumping
+
+
+def _damped_steps(cable: Cable, first: int, count: int, dt: float) -> Floats:
+    """Return 1 for the steps just after a jump in any input, which would make a thin compartment ring."""
+    lead, level = _DAMPED_STEPS - 1, np.zeros(count)
+    steps = Steps(first - lead - 1, count + lead + 1, dt, "whole")
+    for drive in (each for holder in cable.holders for each in holder.inputs if isinstance(each, Drive)):
+        low, high = in_steps([drive.start, drive.stop], dt)
+        is_curve = isinstance(drive.signal, Held) and high - low < _SHORTEST_DAMPED
+        if low < min(high, first + count) and high >= steps.first and not is_curve:
+            jumps = np.append(drive.signal.jumps(steps), [low, min(high, first + count)])
+            offsets = (
+                jumps[(jumps >= low) & (jumps <= high)].astype(np.int64)[:, None] + np.arange(_DAMPED_STEPS)
+            ) - first
+            level[offsets[(offsets >= 0) & (offsets < count)]] = 1
+    return level
 
 
 class Feeding(NamedTuple):
@@ -68,7 +87,9 @@ class Feeder:
     def feed(self, port: Symbol, first: int, count: int) -> Feeding:
         """A parameter is its own value where no drive replaces it; a current is a plain sum."""
         population, steps = self.cell.population, Steps(first, count, self.dt, port.tap)
-        level, terms, taken = np.zeros(count), [], []
+        if port.name == DAMPED and population.cable:
+            return Feeding(_damped_steps(population.cable, first, count, self.dt), [])
+        level, terms, taken, replaces = np.zeros(count), [], [], port.name not in (INJECTED, *CLAMP_PORTS)
         share_left: Any = float(port.tap != "slope")  # of each step, in which no drive replaces the parameter
         base = population.parameters.get(port.name, 0.0)
 
@@ -82,13 +103,13 @@ class Feeder:
             if low >= high:
                 continue
             moments = drive.signal.moments(steps, low, high)
-            if port.name != INJECTED and port.tap == "slope":
+            if replaces and port.tap == "slope":
                 # A line through a step with an edge in it could overshoot to a value that is not allowed.
                 inside = Steps(first, count, self.dt, "whole").coverage(low, high) == 1
                 (moments.weights if isinstance(moments, Blend) else moments)[~inside] = 0
-            elif port.name != INJECTED and drive.cells is None:
+            elif replaces and drive.cells is None:
                 share_left = share_left - steps.coverage(low, high)
-            elif port.name != INJECTED:
+            elif replaces:
                 reach = self._prepared(drive)[0]
                 taken.append(
                     series(reach.first, reach.row(part_of(base, drive.cells), self.real), -steps.coverage(low, high))

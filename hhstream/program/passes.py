@@ -16,6 +16,7 @@ class Pass:
 
     shared: list[Array] = field(default_factory=list)  # each process fills in the other processes' cells
     jobs: list[list[Job]] = field(default_factory=list)  # in rounds, each of which may need the one before
+    divided: list[Job] = field(default_factory=list)  # too long to repeat, so a CPU's threads share them out too
     tasks: dict[str, list[Task]] = field(default_factory=lambda: defaultdict(list))  # by population
 
 

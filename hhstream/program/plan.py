@@ -14,16 +14,17 @@ from hhstream.errors import InputError
 from hhstream.ir.values import Target
 from hhstream.kernels.delivery import DELAY_SLACK
 from hhstream.kernels.detection import RINGING_STEPS
-from hhstream.model.diagram import GAP, INJECTED
+from hhstream.model.diagram import CLAMP_PORTS, GAP, INJECTED, state
 from hhstream.model.evaluation import evaluate
-from hhstream.model.expression import Symbol
-from hhstream.model.methods import STAGES, make_update
+from hhstream.model.expression import Expr, Symbol, names_in, substitute
+from hhstream.model.methods import STAGES, is_staggered, make_update
 from hhstream.model.precautions import Precautions, precautions_for
-from hhstream.model.update import DT, Update
-from hhstream.network.parts import Network, Pathway, Population
+from hhstream.model.update import DT, Update, kept_copy_of
+from hhstream.network.parts import Network, Pathway, Population, shown_name
 from hhstream.network.quadrature import in_steps
-from hhstream.network.recording import Recording, TraceSpec
-from hhstream.network.values import Numbers, part_of
+from hhstream.network.recording import Recording
+from hhstream.network.traces import TraceSpec
+from hhstream.network.values import Numbers
 from hhstream.program.team import Team
 
 LONGEST_EPOCH = 32
@@ -49,6 +50,7 @@ class CellPlan:
     program: CellProgram
     per_cell: frozenset[str]  # the parameters that the program takes for each cell
     precautions: Precautions
+    meanings: dict[TraceSpec, Expr]  # of what is sampled, in terms of rows and parameters
     probes: list[Probe] = field(default_factory=list)
 
     @property
@@ -60,11 +62,11 @@ class CellPlan:
     @property
     def checked(self) -> list[str]:
         """The states, gates first, in the order in which a fault passes from one to the next."""
-        filters, kinds = self.population.diagram.filters, ("gate", "release", "synapse", "filter", "voltage")
+        filters, kinds = (
+            self.population.diagram.filters,
+            ("gate", "scheme", "release", "synapse", "filter", "state", "voltage"),
+        )
         return sorted(filters, key=lambda key: kinds.index(filters[key].kind))
-
-    def own(self, numbers: Numbers) -> Numbers:
-        return part_of(numbers, slice(self.population.owned.start, self.population.owned.stop))
 
     def constants(self, dt: float, *, starting: bool, before: Mapping[str, Numbers] | None) -> "Constants":
         """Work out the kernel's constants.
@@ -78,7 +80,9 @@ class CellPlan:
             if symbol.name == DT.value.name:
                 return dt / 2 if symbol.tap == "half" and starting else dt
             straddles = symbol.tap == "half" and before is not None and not starting
-            return self.own((before[symbol.name] + now[symbol.name]) / 2 if before and straddles else now[symbol.name])
+            return self.population.own(
+                (before[symbol.name] + now[symbol.name]) / 2 if before and straddles else now[symbol.name]
+            )
 
         roots = [*self.program.uniform, *self.program.per_cell]
         values = evaluate(roots, {symbol: value(symbol) for symbol in set().union(*(root.symbols for root in roots))})
@@ -97,14 +101,13 @@ def _probes(trace: TraceSpec, plan: CellPlan) -> list[Probe]:
     owned = plan.population.owned
     cells = trace.cells[(trace.cells >= owned.start) & (trace.cells < owned.stop)] - owned.start
     probes = []
-    for symbol in sorted(plan.population.diagram.variables[trace.variable].symbols):
+    for symbol in sorted(plan.meanings[trace].symbols):
         if symbol.role == "state":
             sides = [False, True] if symbol.name in plan.update.half_grid else [False]
             probes += [Probe(trace, symbol, after, cells) for after in sides]
         elif symbol.role == "input":
-            probes.append(
-                Probe(trace, symbol._replace(tap="whole" if symbol.name == INJECTED else "half"), False, cells)
-            )
+            tap = "whole" if symbol.name == INJECTED else "start" if symbol.name in CLAMP_PORTS else "half"
+            probes.append(Probe(trace, symbol._replace(tap=tap), False, cells))
     return probes
 
 
@@ -126,7 +129,7 @@ class Plan:
             self.compile(name)
         used = {exchange.stage for cell in self.cells.values() for exchange in cell.update.exchanges}
         self.stages = [stage for stage in STAGES if stage in used]
-        synapses = [name for population in network.populations.values() for name in population.diagram.jumps.values()]
+        synapses = [name for population in network.populations.values() for name in population.diagram.receptors]
         self.slots = dict.fromkeys(synapses, 1)
         shortest = LONGEST_EPOCH
         for pathway in network.pathways:
@@ -134,7 +137,7 @@ class Plan:
             longest = min(float(np.max(delay, initial=0)) * (1 + 1e-6 * np.ndim(delay)), 2.0**62)
             self.slots[pathway.synapse.name] = max(self.slots[pathway.synapse.name], math.ceil(longest) + ahead)
             shortest = min(shortest, math.floor(np.min(delay, initial=LONGEST_EPOCH) + DELAY_SLACK) + ahead)
-        self.epoch = 1 if self.stages else max(1, min(team.gather_all(shortest)))
+        self.epoch = 1 if self.stages or network.plastic else max(1, min(team.gather_all(shortest)))
 
     def delay_in_steps(self, pathway: Pathway) -> Numbers:
         """Return the one delay, or the least and the greatest of many."""
@@ -160,15 +163,21 @@ class Plan:
         """Make a population's kernels. Populations of one kind share them."""
         population = self.network.populations[name]
         diagram, (per_cell, precautions) = population.diagram, self._specialisation(name)
-        kind = (
-            tuple((f.name, f.kind, f.change, f.rate, f.least) for f in diagram.filters.values()),
-            population.schedule,
-            per_cell,
-            precautions,
-        )
+        if diagram.in_cable and not is_staggered(self.run.method):
+            raise population.place.error(
+                f"the method {self.run.method} cannot take the axial currents of '{shown_name(name)}', "
+                f"whose cells have a "
+                "morphology. Use modified_tustin or backward_euler"
+            )
+        traces = [each for each in self.recording.sampled if each.population == name and each.learner is None]
+        meanings = {x: x.meaning(diagram) if x.meaning else diagram.variables[x.variable] for x in traces}
+        kept = frozenset(channel for meaning in meanings.values() for channel in names_in(meaning, "received"))
+        copies = {Symbol("received", channel): state(kept_copy_of(channel)) for channel in kept}
+        meanings = {trace: substitute(meaning, copies) for trace, meaning in meanings.items()}
+        kind = diagram.signature, population.schedule, per_cell, precautions, kept
         if kind not in self._compiled:
             try:
-                update = make_update(diagram, self.run.method, population.schedule, precautions.compensated)
+                update = make_update(diagram, self.run.method, population.schedule, precautions.compensated, kept)
                 limits = limits_of(self.run.precision, self.run.backend)
                 self._compiled[kind] = (
                     update,
@@ -176,12 +185,20 @@ class Plan:
                 )
             except ArithmeticError:
                 raise population.place.error("the formulas of this cell overflow or divide by zero") from None
-        plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell, precautions)
-        plan.probes = [p for trace in self.recording.traces if trace.population == name for p in _probes(trace, plan)]
+        plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell, precautions, meanings)
+        plan.probes = [probe for trace in traces for probe in _probes(trace, plan)]
+
+    def most_spikes_in(self, steps: int, population: str) -> int:
+        """Return how many spikes one cell can fire in so many steps."""
+        diagram = self.network.populations[population].diagram
+        if not diagram.resets_voltage:
+            return int(steps / RINGING_STEPS + 1) if diagram.spike else 0
+        refractory = float(np.min(self.network.populations[population].refractory, initial=1e30)) / self.dt
+        return min(steps, int(steps / max(refractory - 1, 1) + 1))
 
     def most_spikes(self, population: str, cells: int) -> int:
         """Return how many spikes these cells can fire in one epoch."""
-        return cells * int(self.epoch / RINGING_STEPS + 1) * self.cells[population].population.diagram.has_voltage
+        return cells * self.most_spikes_in(self.epoch, population)
 
     def channels(self, stage: str) -> list[str]:
         """Return the channels on which cells exchange values at a stage."""
@@ -206,7 +223,9 @@ class Plan:
         for coupling in self.network.couplings:
             if coupling.channel == GAP:
                 cell = self.cells[coupling.target]
-                ratio = np.abs(coupling.total) * self.dt / cell.own(cell.population.parameters["capacitance"])
+                ratio = (
+                    np.abs(coupling.total) * self.dt / cell.population.own(cell.population.parameters["capacitance"])
+                )
                 strength = max(strength, float(np.max(ratio, initial=0)))
         strength = max(self.team.gather_all(strength))
         radius, tolerance = strength / (1 + strength), min(1e-4, 1e-2 * self.dt**2) / (1 + strength)

@@ -3,9 +3,11 @@
 1. Each population fills its inputs, and samples its states.
 2. For each stage at which coupled cells exchange values: the cells compute what they send, and then, in
    a new pass, sum what they receive.
-3. The cells finish their step, time their spikes, and sample the states of the half grid again.
+   Branched cells solve for their voltages in the same way.
+3. The cells finish their step, sample the states of the half grid again, time their spikes and reset.
 4. After the last step of an epoch, the shortest delay: processes swap their spikes, the spikes that were
    not detected here get their efficacies, and the back end delivers all spikes along their routes.
+5. Pathways that learn take the arrivals and the spikes of this step. With those, an epoch is one step.
 """
 
 from dataclasses import dataclass
@@ -20,12 +22,13 @@ from hhstream.kernels.delivery import Route, Targets, Timing
 from hhstream.kernels.detection import FAULT, NO_FAULT, REPORT_WORDS, Report
 from hhstream.kernels.short_term import Resources
 from hhstream.kernels.spikes import NEVER, Moments
-from hhstream.network.parts import Pathway
+from hhstream.network.parts import Pathway, Plastic
 from hhstream.program.calendar import Calendar
 from hhstream.program.cell_tasks import CellTasks
 from hhstream.program.events import Events, GivenSpikes, in_step_order
 from hhstream.program.exchanges import Exchanges
 from hhstream.program.feeds import source_events
+from hhstream.program.learners import Learner
 from hhstream.program.passes import Pass, keep_rows_between
 from hhstream.program.plan import Plan
 from hhstream.program.state import State
@@ -61,7 +64,7 @@ class Program:
             synapse: Timing(self.calendar.cycle(len(ring)), plan.epoch, 1 / plan.dt)
             for synapse, ring in state.rings.items()
         }
-        senders = dict.fromkeys(pathway.source for pathway in network.pathways)
+        senders = dict.fromkeys(pathway.source for pathway in [*network.pathways, *network.plastic])
         self.sources = {name: self._given(name) for name in senders if name in network.sources}
         self.remote: dict[str, Remote] = {}
         if network.share.ranks > 1:
@@ -69,6 +72,20 @@ class Program:
         self.reports = np.zeros((len(self.cells), REPORT_WORDS), np.int64)
         self.reports[:, FAULT] = NO_FAULT
         self.passes = self._passes()
+        self.learners = [
+            Learner(
+                plan,
+                state,
+                number,
+                self.route(pathway),
+                self.timings[pathway.synapse.name],
+                self._report(pathway.target),
+            )
+            for number, pathway in enumerate(network.plastic)
+        ]
+
+    def _report(self, population: str) -> Report:
+        return Report(self.reports, list(self.cells).index(population) * REPORT_WORDS)
 
     def _passes(self) -> list[Pass]:
         passes, exchanges = [Pass()], Exchanges(self.plan, self.cells)
@@ -78,10 +95,9 @@ class Program:
             for name, cells in self.cells.items():
                 passes[-1].tasks[name] += cells.compute(stage) + exchanges.publish(stage, name)
             passes += exchanges.passes(stage)
-        for number, (name, cells) in enumerate(self.cells.items()):
-            detect = cells.detect(self.resources[name], Report(self.reports, number * REPORT_WORDS))
-            passes[-1].tasks[name] += [*cells.compute(LAST_STAGE), detect]
-            passes[-1].tasks[name] += cells.samples(after=True)
+        for name, cells in self.cells.items():
+            detect = cells.detect(self.resources[name], self._report(name))
+            passes[-1].tasks[name] += [*cells.compute(LAST_STAGE), *cells.samples(after=True), detect]
             keep_rows_between(passes, name, cells.count)
         return passes
 
@@ -95,7 +111,7 @@ class Program:
             "step": (np.int64, NEVER),
             "fraction": (wide, 0),
         }
-        for pathway in plan.network.pathways:
+        for pathway in [*plan.network.pathways, *plan.network.plastic]:
             if pathway.source == source and (rule := pathway.short_term):
                 use, left, active, *last = (
                     self.state.for_sources(source, f"{pathway.resources} {name}", plan.network.sizes[source], *start)
@@ -112,6 +128,8 @@ class Program:
     def route(self, pathway: Pathway) -> Route:
         weights, delays = (values if np.ndim(values) else None for values in (pathway.weight, pathway.delay))
         weight = float(pathway.weight) if weights is None else 1.0
+        if isinstance(pathway, Plastic):  # whose weights are state
+            weights = None
         delay = self.plan.delay_in_steps(pathway) if delays is None else 0.0
         return Route(Targets(pathway.targets.bytes, f"{pathway.targets.width} bytes"), weights, delays, weight, delay)
 

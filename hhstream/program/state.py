@@ -67,6 +67,7 @@ class State:
 
     rows: by population and name, for the owned cells.
     by_source: by population and name, for all its cells. Every process keeps its own copy up to date.
+    by_connection: by the number of a pathway that learns and by name, for its connections into the owned cells.
     rings: by synapse, [slot, receptor, 2]: the weight that joins at the start and at the end of each
         step to come. Step n has slot n % slots.
     """
@@ -74,6 +75,7 @@ class State:
     step: int = 0
     rows: dict[str, dict[str, Array]] = field(default_factory=lambda: defaultdict(dict))
     by_source: dict[tuple[str, str], Array] = field(default_factory=dict)
+    by_connection: dict[tuple[int, str], Array] = field(default_factory=dict)
     rings: dict[str, Array] = field(default_factory=dict)
 
     def row(self, population: Population, name: str, dtype: DTypeLike, initial: Numbers = 0) -> Array:
@@ -101,7 +103,10 @@ def ring_bytes(plan: Plan) -> dict[str, int]:
 def initial_state(plan: Plan) -> State:
     network, state, budget = plan.network, State(), MemoryBudget()
     for name, size in ring_bytes(plan).items():
-        place = next(s.place for each in network.populations.values() for s in each.incoming if s.name == name)
+        synapses = [each.synapse for each in network.pathways] + [
+            s for x in network.populations.values() for s in x.wiring.incoming
+        ]
+        place = next(synapse.place for synapse in synapses if synapse.name == name)
         budget.claim(size, f"spikes in flight for {plan.slots[name]:,} steps (the longest delay)", place)
         ring = aligned(size // _ring_type(plan).itemsize, _ring_type(plan))
         state.rings[name] = ring.reshape(plan.slots[name], -1, 2)

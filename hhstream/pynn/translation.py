@@ -16,9 +16,10 @@ from hhstream.network.build import build_network
 from hhstream.network.parts import Network, Pathway, SpikeSource, Trains, extent
 from hhstream.network.quadrature import in_steps
 from hhstream.network.randomness import Stream
-from hhstream.network.recording import Recording, TraceSpec
+from hhstream.network.recording import Recording
 from hhstream.network.rows import sort_into_rows
 from hhstream.network.sources import GivenTrains, PoissonTrains, Spikes
+from hhstream.network.traces import TraceSpec
 
 # Our per-area units are PyNN's own on a cell of 1e5 um2: uS, nF and nA. So numbers carry over unchanged.
 _PARAMETERS = {
@@ -142,7 +143,7 @@ def _pathway(network: Network, synapse: str, parts: list[Part], resources: str, 
     own = [x[order] for x in values if np.ndim(x)]
     shape = (network.sizes[source], extent(receptors))
     starts, packed, own = sort_into_rows(iter([[sources[order], targets[order], *own]]), shape, len(order), len(own))
-    kind = next(each for each in network.populations[parts[0].target].incoming if each.name == synapse)
+    kind = next(each for each in network.populations[parts[0].target].wiring.incoming if each.name == synapse)
     weight, delay = (own.pop(0) if np.ndim(x) else x for x in values)
     rule = dict(zip(("use", "depression", "facilitation", "inactivation"), parts[0].short_term, strict=False))
     short_term = validate(ShortTerm, from_python(rule, "TsodyksMarkramSynapse")) if rule else None

@@ -1,13 +1,11 @@
 """What was recorded over a stretch of steps, and what a whole recording looks like."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hhstream.config.document import dump_yaml
 from hhstream.network.recording import Recording
 
 
@@ -20,10 +18,6 @@ class Description:
     recording: Recording
     dt: float
     compression: str = "none"
-
-    @cached_property
-    def config_text(self) -> str:
-        return dump_yaml(self.config)
 
 
 @dataclass

@@ -5,6 +5,8 @@ from urllib.parse import unquote
 FORMAT_VERSION = 1
 ROOT = "hhstream"
 CHECKPOINT = "hhstream/checkpoint"
+ARRAYS = "hhstream/arrays"  # the config's long arrays, for which its text has {STORED_ARRAY: number}
+STORED_ARRAY = "stored array"
 SONATA_MAGIC, SONATA_VERSION = 0x0A7A, (0, 1)
 SORTING = {"none": 0, "by_id": 1, "by_time": 2}
 
@@ -12,6 +14,11 @@ SORTING = {"none": 0, "by_id": 1, "by_time": 2}
 def escape(name: str, keep: str = "") -> str:
     """Percent-encode what would change the meaning of an HDF5 path: the slash, the dot and % itself."""
     return "".join(f"%{ord(letter):02X}" if letter in "/.%" and letter not in keep else letter for letter in name)
+
+
+def connections_name(pathway: int, key: str) -> str:
+    """Name a checkpoint's array for the connections of a pathway that learns."""
+    return f"connections/{pathway}/{escape(key)}"
 
 
 def report_name(population: str, variable: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from hhstream.network.quadrature import time_of
 from hhstream.results.batch import Batch, Description
 from hhstream.results.result import Result
-from hhstream.results.stores import SpikeStore, TraceStore
+from hhstream.results.stores import Sites, SpikeStore, TraceStore
 
 
 def _joined(parts: list[Any]) -> tuple[Any, Any]:
@@ -27,7 +27,7 @@ def collect(description: Description, first: int, last: int, batches: Iterable[B
         frames, every = trace.frames(first, last), trace.stride * dt
         data = np.empty((len(frames), len(trace.cells)), recording.precision)
         traces[trace.population, trace.variable] = TraceStore(
-            data, trace.cells, frames.start * every, every, trace.unit
+            data, trace.cells, frames.start * every, every, trace.unit, Sites.of(trace.elements)
         )
     filled = dict.fromkeys(traces, 0)
     for batch in batches:

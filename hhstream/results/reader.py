@@ -1,6 +1,5 @@
 """Opening our own results, and the SONATA spike and report files of other tools."""
 
-import copy
 import os
 from contextlib import ExitStack
 from functools import partial
@@ -9,14 +8,13 @@ from urllib.parse import unquote
 
 import h5py
 
-from hhstream.config.document import parse_yaml
 from hhstream.config.hdf5 import open_for_reading, replaceable_handle
-from hhstream.config.places import Origin
 from hhstream.config.text import require_file
 from hhstream.errors import InputError, collected_warnings
 from hhstream.results import layout
 from hhstream.results.foreign import Sizes, foreign_result
 from hhstream.results.result import Result
+from hhstream.results.saving import stored_config
 from hhstream.results.sonata import spike_store, trace_store
 
 _SIGNATURES = {b"\x93NUMPY": "a numpy array", b"\x89PNG": "a PNG image", b"%PDF": "a PDF document"}
@@ -59,9 +57,14 @@ def _own_result(file: h5py.File, path: Path) -> Result:
     traces = {key: trace_store(group["data"], group["mapping"]) for key, group in reports.items()}
     spikes = {name: spikes[name] for name in sizes if name in spikes}
     traces = {key: traces[key] for name in sizes for key in traces if key[0] == name}
-    config = parse_yaml(root["config"].asstr()[()], Origin(f"the config in {path}", path.parent)).data
-    stop, complete = float(root.attrs["duration_ms"]), bool(root.attrs["complete"])
-    return Result(sizes, 0.0, stop, config, complete, spikes, traces, path)
+    start, stop = float(root.attrs.get("start_ms", 0)), float(root.attrs["duration_ms"])
+    result = Result(sizes, start, stop, stored_config(file, path), bool(root.attrs["complete"]), spikes, traces, path)
+    state = file.get(layout.CHECKPOINT, root)  # a result that was saved from memory has weights, but no checkpoint
+    if "connections" in state:
+        result._learned = {int(number): group["weight"] for number, group in state["connections"].items()}
+    if "file_digests" in state:
+        result._data_files = int(state["version"][()]), [digest.decode() for digest in state["file_digests"]]
+    return result
 
 
 def _open_replaceably(path: Path, stack: ExitStack) -> h5py.File:
@@ -74,11 +77,11 @@ def _open_replaceably(path: Path, stack: ExitStack) -> h5py.File:
     return file
 
 
-def _load_again(path: Path, sizes: Sizes, identity: tuple[float, object]) -> Result:
+def _load_again(path: Path, sizes: Sizes, identity: tuple[float, str]) -> Result:
     """Open the file of a pickled result, which has to hold the same run still."""
     with collected_warnings():
         result = load(path, sizes=sizes)
-    if (result.stop, result.config) != identity:
+    if (result.stop, repr(result.config)) != identity:
         result.close()
         raise InputError(f"{path} has been replaced since this result was pickled. Open it with hhstream.load")
     return result
@@ -108,5 +111,5 @@ def load(path: str | os.PathLike[str], *, sizes: Sizes = None) -> Result:
         except Exception as error:
             raise InputError(f"{path}: this HDF5 file is damaged, or not in the SONATA layout ({error})") from None
         result._close = stack.pop_all().close
-    result._reopen = partial(_load_again, path.resolve(), sizes, (result.stop, copy.deepcopy(result.config)))
+    result._reopen = partial(_load_again, path.resolve(), sizes, (result.stop, repr(result.config)))
     return result

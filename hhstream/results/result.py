@@ -2,6 +2,7 @@
 
 import html
 import math
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,10 +13,15 @@ from numpy.typing import NDArray
 
 from hhstream.config import units
 from hhstream.config.document import from_python
-from hhstream.config.loading import validate_selection
+from hhstream.config.loading import load_config, validate_selection
 from hhstream.config.places import Place
-from hhstream.errors import InputError, needs, suggest
+from hhstream.errors import InputError, collected_warnings, needs, suggest
+from hhstream.network.build import plan_network
+from hhstream.network.parts import Network
 from hhstream.network.values import select_cells
+from hhstream.results.connections import Connections, connections_of
+from hhstream.results.digests import digest_of
+from hhstream.results.saving import Stores, save_stores
 from hhstream.results.stores import SpikeStore, TraceStore
 
 TimeLike = float | str | None  # ms, or text with a unit
@@ -63,6 +69,7 @@ class Trace:
     values: NDArray[Any]
     cells: NDArray[np.int64]
     unit: str
+    places: NDArray[np.str_] | None = None  # of branched cells: the compartment of each column, such as "dend(0.3)"
 
     def __repr__(self) -> str:
         return f"<Trace: {len(self.times):,} frames of {len(self.cells):,} cells{self.unit and ', in '}{self.unit}>"
@@ -101,11 +108,15 @@ class Result:
     path: Path | None = None
     _close: Callable[[], None] | None = None
     _guesses: Guesses = field(default_factory=Guesses)
+    _learned: dict[int, Any] | None = field(default=None, init=False)  # the last weights, by pathway
+    _data_files: tuple[int, list[str]] | None = field(default=None, init=False)  # a checkpoint's version and digests
+    _planned: Network | None = field(default=None, init=False)
     _reopen: Callable[[], "Result"] | None = field(default=None, init=False)
     _closed: bool = field(default=False, init=False)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         """A result in a file is pickled as the way to open that file again."""
+        self._planned = None
         return (self._reopen, ()) if self._reopen else super().__reduce_ex__(protocol)
 
     @property
@@ -203,7 +214,83 @@ class Result:
         for block in store.blocks(frames, None if chosen is None else columns):
             values[row : row + len(block)] = block
             row += len(block)
-        return Trace(store.times(frames), values, store.cells[columns], store.unit)
+        return Trace(
+            store.times(frames),
+            values,
+            store.cells[columns],
+            store.unit,
+            None if store.sites is None else store.sites.names()[columns],
+        )
+
+    def _network(self) -> Network:
+        """Plan the run's network again."""
+        if self.config is None:
+            raise InputError(f"{self.path} was not written by hhstream, so it has no network")
+        if self._planned is None:
+            config = load_config(self.config)
+            version, digests = self._data_files or (0, [])
+            for path, digest in zip(config.files().values(), digests, strict=False):
+                if digest_of(path, version) != digest:
+                    raise InputError(f"{path} has changed since this run, so its network cannot be built again")
+            with collected_warnings():
+                self._planned = plan_network(config)
+        return self._planned
+
+    def _learned_weights(self, pathway: int) -> NDArray[np.float32]:
+        if self._learned is None:
+            raise InputError("this result holds no weights. For a Simulation, use its own `connections`")
+        return self._learned[pathway][:]
+
+    def connections(self, source: str, target: str, synapse: str | None = None) -> Connections:
+        """Return the connections that were drawn. Weights that learn are as they were at the end.
+
+        Args:
+            source: the name of a population.
+            target: that of another, or the same.
+            synapse: which, if several join the two.
+
+        Example:
+            matrix = result.connections("exc", "inh").to_sparse()
+        """
+        self._check(source)
+        return connections_of(self._network(), source, target, synapse, self._learned_weights)
+
+    def positions(self, population: str) -> NDArray[np.float64]:
+        """Return where a population's cells are, as [cells, axes] in um.
+
+        Args:
+            population: its name.
+
+        Example:
+            x, y = result.positions("cortex").T
+        """
+        self._check(population)
+        if (positions := self._network().positions.get(population)) is None:
+            raise InputError(f"the cells of '{population}' have no positions. See 'positions' in the config")
+        return positions.points
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> Path:
+        """Write the result as an HDF5 file, which `hhstream.load` opens. It has no checkpoint to resume from.
+
+        Args:
+            path: where to write.
+            force: whether to replace an existing file.
+
+        Example:
+            hhstream.run("configs/cobahh.yaml").save("cobahh.h5")
+        """
+        if self.config is None or self._closed:
+            raise InputError("only an open result of hhstream's own can be saved")
+        stores = Stores(self._spikes, self._traces, self._learned or {})
+        return save_stores(
+            Path(path),
+            self.config,
+            self.populations,
+            (self.start, self.stop),
+            stores,
+            complete=self.complete,
+            force=force,
+        )
 
     def to_neo(self) -> Any:
         """Return a neo.Block with one segment: a SpikeTrain for each cell, an AnalogSignal for each trace."""

@@ -1,10 +1,14 @@
 """SONATA's groups of spikes and of traces, as stores."""
 
+import math
+
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.config import units
-from hhstream.results.stores import BLOCK_VALUES, SpikeStore, TraceStore
+from hhstream.results import layout
+from hhstream.results.stores import BLOCK_VALUES, Sites, SpikeStore, TraceStore
 
 
 def attribute_text(value: object) -> str:
@@ -39,4 +43,37 @@ def trace_store(data: h5py.Dataset, mapping: h5py.Group) -> TraceStore:
     start, _, every = mapping["time"][:3] * _ms_per_unit(mapping["time"])
     if not every > 0:
         raise ValueError(f"the time step of {data.name} is {every}")
-    return TraceStore(data, cells, float(start), float(every), attribute_text(data.attrs.get("units", "")))
+    sites = None
+    if "section_names" in mapping:
+        sites = Sites(list(mapping["section_names"].asstr()), mapping["element_ids"][:], mapping["element_pos"][:])
+    return TraceStore(data, cells, float(start), float(every), attribute_text(data.attrs.get("units", "")), sites)
+
+
+def stop_time(start: float, frames: int, every: float) -> float:
+    """Return the end of the last frame, rounded so that int((stop - start) / every) is the number of frames."""
+    stop = start + frames * every
+    while int((stop - start) / every) < frames:
+        stop = math.nextafter(stop, math.inf)
+    return stop
+
+
+def describe_report(
+    group: h5py.Group, cells: NDArray[np.int64], sites: Sites | None, start: float, every: float
+) -> None:
+    """Add the mapping to a group that has its data. A cell's columns lie side by side."""
+    mapping, (nodes, firsts) = group.create_group("mapping"), np.unique(cells, return_index=True)
+    mapping["node_ids"] = nodes.astype(np.uint64)
+    mapping["node_ids"].attrs["sorted"] = np.uint8(1)
+    mapping["index_pointers"] = np.append(firsts, len(cells)).astype(np.uint64)
+    mapping["index_pointer"] = mapping["index_pointers"]  # BMTK's spelling
+    within_cell = np.arange(len(cells)) - firsts[np.searchsorted(nodes, cells)]
+    mapping["element_ids"] = (sites.sections if sites else within_cell).astype(np.uint32)
+    mapping["element_pos"] = (sites.shares if sites else np.zeros(len(cells))).astype(np.float32)
+    if sites:
+        mapping["section_names"] = sites.section_names
+    mapping["time"] = np.array([start, stop_time(start, len(group["data"]), every), every])
+    mapping["time"].attrs["units"] = "ms"
+
+
+def describe_spikes(group: h5py.Group) -> None:
+    group.attrs.create("sorting", layout.SORTING["by_time"], dtype=h5py.enum_dtype(layout.SORTING, basetype="u1"))

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hhstream.network.traces import Elements
+
 BLOCK_VALUES = 1 << 21
 
 
@@ -48,6 +50,25 @@ class SpikeStore:
 
 
 @dataclass(frozen=True)
+class Sites:
+    """Where on a branched cell each column of a trace is: its section, and the share of the way along that."""
+
+    section_names: list[str]
+    sections: NDArray[np.int64]
+    shares: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, elements: Elements | None) -> "Sites | None":
+        if elements is None:
+            return None
+        shape, compartments = elements
+        return cls(list(shape.sections), shape.section_numbers[compartments], shape.shares[compartments])
+
+    def names(self) -> NDArray[np.str_]:
+        return np.array([f"{self.section_names[n]}({x:.6g})" for n, x in zip(self.sections, self.shares, strict=True)])
+
+
+@dataclass(frozen=True)
 class TraceStore:
     """Frame k of `data` [frames, columns] is at the time start + k × every, in ms.
 
@@ -59,6 +80,7 @@ class TraceStore:
     start: float
     every: float
     unit: str
+    sites: Sites | None = None
 
     @cached_property
     def first_columns(self) -> NDArray[np.int64]:

@@ -14,21 +14,14 @@ from hhstream.config.hdf5 import open_for_reading
 from hhstream.network.quadrature import time_of
 from hhstream.results import layout
 from hhstream.results.batch import Batch, Description
-from hhstream.results.stores import BLOCK_VALUES
-from hhstream.version import __version__
+from hhstream.results.saving import describe_run
+from hhstream.results.sonata import describe_report, describe_spikes
+from hhstream.results.stores import BLOCK_VALUES, Sites
 
 _CHUNK_VALUES = 1 << 17
 _CHUNK_CELLS = 4096
 _SPIKE_CHUNK = 1 << 13
 _BUFFERED_SPIKES = 1 << 17
-
-
-def _stop_time(frames: int, every: float) -> float:
-    """Return the end of the last frame, rounded so that int(stop / every) is the number of frames."""
-    stop = frames * every
-    while int(stop / every) < frames:
-        stop = math.nextafter(stop, math.inf)
-    return stop
 
 
 class ResultWriter:
@@ -119,20 +112,6 @@ class ResultWriter:
                 self._datasets[name] = self.file.create_virtual_dataset(name, whole)
         self.file[f"{layout.ROOT}/parts"] = links
 
-    def _describe_reports(self) -> None:
-        for trace in self.description.recording.traces:
-            group = self.file[f"report/{layout.report_name(trace.population, trace.variable)}"]
-            count, every = len(trace.cells), trace.stride * self.description.dt
-            mapping = group.create_group("mapping")
-            mapping["node_ids"] = trace.cells.astype(np.uint64)
-            mapping["node_ids"].attrs["sorted"] = np.uint8(1)
-            mapping["index_pointers"] = np.arange(count + 1, dtype=np.uint64)
-            mapping["index_pointer"] = mapping["index_pointers"]  # BMTK's spelling
-            mapping["element_ids"] = np.zeros(count, np.uint32)
-            mapping["element_pos"] = np.zeros(count, np.float32)
-            mapping["time"] = np.array([0.0, _stop_time(len(group["data"]), every), every])
-            mapping["time"].attrs["units"] = "ms"
-
     def finish(self, steps: int, *, complete: bool, checkpoint: Iterable[tuple[str, Any]] = ()) -> None:
         """Add what describes the data, and the named arrays of a checkpoint, and close the file."""
         self._flush_spikes()
@@ -140,16 +119,11 @@ class ResultWriter:
         for name, (_, _, unit, _) in self._growing.items():
             self._dataset(name).attrs.update({} if unit is None else {"units": unit})
         for name in description.recording.spikes:
-            sorting = h5py.enum_dtype(layout.SORTING, basetype="u1")
-            file[f"spikes/{layout.escape(name)}"].attrs.create("sorting", layout.SORTING["by_time"], dtype=sorting)
-        self._describe_reports()
-        root = file.require_group(layout.ROOT)
-        root.attrs.update(format_version=layout.FORMAT_VERSION, package_version=__version__, complete=complete)
-        root.attrs.update(duration_ms=time_of(steps, description.dt))
-        file.attrs.update(magic=np.uint32(layout.SONATA_MAGIC), version=np.array(layout.SONATA_VERSION, np.uint32))
-        root["config"] = description.config_text
-        root["population_names"] = list(description.sizes)
-        root["population_sizes"] = np.array(list(description.sizes.values()), np.uint64)
+            describe_spikes(file[f"spikes/{layout.escape(name)}"])
+        for trace in description.recording.traces:
+            group = file[f"report/{layout.report_name(trace.population, trace.variable)}"]
+            describe_report(group, trace.cells, Sites.of(trace.elements), 0.0, trace.stride * description.dt)
+        describe_run(file, description.config, description.sizes, time_of(steps, description.dt), complete=complete)
         for name, value in checkpoint:
             file[f"{layout.CHECKPOINT}/{name}"] = value
         file.close()

@@ -12,7 +12,14 @@ import numpy as np
 from hhstream.analysis.comparing import tolerance as search
 from hhstream.analysis.comparing.comparison import Comparison
 from hhstream.analysis.comparing.differences import ERROR_KEYS, Difference, difference
-from hhstream.analysis.comparing.reference import LONGEST_SPIKING_STEP, MARGIN, Reference, make_reference
+from hhstream.analysis.comparing.reference import (
+    LONGEST_SPIKING_STEP,
+    MARGIN,
+    REFINEMENT,
+    CompartmentError,
+    Reference,
+    make_reference,
+)
 from hhstream.analysis.comparing.trials import Progress, Trial, Trials, is_recurrent
 from hhstream.analysis.drawing.overlay import Shown
 from hhstream.analysis.measuring.spike_statistics import spike_statistics
@@ -22,6 +29,7 @@ from hhstream.config.loading import Config, ConfigLike, load_config
 from hhstream.config.schema import METHODS
 from hhstream.config.units import with_shared_unit
 from hhstream.errors import InputError, collected_warnings, suggest
+from hhstream.model.methods import is_staggered
 from hhstream.network.build import build_network
 from hhstream.results.memory import excerpt
 from hhstream.results.result import Result, TimeLike, time_in_ms
@@ -119,6 +127,19 @@ class _Study:
 
         return {"reference": ours, "seed_sd": {name: {key: spread(name, key) for key in ours[name]} for name in ours}}
 
+    def compartment_error(self) -> CompartmentError | None:
+        """Run the reference's coarser step again, with every compartment cut into three."""
+        if self.reference.chaotic or not any(cable.shape.is_cut for cable in self.trials.network.cables):
+            return None
+        with collected_warnings():
+            finer = build_network(self.trials.config, refinement=REFINEMENT)
+        runs = (
+            self.trials.run(self.reference.method, 2 * self.reference.dt, "reference, in space", x)
+            for x in (finer, None)
+        )
+        fine, coarse = (trial.result for trial in runs)
+        return CompartmentError(difference(fine, coarse)) if fine and coarse else None
+
     def notes(self) -> list[str]:
         reference, notes = self.reference, []
         judged = [row.get("replay", row) if reference.chaotic else row for row in self.rows]
@@ -192,10 +213,14 @@ def compare_config(
     )
     if min(*steps, trials.duration, time_in_ms(reference_dt, "reference_dt", 1.0)) < 1e-9:
         raise InputError("the steps and the duration of a comparison must be positive")
+    if trials.network.cables and not method:
+        methods = [name for name in methods if is_staggered(name)] or methods
     if not trials.network.populations:
         raise InputError("this network has only spike sources, which no method or step affects")
     start = search.LADDER_INTERVAL[bool(trials.spiking)] / 80 if goal and not given else steps[-1] / 2
     start /= 2 ** max(0, math.ceil(math.log2(start / LONGEST_SPIKING_STEP) - 1e-9)) if trials.spiking else 1
+    if trials.reference_method != "rk4":
+        start /= 2
     start = 2 * time_in_ms(reference_dt, "reference_dt", start / 2)
     if duration is None:
         _shorten(trials, start)
@@ -215,6 +240,9 @@ def compare_config(
     chosen = chosen if chosen in study.shown else next(reversed(study.shown), chosen)
     statistics = study.statistics(*chosen) if study.recurrent else None
     summary = study.reference.summary() | {"chaotic": study.reference.chaotic}
+    if spatial := study.compartment_error():
+        summary["compartments"] = spatial.summary()
+        notes.append(spatial.sentence())
     return Comparison(
         trials.duration, summary, study.rows, study.notes() + notes, best, statistics, study.shown.get(chosen)
     )

@@ -76,7 +76,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         reference = self.reference
-        title = f"Reference: {reference.get('label') or 'rk4'}"
+        title = f"Reference: {reference.get('label') or reference['method']}"
         if "error_ms" in reference:
             own = (
                 f"{cell_text(reference['error_ms'])} ms"

@@ -1,4 +1,7 @@
-"""The RK4 reference of a comparison, and the estimate of its own error."""
+"""The reference of a comparison, and the estimate of its own error.
+
+It is RK4, or for branched cells modified Tustin at a far smaller step than any that it judges.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +16,7 @@ from hhstream.results.result import Result
 LONGEST_SPIKING_STEP = 0.025  # ms
 _HALVINGS = 6
 # RK4's error falls 16-fold when its step is halved, but only 4-fold where spikes arrive inside steps.
-# So the finer of two runs is off by at most a third of their difference.
+# Modified Tustin's falls 4-fold too. So the finer of two runs is off by at most a third of their difference.
 _SHARE_LEFT = 1 / 3
 MARGIN = 5  # an error is judged only if it is this many times the reference's own
 
@@ -22,6 +25,7 @@ MARGIN = 5  # an error is judged only if it is this many times the reference's o
 class Reference:
     """`result` is what runs are compared with. `replayed` is what replays of `replay` are compared with."""
 
+    method: str
     dt: float
     result: Result
     replay: Network | None
@@ -41,7 +45,7 @@ class Reference:
     def summary(self) -> dict[str, Any]:
         matching = self.refinement.matching
         return {
-            "method": "rk4",
+            "method": self.method,
             "dt_ms": self.dt,
             "spikes": sum(len(self.result._spike_store(name)) for name in self.result.recorded_spikes),
             "error_ms": self.error_ms,
@@ -50,32 +54,73 @@ class Reference:
         }
 
 
+REFINEMENT = 3  # odd, so that the centre of each compartment stays one
+_WHOLE_ERROR = 1 / (1 - REFINEMENT**-2)  # second order in space: the finer cell keeps a ninth of the error
+
+
+@dataclass(frozen=True)
+class CompartmentError:
+    """The error that comes from the size of the compartments, and that no step removes."""
+
+    gap: Difference  # from the run with finer ones
+
+    def summary(self) -> dict[str, float]:
+        matching = self.gap.matching
+        return {
+            "error_ms": matching.summary()["mean_error_ms"] * _WHOLE_ERROR,
+            "rms_voltage_mv": self.gap.rms_voltage * _WHOLE_ERROR,
+            "unsettled_spikes": matching.missed + matching.extra,
+        }
+
+    def sentence(self) -> str:
+        error = self.summary()
+        parts = [f"{error['rms_voltage_mv']:.2g} mV rms"]
+        if not math.isnan(error["error_ms"]):
+            parts.insert(0, f"{error['error_ms']:.2g} ms in spike times")
+        if error["unsettled_spikes"]:
+            parts.append(f"{error['unsettled_spikes']} missing or extra spikes")
+        return (
+            f"The size of the compartments adds about {' and '.join(parts)}, at any step. "
+            f"Halving their length quarters that."
+        )
+
+
 def _finished(trial: Trial) -> Result:
     if trial.result is None:
-        raise DivergenceError(f"the RK4 reference failed even at dt = {trial.dt:g} ms: {trial.remark}")
+        raise DivergenceError(
+            f"the {'RK4 ' if trial.method == 'rk4' else ''}reference failed even at dt = {trial.dt:g} ms: "
+            f"{trial.remark}"
+        )
     return trial.result
 
 
 def make_reference(trials: Trials, dt: float) -> Reference:
-    """Run RK4 at `dt`, or the first half of it that is stable, and again at half that."""
-    first = trials.run("rk4", dt, "reference")
+    """Run the reference's method at `dt`, or the first half of it that is stable, and again at half that."""
+    method = trials.reference_method
+    first = trials.run(method, dt, "reference")
     for _ in range(_HALVINGS):
         if first.result is None:
-            first = trials.run("rk4", first.dt / 2, "reference")
+            first = trials.run(method, first.dt / 2, "reference")
     coarse, dt = _finished(first), first.dt
     chaotic = False
     if is_recurrent(trials.network):
         # If even a close run parts from it, refining the reference would only measure the chaos.
-        probe = trials.run("modified_tustin", dt, "test for chaos").result
+        probe = trials.run("modified_tustin", dt if method == "rk4" else 2 * dt, "test for chaos").result
         chaotic = probe is None or not math.isnan(difference(coarse, probe).parted)
     replays = is_recurrent(trials.network) and any(
-        pathway.source in trials.spiking for pathway in trials.network.pathways
+        pathway.source in trials.spiking for pathway in [*trials.network.pathways, *trials.network.plastic]
     )
     if chaotic and replays:
         replay = replaying(trials.network, coarse)
-        fine = _finished(trials.run("rk4", dt / 2, "reference, refined", replay))
-        return Reference(dt / 2, coarse, replay, fine, True, difference(fine, coarse))
-    fine = _finished(trials.run("rk4", dt / 2, "reference, refined"))
+        fine = _finished(trials.run(method, dt / 2, "reference, refined", replay))
+        return Reference(method, dt / 2, coarse, replay, fine, True, difference(fine, coarse))
+    fine = _finished(trials.run(method, dt / 2, "reference, refined"))
     return Reference(
-        dt / 2, fine, replaying(trials.network, fine) if replays else None, fine, chaotic, difference(fine, coarse)
+        method,
+        dt / 2,
+        fine,
+        replaying(trials.network, fine) if replays else None,
+        fine,
+        chaotic,
+        difference(fine, coarse),
     )

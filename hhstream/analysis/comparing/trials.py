@@ -6,6 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from graphlib import CycleError, TopologicalSorter
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,14 +14,16 @@ from hhstream.config.loading import Config
 from hhstream.engine.stepper import Stepper
 from hhstream.errors import DivergenceError
 from hhstream.network.build import build_network
-from hhstream.network.parts import Network, SpikeSource
-from hhstream.network.recording import Recording, TraceSpec, steps_to_cover
+from hhstream.network.parts import Network, Pathway, SpikeSource, is_hidden
+from hhstream.network.recording import Recording, steps_to_cover
 from hhstream.network.sources import GivenTrains
+from hhstream.network.traces import TraceSpec
 from hhstream.results.batch import Description
 from hhstream.results.memory import collect
 from hhstream.results.result import Result
 
 Progress = Callable[[float, float, str], None]  # ms done, ms in all, and what is running
+Routed = TypeVar("Routed", bound=Pathway)
 _TRACED_CELLS, _MOST_FRAMES = 16, 20_000
 
 
@@ -57,17 +60,18 @@ def is_recurrent(network: Network) -> bool:
 
 def replaying(network: Network, result: Result) -> Network:
     """Return the network with every spiking connection fed by the spikes of `result`, not by its own."""
-    recorded = {pathway.source for pathway in network.pathways} & network.populations.keys()
+    recorded = {pathway.source for pathway in [*network.pathways, *network.plastic]} & network.populations.keys()
     spikes = {name: result.spikes(name) for name in sorted(recorded)}
     # No population's name holds a newline.
     sources = {
         f"{name}\n": SpikeSource(f"{name}\n", x.size, GivenTrains(x.times, x.cells)) for name, x in spikes.items()
     }
-    pathways = [
-        replace(pathway, source=f"{pathway.source}\n") if pathway.source in recorded else pathway
-        for pathway in network.pathways
-    ]
-    return replace(network, sources=network.sources | sources, pathways=pathways)
+
+    def fed(pathway: Routed) -> Routed:
+        return replace(pathway, source=f"{pathway.source}\n") if pathway.source in recorded else pathway
+
+    pathways, plastic = list(map(fed, network.pathways)), list(map(fed, network.plastic))
+    return replace(network, sources=network.sources | sources, pathways=pathways, plastic=plastic)
 
 
 class Trials:
@@ -76,6 +80,8 @@ class Trials:
     def __init__(self, config: Config, progress: Progress | None) -> None:
         self.config, self.progress, self.network = config, progress, build_network(config)
         self.spiking = [name for name in self.network.spiking if name in self.network.populations]
+        # Explicit RK4 would need a step of microseconds for the axial currents of a branched cell.
+        self.reference_method = "modified_tustin" if self.network.cables else "rk4"
         self.duration, self.every = config.run.duration, 0.0
 
     def sample_at(self, steps: list[float]) -> None:
@@ -87,6 +93,8 @@ class Trials:
         """The voltage of some cells. For a filter system: the variables that the config records, or all."""
         traces = []
         for name, population in self.network.populations.items():
+            if is_hidden(name):
+                continue
             diagram = population.diagram
             asked = [key for trace in self.config.record.traces if trace.population == name for key in trace.variables]
             states = [key for key in dict.fromkeys(asked) if key in diagram.filters]
@@ -108,7 +116,7 @@ class Trials:
             operations = sum(cell.program.cost * cell.population.size for cell in stepper.plan.cells.values()) / dt
             batches = (tell(batch.last * dt, self.duration, text) or batch for batch in stepper.advance(steps))
             try:
-                result = collect(Description({}, self.network.sizes, recording, dt), 0, steps, batches)
+                result = collect(Description({}, self.network.shown_sizes, recording, dt), 0, steps, batches)
             except DivergenceError as error:
                 return Trial(method, dt, None, math.nan, operations, str(error))
         result.stop = self.duration

@@ -8,7 +8,7 @@ import numpy as np
 
 from hhstream.backends.cpu.binding import Binder
 from hhstream.backends.cpu.crowding import Crowding
-from hhstream.backends.cpu.delivery import Deliveries
+from hhstream.backends.cpu.delivery import Deliveries, receptors_by_thread, sink_of
 from hhstream.backends.cpu.drive import ABORT, ARRIVED, CONTROL_WORDS, CROWDED, STOP_AT, Drive, System
 from hhstream.backends.cpu.inboxes import make_inboxes
 from hhstream.backends.cpu.native import Call
@@ -18,8 +18,9 @@ from hhstream.backends.cpu.tiles import Tile, cut_tiles, thread_count
 from hhstream.backends.interface import Outcome, Recorded
 from hhstream.ir.records import Array
 from hhstream.kernels.spikes import SpikeList
+from hhstream.kernels.tasks import Job
 from hhstream.network.resources import usable_cores
-from hhstream.program.events import Events, GivenSpikes, in_step_order
+from hhstream.program.events import Events, in_step_order
 from hhstream.program.passes import Pass
 from hhstream.program.plan import Constants
 from hhstream.program.program import Chunk, Program
@@ -44,7 +45,7 @@ class CpuBackend:
         }
         self._emptiers = [Call(boxes.emptier(), self.memory) for boxes in self.inboxes.values()]
         self._errors: list[BaseException] = []
-        self._adapters: list[tuple[GivenSpikes, Call]] = []
+        self._list_readers: list[tuple[Job, Call]] = []  # jobs on lists of spikes that may move in memory
         self._deliveries: list[Deliveries] = []
         self._swapped_steps = 0
         self.lists = TaskLists(self.threads, self.plan.epoch)
@@ -75,6 +76,11 @@ class CpuBackend:
         if work.shared and self.plan.team.share.ranks > 1:
             share = partial(self._share_values, work.shared, self.plan.owned_ranges())
             lists.alone(Callback(share, self.control, self._errors))
+        if work.divided:
+            for thread in range(self.threads):  # the turn spreads jobs that are too small to divide
+                parts = ((job, (thread + turn) % self.threads) for turn, job in enumerate(work.divided))
+                lists.add(thread, [self.binder.part_of_job(job, part, self.threads) for job, part in parts])
+            lists.wait()
         for thread in range(self.threads):
             lists.add(thread, [self.binder.job(job, thread) for jobs in work.jobs for job in jobs])
         for tile in self.tiles:
@@ -83,11 +89,11 @@ class CpuBackend:
             lists.add(tile.thread, self.binder.collectors(tile) + tasks if is_first else tasks)
         lists.wait()
 
-    def _add_adapters(self, lists: list[GivenSpikes]) -> None:
-        adapters = [(given, self.binder.job(given.adapt, 0)) for given in lists if given.adapt]
-        if adapters:
-            self._adapters += adapters
-            self.lists.add(0, [call for _, call in adapters])
+    def _add_for_first_thread(self, jobs: list[Job]) -> None:
+        readers = [(job, self.binder.job(job, 0)) for job in jobs]
+        if readers:
+            self._list_readers += readers
+            self.lists.add(0, [call for _, call in readers])
             self.lists.wait()
 
     def _spike_lists(self, population: str) -> list[SpikeList]:
@@ -103,24 +109,42 @@ class CpuBackend:
         self._deliveries.append(deliveries := Deliveries(self.program, tiles, spikes, self.inboxes))
         for thread in range(lists.threads):
             lists.add(thread, [Call(job, self.memory) for owner, job in deliveries.jobs if owner == thread])
+        self._add_learning(lists, tiles)
+
+    def _add_learning(self, lists: TaskLists, tiles: list[Tile]) -> None:
+        """A thread has the connections of its own cells. Only a branched cell can lie across threads."""
+        learners = self.program.learners
+        must_meet = any(learner.target.cable for learner in learners)
+        for learner in learners:
+            synapse = learner.pathway.synapse.name
+            sink = sink_of(synapse, self.program, self.inboxes)
+            for thread, receptors in receptors_by_thread(self.plan.network.receptors(synapse), tiles).items():
+                lists.add(thread, [self.binder.job(learner.arrive(sink, receptors), thread)])
+        if must_meet:
+            lists.wait()
+        for learner in learners:
+            for tile, log in zip(tiles, self.binder.logs.values(), strict=True):
+                if tile.population == learner.target.name:
+                    lists.add(tile.thread, [self.binder.job(learner.respond(log.spikes), tile.thread)])
 
     def _plan_tasks(self) -> None:
         for number, work in enumerate(self.program.passes):
             self._add_pass(work, is_first=number == 0)
         if self.plan.team.share.ranks > 1:
             self.lists.alone(Callback(self._swap_spikes, self.control, self._errors))
-            self._add_adapters([given for remote in self.program.remote.values() for given in remote])
+            self._add_for_first_thread([x.adapt for remote in self.program.remote.values() for x in remote if x.adapt])
         self._source_segments = self.lists.mark()
-        self._add_adapters(list(self.program.sources.values()))
+        jobs: list[Job] = [given.adapt for given in self.program.sources.values() if given.adapt]
+        jobs += [x.remember(spikes) for x in self.program.learners for spikes in self._spike_lists(x.pathway.source)]
+        self._add_for_first_thread(jobs)
         self._before_deliveries = self.lists.mark()
         self._add_deliveries(self.lists, self.tiles)
 
     def _follow_moved_lists(self) -> None:
         for deliveries in self._deliveries:
             deliveries.follow_moved_lists(self.memory)
-        for given, call in self._adapters:
-            assert given.adapt
-            call.follow(self.binder.job(given.adapt, 0))
+        for job, call in self._list_readers:
+            call.follow(self.binder.job(job, 0))
 
     def _share_values(self, arrays: list[Array], ranges: list[list[range]], offset: int) -> None:
         for values in arrays:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hhstream.backends.cpu.cells import NARROW, Flags, OneWorker, TileArrivals, TileCells
+from hhstream.backends.cpu.cells import NARROW, Flags, OneOfSeveral, OneWorker, TileArrivals, TileCells
 from hhstream.backends.cpu.inboxes import Inboxes
 from hhstream.backends.cpu.native import Call
 from hhstream.backends.cpu.spikes import WATCH_WORDS, TileLog
@@ -68,6 +68,11 @@ class Binder:
 
     def job(self, job: Record, thread: int) -> Call:
         return Call(job, self.memory, partial(self._for_thread, thread))
+
+    def part_of_job(self, job: Record, number: int, count: int) -> Call:
+        return Call(
+            job, self.memory, lambda field: OneOfSeveral(number, count) if isinstance(field, Workers) else field
+        )
 
     def task(self, task: Task, tile: Tile) -> Call:
         count, is_step = tile.count, isinstance(task, Compute)

@@ -11,7 +11,19 @@ from hhstream.backends.cpu.native import vector_bytes
 from hhstream.codegen.fusing import fuse_multiply_adds
 from hhstream.codegen.small_exponents import EXPONENT, assume_small_exponents, small_exponents
 from hhstream.codegen.statements import Kernel
-from hhstream.ir.language import Pointer, Variable, address_of, any_lane, bits_as, like, machine, pack, pointer, shuffle
+from hhstream.ir.language import (
+    Pointer,
+    Variable,
+    address_of,
+    any_lane,
+    bits_as,
+    first_lane,
+    like,
+    machine,
+    pack,
+    pointer,
+    shuffle,
+)
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Operand, ramp, target
@@ -23,10 +35,6 @@ NARROW = 2  # cells. So few are spared the wide instructions, which slow the CPU
 _QUARTER = GROUP // 4
 
 
-def _first_lane(cell: Operand) -> Operand:
-    return cell.inputs[0] if cell.lanes > 1 else cell
-
-
 @dataclass
 class Flags(Record):
     """A row of truth values, as bits. A vector of fewer than 8 cells takes a whole byte, and so is the only one."""
@@ -35,7 +43,7 @@ class Flags(Record):
 
     def __setitem__(self, cell: Operand, mask: Operand) -> None:
         bits = pack(mask)
-        pointer(address_of(self.words), bits.dtype)[_first_lane(cell) >> (cell.lanes.bit_length() - 1)] = bits
+        pointer(address_of(self.words), bits.dtype)[first_lane(cell) >> (cell.lanes.bit_length() - 1)] = bits
 
 
 class _SeenBits:
@@ -91,7 +99,7 @@ class TileCells(Record):
     @kernel
     def draws(self, first: Operand, stop: Operand) -> Iterator[Draw]:
         for cell in self.vectors(GROUP, first, stop):
-            start = _first_lane(cell)
+            start = first_lane(cell)
             yield Draw(cell, ramp(start >> 2, _QUARTER), ramp(self.identity(start), _QUARTER))
 
     def deal(self, draw: Draw, values: list[Operand]) -> Operand:
@@ -128,7 +136,7 @@ class PairedSlot:
     pairs: Pointer
 
     def _both(self, cell: Operand) -> Operand:
-        return ramp(2 * _first_lane(cell), 2 * cell.lanes)
+        return ramp(2 * first_lane(cell), 2 * cell.lanes)
 
     def read(self, cell: Operand, side: int) -> Operand:
         if cell.lanes == 1:
@@ -165,3 +173,17 @@ class OneWorker(Record):
 
     def until(self, offset: Operand) -> Operand:
         return offset + 1
+
+
+@dataclass
+class OneOfSeveral(Record):
+    """A thread that takes its own stretch of a job."""
+
+    number: int
+    count: int
+
+    @kernel
+    def share(self, first: Operand, stop: Operand, lanes: int = 1) -> Iterator[Operand]:
+        turns = (stop - first + (lanes - 1)) // lanes
+        begin, end = (first + lanes * (turns * part // self.count) for part in (self.number, self.number + 1))
+        yield from OneWorker().share(begin, end, lanes)

@@ -5,7 +5,7 @@ Arrivals are added by step, then pathway, then source cell, on any number of thr
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -137,16 +137,28 @@ def _form(pathway: Pathway) -> tuple[object, ...]:
     return pathway.targets.width, np.ndim(pathway.weight), np.ndim(pathway.delay), pathway.short_term is None
 
 
+def sink_of(synapse: str, program: Program, inboxes: dict[str, Inboxes]) -> Ring | Posting:
+    ring = program.state.rings[synapse]
+    return inboxes[synapse].posting() if synapse in inboxes else Ring(ring, ring[0].size)
+
+
+def receptors_by_thread(layout: dict[str, range], tiles: list[Tile]) -> dict[int, range]:
+    firsts: dict[int, int] = {}
+    for tile in tiles:
+        if tile.population in layout:
+            firsts.setdefault(tile.thread, layout[tile.population].start + tile.first)
+    return {
+        thread: range(*ends) for thread, ends in zip(firsts, pairwise([*firsts.values(), extent(layout)]), strict=True)
+    }
+
+
 def _rows_by_thread(
     pathway: Pathway, layout: dict[str, range], tiles: list[Tile]
 ) -> Iterator[tuple[int, Array, Array]]:
     """Yield each thread that a pathway reaches, with where its part of each row starts and stops."""
-    firsts: dict[int, int] = {}  # each thread's first receptor
-    for tile in tiles:
-        if tile.population in layout:
-            firsts.setdefault(tile.thread, layout[tile.population].start + tile.first)
-    bounds = [_row_positions(pathway, first, extent(layout)) for first in [*firsts.values(), extent(layout)]]
-    for thread, starts, stops in zip(firsts, bounds, bounds[1:], strict=False):
+    owned, count = receptors_by_thread(layout, tiles), extent(layout)
+    bounds = [_row_positions(pathway, first, count) for first in [*(part.start for part in owned.values()), count]]
+    for thread, starts, stops in zip(owned, bounds, bounds[1:], strict=False):
         if not np.array_equal(starts, stops):
             yield thread, starts, stops
 
@@ -160,8 +172,8 @@ class Deliveries:
         self.jobs: list[tuple[int, Deliver]] = []
         self._lists: list[tuple[Sender, Spikes]] = []
         network = program.plan.network
-        for synapse, ring in program.state.rings.items():
-            sink = inboxes[synapse].posting() if synapse in inboxes else Ring(ring, ring[0].size)
+        for synapse in program.state.rings:
+            sink = sink_of(synapse, program, inboxes)
             layout = network.receptors(synapse)
             for _, pathways in groupby((each for each in network.pathways if each.synapse.name == synapse), _form):
                 senders: dict[int, list[Sender]] = {}

@@ -46,7 +46,8 @@ class GpuBackend:
 
     def _state_arrays(self) -> list[Array]:
         state = self.program.state
-        return [*(row for rows in state.rows.values() for row in rows.values()), *state.by_source.values()]
+        rows = (row for rows in state.rows.values() for row in rows.values())
+        return [*rows, *state.by_source.values(), *state.by_connection.values()]
 
     def reload(self) -> None:
         with self.device.active():

@@ -9,7 +9,7 @@ import numpy as np
 
 from hhstream.backends.gpu.launches import BLOCK, ENTRY, Launch
 from hhstream.errors import HHStreamError, InputError, SimulationError
-from hhstream.ir.records import Array, Memory
+from hhstream.ir.records import Array, Memory, Window
 from hhstream.ir.values import Target
 from hhstream.network.resources import readable_size
 
@@ -94,6 +94,8 @@ class Device(Memory):
             )
 
     def _copy(self, array: Array) -> Any:
+        if isinstance(array, Window) and array.whole is not None:
+            return self._copy(array.whole)[array.start : array.start + array.size]
         if id(array) not in self._copies:
             self._copies[id(array)] = self.cupy.zeros(max(array.size, 1), array.dtype)
             weakref.finalize(array, self._copies.pop, id(array), None)

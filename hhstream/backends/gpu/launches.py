@@ -81,7 +81,7 @@ class Launches:
         self.logs = {name: self._log(name) for name in program.cells}
         self.stepping: list[Launch] = []
         for work in program.passes:
-            launches = [Launch(list(map(self._job, jobs))) for jobs in work.jobs if jobs]
+            launches = [Launch(list(map(self._job, jobs))) for jobs in [work.divided, *work.jobs] if jobs]
             pieces = [self.cell_piece(name, tasks) for name, tasks in work.tasks.items() if tasks]
             if work is program.passes[-1]:  # the spikes of sources are known ahead, and need no launch of their own
                 pieces += self._adapting(program.sources.values())
@@ -90,7 +90,11 @@ class Launches:
             self.stepping += launches
         remote = self._adapting(given for sides in program.remote.values() for given in sides)
         self.tick = Launch([Piece(Tick(self.clock, self.plan.epoch, self._log_ends(), program.reports), 1)])
-        self.delivering = [Launch(remote), Launch(self._deliveries()), self.tick]
+        learners = program.learners
+        remember = [self._job(x.remember(spikes)) for x in learners for spikes in self._spike_lists(x.pathway.source)]
+        arrive = [self._job(x.arrive(self.rings[x.pathway.synapse.name], range(2**31))) for x in learners]
+        respond = [self._job(x.respond(self.logs[x.target.name].spikes)) for x in learners]
+        self.delivering = [*map(Launch, [remote, self._deliveries() + remember, arrive, respond]), self.tick]
 
     @property
     def epoch(self) -> list[Launch]:

@@ -57,6 +57,9 @@ class Ring(Record):
 
 def quantum_of(plan: Plan, synapse: str) -> float:
     weights = [pathway.weight for pathway in plan.network.pathways if pathway.synapse.name == synapse]
+    weights += [
+        np.max(np.abs(each.weight), initial=1.0) for each in plan.network.plastic if each.synapse.name == synapse
+    ]
     for population in plan.network.populations.values():
         weights += [each.weights_into(synapse) for each in population.inputs if isinstance(each, RandomInput)]
     largest = max(plan.team.gather_all(max((float(np.max(np.abs(w), initial=0)) for w in weights), default=0.0)))
@@ -174,7 +177,9 @@ class Tick(Record):
     @kernel
     def run(self, item: int) -> None:
         clock = self.clock
-        if item > 0 or clock[OFFSET] >= clock[COUNT]:
+        if item > 0:  # no other thread may even read the clock
+            return
+        if clock[OFFSET] >= clock[COUNT]:
             return
         done = clock[END]
         if clock[STOP]:

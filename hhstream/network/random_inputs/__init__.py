@@ -13,9 +13,10 @@ from numpy.typing import DTypeLike
 from hhstream.config.fields import AnyValue
 from hhstream.config.places import Place
 from hhstream.config.units import Unit
+from hhstream.ir.language import real, wide
 from hhstream.ir.records import Array
-from hhstream.ir.values import DType
-from hhstream.kernels.randomness import Generator, Ticks
+from hhstream.ir.values import DType, Operand
+from hhstream.kernels.randomness import Generator, Overlap, Ticks
 from hhstream.kernels.tasks import Row, Task
 from hhstream.network.parts import Input, Population
 from hhstream.network.values import Numbers
@@ -28,10 +29,16 @@ def tick_within(longest: float) -> float:
     return _LONGEST_TICK / 2 ** max(0, math.ceil(math.log2(_LONGEST_TICK / min(longest, _LONGEST_TICK)) - 1e-9))
 
 
+def moments_of(part: Overlap) -> dict[str, Operand]:
+    """Return, by tap, what a value of 1 during this part of a step adds to the step's input."""
+    share, lean = part.of_the_step(part.right - part.left), wide((part.left - part.begin) + (part.right - part.end))
+    return {"whole": real(share), "half": real(share), "slope": real(3 * share * lean / wide(part.end - part.begin))}
+
+
 class Needs(NamedTuple):
     """What an input acts on, which the cells' kernel has to know before the input is built."""
 
-    port: str | None = None  # diagram.INJECTED, or a parameter
+    port: str | None = None  # diagram.INJECTED, which a `parameter` beside the input replaces
     synapse: str | None = None
 
 
@@ -39,13 +46,16 @@ class Reader(Protocol):
     """Reads the values of one input, for the cells that it acts on."""
 
     target: Population
+    port: str  # the injected current, or the parameter that the input names
+    unit: Unit  # of that
+    dt: float  # the config's own step
     common: dict[str, Any]  # the fields that every RandomInput has, but for `interval`
 
     def numbers(self, value: AnyValue, unit: Unit, place: Place, sign: str = "any") -> Numbers: ...
 
 
 class Site(Protocol):
-    """Makes the parts of one input's task."""
+    """Makes the parts of one input's task. An input into a port gets a task for each grid that reads it."""
 
     real: DType
     dt: float
@@ -58,14 +68,15 @@ class Site(Protocol):
     def state(self, dtype: DTypeLike) -> Row:
         """Return a row that starts at zero, and that checkpoints keep."""
 
-    def ports(self, name: str) -> dict[str, Row]:
-        """Return the rows that the cells' step reads an input from, by tap; see quadrature.Steps."""
+    def ports(self) -> dict[str, Row]:
+        """Return the rows that the cells' step reads the input's port from, by tap; see quadrature.Steps."""
 
 
 @dataclass(frozen=True)
 class RandomInput(Input):
     key: int
     interval: float  # the tick of its own clock, in ms
+    port: str | None
 
     @staticmethod
     def needs(spec: Any) -> Needs:

@@ -7,13 +7,13 @@ import numpy as np
 
 from hhstream.config import schema, units
 from hhstream.config.places import Place
-from hhstream.ir.language import fma, real, wide
+from hhstream.ir.language import fma, real
 from hhstream.ir.tracing import kernel
 from hhstream.kernels.randomness import TICK, Generator, Ticks
 from hhstream.kernels.spread import Spread
 from hhstream.kernels.tasks import GROUP, Row, Task
 from hhstream.model.diagram import INJECTED
-from hhstream.network.random_inputs import Needs, RandomInput, Reader, Site, tick_within
+from hhstream.network.random_inputs import Needs, RandomInput, Reader, Site, moments_of, tick_within
 from hhstream.network.values import Numbers
 
 _TICKS_PER_TAU = 4  # at least; part of what a seed means, so it can never change
@@ -29,6 +29,7 @@ class AddNoise(Task):
     kick: Spread  # and times a normal deviate
     mean: Spread
     sd: Spread
+    least: Spread | None
     ports: dict[str, Row]
 
     @kernel
@@ -40,11 +41,11 @@ class AddNoise(Task):
                 for cell, deviate in generator.normals(part.tick):
                     moved = process[cell] + fma(self.kick[cell], deviate, self.leak[cell] * process[cell])
                     process[cell] = deviate if starts else moved
-            share = part.of_the_step(part.right - part.left)
-            lean = wide((part.left - part.begin) + (part.right - part.end))
-            moments = {"whole": real(share), "slope": real(3 * share * lean / wide(part.end - part.begin))}
+            moments = moments_of(part)
             for cell in generator.cells.vectors(GROUP, generator.first, generator.stop):
                 value = fma(self.sd[cell], real(process[cell]), self.mean[cell])
+                if self.least is not None:
+                    value = max(value, self.least[cell])
                 for tap, port in self.ports.items():
                     port[cell] = fma(value, moments[tap], port[cell])
 
@@ -54,6 +55,7 @@ class Input(RandomInput):
     mean: Numbers
     sd: Numbers
     tau: Numbers
+    least: Numbers | None
 
     @staticmethod
     def needs(spec: schema.Noise) -> Needs:
@@ -61,17 +63,19 @@ class Input(RandomInput):
 
     @classmethod
     def read(cls, spec: schema.Noise, reader: Reader, place: Place) -> Self:
-        mean = reader.numbers(spec.mean, units.CURRENT, place / "mean")
-        sd = reader.numbers(spec.sd, units.CURRENT, place / "sd", "non-negative")
+        mean = reader.numbers(spec.mean, reader.unit, place / "mean")
+        sd = reader.numbers(spec.sd, reader.unit, place / "sd", "non-negative")
         tau = reader.numbers(spec.tau, units.MS, place / "tau", "positive")
         shortest = float(np.min(tau, initial=np.inf))
         if shortest < _SHORTEST_TAU:
             raise (place / "tau").error(f"must be at least {_SHORTEST_TAU:g} ms")
-        return cls(**reader.common, interval=tick_within(shortest / _TICKS_PER_TAU), mean=mean, sd=sd, tau=tau)
+        least = None if spec.min is None else reader.numbers(spec.min, reader.unit, place / "min")
+        interval = tick_within(shortest / _TICKS_PER_TAU)
+        return cls(**reader.common, interval=interval, port=reader.port, mean=mean, sd=sd, tau=tau, least=least)
 
     def task(self, site: Site) -> Task:
         z = self.interval / self.tau
         leak, kick = site.spread(np.expm1(-z), np.float32), site.spread(np.sqrt(-np.expm1(-2 * z)), np.float32)
         mean, sd = site.spread(self.mean, site.real), site.spread(self.sd, site.real)
-        ports = {tap: row for tap, row in site.ports(INJECTED).items() if tap != "half"}
-        return AddNoise(site.generator, site.ticks, site.state(np.float32), leak, kick, mean, sd, ports)
+        least = None if self.least is None else site.spread(self.least, site.real)
+        return AddNoise(site.generator, site.ticks, site.state(np.float32), leak, kick, mean, sd, least, site.ports())

@@ -87,12 +87,13 @@ class Input(RandomInput):
 
     @classmethod
     def read(cls, spec: schema.PoissonDrive, reader: Reader, place: Place) -> Self:
-        synapse = next(each for each in reader.target.incoming if each.name == spec.synapse)
+        synapse = next(each for each in reader.target.wiring.incoming if each.name == spec.synapse)
+        assert not isinstance(spec.rate, schema.VARYING)  # such a drive is built as spike sources
         rate = check_rates(reader.numbers(spec.rate, units.HZ, place / "rate", "non-negative"), place / "rate") / 1000
         sign = "any" if synapse.spec.current_based else "conductance"
         weight = reader.numbers(spec.weight, synapse.weight_unit, place / "weight", sign)
         interval = tick_within(_MOST_EVENTS_PER_TICK / float(np.max(rate, initial=1e-9)))
-        return cls(**reader.common, interval=interval, synapse=spec.synapse, rate=rate, weight=weight)
+        return cls(**reader.common, interval=interval, port=None, synapse=spec.synapse, rate=rate, weight=weight)
 
     def task(self, site: Site) -> Task:
         odds = _odds(np.atleast_1d(self.rate * self.interval))

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Mapping
 from functools import reduce
 
+from hhstream.config.syntax import LONGEST
 from hhstream.config.units import NUMBER
 from hhstream.errors import shorten
-from hhstream.model.parsing import LONGEST
 from hhstream.plugins.neuroml.elements import Element, number_text
 
 _OPERATORS = {"gt": ">", "lt": "<", "geq": ">=", "leq": "<=", "eq": "==", "neq": "!=", "and": " and ", "or": " or "}

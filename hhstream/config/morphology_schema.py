@@ -1,0 +1,124 @@
+"""The keys that give a cell its shape, and a population its positions. Lengths become floats in um."""
+
+import re
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import model_validator
+
+from hhstream.config import units
+from hhstream.config.fields import Length, Name, Section, finite_array, reader, scalar, whole_number
+from hhstream.errors import shorten
+
+
+class Location(NamedTuple):
+    """A section or a region, and a share of the way along the section."""
+
+    name: str
+    share: float | None
+
+
+def _location(value: object) -> Location:
+    match = re.fullmatch(rf"\s*([^()\s][^()]*?)\s*(?:\(\s*({units.NUMBER.pattern})\s*\))?\s*", str(value))
+    if not isinstance(value, str) or match is None or not 0 <= float(match[2] or 0) <= 1:
+        raise ValueError(f"expected a place such as soma or trunk(0.7), from 0 to 1, but got {shorten(value)}")
+    return Location(match[1], None if match[2] is None else float(match[2]))
+
+
+At = Annotated[Any, reader(_location, str)]
+
+
+def _locations(value: object) -> tuple[Location, ...]:
+    if value == []:
+        raise ValueError("expected at least one place")
+    return tuple(map(_location, value if isinstance(value, list) else [value]))
+
+
+Ats = Annotated[Any, reader(_locations, str | list[str])]
+
+
+def _diameters(value: object) -> tuple[float, ...]:
+    if isinstance(value, list) and len(value) != 2:
+        raise ValueError(f"expected one diameter, or [start, end], but got {shorten(value)}")
+    return tuple(map(scalar(units.UM, above=0).func, value if isinstance(value, list) else [value, value]))
+
+
+class Cylinder(Section):
+    """A section. With two diameters it tapers from the first to the second."""
+
+    parent: At = None
+    length: Length
+    diameter: Annotated[Any, reader(_diameters, float | str | list[float | str])]
+    compartments: Annotated[int, reader(lambda value: whole_number(value, 1, 10**7), int)] | None = None
+    region: Name | None = None
+
+
+class Lump(Section):
+    """A compartment of a reduced model. `coupling` is the conductance to its parent, for the whole cell."""
+
+    area: Annotated[float, scalar(units.UM2, above=0)]
+    parent: Name | None = None
+    coupling: Annotated[float, scalar(units.NANOSIEMENS, least=0)] | None = None
+    region: Name | None = None
+
+    @model_validator(mode="after")
+    def _coupled_to_its_parent(self) -> Self:
+        if self.given("parent", "coupling"):
+            self.only("a compartment that is not the root", ("area", "parent", "coupling"), ("region",))
+        return self
+
+
+class Morphology(Section):
+    """A cell's shape: sections, an SWC or Neurolucida file, or the compartments of a reduced model."""
+
+    sections: dict[Name, Cylinder] | None = None
+    file: Name | None = None
+    compartments: dict[Name, Lump] | None = None
+    max_length: Length | None = None
+    d_lambda: Annotated[float, scalar(units.PLAIN, above=0)] | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if self.exactly_one("sections", "file", "compartments") == "compartments":
+            self.only("a reduced model", ("compartments",))
+        if self.given("max_length", "d_lambda"):
+            self.exactly_one("max_length", "d_lambda")
+        return self
+
+
+def _extent(axes: int) -> Any:
+    def read(value: object) -> tuple[float, ...]:
+        if isinstance(value, list) and len(value) != axes:
+            raise ValueError(f"expected one length, or a list of {axes}, but got {shorten(value)}")
+        return tuple(map(scalar(units.UM, above=0).func, value if isinstance(value, list) else [value] * axes))
+
+    return reader(read, float | str | list[float | str])
+
+
+Points = Annotated[
+    Any, reader(lambda value: finite_array(value, (1, 2), "a row of um for each point"), list[list[float]])
+]
+
+
+class Positions(Section):
+    """Where a population's cells are: on a grid that fills this extent, at `random` places in it, or as listed."""
+
+    line: Annotated[Any, _extent(1)] = None
+    ring: Annotated[Any, _extent(1)] = None
+    sheet: Annotated[Any, _extent(2)] = None
+    volume: Annotated[Any, _extent(3)] = None
+    file: Name | None = None
+    points: Points = None
+    random: bool = False
+    periodic: bool = False
+
+    @property
+    def form(self) -> str:
+        return self.exactly_one("line", "ring", "sheet", "volume", "file", "points")
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if self.form in ("file", "points"):
+            self.only("a list of positions", (self.form,))
+        elif self.form == "ring":
+            self.only("a ring, which is always periodic,", ("ring",), ("random",))
+        return self

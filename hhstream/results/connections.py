@@ -1,0 +1,92 @@
+"""The connections of a run. They follow from its config and seed, so only weights that have learned are stored."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hhstream.errors import InputError, needs, suggest
+from hhstream.network.parts import Network, is_hidden
+
+Learned = Callable[[int], NDArray[np.float32]]  # the weights of a pathway that learns, by its number
+
+
+@dataclass(frozen=True, repr=False)
+class Connections:
+    """Connections by target, and then by source. `weights` are in `unit`, and `delays` in ms.
+
+    Where the targets are branched, `places` names the compartment of each, whose area the weight is for.
+    """
+
+    sources: NDArray[np.int64]
+    targets: NDArray[np.int64]
+    weights: NDArray[np.float64]
+    delays: NDArray[np.float64]
+    unit: str
+    shape: tuple[int, int]
+    places: NDArray[np.str_] | None = None
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def __repr__(self) -> str:
+        return f"<Connections: {len(self):,} from {self.shape[0]:,} cells to {self.shape[1]:,}, in {self.unit}>"
+
+    def to_sparse(self) -> Any:
+        """Return the weights as a SciPy array with a row for each source. Repeated connections add up."""
+        from scipy.sparse import csr_array
+
+        return csr_array((self.weights, (self.sources, self.targets)), shape=self.shape)
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Return the columns of an edge file."""
+        columns = {
+            "source": self.sources,
+            "target": self.targets,
+            f"weight ({self.unit})": self.weights,
+            "delay (ms)": self.delays,
+        }
+        return columns if self.places is None else columns | {"place": self.places}
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame with a row for each connection."""
+        return needs("pandas", "pandas").DataFrame(self.columns())
+
+
+def kinds_of(network: Network) -> list[tuple[str, str, str]]:
+    """Return each source, target and synapse that a projection has."""
+    return list(dict.fromkeys((*x.ends, x.synapse.name) for x in network.projections if not is_hidden(x.ends[0])))
+
+
+def connections_of(network: Network, source: str, target: str, synapse: str | None, learned: Learned) -> Connections:
+    kinds = kinds_of(network)
+    synapses = [name for *ends, name in kinds if ends == [source, target]]
+    if not synapses:
+        pairs = [f"{first} -> {second}" for first, second, _ in kinds]
+        raise InputError(
+            f"no projection leads from '{source}' to '{target}'. {suggest(f'{source} -> {target}', pairs)}"
+        )
+    if synapse not in synapses and (synapse is not None or len(synapses) > 1):
+        raise InputError(f"say which synapse from '{source}' to '{target}': {', '.join(synapses)}")
+    own = [
+        each for each in network.projections if each.ends == (source, target) and synapse in (None, each.synapse.name)
+    ]
+    learning = [id(each) for each in network.projections if each.synapse.learning]
+    tables = [
+        x.table()._replace(weights=learned(learning.index(id(x)))) if x.synapse.learning else x.table() for x in own
+    ]
+
+    def joined(column: str) -> NDArray[Any]:
+        return np.concatenate([getattr(table, column) for table in tables if getattr(table, column) is not None])
+
+    order = np.lexsort((joined("serials"), joined("targets") << 32 | joined("sources")))
+    population, places = network.populations[target], None
+    if population.cable and len(order):
+        places = population.cable.shape.place_names[joined("compartments")[order]]
+    sources, targets, weights, delays = (
+        joined(column)[order] for column in ("sources", "targets", "weights", "delays")
+    )
+    unit, shape = population.shown_unit(own[0].synapse.weight_unit), (network.sizes[source], population.size)
+    return Connections(sources, targets, weights.astype(float), delays, unit.name, shape, places)
