@@ -6,6 +6,7 @@ import io
 import os
 import re
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,9 +15,10 @@ import h5py
 import numpy as np
 
 from hhstream.analysis.measuring.statistics import ResultLike, opened
-from hhstream.analysis.tables import csv_text, replacing
+from hhstream.analysis.tables import csv_text, replacing, write_csv
 from hhstream.config.document import dump_yaml
 from hhstream.errors import InputError, needs
+from hhstream.results.connections import kinds_of
 from hhstream.results.result import Result
 from hhstream.results.stores import TraceStore
 from hhstream.version import __version__
@@ -57,7 +59,11 @@ def _write_spikes(result: Result, file: Any) -> None:
 
 def _write_trace(store: TraceStore, file: Any) -> None:
     unit, done = f" ({store.unit})" if store.unit else "", 0
-    file.write(_csv_line("time (ms)", *(f"cell {cell}{unit}" for cell in store.cells)) + "\n")
+    names = [f"cell {cell}" for cell in store.cells]
+    if len(store.first_columns) < len(names):
+        places = store.sites.names() if store.sites else [f"column {column}" for column in range(len(names))]
+        names = [f"{name} at {place}" for name, place in zip(names, places, strict=True)]
+    file.write(_csv_line("time (ms)", *(name + unit for name in names)) + "\n")
     digits = ["%.12g"] + ["%.9g" if store.data.dtype.itemsize == 4 else "%.17g"] * len(store.cells)
     for block in store.blocks(store.frames()):
         np.savetxt(file, np.column_stack([store.times(range(done, done := done + len(block))), block]), digits, ",")
@@ -137,13 +143,36 @@ def _write_nwb(result: Result, path: Path) -> None:
         writer.write(file)
 
 
-def export(result: ResultLike, path: str | os.PathLike[str], *, force: bool = False) -> list[Path]:
+def _refuse_replacing(targets: Iterable[Path], force: bool) -> None:
+    if (existing := [target for target in targets if target.exists()]) and not force:
+        raise InputError(f"{existing[0]} exists. Replace it with --force, or choose another name")
+
+
+def _export_connections(result: Result, path: Path, force: bool) -> list[Path]:
+    """Each kind of projection gets an edge file, which `connect: {file: ...}` reads back."""
+    kinds = kinds_of(result._network())
+    if path.suffix.lower() != ".csv" or not kinds:
+        raise InputError(f"{path}: connections are written as .csv" if kinds else "this network has no projections")
+    names = (".".join(file_safe(name).replace(".", "%2E") for name in kind) for kind in kinds)
+    targets = [path.with_name(f"{path.stem}.{name}.csv") for name in names] if len(kinds) > 1 else [path]
+    _refuse_replacing(targets, force)
+    for kind, target in zip(kinds, targets, strict=True):
+        columns = result.connections(*kind).columns()
+        write_csv(target, list(columns), zip(*(column.tolist() for column in columns.values()), strict=True))
+    return targets
+
+
+def export(
+    result: ResultLike, path: str | os.PathLike[str], *, force: bool = False, connections: bool = False
+) -> list[Path]:
     """Write a result as .nwb or .csv, or its resolved config as .yaml. Returns the files written.
 
     Args:
         result: a result, or the path of its file.
         path: where to write. Its ending chooses the format. CSV takes a file for the spikes and one for each trace.
         force: whether to replace existing files.
+        connections: whether to write the connections instead, as a CSV file for each kind of projection.
+
 
     Example:
         hhstream.export("cobahh.h5", "cobahh.nwb")
@@ -153,9 +182,10 @@ def export(result: ResultLike, path: str | os.PathLike[str], *, force: bool = Fa
     if kind not in (".nwb", ".csv", ".yaml", ".yml"):
         raise InputError(f"{path}: the name must end in .nwb, .csv or .yaml, which chooses the format")
     with opened(result) as source:
+        if connections:
+            return _export_connections(source, path, force)
         targets = _csv_paths(source, path) if kind == ".csv" else {None: path}
-        if (existing := [target for target in targets.values() if target.exists()]) and not force:
-            raise InputError(f"{existing[0]} exists. Replace it with --force, or choose another name")
+        _refuse_replacing(targets.values(), force)
         if kind not in (".nwb", ".csv") and source.config is None:
             raise InputError(f"{source.path} was not written by hhstream, so it holds no config")
         for key, target in targets.items():

@@ -19,15 +19,25 @@ def command(
     correlation_bin: Annotated[
         str, typer.Option(metavar="T", help="The bin in which the correlation counts spikes.")
     ] = "5 ms",
+    burst_gap: Annotated[
+        str | None, typer.Option(metavar="T", help="The silence that ends a burst. Default: found from the intervals.")
+    ] = None,
     sizes: console.SizeOption = None,
     as_json: console.JsonOption = False,
 ) -> None:
-    """Measure rates, irregularity, correlation, synchrony and spike shape."""
+    """Measure rates, irregularity, correlation, bursts and spike shape."""
     from hhstream.analysis.measuring.statistics import analyze
 
     console.refuse_overwriting(csv, [result])
     with console.open_result(result, sizes) as opened:
-        analysis = analyze(opened, start=start, stop=stop, fano_window=fano_window, correlation_bin=correlation_bin)
+        analysis = analyze(
+            opened,
+            start=start,
+            stop=stop,
+            fano_window=fano_window,
+            correlation_bin=correlation_bin,
+            burst_gap=burst_gap,
+        )
     if csv:
         analysis.to_csv(csv)
     console.show(analysis, as_json=as_json)

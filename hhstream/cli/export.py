@@ -13,6 +13,7 @@ def command(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="A .nwb or .csv file, or .yaml for the run's config.")
     ],
+    connections: Annotated[bool, typer.Option("--connections", help="Write the connections instead, as CSV.")] = False,
     sizes: console.SizeOption = None,
     force: console.ForceOption = False,
 ) -> None:
@@ -20,4 +21,4 @@ def command(
     from hhstream.analysis.export import export
 
     with console.open_result(result, sizes) as opened:
-        print("\n".join(f"Wrote {path}" for path in export(opened, output, force=force)))
+        print("\n".join(f"Wrote {path}" for path in export(opened, output, force=force, connections=connections)))

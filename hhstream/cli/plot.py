@@ -22,7 +22,7 @@ def command(
             "--panels",
             "--panel",
             metavar="A,B,...",
-            help="From raster, rate, voltage, isi, spectrum and recorded variables.",
+            help="From raster, rate, voltage, isi, spectrum, recorded variables, phase:X:Y, sheet, cell and path.",
         ),
     ] = None,
     start: console.FromOption = None,

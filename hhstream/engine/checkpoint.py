@@ -18,6 +18,7 @@ from hhstream.engine.stepper import Stepper
 from hhstream.errors import InputError, shorten
 from hhstream.ir.records import Array
 from hhstream.kernels.spikes import NEVER
+from hhstream.model.synapse_types import WEIGHT
 from hhstream.model.update import is_remainder
 from hhstream.program.state import padded_row
 from hhstream.results import layout
@@ -90,13 +91,19 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
                 own = (cells >= owned.start) & (cells < owned.stop)
                 ring[(ahead[own] + state.step % len(ring)) % len(ring), cells[own] + shift] = weights[own]
     for pair, values in state.by_source.items():
+        if partial and wanted("by source", *pair) and len(saved[_name("by source", *pair)]) != len(values):
+            raise InputError(
+                "the delays or the sources of a projection that learns cannot change this much while it runs"
+            )
         if wanted("by source", *pair):
             values[:] = saved[_name("by source", *pair)]
     for (number, key), values in state.by_connection.items():
         pathway = network.plastic[number]
         own_part = network.populations[pathway.target].owned.start, len(values)
         first = sum(count for start, count in stepper.team.gather_all(own_part) if start < own_part[0])
-        if not partial:
+        if not partial or (
+            key != WEIGHT and layout.connections_name(number, key) in saved
+        ):  # a new network brings its weights
             values[pathway.incoming] = saved[layout.connections_name(number, key)][first : first + len(values)]
 
 

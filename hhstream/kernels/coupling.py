@@ -13,7 +13,7 @@ from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Operand, target
 from hhstream.kernels.tasks import Cells, Job, Private, Row, Same, Task, Workers
 
-_LANES = 16
+_LANES, _TERMS_AT_ONCE = 16, 8
 
 
 @dataclass
@@ -96,12 +96,19 @@ class WeightedSum(Record):
     pools: tuple[Pooled, ...]
     of_differences: bool  # whether a cell gets each value less its own, as through a gap junction
 
+    def term(self, connection: Operand, own: Operand) -> Operand:
+        value = self.values[integer(self.sources[connection])]
+        return self.weights[connection] * (value - own if self.of_differences else value)
+
     @kernel
     def at(self, cell: Operand, number: Operand) -> Operand:
         own, total = self.values[self.first + number], wide(0.0)
-        for connection in range(self.starts[number], self.starts[number + 1]):
-            value = self.values[integer(self.sources[connection])]
-            total += self.weights[connection] * (value - own if self.of_differences else value)
+        first, stop = self.starts[number], self.starts[number + 1]
+        while first + _TERMS_AT_ONCE <= stop:  # a long row would wait for each addition to its total
+            terms = [self.term(first + later, own) for later in range(_TERMS_AT_ONCE)]
+            total, first = total + sum(terms[1:], terms[0]), first + _TERMS_AT_ONCE
+        for connection in range(first, stop):
+            total += self.term(connection, own)
         for pool in self.pools:
             relative = own - self.values[pool.first] if self.of_differences else own
             total += pool.weight[cell] * (pool.sum[0] - pool.own_count * relative)

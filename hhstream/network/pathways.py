@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hhstream.model.synapse_types import SynapseType
 from hhstream.network.packing import PackedIndices
-from hhstream.network.parts import Network, Pathway, Plastic, extent
-from hhstream.network.projections import Projection
+from hhstream.network.parts import Network, Pathway, Plastic, Population, extent
+from hhstream.network.projections import Block, Projection
 from hhstream.network.rows import sort_into_rows
 from hhstream.network.values import Numbers
 
@@ -46,26 +47,30 @@ def build_pathways(projections: list[Projection], network: Network) -> list[Path
     return [_pathway(group, network) for group in groups.values()]
 
 
-def _rule_parameters(projection: Projection) -> dict[str, float]:
-    assert projection.synapse.learning
+def _rule_parameters(synapse: SynapseType, area: Numbers) -> dict[str, float]:
+    assert synapse.learning
     values = {}
-    for name, known in projection.synapse.learning.parameters.items():
+    for name, known in synapse.learning.parameters.items():
         with known.place.blame():
-            values[name] = known.default.to(known.unit, projection.target.area)
-        if np.ndim(values[name]):
-            raise known.place.error(
-                f"a learning rule has one value for all targets, but their areas differ. Give it in {known.unit.name}"
-            )
+            values[name] = known.default.to(known.unit, area)
+            if np.ndim(values[name]):
+                raise ValueError(f"a rule has one value for all targets, but their areas differ. Use {known.unit.name}")
     return values
 
 
-def build_plastic(projection: Projection, network: Network) -> Plastic:
-    synapse, holder, cells = projection.synapse, projection.target, projection.owned_cells
-    edges, receptors = projection.joined(projection.owned_blocks(numbered=True)), network.receptors(synapse.name)
+def plastic_pathway(
+    source: str,
+    holder: Population,
+    synapse: SynapseType,
+    edges: Block,
+    shared: tuple[float | None, float | None],
+    network: Network,
+) -> Plastic:
+    """`edges` are by target and then by source. `shared` has the weight and the delay, where all have the same."""
+    target, receptors = holder.cable.holders[0] if holder.cable else holder, network.receptors(synapse.name)
     if len(edges.sources) >= 2**32:
-        raise projection.rule.place.error("one process holds at most 2**32 connections of a projection that learns")
-    weight, delay = projection.shared
-    delays = edges.delays.astype(np.float32)
+        raise synapse.place.error("one process holds at most 2**32 connections of a projection that learns")
+    (weight, delay), delays = shared, edges.delays.astype(np.float32)
     order = np.argsort(edges.sources, kind="stable") if delay is not None else np.lexsort((delays, edges.sources))
     targets, incoming = PackedIndices(len(order), extent(receptors)), np.empty(len(order), np.uint32)
     targets[:] = (edges.entries[order] + (receptors[holder.name].start - holder.owned.start)).astype(np.int32)
@@ -73,21 +78,26 @@ def build_plastic(projection: Projection, network: Network) -> Plastic:
     owners = None
     if holder.cable:
         entries = np.arange(holder.owned.start, holder.owned.stop)
-        owners = (holder.cable.cells_and_compartments(holder, entries)[0] - cells.start).astype(np.int32)
-    network.connections.append((*projection.ends, synapse.name, len(order)))
+        owners = (holder.cable.cells_and_compartments(holder, entries)[0] - target.owned.start).astype(np.int32)
     return Plastic(
-        projection.source,
+        source,
         synapse,
-        np.searchsorted(edges.sources[order], np.arange(projection.rule.sizes[0] + 1)),
+        np.searchsorted(edges.sources[order], np.arange(network.sizes[source] + 1)),
         targets,
         edges.weights[order].astype(np.float32) if weight is None else weight,
         delays[order] if delay is None else delay,
         synapse.spec.short_term,
         synapse.name,
-        projection.rule.target,
+        target.name,
         receptors[holder.name].start,
         owners,
-        np.searchsorted(edges.targets, np.arange(cells.start, cells.stop + 1)),
+        np.searchsorted(edges.targets, np.arange(target.owned.start, target.owned.stop + 1)),
         incoming,
-        _rule_parameters(projection),
+        _rule_parameters(synapse, holder.area),
     )
+
+
+def build_plastic(projection: Projection, network: Network) -> Plastic:
+    edges = projection.joined(projection.owned_blocks(numbered=True))
+    network.connections.append((*projection.ends, projection.synapse.name, len(edges.sources)))
+    return plastic_pathway(projection.source, projection.target, projection.synapse, edges, projection.shared, network)

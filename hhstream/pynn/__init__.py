@@ -34,17 +34,17 @@ from pyNN.space import Space  # noqa: F401
 from hhstream.pynn import simulator
 from hhstream.pynn.currents import ACSource, DCSource, NoisyCurrentSource, StepCurrentSource  # noqa: F401
 from hhstream.pynn.models import (  # noqa: F401
+    CELL_TYPES,
+    RULE_PARTS,
     UNAVAILABLE,
-    HH_cond_exp,
-    SpikeSourceArray,
-    SpikeSourcePoisson,
     StaticSynapse,
+    STDPMechanism,
     TsodyksMarkramSynapse,
 )
 from hhstream.pynn.populations import Assembly, Population, PopulationView  # noqa: F401
 from hhstream.pynn.projections import Projection
 
-globals().update(UNAVAILABLE)
+globals().update(UNAVAILABLE | CELL_TYPES | RULE_PARTS)
 Callback = Callable[[float], float]  # from the present time to that of its next call, in ms
 
 
@@ -64,7 +64,7 @@ def end(compatible_output: bool = True) -> None:
 
 
 def list_standard_models() -> list[str]:
-    return [model.__name__ for model in (HH_cond_exp, SpikeSourceArray, SpikeSourcePoisson)]
+    return list(CELL_TYPES)
 
 
 _, _run_until = common.build_run(simulator)

@@ -8,9 +8,9 @@ from pyNN import common, errors
 from pyNN.parameters import ArrayParameter, LazyArray, ParameterSpace, simplify
 
 from hhstream.pynn import simulator
-from hhstream.pynn.models import HH_cond_exp, SpikeSourceArray, SpikeSourcePoisson
+from hhstream.pynn.cell_models import MODELS
+from hhstream.pynn.models import CELL_TYPES
 from hhstream.pynn.recording import Recorder
-from hhstream.pynn.translation import STATES
 
 
 class ID(int, common.IDMixin):
@@ -88,7 +88,7 @@ class _Cells:
             values = whole.start_values(name).copy() if name in whole.initial_values else np.zeros(whole.size)
             values[cells] = LazyArray(value, shape=(self.size,), dtype=float).evaluate(simplify=False)
             whole.initial_values[name] = LazyArray(simplify(values), shape=(whole.size,))
-            simulator.state.session.assigned.append((whole.name, STATES[name], cells))
+            simulator.state.session.assigned.append((whole.name, whole.states[name], cells))
         simulator.state.session.stale = True
 
     def _set_cell_initial_value(self, cell: ID, variable: str, value: float) -> None:
@@ -104,7 +104,7 @@ class Population(_Cells, common.Population):
 
     def _create_cells(self) -> None:
         state = simulator.state
-        if not isinstance(self.celltype, HH_cond_exp | SpikeSourceArray | SpikeSourcePoisson):
+        if not isinstance(self.celltype, tuple(CELL_TYPES.values())):
             state.recorders.discard(self.recorder)
             raise NotImplementedError(f"The {type(self.celltype).__name__} model is not available for this simulator.")
         self.name = f"population {len(state.populations)}"  # labels need not be unique
@@ -122,6 +122,11 @@ class Population(_Cells, common.Population):
             raise
         state.next_id += self.size
         state.populations.append(self)
+
+    @property
+    def states(self) -> dict[str, str]:
+        """Our name for each of PyNN's state variables."""
+        return MODELS[self.celltype.form].states
 
     def start_values(self, name: str) -> Any:
         return np.array(np.broadcast_to(self.initial_values[name].evaluate(simplify=False), self.size), float)

@@ -11,7 +11,7 @@ from pyNN.parameters import ParameterSpace
 from pyNN.space import Space
 
 from hhstream.pynn import simulator
-from hhstream.pynn.models import StaticSynapse, TsodyksMarkramSynapse
+from hhstream.pynn.models import StaticSynapse, STDPMechanism, TsodyksMarkramSynapse
 from hhstream.pynn.translation import Part
 
 _ENDS = ("presynaptic_index", "postsynaptic_index")
@@ -25,6 +25,8 @@ class Connection(common.Connection):
         self.__dict__.update(_columns=columns, _row=row)
 
     def __getattr__(self, name: str) -> Any:
+        if f"{name}s" in vars(self).get("_columns", ()):  # PyNN takes A_plus for a plural, and asks for A_plu
+            name += "s"
         if name not in vars(self).get("_columns", ()):
             raise AttributeError(name)
         return self._columns[name][self._row].item()
@@ -77,13 +79,13 @@ class Projection(common.Projection):
             space or Space(),
             label,
         )
-        if not isinstance(self.synapse_type, StaticSynapse | TsodyksMarkramSynapse):
+        if not isinstance(self.synapse_type, StaticSynapse | TsodyksMarkramSynapse | STDPMechanism):
             raise NotImplementedError(
                 f"The {type(self.synapse_type).__name__} model is not available for this simulator."
             )
         self._pieces: dict[str, list[Any]] = {
             name: [np.empty(0, np.int64 if name in _ENDS else float)]
-            for name in (*_ENDS, *self.synapse_type.default_parameters)
+            for name in (*_ENDS, *self.synapse_type.get_parameter_names())
         }
         (_for_one_source(connector) if self.pre.size == 1 else connector).connect(self)
         self._columns = {name: np.concatenate(self._pieces.pop(name)) for name in list(self._pieces)}
@@ -138,6 +140,11 @@ class Projection(common.Projection):
     def delays(self) -> NDArray[np.float64]:
         return self._columns["delay"]
 
+    def take_weights(self, rows: NDArray[np.int64], learned: NDArray[np.float32]) -> None:
+        """Weights that have not learned keep the digits that float32 lacks."""
+        weights = self._columns["weight"]
+        weights[rows] = np.where(weights[rows].astype(np.float32) == learned, weights[rows], learned)
+
     def _short_term_columns(self, populations: list[Any], target_ids: NDArray[np.int64]) -> list[NDArray[Any]]:
         """In PyNN's model, used resources stay active for the time constant of the target's conductance."""
         if "U" not in self._columns:
@@ -155,11 +162,18 @@ class Projection(common.Projection):
         ]
         keys = [np.searchsorted(firsts, cells, side="right") - 1 for cells in ids]
         keys += self._short_term_columns(populations, ids[1])
+        learns = isinstance(self.synapse_type, STDPMechanism)
+        rule_names = [name for name in self._columns if learns and name not in (*_ENDS, "weight", "delay")]
+        if any(np.ptp(self._columns[name]) for name in rule_names if len(self)):
+            raise NotImplementedError("hhstream takes one set of STDP parameters for a whole projection")
         if not len(self):
             return
+        learning = {name: float(self._columns[name][0]) for name in rule_names}
         order = np.lexsort(keys)
         for rows in np.split(order, np.flatnonzero(np.any([np.diff(key[order]) for key in keys], axis=0)) + 1):
             source, target, *rule = (key[rows[0]].item() for key in keys)
             cells = ids[0][rows] - firsts[source], ids[1][rows] - firsts[target]
             values = self._columns["weight"][rows], self.delays[rows]
-            yield Part(populations[source].name, populations[target].name, *cells, *values, rows, tuple(rule[:4]))
+            yield Part(
+                populations[source].name, populations[target].name, *cells, *values, rows, tuple(rule[:4]), learning
+            )

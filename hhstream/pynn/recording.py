@@ -9,7 +9,6 @@ from pyNN import recording
 from hhstream.config.places import Place
 from hhstream.network.recording import Recording, whole_steps
 from hhstream.pynn import simulator
-from hhstream.pynn.translation import PYNN_NAMES
 from hhstream.results.batch import Batch
 
 
@@ -57,7 +56,8 @@ class Recorder(recording.Recorder):
             steps = np.array(trace.frames(batch.first, batch.last), np.int64) * trace.stride - self.first_step
             keep = steps % self.stride == 0
             values = batch.frames[trace.population, trace.variable][keep]
-            self._frames[PYNN_NAMES[trace.variable]].append((steps[keep], trace.cells, values))
+            name = next(name for name, ours in population.states.items() if ours == trace.variable)
+            self._frames[name].append((steps[keep], trace.cells, values))
 
     def _get_spiketimes(self, ids: Any, clear: bool = False) -> dict[int, Any]:
         times, cells = map(np.concatenate, zip((np.empty(0), np.empty(0, np.int64)), *self._spikes, strict=True))

@@ -38,12 +38,14 @@ class Session:
             self.step = batch.last
             for population in self.script.populations:
                 population.recorder.take(batch, live.stepper.plan.recording)
+        for number, (projection, rows) in enumerate(self.script.learners):
+            projection.take_weights(rows, live.stepper.weights(number))
 
     def present(self, population: Any, variable: str) -> Array:
         """Return a variable of every cell at the present step, which no frame holds yet."""
         if not self.live or population.name not in self.live.network.populations:
             return np.full(population.size, np.nan)
-        return self.live.read_state(population.name, translation.STATES[variable])
+        return self.live.read_state(population.name, population.states[variable])
 
     def close(self) -> None:
         if self.live:

@@ -35,6 +35,7 @@ class State(common.control.BaseState):
         self.populations: list[Any] = []
         self.projections: list[Any] = []
         self.currents: list[Any] = []
+        self.learners: list[tuple[Any, Any]] = []  # for each pathway that learns: its projection, and its rows there
         self.next_id, self.segment_counter = 0, 0
         self.session = Session(self)
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,28 +12,20 @@ from numpy.typing import NDArray
 from hhstream.config.cell_schema import ShortTerm
 from hhstream.config.document import from_python
 from hhstream.config.loading import Config, load_config, validate
+from hhstream.model.synapse_types import SynapseType
 from hhstream.network.build import build_network
-from hhstream.network.parts import Network, Pathway, SpikeSource, Trains, extent
-from hhstream.network.quadrature import in_steps
+from hhstream.network.parts import Network, Pathway, SpikeSource, extent
+from hhstream.network.pathways import plastic_pathway
+from hhstream.network.projections import Block
 from hhstream.network.randomness import Stream
 from hhstream.network.recording import Recording
 from hhstream.network.rows import sort_into_rows
-from hhstream.network.sources import GivenTrains, PoissonTrains, Spikes
 from hhstream.network.traces import TraceSpec
+from hhstream.pynn.cell_models import CELLS, MODELS, SYNAPSES
+from hhstream.pynn.learning_rules import learning_rule
+from hhstream.pynn.trains import Late, trains_of
 
-# Our per-area units are PyNN's own on a cell of 1e5 um2: uS, nF and nA. So numbers carry over unchanged.
-_PARAMETERS = {
-    "gbar_Na": "na.conductance",
-    "gbar_K": "k.conductance",
-    "g_leak": "leak.conductance",
-    "cm": "capacitance",
-}
-_PARAMETERS |= {"v_offset": "vt", "e_rev_Na": "na.reversal", "e_rev_K": "k.reversal", "e_rev_leak": "leak.reversal"}
-STATES = {"v": "v", "m": "na.m", "h": "na.h", "n": "k.n", "gsyn_exc": "excitatory.g", "gsyn_inh": "inhibitory.g"}
-_THRESHOLD = -40.0  # mV, as in PyNN's Brian2 back end
-PYNN_NAMES = {ours: name for name, ours in STATES.items()}
 _RESOURCE_NUMBERS = itertools.count()
-_RECEPTORS = ("excitatory", "inhibitory")
 _MOST_PLASTIC_RULES = 16
 
 
@@ -48,102 +40,60 @@ class Part(NamedTuple):
     delays: NDArray[np.float64]
     rows: NDArray[np.int64]  # their places in the projection
     short_term: tuple[float, ...]  # use, depression, facilitation and inactivation; empty if they are static
+    learning: dict[str, float]  # the parameters of their STDPMechanism, if they have one
 
 
 def _same(values: Any) -> Any:
     return float(values[0]) if np.all(values == values[0]) else values
 
 
-@dataclass(frozen=True)
-class _Windowed:
-    """Trains that are silent outside each cell's own time window."""
-
-    trains: Trains
-    start: Any
-    stop: Any
-
-    @property
-    def density(self) -> float:
-        return self.trains.density
-
-    def between(self, start: float, stop: float) -> Spikes:
-        times, cells = self.trains.between(start, stop)
-        keep = (times >= self.start[cells]) & (times < self.stop[cells])
-        return times[keep], cells[keep]
-
-
-@dataclass(frozen=True)
-class _Late:
-    """Trains one step later. The engine delivers a source's spikes a step ahead, so with delays one step
-    shorter to match, nothing beyond the present is in flight when a script changes the source."""
-
-    trains: Trains
-    dt: float
-    edge: float  # ms; a spike here is new, and must not fall in the step that was already delivered
-    delivered: Any  # the cells whose spike at `edge` is not new
-
-    @property
-    def density(self) -> float:
-        return self.trains.density
-
-    def _shifted(self, times: NDArray[np.float64], cells: NDArray[np.int64]) -> NDArray[np.float64]:
-        new = (np.abs(times - self.edge) < 1e-7 * self.dt) & ~np.isin(cells, self.delivered)
-        return times + self.dt * np.where(new, 1 + 1e-6, 1)
-
-    def between(self, start: float, stop: float) -> Spikes:
-        times, cells = self.trains.between(start - self.dt, stop - self.dt)
-        times = self._shifted(times, cells)
-        order = np.argsort(times, kind="stable")
-        return times[order], cells[order]
-
-    def sent(self, first: int, last: int) -> Spikes:
-        """Return, at their own times, the spikes that the engine delivers from step `first` up to step `last`."""
-        times, cells = self.trains.between((first - 1) * self.dt, (last + 1) * self.dt)
-        late = in_steps(self._shifted(times, cells), self.dt)
-        keep = (late > first + 1) & (late <= last + 1)
-        return times[keep], cells[keep]
-
-
-def _trains(population: Any, stream: Stream) -> Trains:
-    values = population.values
-    if "rate" in values:
-        trains = PoissonTrains(values["rate"], population.size, stream / population.name)
-        return _Windowed(trains, values["start"], values["start"] + values["duration"])
-    times = [np.asarray(train.value, float).ravel() for train in values["spike_times"]]
-    return GivenTrains(np.concatenate(times), np.repeat(np.arange(population.size), [len(train) for train in times]))
-
-
 def _cells(population: Any) -> dict[str, Any]:
-    parameters = {ours: _same(population.values[name]) for name, ours in _PARAMETERS.items()}
-    for synapse, side in zip(_RECEPTORS, "EI", strict=True):
-        parameters |= {
-            f"{synapse}.{key}": _same(population.values[f"{name}_{side}"])
-            for key, name in [("tau", "tau_syn"), ("reversal", "e_rev")]
-        }
-    initial = {ours: _same(population.start_values(name)) for name, ours in STATES.items()}
+    model, values = MODELS[population.celltype.form], population.values
+    given = {name: population.start_values(name) for name in population.celltype.default_initial_values}
+    spike = {"threshold": _same(np.atleast_1d(model.threshold(values))), "reset": model.reset}
     return {
         "size": population.size,
-        "cell": "traub_miles",
-        "parameters": parameters,
-        "initial": initial,
-        "spike": {"threshold": _THRESHOLD},
+        "cell": model.cell,
+        "parameters": {name: _same(np.atleast_1d(x)) for name, x in model.parameters(values).items()},
+        "initial": {ours: _same(given[name]) if name in given else 0 for name, ours in model.states.items()},
+        "spike": spike | {"refractory": _same(values.get("tau_refrac", np.zeros(1)))},
     }
 
 
-def _pathway(network: Network, synapse: str, parts: list[Part], resources: str, dt: float) -> Pathway:
-    receptors, source = network.receptors(synapse), parts[0].source
-    columns = [(part.sources, part.targets + receptors[part.target].start, part.weights, part.delays) for part in parts]
-    sources, targets, weights, delays = map(np.concatenate, zip(*columns, strict=True))
+def _synapse(network: Network, part: Part, receptor: str) -> SynapseType:
+    return next(each for each in network.populations[part.target].wiring.incoming if each.name.startswith(receptor))
+
+
+def _engine_delays(network: Network, source: str, weights: Any, delays: Any, dt: float) -> Any:
     if not (np.all(np.isfinite(weights)) and np.all((delays >= dt * (1 - 1e-9)) & np.isfinite(delays))):
         from pyNN.errors import ConnectionError
 
         raise ConnectionError(f"weights and delays must be finite, and delays at least the time step ({dt} ms)")
-    delays = np.maximum(delays - dt, 0) if source in network.sources else delays
+    return np.maximum(delays - dt, 0) if source in network.sources else delays
+
+
+def _add_learner(network: Network, projection: Any, part: Part, dt: float) -> NDArray[np.int64]:
+    """Return the projection's rows in the order of the pathway's weights."""
+    rule, order = learning_rule(projection.synapse_type, part.learning), np.lexsort((part.sources, part.targets))
+    synapse = replace(_synapse(network, part, projection.receptor_type), learning=rule)
+    delays = _engine_delays(network, part.source, part.weights, part.delays, dt)
+    edges = Block(part.sources, part.targets, part.targets, part.weights, delays, None, None, None).part(order)
+    shared_delay = None if np.ndim(_same(delays)) else _same(delays)
+    network.plastic.append(
+        plastic_pathway(part.source, network.populations[part.target], synapse, edges, (None, shared_delay), network)
+    )
+    return part.rows[order]
+
+
+def _pathway(network: Network, kind: SynapseType, parts: list[Part], resources: str, dt: float) -> Pathway:
+    receptors, source = network.receptors(kind.name), parts[0].source
+    columns = [(part.sources, part.targets + receptors[part.target].start, part.weights, part.delays) for part in parts]
+    sources, targets, weights, delays = map(np.concatenate, zip(*columns, strict=True))
+    delays = _engine_delays(network, source, weights, delays, dt)
     order, values = np.argsort(targets, kind="stable"), [_same(weights), _same(delays)]
     own = [x[order] for x in values if np.ndim(x)]
     shape = (network.sizes[source], extent(receptors))
     starts, packed, own = sort_into_rows(iter([[sources[order], targets[order], *own]]), shape, len(order), len(own))
-    kind = next(each for each in network.populations[parts[0].target].wiring.incoming if each.name == synapse)
     weight, delay = (own.pop(0) if np.ndim(x) else x for x in values)
     rule = dict(zip(("use", "depression", "facilitation", "inactivation"), parts[0].short_term, strict=False))
     short_term = validate(ShortTerm, from_python(rule, "TsodyksMarkramSynapse")) if rule else None
@@ -156,10 +106,15 @@ Ancestors = dict[tuple[str, str], str]  # by source and Pathway.resources: whose
 def _connect(script: Any, network: Network) -> Ancestors:
     """Static connections share a pathway where they can. Plastic ones keep to their projection, and to their past."""
     static, ancestors, rules, labels = defaultdict(list), {}, set(), []
+    script.learners = []
     for projection in script.projections:
         for part in projection.parts(script.populations):
+            synapse = _synapse(network, part, projection.receptor_type)
+            if part.learning:
+                script.learners.append((projection, _add_learner(network, projection, part, script.dt)))
+                continue
             if not part.short_term:
-                static[part.source, projection.receptor_type].append(part)
+                static[part.source, synapse.name, projection.receptor_type].append(part)
                 continue
             rules.add((projection.receptor_type, *part.short_term[:3]))
             if len(rules) > _MOST_PLASTIC_RULES:
@@ -169,8 +124,9 @@ def _connect(script: Any, network: Network) -> Ancestors:
             number = next(_RESOURCE_NUMBERS)
             ancestors[part.source, str(number)] = str(projection.resources[part.rows[0]])
             labels.append((projection, part.rows, number))
-            network.pathways.append(_pathway(network, projection.receptor_type, [part], str(number), script.dt))
-    network.pathways += [_pathway(network, synapse, parts, "", script.dt) for (_, synapse), parts in static.items()]
+            network.pathways.append(_pathway(network, synapse, [part], str(number), script.dt))
+    for (_, _, receptor), parts in static.items():
+        network.pathways.append(_pathway(network, _synapse(network, parts[0], receptor), parts, "", script.dt))
     for projection, rows, number in labels:
         projection.resources[rows] = number
     return ancestors
@@ -178,7 +134,6 @@ def _connect(script: Any, network: Network) -> Ancestors:
 
 def build(script: Any, previous: Network | None) -> tuple[Config, Network, Ancestors]:
     """Cells go through a config like any user's. Connections and currents are arrays already, and join after."""
-    synapses = {name: {"kind": "exponential", "tau": 1, "reversal": 0} for name in _RECEPTORS}
     populations: dict[str, Any] = {"none": {"spike_times": []}}
     inputs = []
     for population in script.populations:
@@ -188,9 +143,9 @@ def build(script: Any, previous: Network | None) -> tuple[Config, Network, Ances
                 source.cells_in(population).size for source in script.currents
             ):
                 inputs.append({"target": population.name, "current": _same(population.values["i_offset"])})
-    config = load_config(
-        {"network": {"populations": populations, "synapses": synapses, "inputs": inputs}, "run": script.run_settings}
-    )
+    needed = any(spec.get("cell") in CELLS for spec in populations.values())
+    keys = {"cells": CELLS if needed else {}, "populations": populations, "synapses": SYNAPSES, "inputs": inputs}
+    config = load_config({"network": keys, "run": script.run_settings})
     network, stream = build_network(config), Stream((config.run.seed, script.segment_counter))
     for number, source in enumerate(script.currents):
         source.prepare(stream / number)
@@ -203,7 +158,7 @@ def build(script: Any, previous: Network | None) -> tuple[Config, Network, Ances
             continue
         old, near = previous and previous.sources.get(name), 1e-7 * script.dt
         delivered: Any = old.trains.between(script.t + script.dt - near, script.t + script.dt + near)[1] if old else []
-        population.trains = _Late(_trains(population, stream), script.dt, script.t, delivered)
+        population.trains = Late(trains_of(population, stream), script.dt, script.t, delivered)
         network.sources[name] = SpikeSource(name, population.size, population.trains)
     return config, network, _connect(script, network)
 
@@ -218,5 +173,5 @@ def recording(script: Any, network: Network) -> Recording:
                 spikes.append(population.name)
             else:
                 stride = math.gcd(recorder.stride, recorder.first_step)
-                traces.append(TraceSpec(population.name, STATES[variable.name], cells, stride, ""))
+                traces.append(TraceSpec(population.name, population.states[variable.name], cells, stride, ""))
     return Recording(tuple(spikes), tuple(traces), "float64")

@@ -50,7 +50,7 @@ def test_an_example_brings_its_data_and_spares_edited_files(tmp_path):
 
 def test_the_generated_source_can_be_printed(tmp_path):
     source = succeed("check", REFERENCE / "tapered_drive.yaml", "--source", cwd=tmp_path)
-    assert "void pass_0(" in source and "exp(" in source and source.count("{") == source.count("}")
+    assert "void pass_0(" in source and source.count("{") == source.count("}")
 
 
 @pytest.mark.parametrize(

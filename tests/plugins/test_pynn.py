@@ -183,7 +183,7 @@ def test_connectors_get_and_set():
     assert np.nansum(listed.get("weight", "array")) == 14.5
 
 
-@pytest.mark.parametrize("name", ["IF_cond_exp", "Izhikevich", "STDPMechanism", "ElectricalSynapse"])
+@pytest.mark.parametrize("name", ["GIF_cond_exp", "SimpleStochasticSynapse", "ElectricalSynapse"])
 def test_other_models_are_not_available(name):
     with pytest.raises(NotImplementedError, match=f"The {name} model is not available"):
         getattr(sim, name)()

@@ -116,10 +116,15 @@ def trace(axes: Any, result: Result, window: Window, variable: str) -> None:
         cells = len(store.first_columns)
         count = min(cells, _TRACES_SHOWN // len(stores) if len(stores) > 2 else 3 // len(stores))
         columns = store.first_columns[((np.arange(count) + 0.5 * (cells > count)) * cells / count).astype(np.int64)]
+        labels = [f"{name} {store.cells[column]}" for column in columns]
+        if cells == 1 < len(store.cells):  # places, electrodes or connections
+            count = min(len(store.cells), _TRACES_SHOWN // len(stores))
+            columns = np.linspace(0, len(store.cells) - 1, count).astype(np.int64)
+            labels = list(store.sites.names()[columns]) if store.sites else [f"column {column}" for column in columns]
         times, values = envelope(store, store.frames(window.start, window.stop), columns)
-        for column, line in zip(columns, values.T, strict=True):
+        for label, line in zip(labels, values.T, strict=True):
             colour = {"color": colours[name]} if count == 1 else {}
-            axes.plot(times, line, linewidth=0.8, label=literal(f"{name} {store.cells[column]}"), **colour)
+            axes.plot(times, line, linewidth=0.8, label=literal(label), **colour)
     unit = next((f" ({store.unit})" for store in stores.values() if store.unit), "")
     axes.set_ylabel(literal(variable + unit).replace(" (", "\n(" if len(variable + unit) > 14 else " ("))
     legend_beside(axes)

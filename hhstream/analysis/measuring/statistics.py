@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.analysis.measuring.spike_statistics import spike_statistics
+from hhstream.analysis.measuring.bursts import BURST_MEASURES, burst_statistics
+from hhstream.analysis.measuring.spike_statistics import mean_of_defined, spike_statistics
 from hhstream.analysis.measuring.voltage_statistics import voltage_statistics
 from hhstream.analysis.measuring.windows import window_of
 from hhstream.analysis.tables import format_table, plain, write_csv
 from hhstream.config import units
+from hhstream.config.loading import load_config
 from hhstream.errors import InputError
 from hhstream.results.reader import load
 from hhstream.results.result import Result, TimeLike, time_in_ms
@@ -33,8 +35,9 @@ MEASURES = {
     "synchrony": "voltage synchrony",
     "spike_peak_mv": "spike peak (mV)",
     "spike_width_ms": "spike width (ms)",
+    **BURST_MEASURES,
 }
-_CELL_MEASURES = ("spikes", "rate_hz", "cv_isi", "fano_factor")
+_CELL_MEASURES = ("spikes", "rate_hz", "cv_isi", "fano_factor", *BURST_MEASURES)
 _MOST_BINS = 20_000_000
 
 
@@ -50,8 +53,9 @@ def opened(result: ResultLike) -> Iterator[Result]:
 
 def _threshold(result: Result, population: str) -> float:
     with suppress(KeyError, TypeError, ValueError):
-        written = (result.config or {})["network"]["populations"][population]["spike"]["threshold"]
-        return units.parse_quantity(written).to(units.MV)
+        threshold = load_config(result.config or {}).network.populations[population].spike.threshold
+        if isinstance(threshold, units.Quantity):
+            return threshold.to(units.MV)
     return -20.0
 
 
@@ -81,11 +85,12 @@ class Analysis:
 
     def __repr__(self) -> str:
         title = f"{self.start:g} to {self.stop:g} ms"
+        bursts = any(measures["burst_period_ms"] for measures in self.populations.values())
+        shown = {key: label for key, label in MEASURES.items() if bursts or key not in BURST_MEASURES}
         if len(self.populations) > 6:
-            return format_table(
-                [title, *MEASURES.values()], [[name, *measures.values()] for name, measures in self.populations.items()]
-            )
-        rows = [[label, *(measures[key] for measures in self.populations.values())] for key, label in MEASURES.items()]
+            rows = [[name, *(measures[key] for key in shown)] for name, measures in self.populations.items()]
+            return format_table([title, *shown.values()], rows)
+        rows = [[label, *(measures[key] for measures in self.populations.values())] for key, label in shown.items()]
         return format_table([title, *self.populations], rows)
 
 
@@ -96,6 +101,7 @@ def analyze(
     stop: TimeLike = None,
     fano_window: float | str = 100.0,
     correlation_bin: float | str = 5.0,
+    burst_gap: TimeLike = None,
 ) -> Analysis:
     """Measure each population of a result, such as its rate, the regularity of its spikes and its rhythm.
 
@@ -105,6 +111,8 @@ def analyze(
         stop: where it ends.
         fano_window: the length of the stretches in which spikes are counted for the Fano factor.
         correlation_bin: the bin of the correlation between cells.
+        burst_gap: the silence that ends a burst. By default it is found from each population's intervals.
+
 
     Example:
         print(hhstream.analyze("cobahh.h5", start="100 ms"))
@@ -113,6 +121,9 @@ def analyze(
         "fano_window": time_in_ms(fano_window, "fano_window"),
         "correlation_bin": time_in_ms(correlation_bin, "correlation_bin"),
     }
+    gap = None if burst_gap is None else time_in_ms(burst_gap, "burst_gap")
+    if gap is not None and gap <= 0:
+        raise InputError(f"burst_gap: must be positive, but is {gap:g} ms")
     with opened(result) as source:
         window, populations, cells = window_of(source, start, stop), {}, {}
         for name, width in widths.items():
@@ -122,7 +133,8 @@ def analyze(
             measures = dict.fromkeys(MEASURES, math.nan) | {"size": size}
             if name in source.recorded_spikes:
                 spiking, cells[name] = spike_statistics(source._spike_store(name), size, window, **widths)
-                measures |= spiking
+                cells[name] |= burst_statistics(source._spike_store(name), size, window, gap)
+                measures |= spiking | {key: mean_of_defined(cells[name][key]) for key in BURST_MEASURES}
             if (name, "v") in source.recorded_traces:
                 with np.errstate(all="ignore"):
                     measures |= voltage_statistics(source._trace_store(name, "v"), window, _threshold(source, name))

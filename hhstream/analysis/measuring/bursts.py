@@ -1,0 +1,58 @@
+"""Bursts: runs of spikes that follow one another within a gap. Only whole cycles, from onset to onset, count."""
+
+import numpy as np
+
+from hhstream.analysis.measuring.spike_statistics import by_cell
+from hhstream.analysis.measuring.windows import Window
+from hhstream.network.quadrature import Floats
+from hhstream.results.stores import SpikeStore
+
+BURST_MEASURES = {
+    "burst_period_ms": "burst period (ms)",
+    "duty_cycle": "duty cycle",
+    "spikes_per_burst": "spikes in a burst",
+}
+_EDGES = 2 ** np.arange(-4, 20, 1 / 8)  # ms
+_VALLEY_BINS = 8  # a factor of two
+_MOST_IN_VALLEY = 0.05  # of the intervals on its smaller side
+
+
+def typical_gap(store: SpikeStore, size: int, window: Window) -> float | None:
+    """Return the time that parts a population's intervals into short and long ones, or None if they form one group."""
+    counts = np.zeros(len(_EDGES) - 1)
+    for _, _, intervals in by_cell(store, size, window):
+        counts += np.histogram(intervals[intervals > 0], _EDGES)[0]
+    below = np.cumsum(counts)
+    shorter, longer = below[:-_VALLEY_BINS], below[-1] - below[_VALLEY_BINS:]
+    inside, smaller_side = below[-1] - shorter - longer, np.minimum(shorter, longer)
+    valleys = np.flatnonzero((smaller_side >= 2) & (inside <= _MOST_IN_VALLEY * smaller_side))
+    if not len(valleys):
+        return None
+    widest = max(np.split(valleys, np.flatnonzero(np.diff(valleys) > 1) + 1), key=len)
+    return float(_EDGES[widest[len(widest) // 2] + _VALLEY_BINS // 2 + 1])
+
+
+def burst_statistics(store: SpikeStore, size: int, window: Window, gap: float | None) -> dict[str, Floats]:
+    """Return each cell's measures. They are NaN for a cell that does not burst."""
+    gap = gap or typical_gap(store, size, window)
+    if gap is None:
+        return {name: np.full(size, np.nan) for name in BURST_MEASURES}
+    spikes, onsets, silence = np.zeros((3, size))
+    first, last = np.full((2, 3, size), np.nan)  # an onset's time, its number among the cell's spikes, and its gap
+    for times, cells, intervals in by_cell(store, size, window):
+        numbers = spikes[cells] + np.arange(len(cells)) - np.searchsorted(cells, cells)
+        spikes += np.bincount(cells, minlength=size)
+        is_onset = intervals > gap
+        facts, cells = np.stack([times, numbers, intervals])[:, is_onset], cells[is_onset]
+        onsets += np.bincount(cells, minlength=size)
+        silence += np.bincount(cells, facts[2], size)
+        is_first, is_last = (
+            (np.diff(cells, prepend=-1) != 0) & np.isnan(first[0, cells]),
+            np.diff(cells, append=-1) != 0,
+        )
+        first[:, cells[is_first]], last[:, cells[is_last]] = facts[:, is_first], facts[:, is_last]
+    span, count, _ = last - first
+    cycles = np.where(count > onsets - 1, onsets - 1, np.nan)  # single spikes are no bursts
+    with np.errstate(all="ignore"):
+        duty = np.where(cycles > 0, 1 - (silence - first[2]) / span, np.nan)
+        return dict(zip(BURST_MEASURES, (span / cycles, duty, count / cycles), strict=True))
