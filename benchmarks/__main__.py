@@ -16,6 +16,8 @@ CASES = {
             against_peers.driven,
             against_peers.cobahh,
             against_peers.cobahh_brian2,
+            against_peers.stdp,
+            against_peers.trees,
             against_peers.accuracy,
             against_peers.command,
             against_peers.brian2_plugin,
@@ -52,7 +54,7 @@ def main() -> int:
         contenders.VERSIONS.clear()
         text = CASES[name](arguments.rounds, folder)
         versions = ", ".join(f"{simulator} {version}" for simulator, version in contenders.VERSIONS.items())
-        text += f"\n\nVersions: {versions}." * bool(versions)
+        text += f"\n\nVersions: {versions}." if versions else ""
         print(f"## {name}\n\n{CASES[name].__doc__}\n\n{text}\n", flush=True)
         if arguments.publish:
             _publish(name, text)

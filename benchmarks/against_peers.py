@@ -54,6 +54,43 @@ def _per_step(contender: Contender, case: str, dt: float, duration: float, spike
     return contender.seconds(case, dt, duration, spikes) * 1e9 * dt / duration / CELLS
 
 
+def stdp(rounds: int, figures: Path) -> str:
+    """COBAHH for 1 s at dt 0.1 ms, with a pair rule on its 256,000 excitatory connections."""
+    contenders = [_ours(precision) for precision in PRECISIONS]
+    contenders += [Contender("Brian2", "exponential_euler", precision, "plain") for precision in PRECISIONS]
+    samples, notes = _race(
+        {who: partial(who.seconds, "stdp", 0.1, 1000, (25 * CELLS, 55 * CELLS)) for who in contenders}, rounds
+    )
+    order = sorted(samples, key=lambda who: who.precision != "float64")
+    rows = [[x.precision, x.label, spread(samples[x]), ratio(samples[x], samples[_ours(x.precision)])] for x in order]
+    return table(["precision", "simulator", "seconds", "times ours"], rows) + notes
+
+
+def _step_to_tolerance(contender: Contender) -> float | None:
+    errors = contender.ask("tree_scan")["errors"] if contender.simulator != "Jaxley" else []
+    return next((dt for dt, error in errors if error <= protocol.TOLERANCE), None)
+
+
+def trees(rounds: int, figures: Path) -> str:
+    """Branched cells of 1000 compartments with classic channels, in float64 at dt 0.025 ms."""
+    methods = [("hhstream", "modified_tustin"), ("Arbor", "default"), ("Jaxley", "bwd_euler")]
+    methods += [("NEURON", "crank_nicolson"), ("NEURON", "crank_nicolson, CoreNEURON")]
+    steps, rows, notes = {pair: _step_to_tolerance(Contender(*pair)) for pair in methods}, [], ""
+    for cells in (1, 32):
+        duration, spikes = (12, (cells, cells)) if cells > 1 else (200, (16, 18))
+        contenders = [Contender(*pair, cells=cells) for pair in methods]
+        samples, note = _race({x: partial(x.seconds, "tree", 0.025, duration, spikes) for x in contenders}, rounds)
+        ours, notes = samples[contenders[0]], notes + note
+        for who, seconds in samples.items():
+            step = steps[who.simulator, who.method]
+            to_error = [f"{step:g}", ratio(seconds / step, ours / steps[methods[0]])] if step else ["not scanned", ""]
+            rows.append(
+                [cells, who.label, spread(seconds * 1e6 * 0.025 / duration / cells), ratio(seconds, ours), *to_error]
+            )
+    headers = ["cells", "simulator", "ns a compartment-step", "times ours", "dt for 0.1 ms", "time to that, times ours"]
+    return table(headers, rows) + notes
+
+
 def driven(rounds: int, figures: Path) -> str:
     """4000 classic cells under 10 uA/cm2 at dt 0.025 ms. Each must fire 4 spikes in 50 ms."""
     contenders = [_ours(precision, method) for precision in PRECISIONS for method in ("modified_tustin", "rk4")]

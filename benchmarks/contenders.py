@@ -19,6 +19,7 @@ PACKAGES = {
     "Brian2": ["brian2", "setuptools", "numpy<2.3; python_version < '3.12'"],
     "BrainPy": ["brainpy", "jax[cpu]", "numba"],
     "Arbor": ["arbor"],
+    "Jaxley": ["jaxley"],
     "NEST": ["nest-simulator"],
     "NEURON": ["neuron"],
 }
@@ -50,10 +51,11 @@ class Contender:
     precision: str = "float64"
     form: str = ""
     beside_us: bool = False
+    cells: int = 4000
 
     @property
     def label(self) -> str:
-        return f"{self.simulator}, {self.method}" + f" ({self.form} rates)" * bool(self.form)
+        return f"{self.simulator}, {self.method}" + (f" ({self.form} rates)" if self.form else "")
 
     def ask(self, case: str, dt: float = 0, duration: float = 0, *, folder: Path | None = None) -> dict[str, Any]:
         """Run a case on one core; see peers/protocol.py."""
@@ -63,7 +65,7 @@ class Contender:
             "precision": self.precision,
             "dt": dt,
             "duration": duration,
-            "cells": 4000,
+            "cells": self.cells,
         }
         request |= {"form": self.form} if self.form else {}
         build = hashlib.sha256(f"{self}{request}".encode()).hexdigest()[:12]

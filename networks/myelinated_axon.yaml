@@ -1,4 +1,4 @@
-# The standard fibre of Moore, Joyner, Brill, Waxman and Najar-Joa (1978), Biophys. J. 21:147: nodes with the kinetics of
+# A fibre after Moore, Joyner, Brill, Waxman and Najar-Joa (1978), Biophys. J. 21:147: nodes with the kinetics of
 # Hodgkin and Huxley at 18.5 degC, 2 mm apart, and myelin as a membrane with little capacitance and leak.
 cells:
   fibre:

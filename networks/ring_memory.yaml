@@ -1,6 +1,13 @@
 # Spatial working memory: Compte, Brunel, Goldman-Rakic and Wang (2000), Cereb. Cortex 10:910, with a quarter of its
-# cells and four times its weights. Positions on the ring stand for angles in degrees.
-parameters: {scale: 4, cue: 120, peak: 1.62, width: 14.4, share: width * sqrt(2*pi) / 360, floor: (1 - peak*share) / (1 - share)}
+# cells and four times its weights. So few cells are noisier, and need a higher peak than its 1.62 to hold a bump.
+# Positions on the ring stand for angles in degrees.
+parameters:
+  scale: 4
+  cue: 120
+  peak: 1.8
+  width: 14.4
+  share: width * sqrt(2*pi) / 360
+  floor: (1 - peak*share) / (1 - share)  # which keeps the mean weight
 cells:
   pyramid:
     capacitance: 0.5 nF

@@ -119,6 +119,100 @@ def busy_network(size=200, *, coupled=False):
     return network
 
 
+NMDA = {
+    "kind": "kinetic",
+    "states": {"x": {"derivative": "-x/2"}, "s": {"derivative": "0.5*x*(1 - s) - s/100"}},
+    "on_spike": {"x": "x + 1"},
+    "open": "s",
+    "reversal": 0,
+}
+PAIR_RULE = {
+    "traces": {"before": 17, "after": 34},
+    "on_pre": {"before": "before + 1", "weight": "max(weight - 0.001*after, 0)"},
+    "on_post": {"after": "after + 1", "weight": "min(weight + 0.002*before, 0.1)"},
+}
+
+
+def rich_config(size=140):
+    """Resets, noisy channels, a clamp, terminals, learning and branched cells, all in one network."""
+    sections = {
+        "soma": {"length": 20, "diameter": 20},
+        "left": {"parent": "soma", "length": 150, "diameter": 1.5, "compartments": 3, "region": "dendrites"},
+        "right": {"parent": "soma", "length": 100, "diameter": 1, "compartments": 2, "region": "dendrites"},
+    }
+    cells = {
+        "simple": PASSIVE | {"states": {"w": {"derivative": "-w/30"}}},
+        "noisy": {"extends": "hodgkin_huxley", "channels": {"k": {"count": 2000}}},
+        "branched": {
+            "extends": "hodgkin_huxley",
+            "resistivity": 100,
+            "morphology": {"sections": sections},
+            "regions": {"right": {"na.conductance": 0}},
+        },
+    }
+    spread = {"uniform": {"low": 0, "high": 1.5}}
+
+    def project(source, target, synapse, weight, **more):
+        return {
+            "source": source,
+            "target": target,
+            "synapse": synapse,
+            "connect": {"in_degree": 6},
+            "weight": weight,
+            **more,
+        }
+
+    network = {
+        "cells": cells,
+        "populations": {
+            "simple": {
+                "size": size,
+                "cell": "simple",
+                "spike": {"threshold": -50, "refractory": 1.03, "reset": {"v": -65, "w": "w + 1"}},
+            },
+            "noisy": {"size": size, "cell": "noisy", "positions": {"ring": 100}},
+            "branched": {"size": size - 3, "cell": "branched"},
+            "sources": {"size": 30, "poisson": {"expression": "300*(1 + sin(t))"}},
+        },
+        "synapses": {
+            "learning": {"kind": "exponential", "tau": 2, "reversal": 0, "learning": PAIR_RULE},
+            "nmda": NMDA,
+            "gap": {"kind": "gap"},
+        },
+        "projections": [
+            project("simple", "noisy", "learning", 0.02, delay=spread),
+            project("sources", "simple", "learning", 0.01),
+            project("noisy", "branched", "learning", 0.05, delay=0.4, at="dendrites"),
+            project("branched", "simple", "nmda", 0.005, delay=spread),
+            project("noisy", "noisy", "nmda", 0.002, delay=0.3, connect={"probability": "exp(-distance/3)"}),
+            project("branched", "branched", "gap", "0.2 nS", at="left(0.9)", source_at="right"),
+        ],
+        "inputs": [
+            {"target": "simple", "white_noise": {"mean": 4, "sd": 2}},
+            {"target": "noisy", "current": 8},
+            {"target": "noisy", "cells": "60:70", "clamp": {"voltage": -40}, "start": 3.01, "stop": 9},
+            {"target": "branched", "at": "dendrites", "noise": {"mean": "0.25 nA", "sd": "0.2 nA", "tau": 2}},
+            {"target": "branched", "at": "left(0.9)", "current": "0.05 nA", "start": 2.5},
+        ],
+    }
+    traces = [
+        {
+            "population": "branched",
+            "at": "all",
+            "cells": "0:130:43",
+            "variables": ["v", "membrane.current"],
+            "every": 0.5,
+        },
+        {"population": "branched", "variables": ["learning.weight"], "every": 4},
+        {"population": "noisy", "variables": ["v", "nmda.current", "clamp.current"], "reduce": "mean", "every": 0.25},
+    ]
+    return {
+        "network": network,
+        "run": {"duration": 16, "dt": 0.05},
+        "record": {"traces": traces, "precision": "float64"},
+    }
+
+
 BUSY_RECORD = {
     "traces": [
         {"population": "exc", "variables": ["v", "na.m", "ampa.g"], "cells": "0:200:13", "every": 0.15},

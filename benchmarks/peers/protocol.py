@@ -8,6 +8,9 @@ add `again`, a command that repeats the run more quickly and prints its `seconds
     tapered  the same cells under the paper's tapered drive
     scan     one such cell at many steps
     cobahh   the benchmark network
+    stdp     the same, with a pair rule on its excitatory connections
+    tree     branched cells with classic channels, under a constant current
+    tree_scan  one such cell at many steps
 """
 
 import json
@@ -24,6 +27,27 @@ TOLERANCE = 0.1  # ms
 _EXPECTED = Path(__file__).parents[2] / "tests" / "reference" / "tapered_drive.expected.json"
 EXACT = np.array(json.loads(_EXPECTED.read_text())["spikes"]["axon"][0])
 STEPS = [x * 10.0**n for n in (-1, -2, -3) for x in (10, 8, 6.25, 5, 4, 3.125, 2.5, 2, 1.6, 1.25)] + [0.001]
+
+
+# A soma and a binary tree, 1000 compartments in all. A section is (parent, length, diameter, compartments).
+TREE = [(-1, 20.0, 20.0, 1)] + [(n // 2, 90.0, 4 * 0.72 ** int(np.log2(n)), 9) for n in range(1, 112)]
+TREE_CURRENT, RESISTIVITY, TREE_DURATION = 1.5, 100.0, 100.0  # nA, Ohm cm and ms
+# The pair rule, in mS/cm2. It is weak, so that the network keeps its rate.
+TRACE_TAU, RISE, FALL, MOST_WEIGHT = 20.0, 3e-5, 3.15e-5, 0.06
+
+
+def tree_scan(spike_times: Callable[[float], Any], order: int) -> dict[str, Any]:
+    """Simulators cut a tree differently, so each is held to its own limit, extrapolated from two small steps."""
+    small = 0.01 if order == 2 else 0.002
+    coarse, fine = spike_times(2 * small), spike_times(small)
+    exact, errors = fine + (fine - coarse) / (2**order - 1), {}
+    for dt in (dt for dt in STEPS if dt <= (0.4 if order == 2 else 0.04)):
+        times = spike_times(dt)
+        if len(times) == len(exact):
+            errors[dt] = float(np.abs(times - exact).mean())
+            if errors[dt] <= TOLERANCE:
+                break
+    return {"errors": list(errors.items())}
 
 
 def drive(t: Any, module: Any = np) -> Any:

@@ -38,8 +38,32 @@ class Axons(a.recipe):
         return a.neuron_cable_properties()
 
 
+class Trees(Axons):
+    """Arbor has no nodes without membrane, so its compartments of the same length straddle the forks."""
+
+    def __init__(self, case: str, cells: int) -> None:
+        a.recipe.__init__(self)
+        tree, starts = a.segment_tree(), {-1: 0.0}
+        for number, (parent, length, diameter, _) in enumerate(protocol.TREE):
+            starts[number] = starts[parent] + length
+            ends = (a.mpoint(x, 0, 0, diameter / 2) for x in (starts[parent], starts[number]))
+            tree.append(parent if number else a.mnpos, *ends, tag=1)
+        clamp, soma = getattr(a, "i_clamp", None) or a.iclamp, "(on-components 0.5 (segment 0))"
+        decor = a.decor().set_property(
+            Vm=protocol.REST["v"] * u.mV,
+            cm=0.01 * u.F / u.m2,
+            tempK=279.45 * u.Kelvin,
+            rL=protocol.RESISTIVITY * u.Ohm * u.cm,
+        )
+        decor.paint("(all)", a.density("hh", el=-54.4))
+        decor.place(soma, clamp(protocol.TREE_CURRENT * u.nA))
+        decor.place(soma, a.threshold_detector(protocol.THRESHOLD * u.mV), "detector")
+        policy = a.cv_policy("(fixed-per-branch 9 (all) (flag-interior-forks))")
+        self.cell, self.cells = a.cable_cell(tree, decor, discretization=policy), cells
+
+
 def simulate(case: str, cells: int, dt: float, duration: float) -> tuple[float, Any]:
-    recipe, context = Axons(case, cells), a.context(threads=1)
+    recipe, context = (Trees if case == "tree" else Axons)(case, cells), a.context(threads=1)
     hints = {a.cell_kind.cable: a.partition_hint(cpu_group_size=512)}
     simulation = a.simulation(recipe, context, a.partition_load_balance(recipe, context, hints))
     simulation.record(a.spike_recording.local)
@@ -57,5 +81,7 @@ protocol.serve(
     a.__version__,
     driven=uncoupled,
     tapered=uncoupled,
+    tree=uncoupled,
+    tree_scan=lambda **_: protocol.tree_scan(lambda dt: simulate("tree", 1, dt, protocol.TREE_DURATION)[1], 1),
     scan=lambda **_: protocol.scan(lambda dt: simulate("tapered", 1, dt, 200)[1]),
 )

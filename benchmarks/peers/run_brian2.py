@@ -57,18 +57,33 @@ def uncoupled(case: str, method: str, precision: str, dt: float, duration: float
     return timed(duration, axons(case, cells, method))
 
 
-def cobahh(method: str, precision: str, dt: float, duration: float, folder: str, form: str = "exprel", **_: Any) -> Any:
+def pair_rule(cells: Any) -> Any:
+    decay = f"/({protocol.TRACE_TAU}*ms) : 1 (event-driven)"
+    return b.Synapses(
+        cells[:3200],
+        cells,
+        f"w : 1\ndbefore/dt = -before{decay}\ndafter/dt = -after{decay}",
+        on_pre=f"ge += w\nbefore += {protocol.RISE}\nw = clip(w - after, 0, inf)",
+        on_post=f"after += {protocol.FALL}\nw = clip(w + before, 0, {protocol.MOST_WEIGHT})",
+    )
+
+
+def cobahh(
+    case: str, method: str, precision: str, dt: float, duration: float, folder: str, form: str = "exprel", **_: Any
+) -> Any:
     prepare(precision, dt, folder)
     b.seed(1)
     equations = re.sub(r"/exprel\((.*?/\d)\)", r"*(\1)/(exp(\1) - 1)", COBAHH) if form == "plain" else COBAHH
     cells = b.NeuronGroup(4000, equations, method=method, threshold="v > -20", refractory=3 * ms)
     cells.set_states({"v": "-65 + 5*randn()", "ge": "0.2 + 0.075*randn()", "gi": "1 + 0.6*randn()", "h": 1})
     synapses = [
-        b.Synapses(cells[:3200], cells, on_pre="ge += 0.03"),
+        pair_rule(cells) if case == "stdp" else b.Synapses(cells[:3200], cells, on_pre="ge += 0.03"),
         b.Synapses(cells[3200:], cells, on_pre="gi += 0.335"),
     ]
     for part in synapses:  # with no delay of its own, a Brian spike acts from the next step on
         part.connect(p=0.02)
+    if case == "stdp":
+        synapses[0].w = 0.03
     return timed(duration, cells, *synapses)
 
 
@@ -83,4 +98,4 @@ def scan(method: str, dt: float, **_: Any) -> dict[str, Any]:
     return protocol.scan(spike_times, [dt] if dt else protocol.STEPS)
 
 
-protocol.serve(b.__version__, driven=uncoupled, tapered=uncoupled, cobahh=cobahh, scan=scan)
+protocol.serve(b.__version__, driven=uncoupled, tapered=uncoupled, cobahh=cobahh, stdp=cobahh, scan=scan)

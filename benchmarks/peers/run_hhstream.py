@@ -11,9 +11,9 @@ import hhstream
 CONFIGS = Path(__file__).parents[2] / "configs"
 
 
-def timed(config: str, method: str, precision: str, dt: float, duration: float, **changes: Any) -> dict[str, Any]:
+def timed(config: Any, method: str, precision: str, dt: float, duration: float, **changes: Any) -> dict[str, Any]:
     run = {"run.method": method, "run.precision": precision, "run.dt": dt, "run.threads": 1, "record.traces": []}
-    with hhstream.Simulation(CONFIGS / config, run | changes) as simulation:
+    with hhstream.Simulation(CONFIGS / config if isinstance(config, str) else config, run | changes) as simulation:
         began = time.perf_counter()
         result = simulation.advance(round(duration / dt) * dt)
         seconds = time.perf_counter() - began
@@ -42,4 +42,50 @@ def scan(method: str, precision: str, **_: Any) -> Any:
     return protocol.scan(spike_times)
 
 
-protocol.serve(hhstream.__version__, driven=uncoupled, tapered=uncoupled, scan=scan, cobahh=cobahh)
+def stdp(case: str, cells: int, folder: str, **settings: Any) -> Any:
+    learning = {
+        "traces": dict.fromkeys(["before", "after"], protocol.TRACE_TAU),
+        "on_pre": {"before": f"before + {protocol.RISE}", "weight": "max(weight - after, 0)"},
+        "on_post": {"after": f"after + {protocol.FALL}", "weight": f"min(weight + before, {protocol.MOST_WEIGHT})"},
+    }
+    return timed("cobahh.yaml", **settings, **{"synapses.ampa.learning": learning})
+
+
+def tree_config(cells: int) -> dict[str, Any]:
+    sections = {
+        f"s{n}": {"length": length, "diameter": diameter, "compartments": count}
+        | ({"parent": f"s{parent}"} if n else {})
+        for n, (parent, length, diameter, count) in enumerate(protocol.TREE)
+    }
+    cell = {"extends": "hodgkin_huxley", "resistivity": protocol.RESISTIVITY, "morphology": {"sections": sections}}
+    population = {
+        "size": cells,
+        "cell": "tree",
+        "initial": {"v": protocol.REST["v"]},
+        "spike": {"threshold": protocol.THRESHOLD},
+    }
+    inputs = [{"target": "trees", "current": f"{protocol.TREE_CURRENT} nA"}]
+    network = {"cells": {"tree": cell}, "populations": {"trees": population}, "inputs": inputs}
+    return {"network": network, "run": {"duration": protocol.TREE_DURATION}}
+
+
+def tree(case: str, cells: int, folder: str, **settings: Any) -> Any:
+    return timed(tree_config(cells), **settings)
+
+
+def tree_scan(**_: Any) -> Any:
+    return protocol.tree_scan(
+        lambda dt: hhstream.run(tree_config(1), overrides={"run.dt": dt}).spikes("trees").times, 2
+    )
+
+
+protocol.serve(
+    hhstream.__version__,
+    driven=uncoupled,
+    tapered=uncoupled,
+    scan=scan,
+    cobahh=cobahh,
+    stdp=stdp,
+    tree=tree,
+    tree_scan=tree_scan,
+)

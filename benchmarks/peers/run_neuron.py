@@ -47,4 +47,39 @@ def scan(method: str, **_: Any) -> Any:
     return protocol.scan(lambda dt: protocol.crossings(simulate("tapered", method, 1, dt, 200, trace=True), dt))
 
 
-protocol.serve(neuron.__version__, driven=uncoupled, tapered=uncoupled, scan=scan)
+def trees(method: str, cells: int, dt: float, duration: float, *, trace: bool = False, **_: Any) -> Any:
+    h.dt, h.celsius, h.secondorder = dt, 6.3, 2 * method.startswith("crank")
+    h.usetable_hh = "no tables" not in method
+    coreneuron.enable, coreneuron.verbose = "CoreNEURON" in method and not trace, 0
+    context, spikes, ids, kept = h.ParallelContext(), h.Vector(), h.Vector(), []
+    for cell in range(cells):
+        sections = [h.Section() for _ in protocol.TREE]
+        for section, (parent, length, diameter, count) in zip(sections, protocol.TREE, strict=True):
+            section.L, section.diam, section.nseg, section.Ra = length, diameter, count, protocol.RESISTIVITY
+            section.insert("hh")
+            section.el_hh = -54.4
+            if parent >= 0:
+                section.connect(sections[parent](1))
+        soma = sections[0](0.5)
+        clamp, detector = h.IClamp(soma), h.NetCon(soma._ref_v, None, sec=sections[0])
+        clamp.dur, clamp.amp, detector.threshold = 1e9, protocol.TREE_CURRENT, protocol.THRESHOLD
+        context.set_gid2node(cell, 0)
+        context.cell(cell, detector)
+        kept.append((sections, clamp, detector))
+    voltage = h.Vector().record(soma._ref_v) if trace else None
+    context.spike_record(-1, spikes, ids)
+    context.set_maxstep(10)
+    h.finitialize(protocol.REST["v"])
+    began = time.perf_counter()
+    context.psolve(duration)
+    seconds = time.perf_counter() - began
+    context.gid_clear()
+    return protocol.crossings(np.array(voltage), dt) if trace else {"seconds": seconds, "spikes": len(spikes)}
+
+
+def tree_scan(method: str, **_: Any) -> Any:
+    order = 2 if method.startswith("crank") else 1
+    return protocol.tree_scan(lambda dt: trees(method, 1, dt, protocol.TREE_DURATION, trace=True), order)
+
+
+protocol.serve(neuron.__version__, driven=uncoupled, tapered=uncoupled, scan=scan, tree=trees, tree_scan=tree_scan)

@@ -218,7 +218,9 @@ def _is_expression(text: str, parameters: Mapping[str, Quantity]) -> bool:
         with suppress(ValueError):
             parse_quantity(text)
             return False
-    return bool(words_in(text) & names or re.search(r"[\w)] *[-+*/(^] *[0-9(]|\bpi\b", text.replace("e-", "e")))
+    has_arithmetic = re.search(r"[\w)] *[-+*/(^] *[0-9(]|\bpi\b", text.replace("e-", "e"))
+    may_be_a_misspelt_name = parameters and ("*" in text or not NUMBER.match(plain_text(text)))
+    return bool(words_in(text) & names or has_arithmetic or may_be_a_misspelt_name)
 
 
 def read_quantity(value: object) -> Quantity:
@@ -229,8 +231,6 @@ def read_quantity(value: object) -> Quantity:
     if value.strip() in parameters:
         return parameters[value.strip()]
     if not _is_expression(value, parameters):
-        if (parameters and not NUMBER.match(plain_text(value))) or re.match(r"[\d. ]+\* *[^\W\d]\w*_", value):
-            _work_out(value, parameters, {})  # which names the unknown word
         return parse_quantity(value)
     numbers, unit = Computed(value, parameters).at({})
     if not np.isfinite(numbers):

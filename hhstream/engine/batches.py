@@ -42,7 +42,7 @@ def weights_now(trace: TraceSpec, program: Program) -> Array:
     assert trace.learner is not None
     learner = program.learners[trace.learner]
     chosen = np.repeat(np.isin(learner.target.owned, trace.cells), np.diff(learner.pathway.incoming_starts))
-    return learner.connections.weights[learner.pathway.incoming[chosen]][None]
+    return learner.weights(chosen)[None]
 
 
 def combine_samples(batch: Batch, recording: Recording) -> None:

@@ -20,6 +20,7 @@ from hhstream.ir.records import Array
 from hhstream.kernels.spikes import NEVER
 from hhstream.model.synapse_types import WEIGHT
 from hhstream.model.update import is_remainder
+from hhstream.program.learners import STAMP, column_names
 from hhstream.program.state import padded_row
 from hhstream.results import layout
 from hhstream.results.digests import digest_of
@@ -37,6 +38,12 @@ def file_digests(config: Config, version: int = CHECKPOINT_VERSION) -> list[str]
 
 def _name(*parts: str) -> str:
     return "/".join(map(layout.escape, parts))
+
+
+def _connection_columns(stepper: Stepper) -> Iterator[tuple[int, str, Array]]:
+    for number, table in stepper.state.by_connection.items():
+        for column, name in enumerate(column_names(stepper.plan.network.plastic[number])):
+            yield number, name, (table.view(np.uint32) if name == STAMP else table)[:, column]
 
 
 def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
@@ -61,7 +68,7 @@ def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
             for key, values in (columns | {"steps_ahead": ((slots - state.step) % len(ring)).astype(np.int32)}).items():
                 yield _name("arrivals", name, synapse, key), joined(owned.start, values)
     yield from ((_name("by source", *key), values) for key, values in state.by_source.items())
-    for (number, key), values in state.by_connection.items():
+    for number, key, values in _connection_columns(stepper):
         pathway = network.plastic[number]
         first_cell = network.populations[pathway.target].owned.start
         yield layout.connections_name(number, key), joined(first_cell, values[pathway.incoming])
@@ -97,7 +104,7 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
             )
         if wanted("by source", *pair):
             values[:] = saved[_name("by source", *pair)]
-    for (number, key), values in state.by_connection.items():
+    for number, key, values in _connection_columns(stepper):
         pathway = network.plastic[number]
         own_part = network.populations[pathway.target].owned.start, len(values)
         first = sum(count for start, count in stepper.team.gather_all(own_part) if start < own_part[0])

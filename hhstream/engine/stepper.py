@@ -104,8 +104,7 @@ class Stepper:
     def weights(self, number: int) -> Array:
         """Return the present weights of a pathway that learns, by target and then by source."""
         self.backend.synchronise()
-        learner = self.program.learners[number]
-        return learner.connections.weights[learner.pathway.incoming]
+        return self.program.learners[number].weights()
 
     def pause(self) -> None:
         """Have `advance` end early: it yields the steps that are under way, and starts no more."""

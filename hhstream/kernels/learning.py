@@ -8,22 +8,39 @@ A connection's traces are stored as they will be at the end of the step of its l
 and in its lowest bit whether the target's spike of that step has been applied.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from hhstream.ir.language import function, integer, maximum, minimum, real, wide
+from hhstream.ir.language import (
+    Variable,
+    address_of,
+    function,
+    integer,
+    machine,
+    maximum,
+    minimum,
+    pack,
+    pointer,
+    real,
+    where,
+    wide,
+)
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, cast, target
+from hhstream.ir.values import Operand, cast, ramp, target
 from hhstream.kernels.delivery import Route, Sink, Timing
 from hhstream.kernels.detection import HISTORY_FULL, Report
 from hhstream.kernels.elementary import bounded_exp
 from hhstream.kernels.formulas import Formulas, apply
+from hhstream.kernels.randomness import as_float
 from hhstream.kernels.spikes import Moments, SpikeList
-from hhstream.kernels.tasks import Job, Workers
+from hhstream.kernels.tasks import GROUP, Job, Workers
 from hhstream.model.expression import Symbol
 
+_LANES, _EVENTS_AT_ONCE, _SPIKES_AHEAD = 16, 128, 32
 _WARP = 32  # GPU threads that share a row
 _MOST_THREADS = 1 << 19
 _LARGEST_EXPONENT = 80.0  # of a float32
@@ -40,12 +57,15 @@ class History(Record):
     spikes: Moments
     efficacies: Array | None
     counts: Array
-    busy_until: Array  # the last step in which one of its spikes may arrive
+    busy_until: Array  # the last step in which one of its spikes may arrive. It is padded to whole groups
     depth: int
     reach: int  # steps from a spike's own to the last in which it may arrive
 
     def place(self, source: Operand, number: Operand) -> Operand:
         return source * self.depth + (number & (self.depth - 1))
+
+    def is_in_flight(self, source: Operand, number: Operand, step: Operand) -> Operand:
+        return self.spikes.steps[self.place(source, number)] + self.reach >= step
 
 
 @dataclass
@@ -71,7 +91,7 @@ class Remember(Job):
                 source = integer(spikes.cells[entry])
                 if source & (self.parts - 1) == part:
                     place = history.place(source, history.counts[source])
-                    if history.spikes.steps[place] + history.reach >= step:
+                    if history.is_in_flight(source, history.counts[source], step):
                         self.report.keep("max", HISTORY_FULL, 1)
                     history.spikes.set(place, step, spikes.fractions[entry])
                     if history.efficacies is not None and self.resources is not None:
@@ -85,13 +105,34 @@ class _Held(dict[int, Operand]):
 
 
 @dataclass
+class Column(Record):
+    """One of the 32-bit values of each connection. They lie side by side, since connections are visited at random."""
+
+    table: Array
+    shape: tuple[str, str, str]  # its place, the width of the table and its type: as text, so that they are compiled in
+
+    def address(self, connection: Operand) -> Operand:
+        return address_of(self.table, connection * int(self.shape[1]) + int(self.shape[0]))
+
+    def __getitem__(self, connection: Operand) -> Operand:
+        return pointer(self.address(connection), self.shape[2])[0]
+
+    def __setitem__(self, connection: Operand, value: Operand) -> None:
+        pointer(self.address(connection), self.shape[2])[0] = value
+
+
+def _fetch_ahead(address: Operand) -> None:
+    machine("prefetch", None, address)
+
+
+@dataclass
 class Connections(Record):
     """The state of a pathway's connections, and its rule."""
 
-    weights: Array
-    traces: dict[str, Array]
+    weights: Column
+    traces: dict[str, Column]
     rates: dict[str, float]  # at which the traces decay, per step
-    stamps: Array
+    stamps: Column
     on_pre: Formulas
     on_post: Formulas
 
@@ -104,20 +145,71 @@ class Connections(Record):
     def learn(self, connection: Operand, step: Operand, fraction: Operand, *, post: bool) -> None:
         """Decay the traces to the time of an event, and apply its assignments."""
         rule, old = self.on_post if post else self.on_pre, self.stamps[connection]
-        steps = integer((self.stamp(step, 1) - (old | 1)) >> 1)  # from the traces' time to the end of this step
-        to_go, arrays = 1 - fraction, {"weight": self.weights, **self.traces}
+        steps = as_float((self.stamp(step, 1) - (old | 1)) >> 1)  # from the traces' time to the end of this step
+        to_go, arrays = cast(1 - fraction, np.float32), {"weight": self.weights, **self.traces}
 
         def decay(name: str, time: Operand) -> Operand:
-            exponent = cast(-time * self.rates[name], np.float32)
+            exponent = time * cast(-self.rates[name], np.float32)
             return bounded_exp(minimum(maximum(exponent, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
 
         values = {name: _Held({0: real(array[connection])}) for name, array in arrays.items()}
         for name in self.traces:
-            values[name][0] *= real(decay(name, wide(steps) - to_go))
+            values[name][0] *= real(decay(name, steps - to_go))
         apply(rule.code, rule.places(0) | {Symbol("state", name): value for name, value in values.items()}, 0)
         for name, array in arrays.items():
             array[connection] = values[name][0] * real(decay(name, to_go)) if name in self.traces else values[name][0]
-        self.stamps[connection] = self.stamp(step, 1 if post else integer(old == self.stamp(step, 1)))
+        self.stamps[connection] = (
+            self.stamp(step, 1) if post else where(old == self.stamp(step, 1), old, self.stamp(step, 0))
+        )
+
+    def arrays(self) -> list[Column]:
+        return [self.weights, self.stamps, *self.traces.values()]
+
+
+class _Events:
+    """Events of one kind on distinct connections. A CPU copies those aside, to apply the rule to whole vectors."""
+
+    def __init__(self, connections: Connections, step: Operand, *, post: bool) -> None:
+        self.connections, self.step, self.post = connections, step, post
+        if not target().is_gpu:
+            self.count, self.numbers, self.fractions = (
+                Variable(0),
+                self._scratch(np.int64),
+                self._scratch(target().wide),
+            )
+            traces = {name: self._scratch(np.float32) for name in connections.traces}
+            self.copies = replace(
+                connections, weights=self._scratch(np.float32), stamps=self._scratch(np.uint32), traces=traces
+            )
+
+    @staticmethod
+    def _scratch(dtype: DTypeLike) -> Operand:
+        return pointer(machine("stack_words", np.int64, _EVENTS_AT_ONCE), dtype)
+
+    @kernel
+    def add(self, connection: Operand, fraction: Operand) -> None:
+        if target().is_gpu:
+            self.connections.learn(connection, self.step, fraction, post=self.post)
+            return
+        place = self.count.get()
+        self.numbers[place], self.fractions[place] = connection, fraction
+        for copy, array in zip(self.copies.arrays(), self.connections.arrays(), strict=True):
+            copy[place] = array[connection]
+        self.count.set(place + 1)
+        if place + 1 == _EVENTS_AT_ONCE:
+            self.finish()
+
+    @kernel
+    def finish(self) -> None:
+        if target().is_gpu:
+            return
+        for first in range(0, self.count.get(), _LANES):
+            self.copies.learn(ramp(first, _LANES), self.step, self.fractions[ramp(first, _LANES)], post=self.post)
+        for place in range(self.count.get()):
+            connection = self.numbers[place]
+            for copy, array in zip(self.copies.arrays(), self.connections.arrays(), strict=True):
+                array[connection] = copy[place]
+        self.count.set(0)
 
 
 @dataclass
@@ -162,8 +254,10 @@ class Arrive(Job):
         return low
 
     @kernel
-    def transmit(self, connection: Operand, step: int, fraction: Operand, efficacy: Operand, opened: Operand) -> None:
-        receptor, connections = self.route.targets[connection], self.connections
+    def transmit(
+        self, connection: Operand, fraction: Operand, efficacy: Operand, opened: Operand, events: _Events
+    ) -> None:
+        receptor, connections, step = self.route.targets[connection], self.connections, events.step
         if self.low <= receptor < self.high:
             cell = receptor - self.first if self.cells is None else integer(self.cells[receptor - self.first])
             if self.last_post.steps[cell] == step:
@@ -172,29 +266,43 @@ class Arrive(Job):
                     connections.learn(connection, step, fired, post=True)
             weight, share = efficacy * wide(connections.weights[connection]), 2 - fraction
             self.sink.add(opened, receptor, self.sink.pair(weight * share, weight - weight * share))
-            connections.learn(connection, step, fraction, post=False)
+            events.add(connection, fraction)
+
+    @kernel
+    def busy_sources(self, step: int) -> Iterator[tuple[Operand, Operand]]:
+        """Loop over the sources that have spikes in flight, with the thread's place among those that share a row."""
+        if target().is_gpu:
+            for item in self.workers.share(0, self.sources * _WARP):
+                if self.history.busy_until[item // _WARP] >= step:
+                    yield item // _WARP, item & (_WARP - 1)
+        else:
+            for first in range(0, self.sources, GROUP):
+                busy = integer(pack(self.history.busy_until[ramp(first, GROUP)] >= step))
+                while busy:
+                    source, busy = first + machine("lowest_set_bit", np.int64, busy), busy & (busy - 1)
+                    yield source, 0
 
     @kernel
     def run(self, step: int, offset: int) -> None:
         history, sharing, opened = self.history, _sharing(), self.sink.open(self.timing.slots.position(offset + 1))
-        for item in self.workers.share(0, self.sources * sharing):
-            source, lane = item >> (sharing.bit_length() - 1), item & (sharing - 1)
-            if history.busy_until[source] >= step:
-                count = history.counts[source]
-                oldest = count - 1
-                while (
-                    oldest > count - history.depth
-                    and history.spikes.steps[history.place(source, oldest - 1)] + history.reach >= step
-                ):
-                    oldest -= 1
-                for number in range(oldest, count):
-                    place = history.place(source, number)
-                    age, fraction = step - history.spikes.steps[place], history.spikes.fractions[place]
-                    efficacy = wide(1.0) if history.efficacies is None else history.efficacies[place]
-                    first, stop = self.first_from(age, fraction, source), self.first_from(age + 1, fraction, source)
-                    # A thread keeps to the same connections for all of a source's spikes.
-                    for connection in range(first + ((lane - first) & (sharing - 1)), stop, sharing):
-                        self.transmit(connection, step, self.arrival(connection, fraction)[1], efficacy, opened)
+        events = _Events(self.connections, step, post=False)
+        for source, lane in self.busy_sources(step):
+            count = history.counts[source]
+            oldest = count - 1
+            while oldest > count - history.depth and history.is_in_flight(source, oldest - 1, step):
+                oldest -= 1
+            for number in range(oldest, count):
+                place = history.place(source, number)
+                age, fraction = step - history.spikes.steps[place], history.spikes.fractions[place]
+                efficacy = wide(1.0) if history.efficacies is None else history.efficacies[place]
+                first, stop = self.first_from(age, fraction, source), self.first_from(age + 1, fraction, source)
+                if age == 0 and not target().is_gpu:
+                    for connection in range(stop, min(self.starts[source + 1], stop + _EVENTS_AT_ONCE), 4):
+                        _fetch_ahead(self.connections.weights.address(connection))
+                # A thread keeps to the same connections for all of a source's spikes.
+                for connection in range(first + ((lane - first) & (sharing - 1)), stop, sharing):
+                    self.transmit(connection, self.arrival(connection, fraction)[1], efficacy, opened, events)
+                events.finish()
 
 
 @dataclass
@@ -214,12 +322,29 @@ class Respond(Job):
         return min(-(-self.cells // 32) * _WARP, _MOST_THREADS)
 
     @kernel
+    def fetch_ahead(self, first: Operand, stop: Operand) -> None:
+        """Ask for the lists of some spikes' connections, and then for the connections, which lie all over memory."""
+        for wants_lists in (True, False):
+            for entry in range(first, stop):
+                cell = self.spikes.cells[entry] - self.first_cell
+                end = min(self.starts[cell + 1], self.starts[cell] + _EVENTS_AT_ONCE)
+                for place in range(self.starts[cell], end, 16 if wants_lists else 1):
+                    if wants_lists:
+                        _fetch_ahead(address_of(self.incoming, place))
+                    else:
+                        _fetch_ahead(self.connections.weights.address(integer(self.incoming[place])))
+
+    @kernel
     def run(self, step: int, offset: int) -> None:
         spikes, sharing, first = self.spikes, _sharing(), self.spikes.ends[offset]
-        for item in self.workers.share(0, (spikes.ends[offset + 1] - first) * sharing):
+        events, last = _Events(self.connections, step, post=True), spikes.ends[offset + 1]
+        if not target().is_gpu:
+            self.fetch_ahead(first, min(last, first + _SPIKES_AHEAD))
+        for item in self.workers.share(0, (last - first) * sharing):
             entry = first + (item >> (sharing.bit_length() - 1))
             cell, fraction = spikes.cells[entry] - self.first_cell, spikes.fractions[entry]
             for place in range(self.starts[cell] + (item & (sharing - 1)), self.starts[cell + 1], sharing):
                 connection = integer(self.incoming[place])
                 if self.connections.lacks_post(connection, step):
-                    self.connections.learn(connection, step, fraction, post=True)
+                    events.add(connection, fraction)
+        events.finish()

@@ -3,6 +3,7 @@
 MorphIO cuts files differently, and its errors do not name lines, so this short format is read here.
 """
 
+import itertools
 import math
 import re
 from collections import Counter, defaultdict
@@ -98,6 +99,10 @@ class _Cutter:
         for identity, point in points.items():
             self.children[max(point.parent, -1)].append(identity)
         (self.root,) = self.children[-1]
+        self.next_ids = dict(itertools.pairwise(points))
+        self.next_ids |= {
+            n: own[0] for n in points if points[n].kind == SOMA and len(own := self.soma_children(n)) == 1
+        }
         self.is_sphere = self._drop_the_ends_of_a_sphere()
 
     def soma_children(self, identity: int) -> list[int]:
@@ -118,14 +123,14 @@ class _Cutter:
         return True
 
     def run_from(self, first: int) -> list[int]:
-        """Follow the points up to a fork or a change of type. Neurites that leave a soma do not end its section."""
+        """Follow the points up to a fork, a change of type or a leap in the ids. Neurites do not end a soma."""
         run = [first]
         while True:
             kind = self.points[run[-1]].kind
             following = self.soma_children(run[-1]) if kind == SOMA else self.children[run[-1]]
             if run == [self.root] and following and not self.is_sphere:  # a lone first point would have no length
                 following = following[:1]
-            elif len(following) != 1 or self.points[following[0]].kind != kind:
+            elif following != [self.next_ids.get(run[-1])] or self.points[following[0]].kind != kind:
                 return run
             run.append(following[0])
 

@@ -17,6 +17,7 @@ from hhstream.model.diagram import REFRACTORY, THRESHOLD, VOLTAGE
 from hhstream.model.evaluation import evaluate
 from hhstream.model.expression import Symbol, is_constant, names_in
 from hhstream.model.schedule import make_schedule
+from hhstream.model.schemes import equilibrium
 from hhstream.model.steady_state import FALLBACK_VOLTAGE, find_steady_state
 from hhstream.network.parts import Population
 from hhstream.network.random_inputs import white_noise
@@ -187,10 +188,12 @@ def outward_current(population: Population, states: dict[str, Numbers]) -> Numbe
     return -slope * population.own(population.parameters["capacitance"])
 
 
-def _without_rest(population: Population, values: dict[str, Numbers], cell: str | None) -> InputError:
-    for name, each in population.diagram.filters.items():
-        others_are_fine = all(np.isfinite(values.get(key, 0)).all() for key in each.reads - {name})
-        if each.scheme and others_are_fine and not np.isfinite(values.get(name, 0)).all():
+def _without_rest(
+    population: Population, states: dict[str, Numbers], values: dict[str, Numbers], cell: str | None
+) -> InputError:
+    known = _at_rest(population, values | states)
+    for each in population.diagram.filters.values():
+        if each.scheme and each.name in values and np.isnan(equilibrium(each.scheme, known)[each.name]).any():
             return each.place.error(
                 f"the scheme '{each.scheme.name}' has no unique equilibrium at the start, "
                 f"where some of its rates are 0. "
@@ -235,7 +238,7 @@ def set_initial_state(population: Population, states: dict[str, Numbers], cell: 
     elif not np.all(stable):
         note = "no stable steady state, and start at an unstable one. Set 'initial' to choose another start"
     if not np.all(solved):
-        raise _without_rest(population, values, cell)
+        raise _without_rest(population, states, values, cell)
     population.initial = states | values
     check_time_constants(population, population.initial)
     if note:

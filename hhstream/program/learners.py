@@ -11,17 +11,26 @@ from hhstream.ir.records import Array, Unchanging
 from hhstream.kernels.delivery import Route, Sink, Timing
 from hhstream.kernels.detection import Report
 from hhstream.kernels.formulas import Formulas
-from hhstream.kernels.learning import Arrive, Connections, History, Remember, Respond
+from hhstream.kernels.learning import Arrive, Column, Connections, History, Remember, Respond
 from hhstream.kernels.spikes import NEVER, Moments, SpikeList
-from hhstream.kernels.tasks import Workers
+from hhstream.kernels.tasks import Workers, padded
 from hhstream.model.diagram import Assignments, parameter
 from hhstream.model.evaluation import evaluate
 from hhstream.model.synapse_types import WEIGHT
-from hhstream.network.values import Numbers
+from hhstream.network.parts import Plastic
 from hhstream.program.plan import Plan
-from hhstream.program.state import LAST_SPIKE_FRACTION, LAST_SPIKE_STEP, State
+from hhstream.program.state import LAST_SPIKE_FRACTION, LAST_SPIKE_STEP, State, aligned
 
 _GPU_PARTS = 256  # threads that add spikes to the history
+
+
+STAMP = "time stamp"
+
+
+def column_names(pathway: Plastic) -> list[str]:
+    """Name the columns of a pathway's table in `State.by_connection`."""
+    assert pathway.synapse.learning
+    return [WEIGHT, STAMP, *pathway.synapse.learning.traces]
 
 
 class Learner:
@@ -56,8 +65,11 @@ class Learner:
             )
 
         spikes = Moments(array("steps", depth, np.int64, NEVER), array("fractions", depth, plan.target.wide))
+        busy_until = self.state.for_sources(
+            pathway.source, f"history {self.number} end", padded(self.sources), np.int64, NEVER
+        )
         efficacies = array("efficacies", depth, plan.target.wide) if pathway.short_term else None
-        return History(spikes, efficacies, array("counts", 1, np.int64), array("end", 1, np.int64, NEVER), depth, reach)
+        return History(spikes, efficacies, array("counts", 1, np.int64), busy_until, depth, reach)
 
     def _formulas(self, assignments: Assignments) -> Formulas:
         program = compile_assignments(assignments, limits_of(self.plan.run.precision, self.plan.run.backend))
@@ -70,19 +82,26 @@ class Learner:
         rule = self.pathway.synapse.learning
         assert rule
 
-        def array(name: str, dtype: DTypeLike, initial: Numbers = 0) -> Array:
-            if (self.number, name) not in self.state.by_connection:
-                self.state.by_connection[self.number, name] = np.full(len(self.pathway.incoming), initial, dtype)
-            return self.state.by_connection[self.number, name]
+        names = column_names(self.pathway)
+        if self.number not in self.state.by_connection:
+            table = aligned(len(self.pathway.incoming) * len(names), np.float32).reshape(-1, len(names))
+            table[:, 0], self.state.by_connection[self.number] = self.pathway.weight, table
+
+        def column(name: str, dtype: str = "float32") -> Column:
+            return Column(self.state.by_connection[self.number], (str(names.index(name)), str(len(names)), dtype))
 
         return Connections(
-            array(WEIGHT, np.float32, self.pathway.weight),
-            {name: array(name, np.float32) for name in rule.traces},
+            column(WEIGHT),
+            {name: column(name) for name in rule.traces},
             {name: self.plan.dt / tau for name, tau in rule.traces.items()},
-            array("time stamp", np.uint32),
+            column(STAMP, "uint32"),
             self._formulas(rule.on_pre),
             self._formulas(rule.on_post),
         )
+
+    def weights(self, chosen: Array | slice = slice(None)) -> Array:
+        """Return weights from the host's State, by target and then by source."""
+        return self.state.by_connection[self.number][self.pathway.incoming[chosen], 0]
 
     def remember(self, spikes: SpikeList) -> Remember:
         resources = self.pathway.resources if self.pathway.short_term else None

@@ -67,7 +67,7 @@ class State:
 
     rows: by population and name, for the owned cells.
     by_source: by population and name, for all its cells. Every process keeps its own copy up to date.
-    by_connection: by the number of a pathway that learns and by name, for its connections into the owned cells.
+    by_connection: by the number of a pathway that learns, a row for each of its connections into the owned cells.
     rings: by synapse, [slot, receptor, 2]: the weight that joins at the start and at the end of each
         step to come. Step n has slot n % slots.
     """
@@ -75,7 +75,7 @@ class State:
     step: int = 0
     rows: dict[str, dict[str, Array]] = field(default_factory=lambda: defaultdict(dict))
     by_source: dict[tuple[str, str], Array] = field(default_factory=dict)
-    by_connection: dict[tuple[int, str], Array] = field(default_factory=dict)
+    by_connection: dict[int, Array] = field(default_factory=dict)
     rings: dict[str, Array] = field(default_factory=dict)
 
     def row(self, population: Population, name: str, dtype: DTypeLike, initial: Numbers = 0) -> Array:

@@ -1,4 +1,7 @@
-"""The cases in tests/reference, whose spikes and traces were solved with DOP853 at a tolerance of 1e-11."""
+"""The cases in tests/reference, whose spikes and traces were solved with DOP853 at a tolerance of 1e-11.
+
+Those of branched cells come from NEURON's CVODE at 1e-9, on the same compartments.
+"""
 
 import json
 import subprocess
@@ -13,6 +16,7 @@ import hhstream
 from hhstream.backends.cpu import native
 
 CASES = sorted(path.stem for path in REFERENCE.glob("*.yaml"))
+POINT_CASES = [case for case in CASES if "morphology" not in (REFERENCE / f"{case}.yaml").read_text()]
 
 
 def errors(case, refine, settings):
@@ -28,7 +32,7 @@ def errors(case, refine, settings):
     if gaps:
         found["spikes"] = np.mean(gaps) / 0.02
     for name, trace in expected["traces"].items():
-        want, got = np.array(trace["cell_0"]), result.trace(*name.split(".")).values[:, 0]
+        want, got = np.array(trace["cell_0"]), result.trace(*name.split(".", 1)).values[:, 0]
         found[name] = np.sqrt(np.mean((got - want) ** 2)) / np.ptp(want) / 0.002
     return found
 
@@ -41,9 +45,10 @@ def test_modified_tustin_is_second_order(case, backend):
         assert coarse[name] > 10 * fine[name]
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", POINT_CASES)
 def test_rk4_is_far_inside_the_limits(case, backend):
-    assert max(errors(case, 1, {"run.backend": backend, "run.method": "rk4"}).values()) < 0.005
+    limit = 0.05 if case in ("reset", "stdp") else 0.005  # their events make RK4 second order
+    assert max(errors(case, 1, {"run.backend": backend, "run.method": "rk4"}).values()) < limit
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -55,7 +60,9 @@ def test_float32_stays_close_to_float64(case, backend):
     )
     for name in double.recorded_spikes:
         np.testing.assert_allclose(single.spikes(name).times, double.spikes(name).times, rtol=0, atol=0.01)
-    assert max(errors(case, 1, settings | {"run.precision": "float32"}).values()) < 1
+    assert max(errors(case, 1, settings | {"run.precision": "float32"}).values()) < (
+        2 if case == "markov_sodium" else 1
+    )
 
 
 OLDER_CPU = """

@@ -60,7 +60,7 @@ def test_a_file_system_with_no_locks(tmp_path):
 
 
 def test_every_byte_of_a_large_data_file_counts(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "_BLOCK", 16)  # which makes this file a large one
+    monkeypatch.setattr("hhstream.results.digests._BLOCK", 16)  # which makes this file a large one
     samples, network = np.zeros(10_000), axons(1, [{"current": {"samples": tmp_path / "i.npy", "every": 1}}])
     digests = set()
     for changed in range(5000, 5010):

@@ -28,7 +28,8 @@ class Binder:
         self._scratch: dict[tuple[object, ...], Array] = {}
 
     def _log(self, tile: Tile, control: Array) -> TileLog:
-        program, full = self.program, 8 * tile.count + 4096
+        program = self.program
+        full = 8 * tile.count + 4096 if self.plan.most_spikes(tile.population, 1) else 0
         capacity = full + self.plan.most_spikes(tile.population, tile.count)
         resources = program.resources[tile.population]
         spikes = spike_list(capacity, program.calendar.longest_chunk, resources, self.plan.target.wide)

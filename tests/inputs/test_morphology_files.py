@@ -1,0 +1,104 @@
+"""SWC and Neurolucida files. The expected areas are those of spheres, cylinders and cones."""
+
+import random
+
+import numpy as np
+import pytest
+
+import hhstream
+from hhstream.config.loading import load_config
+from hhstream.morphology.cutting import shape_of
+
+NEURITES = "4 3 0 10 0 1 1\n5 3 0 110 0 1 4\n6 3 30 150 0 1 5\n7 3 -30 150 0 1 5\n"
+ONE_POINT = "1 1 0 0 0 10 -1\n" + NEURITES
+THREE_POINTS = "1 1 0 0 0 10 -1\n2 1 0 -10 0 10 1\n3 1 0 10 0 10 1\n" + NEURITES
+NEUROLUCIDA = """("CellBody" (CellBody) {outline})
+((Dendrite) (0 10 0 2) (0 110 0 2) ((30 150 0 2) | (-30 150 0 2)))
+""".format(
+    outline=" ".join(f"({10 * np.cos(a):.4f} {10.01 * np.sin(a):.4f} 0 0.1)" for a in np.arange(60) * np.pi / 30)
+)
+
+
+def shape(tmp_path, text, name="cell.swc", **cutting):
+    (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+    cell = {"extends": "hodgkin_huxley", "resistivity": 100, "morphology": {"file": tmp_path / name, **cutting}}
+    config = load_config({"network": {"cells": {"own": cell}, "populations": {}}, "run": {"duration": 1}})
+    return shape_of(config.network.cells["own"], config.place)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ONE_POINT,
+        THREE_POINTS,
+        "\ufeff# a comment\r\n\r\n" + ONE_POINT.replace(" ", "\t").replace("\n", "  # more\r\n"),
+        "\n".join(reversed(ONE_POINT.splitlines())),
+        "1 1 0 -10 0 10 -1\n2 1 0 10 0 10 1\n" + NEURITES.replace("1 1\n", "1 2\n"),
+    ],
+)
+def test_usual_files_give_one_cell(tmp_path, text):
+    cell = shape(tmp_path, text, max_length=30)
+    assert {name: len(part) for name, part in cell.sections.items()} == {
+        "soma[0]": 1,
+        "dend[0]": 5,
+        "dend[1]": 3,
+        "dend[2]": 3,
+    }
+    np.testing.assert_allclose([cell.areas[0], cell.areas[1:].sum()], [400 * np.pi, 400 * np.pi])
+
+
+def test_other_types_become_regions_and_a_cone_has_its_slant(tmp_path):
+    cell = shape(tmp_path, "1 1 0 0 0 10 -1\n2 7 0 10 0 4 1\n3 7 0 14 0 1 2\n")
+    assert cell.regions == {"soma": ["soma[0]"], "type_7": ["dend_7[0]"]} and cell.areas[1] == pytest.approx(25 * np.pi)
+
+
+def test_the_d_lambda_rule(tmp_path):
+    length_constant = 1e5 * np.sqrt(2 / (4 * np.pi * 100 * 100 * 1))
+    count = len(shape(tmp_path, ONE_POINT, d_lambda=0.02).sections["dend[0]"])
+    assert count % 2 and abs(count - 100 / (0.02 * length_constant)) < 1.1
+
+
+def test_a_neurolucida_outline_becomes_a_round_soma(tmp_path):
+    pytest.importorskip("morphio")
+    cell = shape(tmp_path, NEUROLUCIDA, "cell.asc")
+    np.testing.assert_allclose(cell.areas, np.pi * np.array([400, 200, 100, 100]), rtol=0.05)
+    with pytest.raises(hhstream.InputError, match="cannot read this as a Neurolucida file"):
+        shape(tmp_path, NEUROLUCIDA[:-6], "cell.asc")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("10 0 1 1", "10 0 1 6", r"cell\.swc:2: a loop"),
+        ("-30 150 0 1 5", "-30 150 0 1 9", r"cell\.swc:5: the parent 9 is missing"),
+        ("110 0 1", "110 0 0", r"cell\.swc:3: the radius must be positive"),
+        ("-30 150 0 1 5", "-30 150 0 1 -1", r"cell\.swc:5: a second root"),
+        ("7 3", "6 3", r"cell\.swc:5: the id 6 is already on line 4"),
+        ("0 110", "0,5 110", r"cell\.swc:3: write decimals with a point"),
+        ("0 1 4", "0 1", r"cell\.swc:3: expected seven numbers"),
+    ],
+)
+def test_faults_name_their_line(tmp_path, old, new, message):
+    with pytest.raises(hhstream.InputError, match=message):
+        shape(tmp_path, ONE_POINT.replace(old, new))
+
+
+def test_a_damaged_file_gives_a_sound_cell_or_a_message(tmp_path):
+    draws, opened = random.Random(0), 0
+    for _ in range(600):
+        words = THREE_POINTS.replace("\n", " \n ").split(" ")
+        for _ in range(draws.randint(1, 3)):
+            words[draws.randrange(len(words))] = draws.choice(
+                ["", "0", "1", "2", "5", "-1", "10", "1e9", "nan", "x", "\n"]
+            )
+        try:
+            cell = shape(tmp_path, " ".join(words), max_length=1e6)
+        except hhstream.InputError:
+            continue
+        opened += 1
+        assert (
+            np.all(cell.areas > 0)
+            and np.all(np.isfinite(cell.tree.conductances))
+            and np.all(cell.tree.conductances[1:] > 0)
+        )
+    assert 50 < opened < 550
