@@ -69,5 +69,6 @@ def test_check_and_compare_take_it(tmp_path):
     assert "A cell of 'branched' has 6 compartments in 3 sections" in done.stdout, done.stderr
     jsonschema = pytest.importorskip("jsonschema")
     jsonschema.validate(rich_config(), yaml.safe_load(command("schema").stdout))
-    coarse, fine = hhstream.compare(rich_config(), dt=[0.025, 0.00625], duration=8).rows
+    quiet = {"cells.noisy.channels.k.count": 1e12}  # a single path of channel noise converges at first order
+    coarse, fine = hhstream.compare(rich_config(), dt=[0.025, 0.00625], duration=8, overrides=quiet).rows
     assert coarse["replay"]["mean_error_ms"] > 8 * fine["replay"]["mean_error_ms"]
