@@ -33,9 +33,9 @@ cells:
         myelin12: {<<: *myelin, parent: node11}
         node12: {<<: *node, parent: myelin12}
     regions:
-      nodes: {na.conductance: 1200 mS/cm2, k.conductance: 90 mS/cm2, leak.conductance: 20 mS/cm2}
-      myelin: {na.conductance: 0, k.conductance: 0, leak.conductance: 1.5 uS/cm2, capacitance: 5 nF/cm2}
+      nodes: {na.conductance: 1200 mS/cm2, k.conductance: 360 mS/cm2, leak.conductance: 3 mS/cm2}
+      myelin: {na.conductance: 0, k.conductance: 0, leak.conductance: 1.5 uS/cm2, leak.reversal: -65 mV, capacitance: 5 nF/cm2}
 populations:
-  axon: {size: 1, cell: fibre, parameters: {leak.reversal: -65.05 mV}, spike: {at: node12}}
+  axon: {size: 1, cell: fibre, spike: {at: node12}}
 inputs:
   - {target: axon, at: node0, current: 5 nA, stop: 0.1 ms}

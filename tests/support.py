@@ -289,6 +289,22 @@ def solve(derivative, start, stop, *, breaks=(), method="DOP853"):
     return at
 
 
+def with_resets(derivative, start, threshold, reset, stop):
+    """The spike times of a cell whose first state is reset at a threshold."""
+
+    def crossing(t, y):
+        return y[0] - threshold
+
+    crossing.terminal, crossing.direction = True, 1
+    times, y = [0.0], np.array(start, float)
+    while (
+        part := solve_ivp(derivative, (times[-1], stop), y, "DOP853", events=crossing, rtol=1e-11, atol=1e-11)
+    ).status:
+        times.append(part.t[-1])
+        y = reset(part.y[:, -1])
+    return np.array(times[1:])
+
+
 def crossings(solution, row, stop, threshold=-20.0):
     times = np.arange(0, stop, 0.01)
     v = solution(times)[row]

@@ -44,3 +44,24 @@ def test_the_end_of_the_window_counts():
     (stairs,) = hhstream.plot(result_of(times, 1490), panels="rate").axes[0].patches
     rates, edges, _ = stairs.get_data()
     assert edges[-1] == 1490 and rates @ np.diff(edges) / 1000 == pytest.approx(len(times))
+
+
+def of_trains(*trains, duration):
+    network = {"populations": {"cells": {"spike_times": list(trains)}}}
+    return hhstream.run({"network": network, "run": {"duration": duration, "dt": 1}})
+
+
+@pytest.mark.parametrize("gap", [None, "50 ms"])
+def test_bursts_are_measured_over_whole_cycles(gap):
+    bursts = [
+        (np.arange(8)[:, None] * period + 7 * np.arange(count)).ravel()[2:] for period, count in [(300, 5), (200, 3)]
+    ]
+    cells = hhstream.analyze(of_trains(*bursts, np.arange(10) * 250, duration=2500), burst_gap=gap).cells["cells"]
+    np.testing.assert_allclose(cells["burst_period_ms"], [300, 200, np.nan])
+    np.testing.assert_allclose(cells["spikes_per_burst"], [5, 3, np.nan])
+    np.testing.assert_allclose(cells["duty_cycle"], [28 / 300, 14 / 200, np.nan])
+
+
+def test_random_spikes_are_no_bursts():
+    train = np.cumsum(np.random.default_rng(0).exponential(20, 2000))
+    assert hhstream.analyze(of_trains(train, duration=40_000)).populations["cells"]["burst_period_ms"] is None

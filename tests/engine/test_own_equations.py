@@ -4,9 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from support import PASSIVE, axons, classic_spikes, hh_rates, order, own_cells, traces
+from support import PASSIVE, axons, classic_spikes, hh_rates, order, own_cells, traces, with_resets
 
 import hhstream
 
@@ -19,20 +18,6 @@ def scheme(transitions, opened="O", **channel):
     steps = [dict(zip(("from", "to", "forward", "backward"), step, strict=False)) for step in transitions]
     gates = {"s": {"open": [opened], "transitions": steps}}
     return {"channels": PASSIVE["channels"] | {"x": {"conductance": 0, "reversal": 0, "gates": gates, **channel}}}
-
-
-def with_resets(derivative, start, threshold, reset, stop):
-    def crossing(t, y):
-        return y[0] - threshold
-
-    crossing.terminal, crossing.direction = True, 1
-    times, y = [0.0], np.array(start, float)
-    while (
-        part := solve_ivp(derivative, (times[-1], stop), y, "DOP853", events=crossing, rtol=1e-11, atol=1e-11)
-    ).status:
-        times.append(part.t[-1])
-        y = reset(part.y[:, -1])
-    return np.array(times[1:])
 
 
 def test_coupled_states_are_second_order():

@@ -3,6 +3,7 @@ import importlib
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from support import with_resets
 
 pytest.importorskip("pyNN")
 
@@ -272,3 +273,77 @@ def test_times_out_of_order_are_errors_and_one_initial_value_is_a_number():
     with pytest.raises(ValueError, match="must rise"):
         sim.StepCurrentSource(times=[2.0, 1.0], amplitudes=[1.0, 0.0])
     assert sim.run(1.0) == 1
+
+
+@pytest.mark.parametrize("name", ["IF_cond_exp", "IF_cond_alpha", "IF_curr_exp", "IF_curr_alpha", "IF_curr_delta"])
+def test_integrate_and_fire_cells_have_their_closed_form_period(name):
+    sim.setup(timestep=0.1)
+    cells = sim.Population(1, getattr(sim, name)(i_offset=1.0, tau_refrac=2.03))
+    cells.record("spikes")
+    sim.run(150)
+    train = cells.get_data().segments[0].spiketrains[0].magnitude
+    np.testing.assert_allclose(train, 20 * np.log(4) + np.arange(5) * (20 * np.log(4) + 2.03), atol=2e-3)
+
+
+def test_a_delta_synapse_steps_the_voltage_by_its_weight():
+    sim.setup(timestep=0.1)
+    cells, cue = (
+        sim.Population(1, sim.IF_curr_delta(cm=0.3, tau_m=1e9)),
+        sim.Population(1, sim.SpikeSourceArray(spike_times=[2.03])),
+    )
+    sim.Projection(cue, cells, sim.AllToAllConnector(), sim.StaticSynapse(weight=5, delay=1))
+    cells.record("v")
+    sim.run(4)
+    np.testing.assert_allclose(signal(cells).magnitude[[30, 32], 0], [-65, -60], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "current", "start", "threshold", "slope", "reset"),
+    [
+        (
+            "Izhikevich",
+            0.01,
+            [-70, -14],
+            30,
+            lambda v, u: [0.04 * v**2 + 5 * v + 150 - u, 0.02 * (0.2 * v - u)],
+            lambda u: [-65, u + 2],
+        ),
+        (
+            "EIF_cond_exp_isfa_ista",
+            1.0,
+            [-70.6, 0],
+            -40,
+            lambda v, w: [
+                (-70.6 - v + 2 * np.exp((v + 50.4) / 2)) / 9.3667 + (1 - w) / 0.281,
+                (0.004 * (v + 70.6) - w) / 144,
+            ],
+            lambda w: [-70.6, w + 0.0805],
+        ),
+    ],
+)
+def test_adaptive_cells_follow_their_equations(name, current, start, threshold, slope, reset):
+    sim.setup(timestep=0.01)
+    cells = sim.Population(1, getattr(sim, name)(i_offset=current, **({"tau_refrac": 0} if "EIF" in name else {})))
+    cells.record("spikes")
+    sim.run(100)
+    exact = with_resets(lambda t, y: slope(*y), start, threshold, lambda y: reset(y[1]), 100)
+    assert len(exact) > 3
+    np.testing.assert_allclose(cells.get_data().segments[0].spiketrains[0].magnitude, exact, atol=0.02)
+
+
+@pytest.mark.parametrize(("dependence", "rise", "fall"), [("Additive", 0.02, 0.02), ("Multiplicative", 0.015, 0.005)])
+def test_stdp_pairs_spikes_across_runs(dependence, rise, fall):
+    sim.setup(timestep=0.1)
+    cells = sim.Population(1, sim.IF_curr_exp(i_offset=1.0, tau_refrac=100))
+    cues = sim.Population(2, sim.SpikeSourceArray(spike_times=[[18.0], [40.0]]))
+    rule = sim.SpikePairRule(tau_plus=10, tau_minus=30, A_plus=0.1, A_minus=0.2)
+    limits = getattr(sim, f"{dependence}WeightDependence")(w_min=0, w_max=0.02)
+    stdp = sim.STDPMechanism(rule, limits, dendritic_delay_fraction=0, weight=0.005, delay=1.5)
+    projection = sim.Projection(cues, cells, sim.AllToAllConnector(), stdp)
+    cells.record("spikes")
+    for stop in (19, 30, 50):  # the network is built again while a spike is in flight, and while a trace decays
+        sim.run_until(stop)
+        cells.set(v_reset=-65 - stop)
+    (spike,) = cells.get_data().segments[0].spiketrains[0].magnitude
+    expected = [0.005 + 0.1 * rise * np.exp((19.5 - spike) / 10), 0.005 - 0.2 * fall * np.exp((spike - 41.5) / 30)]
+    np.testing.assert_allclose(projection.get("weight", format="array")[:, 0], expected, rtol=1e-5)

@@ -148,7 +148,8 @@ def test_what_is_not_a_result_is_named(path, tmp_path):
             hhstream.load(tmp_path / name)
 
 
-def test_a_format_1_result_opens_and_its_checkpoint_resumes(tmp_path):
+@pytest.mark.parametrize("fixture", ["format_1.h5", "checkpoint_2.h5"])
+def test_a_result_of_each_version_opens_and_its_checkpoint_resumes(tmp_path, fixture):
     """The fixture holds the first 3 ms, when the driver's spike is still on its way to the follower."""
     driver = solve(lambda t, y: hh_derivative(y, 10), hh_state(), 12)
     (spike,) = crossings(driver, 0, 12)
@@ -157,11 +158,11 @@ def test_a_format_1_result_opens_and_its_checkpoint_resumes(tmp_path):
     def follower(t, y):
         return hh_derivative(y, -0.5 * 0.8 * np.exp((arrival - t) / 2) * (t > arrival) * y[0])
 
-    with hhstream.load(FIXTURES / "format_1.h5") as old:
+    with hhstream.load(FIXTURES / fixture) as old:
         assert old.complete and old.stop == 3 and old.spikes("pair").times == pytest.approx([spike], abs=0.002)
         np.testing.assert_allclose(old.trace("pair").values[:, 0], driver(old.trace("pair").times)[0], atol=0.5)
         config = old.config
-    shutil.copy(FIXTURES / "format_1.h5", tmp_path / "out.h5")
+    shutil.copy(FIXTURES / fixture, tmp_path / "out.h5")
     with hhstream.run(config, tmp_path / "out.h5", overrides={"run.duration": 12}, resume=True) as result:
         expected = [spike, *crossings(solve(follower, hh_state(), 12, breaks=[arrival]), 0, 12)]
         assert result.spikes("pair").times == pytest.approx(expected, abs=0.005)
