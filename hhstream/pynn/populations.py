@@ -104,7 +104,7 @@ class Population(_Cells, common.Population):
 
     def _create_cells(self) -> None:
         state = simulator.state
-        if not isinstance(self.celltype, tuple(CELL_TYPES.values())):
+        if not issubclass(type(self.celltype), tuple(CELL_TYPES.values())):
             state.recorders.discard(self.recorder)
             raise NotImplementedError(f"The {type(self.celltype).__name__} model is not available for this simulator.")
         self.name = f"population {len(state.populations)}"  # labels need not be unique

@@ -24,7 +24,8 @@ class _Renewal:
         self.intervals, self.rates, self.density = intervals, rates, float(rates.sum())
         self.draws = [(stream / cell).open() for cell in range(len(starts))]
         self.reached = np.where(rates > 0, starts, np.inf)  # the last spike that each cell has drawn
-        self.times, self.cells = np.empty(0), np.arange(0)
+        self.times: NDArray[np.float64] = np.empty(0)
+        self.cells: NDArray[np.int64] = np.arange(0)
 
     def between(self, start: float, stop: float) -> Spikes:
         times, cells = [self.times], [self.cells]

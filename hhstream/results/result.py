@@ -255,7 +255,7 @@ class Result:
         self._check(source)
         return connections_of(self._network(), source, target, synapse, self._learned_weights)
 
-    def positions(self, population: str) -> NDArray[np.float64]:
+    def positions(self, population: str) -> NDArray[np.floating]:
         """Return where a population's cells are, as [cells, axes] in um.
 
         Args:

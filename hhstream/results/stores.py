@@ -55,7 +55,7 @@ class Sites:
 
     section_names: list[str]
     sections: NDArray[np.int64]
-    shares: NDArray[np.float64]
+    shares: NDArray[np.floating]
 
     @classmethod
     def of(cls, elements: Elements | None) -> "Sites | None":

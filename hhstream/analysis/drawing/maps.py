@@ -126,10 +126,10 @@ def cell(axes: Any, result: Result, window: Window, variable: str = "v") -> None
     lines, widths = shape.ends[..., :2], np.clip(0.9 * np.sqrt(2 * shape.radii), 0.6, 6)
     shots, scale = _snapshots(axes, store, window, columns)
     for inner, values in shots:
-        inner.add_collection(LineCollection(lines, colors="0.85", linewidths=widths))  # type: ignore[arg-type]
+        inner.add_collection(LineCollection(list(lines), colors="0.85", linewidths=widths))
         drawn = LineCollection(
-            lines[compartments], array=values, cmap=_SHADES, norm=scale, linewidths=widths[compartments]
-        )  # type: ignore[arg-type]
+            list(lines[compartments]), array=values, cmap=_SHADES, norm=scale, linewidths=widths[compartments]
+        )
         inner.add_collection(drawn)
         inner.set_aspect("equal", adjustable="datalim")
         inner.autoscale_view()
