@@ -21,7 +21,7 @@ from hhstream.config.syntax import DEEPEST, FORMS, LOGIC, WORD, syntax_tree
 from hhstream.config.units import NUMBER, Dimension, Quantity, Unit, parse_quantity, parse_unit, plain_text
 from hhstream.errors import shorten, suggest
 
-PLACE_NAMES = ("distance", "x", "y", "z")  # in um. They differ by cell, connection or compartment
+PLACE_NAMES = ("distance", "x", "y", "z", "area")  # in um and um2. They differ by cell, connection or compartment
 _PLAIN = units.PLAIN.dimension
 _OF_PLAIN_NUMBERS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("exp", "log", "log10", "sin", "cos", "sinh", "cosh", "tanh", "floor")},

@@ -88,6 +88,12 @@ class State(Section):
     initial: Formula | None = None
 
 
+class CellState(State):
+    """A state of a cell. With `min` it stops at that value on its way down, as a concentration does at 0."""
+
+    min: Annotated[float, scalar(units.PLAIN)] | None = None
+
+
 class Filter(Section):
     """A state y that follows  tau dy/dt = input - y.  `guess` starts the search for its rest.
 
@@ -110,7 +116,7 @@ class Cell(Section):
     define: dict[Identifier, Formula] = {}
     channels: dict[Identifier, Channel] = {}
     filters: dict[Identifier, Filter] = {}
-    states: dict[Identifier, State] = {}
+    states: dict[Identifier, CellState] = {}
     morphology: Morphology | None = None
     resistivity: Annotated[float, scalar(units.RESISTIVITY, above=0)] | None = None
     regions: dict[str, dict[str, Value]] = {}

@@ -42,14 +42,31 @@ def _diameters(value: object) -> tuple[float, ...]:
     return tuple(map(scalar(units.UM, above=0).func, value if isinstance(value, list) else [value, value]))
 
 
+def _outline(value: object) -> Any:
+    points = finite_array(value, (2,), "a row of x, y, z and diameter for each point")
+    if points.shape[1] != 4 or len(points) < 2 or (points[:, 3] <= 0).any() or (points[:, :3] == points[0, :3]).all():
+        raise ValueError("expected [x, y, z, diameter] in um at two or more places, with diameters above 0")
+    return points
+
+
 class Cylinder(Section):
-    """A section. With two diameters it tapers from the first to the second."""
+    """A section. With two diameters it tapers from the first to the second. With `points` it runs through those."""
 
     parent: At = None
-    length: Length
-    diameter: Annotated[Any, reader(_diameters, float | str | list[float | str])]
+    length: Length | None = None
+    diameter: Annotated[Any, reader(_diameters, float | str | list[float | str])] = None
+    points: Annotated[Any, reader(_outline, list[list[float]])] = None
     compartments: Annotated[int, reader(lambda value: whole_number(value, 1, 10**7), int)] | None = None
     region: Name | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        others = ("parent", "compartments", "region")
+        if self.given("points"):
+            self.only("a section that is given by its points", ("points",), others)
+        else:
+            self.only("a section", ("length", "diameter"), others)
+        return self
 
 
 class Lump(Section):

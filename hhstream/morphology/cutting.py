@@ -65,8 +65,12 @@ def _from_cylinders(sections: Mapping[str, Cylinder], place: Place) -> list[Bran
             start = branches[parent].at(np.array(share))
             angle = angles[parent_name] + math.pi * (1 - share) + _FAN * ((fan.index(name) + 0.5) / len(fan) - 0.5) * 2
         angles[name] = angle
-        points = np.array([start, start + spec.length * np.array([math.cos(angle), math.sin(angle), 0])])
-        branches.append(Branch(name, spec.region, points, np.array(spec.diameter), parent, share, spec.compartments))
+        if spec.length is None:
+            points, diameters = spec.points[:, :3], spec.points[:, 3]
+        else:
+            points = np.array([start, start + spec.length * np.array([math.cos(angle), math.sin(angle), 0])])
+            diameters = np.array(spec.diameter)
+        branches.append(Branch(name, spec.region, points, diameters, parent, share, spec.compartments))
     return branches
 
 
@@ -204,5 +208,6 @@ def shape_of(cell: Cell, place: Place, refinement: int = 1) -> Shape:
         distances,
         ends,
         tree,
-        is_drawn_to_scale=bool(spec.file) or np.abs(ends[..., 1]).max() < 1e-6,
+        is_drawn_to_scale=all(x.length is None for x in (spec.sections or {}).values())
+        or np.abs(ends[..., 1]).max() < 1e-6,
     )

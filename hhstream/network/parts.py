@@ -107,9 +107,9 @@ class Population:
             return Recipients(self.size, self.area, self.positions.coordinates() if self.positions else {})
         cells, compartments = self.cable.cells_and_compartments(self, np.arange(self.size))
         coordinates = self.positions.coordinates(cells) if self.positions else {}
-        return Recipients(
-            self.cable.size, self.area, coordinates | {"distance": self.cable.shape.distances[compartments]}, cells
-        )
+        shape = self.cable.shape
+        coordinates |= {"distance": shape.distances[compartments], "area": shape.areas[compartments]}
+        return Recipients(self.cable.size, self.area, coordinates, cells)
 
     def add_port(self, port: str) -> None:
         """Let an input drive the injected current, or a parameter, that none drove before."""

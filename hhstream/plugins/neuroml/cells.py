@@ -1,143 +1,207 @@
-"""NeuroML's single-compartment cells, as one of our cell types and the settings of its populations."""
+"""NeuroML's conductance-based cells, as one of our cell types and the settings of its populations."""
 
-import math
-from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from hhstream.plugins.neuroml.channels import GateWriter, identifier, q10_factor
-from hhstream.plugins.neuroml.elements import Element, number_text
+from hhstream.plugins.neuroml import lems
+from hhstream.plugins.neuroml.channels import GateWriter
+from hhstream.plugins.neuroml.densities import DENSITIES, Distribution, distributions, driving_force
+from hhstream.plugins.neuroml.elements import KELVIN, Element, Model, number_text
+from hhstream.plugins.neuroml.geometry import Geometry
+from hhstream.plugins.neuroml.pools import FARADAY, convert_pool
 
-POOLS = ("decayingPoolConcentrationModel", "fixedFactorConcentrationModel")
-_DENSITIES = ("channelDensity", "channelDensityVShift", "channelDensityNernst", "channelPopulation")
-_FARADAY, _GAS_CONSTANT = 96485.3, 8.3144621  # C/mol and J/(K mol), as NeuroML defines them
-
-
-def _part(cell: Element, tag: str, known: Mapping[str, Element]) -> Element:
-    return cell.target(tag, known) if tag in cell.attributes else cell.one(tag)
-
-
-def _area(morphology: Element) -> float:
-    """Return the area in um2: of a sphere if the segment's ends meet, else of its side."""
-    morphology.only("segment", "segmentGroup")
-    segments = morphology.all("segment")
-    if len(segments) != 1:
-        raise (segments[1] if segments else morphology).refuse("hhstream simulates cells of exactly one compartment")
-    for setting in (setting for group in morphology.all("segmentGroup") for setting in group.all("property")):
-        if setting["tag"] == "numberInternalDivisions" and setting["value"] != "1":
-            raise setting.refuse("hhstream simulates cells of exactly one compartment")
-    segments[0].only("proximal", "distal")
-    ends = [segments[0].one(tag) for tag in ("proximal", "distal")]
-    length = math.dist(*([end.number(axis) for axis in "xyz"] for end in ends))
-    near, far = (end.number("diameter") / 2 for end in ends)
-    area = math.pi * (near + far) * math.hypot(length, near - far) if length else 4 * math.pi * far * far
-    if not 1e-6 < area < 1e15:
-        raise segments[0].error(f"its area is {area:g} um2")
-    return area
+CELLS = ("cell", "cell2CaPools")
+_GAS_CONSTANT = 8.3144621  # J/(K mol), as NeuroML defines it
+_IONS = {"ca": "", "ca2": "2"}  # with what LEMS adds to caConc and iCa for each
 
 
-def _groups_with_the_segment(morphology: Element) -> set[str]:
-    groups = morphology.all("segmentGroup")
-    covering = {"all"} | {group["id"] for group in groups if group.all("member", "path", "subTree")}
-    for _ in groups:
-        covering |= {
-            group["id"] for group in groups if any(part["segmentGroup"] in covering for part in group.all("include"))
-        }
-    return covering
+@dataclass
+class ImportedCell:
+    cell: dict[str, Any]
+    settings: dict[str, Any]  # the keys that its populations need
+    geometry: Geometry | None = None
+    channels: dict[str, str] = field(default_factory=dict)  # our name for each density
+
+    def place(self, user: Element, segment: str = "segmentId", share: str = "fractionAlong") -> str | None:
+        return self.geometry.place(user, segment, share) if self.geometry else None
+
+
+def _part(owner: Element, tag: str, model: Model) -> Element:
+    """Return a part that an element holds or refers to. In a cell with two pools its tag has a suffix."""
+    if tag in owner.attributes:
+        return owner.target(tag, model.known)
+    return owner.one(f"{tag}2CaPools" if owner.all(f"{tag}2CaPools") else tag)
 
 
 class _CellWriter:
-    def __init__(
-        self, cell: Element, known: Mapping[str, Element], types: Mapping[str, Element], temperature: float | None
-    ) -> None:
-        cell.only("morphology", "biophysicalProperties")
-        morphology, physics = (_part(cell, tag, known) for tag in ("morphology", "biophysicalProperties"))
-        physics.only("membraneProperties", "intracellularProperties")
-        self.known, self.temperature, self.area = known, temperature, _area(morphology)
-        self.membrane, self.gates = physics.one("membraneProperties"), GateWriter(types, temperature)
-        parts = self.membrane.only(*_DENSITIES, "spikeThresh", "specificCapacitance", "initMembPotential")
-        inside = [
-            part for inside in physics.all("intracellularProperties") for part in inside.only("species", "resistivity")
-        ]
-        self.species = [part for part in inside if part.tag == "species"]
-        groups = _groups_with_the_segment(morphology)
-        for part in parts + self.species:
-            part.only()
-            if part.attributes.get("segmentGroup", "all") not in groups:
-                raise part.error(f"the group '{part['segmentGroup']}' does not hold the cell's segment")
-        for number, species in enumerate(self.species):
-            if number or species.attributes.get("ion", species["id"]) != "ca":
-                raise species.refuse("the one species that is supported is calcium (ca)")
+    def __init__(self, cell: Element, model: Model) -> None:
+        cell.only("morphology", "biophysicalProperties", "biophysicalProperties2CaPools")
+        self.model, self.geometry = model, Geometry(_part(cell, "morphology", model))
+        self.physics = _part(cell, "biophysicalProperties", model)
+        insides = ("intracellularProperties", "intracellularProperties2CaPools")
+        self.physics.only("membraneProperties", "membraneProperties2CaPools", *insides)
+        self.membrane = _part(self.physics, "membraneProperties", model)
+        self.membrane.only(*DENSITIES, "spikeThresh", "specificCapacitance", "initMembPotential")
+        self.inside = [part for each in self.physics.all(*insides) for part in each.only("species", "resistivity")]
+        self.species: dict[str, list[Element]] = {}
+        for species in (part for part in self.inside if part.tag == "species"):
+            if (ion := species.attributes.get("ion", species["id"])) not in _IONS:
+                raise species.refuse("the species that are supported are calcium's, ca and ca2")
+            self.species.setdefault(ion, []).append(species)
+        self.definitions = lems.Definitions()
+        self.gates = GateWriter(model, self.definitions)
+        self.parameters: dict[str, str] = {}
+        self.local: dict[str, dict[str, str]] = {name: {} for name in self.geometry.sections}  # values by section
+        self.context = {"v": "v"} | {f"caConc{mark}": ion if ion in self.species else "0" for ion, mark in _IONS.items()}
+        if model.temperature is not None:
+            self.context["temperature"] = number_text(model.temperature)
 
-    def reversal(self, density: Element) -> str:
-        if density.tag != "channelDensityNernst":
-            return density.written("erev", "mV")
-        if density["ion"] != "ca" or not self.species or self.temperature is None:
-            raise density.refuse("a Nernst reversal needs the ion ca, its <species>, and a network with a temperature")
-        slope = 1000 * _GAS_CONSTANT * self.temperature / (2 * _FARADAY)
-        return (
-            f"{number_text(slope)} * log({number_text(self.species[0].number('initialExtConcentration', 'mM'))} / ca)"
-        )
+    def setting(self, name: str, values: dict[str, str], elsewhere: str) -> str:
+        """Return a parameter's value for the whole cell, and note the sections in which it has another."""
+        everywhere = {values.get(section, elsewhere) for section in self.local}
+        if len(everywhere) == 1 and "distance" not in (only := everywhere.pop()):
+            return only
+        for section, value in values.items():
+            if value != elsewhere:
+                self.local[section][name] = value
+        return elsewhere
 
-    def channel(self, density: Element) -> dict[str, Any]:
-        channel = density.target("ionChannel", self.known)
-        context = {"v": "v", "vShift": number_text(density.number("vShift", "mV", channel.number("vShift", "mV", 0.0)))}
-        context |= {"caConc": "ca" if self.species else "0"}
-        context |= {} if self.temperature is None else {"temperature": number_text(self.temperature)}
-        gates = self.gates.gates(channel, identifier(density), context)
-        if density.tag == "channelPopulation":
-            conductance = density.number("number") * channel.number("conductance", "mS") / (self.area * 1e-8)
-        else:
-            conductance = density.number("condDensity", "mS/cm2")
-        conductance *= math.prod(
-            q10_factor(scaling, self.temperature) for scaling in channel.all("q10ConductanceScaling")
-        )
-        return {"conductance": f"{number_text(conductance)} mS/cm2", "reversal": self.reversal(density)} | (
-            {"gates": gates} if gates else {}
-        )
+    def varying(self, name: str, values: dict[str, str], elsewhere: str) -> str:
+        """Return our text for a number that may differ by section: itself, or else a new parameter."""
+        value = self.setting(name, values, elsewhere)
+        if not any(name in settings for settings in self.local.values()):
+            return value
+        self.parameters[name] = value
+        return name
 
-    def calcium(self, species: Element) -> dict[str, Any]:
-        """The pool follows  d ca/dt = gain × (inward current density) - (ca - rest) / tau,  in mM."""
-        pool = species.target("concentrationModel", self.known)
-        if pool.tag not in POOLS:
-            raise pool.refuse("this is not a concentration model")
-        if pool.tag == "fixedFactorConcentrationModel":
-            gain = pool.number("rho", "mM cm2/uA/ms")
-        else:
-            radius, thickness = math.sqrt(self.area * 1e-8 / (4 * math.pi)), pool.number("shellThickness", "cm")
-            if not 1e-12 < thickness < 1e3:
-                raise pool.error("its shellThickness must be positive")
-            shell = 4 / 3 * math.pi * (radius**3 - (radius - thickness) ** 3)
-            gain = self.area * 1e-8 / (2 * _FARADAY * 1e3 * shell)  # 1 C/mol is 1000 nC/umol
-        tau, rest = pool.number("decayConstant", "ms"), number_text(pool.number("restingConc", "mM"))
-        currents = " + ".join(
-            f"{part['id']}.current" for part in self.membrane.all(*_DENSITIES) if part.attributes.get("ion") == "ca"
-        )
-        return {
-            "tau": f"{number_text(tau)} ms",
-            "input": f"{rest} - {number_text(gain * tau)} * ({currents})" if currents else rest,
-            "min": 0,
+    def everywhere(self, name: str, parts: list[Element], tag: str, unit: str) -> str:
+        values = {section: part.written("value", unit) for part in parts for section in self.geometry.covered_by(part)}
+        if missing := [section for section in self.local if section not in values]:
+            raise self.physics.error(f"the section '{missing[0]}' has no <{tag}>")
+        return self.setting(name, values, values[self.geometry.root])
+
+    def outside(self, ion: str, user: Element) -> str:
+        if ion not in self.species:
+            raise user.refuse(f"it needs a <species> for its ion, {ion}")
+        values = {
+            section: number_text(species.number("initialExtConcentration", "mM"))
+            for species in self.species[ion]
+            for section in self.geometry.covered_by(species)
         }
+        first = number_text(self.species[ion][0].number("initialExtConcentration", "mM"))
+        return self.varying(f"{ion}_outside", values, first)
 
-    def write(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        membrane, densities = self.membrane, self.membrane.all(*_DENSITIES)
-        channels = {density["id"]: self.channel(density) for density in densities}
-        if len(channels) < len(densities):
-            raise membrane.error("two of its channels have one id")
-        cell: dict[str, Any] = {"capacitance": membrane.one("specificCapacitance").written("value", "uF/cm2")}
-        cell |= {"define": self.gates.definitions} if self.gates.definitions else {}
-        cell["channels"] = channels or {"none": {"conductance": 0, "reversal": 0}}
-        settings: dict[str, Any] = {"area": f"{number_text(self.area)} um2"}
-        settings["initial"] = {"v": membrane.one("initMembPotential").written("value", "mV")}
-        for species in self.species:
-            cell["filters"] = {"ca": self.calcium(species)}
-            settings["initial"]["ca"] = species.written("initialConcentration", "mM")
-        if membrane.all("spikeThresh"):
-            settings["spike"] = {"threshold": membrane.one("spikeThresh").written("value", "mV")}
-        return cell, settings
+    def channel(self, name: str, spread: Distribution) -> dict[str, Any]:
+        density, force = spread.first, driving_force(spread.first)
+        channel = density.target("ionChannel", self.model.known)
+        shift = number_text(density.number("vShift", "mV", channel.number("vShift", "mV", 0.0)))
+        gates = self.gates.gates(channel, name, self.context | {"vShift": shift})
+        written: dict[str, Any] = {}
+        if force == "GHK":
+            ion, celsius = density["ion"], number_text(self.model.kelvin(density) - KELVIN)
+            permeability = self.varying(f"{name}_permeability", spread.amounts, "0")
+            written["current"] = f"{permeability} * ghk(v, {ion}, {self.outside(ion, density)}, 2, {celsius})"
+        else:
+            with_unit = {
+                section: f"{amount} * 1 mS/cm2" if "(" in amount else f"{amount} mS/cm2"
+                for section, amount in spread.amounts.items()
+            }
+            written["conductance"] = self.setting(f"{name}.conductance", with_unit, "0 mS/cm2")
+        if force == "Nernst":
+            ion, slope = density["ion"], 1000 * _GAS_CONSTANT * self.model.kelvin(density) / (2 * FARADAY)
+            written["reversal"] = f"{number_text(slope)} * log({self.outside(ion, density)} / {ion})"
+        elif force == "fixed":
+            written["reversal"] = density.written("erev", "mV")
+        return written | ({"gates": gates} if gates else {})
+
+    def concentration(self, ion: str, channels: dict[str, Distribution]) -> dict[str, Any]:
+        """Each section follows the last <species> that covers it. With none, the concentration stays as it starts."""
+        if self.geometry.is_branched:
+            area = "area_in_cm2"
+        else:
+            area = number_text(self.geometry.area * 1e-8)
+        context = self.context | {"concentration": ion, "surfaceArea": area}
+        for each, mark in _IONS.items():
+            carriers = [f"{name}.current" for name, x in channels.items() if x.first.attributes.get("ion") == each]
+            inward = f"(-{' - '.join(carriers)})" if carriers else "0"
+            context[f"iCa{mark}"] = f"{inward} * {area}"
+            if each == ion:
+                context["inward"] = inward
+        owners = {section: species for species in self.species[ion] for section in self.geometry.covered_by(species)}
+        pools = {
+            species: convert_pool(species, self.model, context, self.definitions.under(f"{ion}_pool"))
+            for species in self.species[ion]
+            if species in owners.values()
+        }
+        if not pools:
+            raise self.species[ion][0].error("its group holds no segment")
+        if len({pool.least for pool in pools.values()}) > 1:
+            raise self.species[ion][-1].refuse("the pools of one ion have to stop at the same least concentration")
+        terms = []
+        for number, derivative in enumerate(dict.fromkeys(pool.derivative for pool in pools.values()), start=1):
+            inside = {section: "1" for section, species in owners.items() if pools[species].derivative == derivative}
+            switch = self.varying(f"in_{ion}_pool_{number}", inside, "0")
+            terms.append(derivative if switch == "1" else f"{switch} * ({derivative})")
+        first = next(iter(pools.values()))
+        starts = {section: pools[species].initial for section, species in owners.items()}
+        state: dict[str, Any] = {"derivative": " + ".join(terms), "initial": self.varying(f"{ion}_start", starts, first.initial)}
+        return state if first.least is None else state | {"min": first.least}
+
+    def regions(self, cell: dict[str, Any]) -> dict[str, Any]:
+        """Sections with the same values form a region. It takes the name of the group that it equals, if there is one."""
+        alike: dict[tuple[tuple[str, str], ...], list[str]] = {}
+        for section, values in self.local.items():
+            if values:
+                alike.setdefault(tuple(values.items()), []).append(section)
+        names = {frozenset(self.geometry.members(name, group)): name for name, group in self.geometry.groups.items()}
+        regions: dict[str, dict[str, str]] = {}
+        if "area_in_cm2" in repr(cell):
+            self.parameters["area_in_cm2"], regions["all"] = "1", {"area_in_cm2": "1e-8 * area"}
+        region_of = {}
+        for number, (settings, sections) in enumerate(alike.items(), start=1):
+            members = frozenset(segment for section in sections for segment in self.geometry.sections[section])
+            name = sections[0]
+            if len(sections) > 1:
+                name = self.geometry.unused_name(names.get(members, f"region_{number}"))
+                while name in regions:
+                    name = self.geometry.unused_name(f"{name}_")
+                region_of |= dict.fromkeys(sections, name)
+            regions[name] = dict(settings)
+        return ({"regions": regions} if regions else {}) | {"morphology": self.geometry.written(region_of)}
+
+    def whole_cell(self, tag: str) -> str:
+        parts = self.membrane.all(tag)
+        if len({part.written("value", "mV") for part in parts}) != 1:
+            raise (parts[-1] if parts else self.membrane).error(f"expected one <{tag}> for the whole cell")
+        return parts[0].written("value", "mV")
+
+    def write(self) -> ImportedCell:
+        channels = distributions(self.membrane, self.geometry, self.model)
+        capacitances = self.membrane.all("specificCapacitance")
+        head = {"capacitance": self.everywhere("capacitance", capacitances, "specificCapacitance", "uF/cm2")}
+        written = {name: self.channel(name, each) for name, each in channels.items()}
+        states = {ion: self.concentration(ion, channels) for ion in self.species}
+        cell: dict[str, Any] = {
+            "parameters": self.parameters,
+            "define": dict(self.definitions),
+            "channels": written or {"none": {"conductance": 0, "reversal": 0}},
+            "filters": self.gates.filters,
+            "states": states,
+        }
+        settings: dict[str, Any] = {}
+        if self.membrane.all("initMembPotential"):
+            settings["initial"] = {"v": self.whole_cell("initMembPotential")}
+        if self.membrane.all("spikeThresh"):
+            settings["spike"] = {"threshold": self.whole_cell("spikeThresh")}
+        if self.geometry.is_branched:
+            resistivities = [part for part in self.inside if part.tag == "resistivity"]
+            head["resistivity"] = self.everywhere("resistivity", resistivities, "resistivity", "ohm cm")
+            cell |= self.regions(cell)
+        else:
+            settings = {"area": f"{number_text(self.geometry.area)} um2"} | settings
+        names = {density["id"]: name for name, each in channels.items() for density in each.densities}
+        return ImportedCell(head | {key: part for key, part in cell.items() if part}, settings, self.geometry, names)
 
 
-def convert_cell(
-    cell: Element, known: Mapping[str, Element], types: Mapping[str, Element], temperature: float | None
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the cell type, and the keys that its populations need. `temperature` is in kelvin."""
-    return _CellWriter(cell, known, types, temperature).write()
+def convert_cell(cell: Element, model: Model) -> ImportedCell:
+    return _CellWriter(cell, model).write()

@@ -1,13 +1,16 @@
 """NeuroML's ion channels and gates, as the gates of one of our cells."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
 
 from hhstream.plugins.neuroml import lems
-from hhstream.plugins.neuroml.elements import KELVIN, Element, number_text
+from hhstream.plugins.neuroml.elements import KELVIN, Element, Model, number_text
 
-CHANNELS = ("ionChannel", "ionChannelHH", "ionChannelPassive", "ionChannelVShift")
+CHANNELS = ("ionChannel", "ionChannelHH", "ionChannelPassive", "ionChannelVShift", "ionChannelKS")
+_TRANSITIONS = ("forwardTransition", "reverseTransition", "tauInfTransition", "vHalfTransition")
+_THERMAL_VOLTAGE = 25.3  # mV, as NeuroML's vHalfTransition defines it
 _RATES = ("forwardRate", "reverseRate")
 _GATES = {  # the children of each
     "gateHHrates": _RATES,
@@ -17,7 +20,8 @@ _GATES = {  # the children of each
     "gateHHtauInf": ("timeCourse", "steadyState"),
     "gateHHInstantaneous": ("steadyState",),
 }
-_EXPOSURES = {"forwardRate": "r", "reverseRate": "r", "timeCourse": "t", "steadyState": "x"}
+_EXPOSURES = {"forwardRate": "r", "reverseRate": "r", "timeCourse": "t", "steadyState": "x", "rate": "r"}
+_KEYS = {"forwardRate": "alpha", "reverseRate": "beta", "timeCourse": "tau", "steadyState": "inf"}
 _FORMS = {
     "Exp": "{rate} * exp({x})",
     "Sigmoid": "{rate} / (1 + exp({minus_x}))",
@@ -31,43 +35,35 @@ def identifier(element: Element, attribute: str = "id") -> str:
     return element[attribute]
 
 
-def q10_factor(setting: Element, temperature: float | None) -> float:
+def q10_factor(setting: Element, model: Model) -> float:
     if setting.attributes.get("type") == "q10Fixed":
         return setting.number("fixedQ10")
     if setting.tag == "q10Settings" and setting["type"] != "q10ExpTemp":
         raise setting.refuse(f"the type {setting['type']} is not supported")
-    if temperature is None:
-        raise setting.error('needs a temperature. Give the network type="networkWithTemperature" and a temperature')
-    factor, warmer = setting.number("q10Factor"), temperature - setting.number("experimentalTemp", "degC")
+    factor, warmer = setting.number("q10Factor"), model.kelvin(setting) - setting.number("experimentalTemp", "degC")
     if not (0 < factor < 1e3 and abs(warmer) < KELVIN):
         raise setting.error("its factor or temperature is out of range")
     return factor ** (warmer / 10)
 
 
 class GateWriter:
-    """Writes the gates of one cell, and collects the definitions that they need."""
+    """Writes the gates of one cell, and collects the definitions and filters that they need."""
 
-    def __init__(self, types: Mapping[str, Element], temperature: float | None) -> None:
-        self.types, self.temperature = types, temperature
-        self.definitions: dict[str, str] = {}
+    def __init__(self, model: Model, definitions: lems.Definitions) -> None:
+        self.model, self.types, self.definer = model, model.types, definitions.under
+        self.filters: dict[str, dict[str, str]] = {}
 
-    def definer(self, prefix: str) -> Any:
-        def define(hint: str, formula: str) -> str:
-            name = (
-                hint if formula and hint in self.definitions else re.sub(r"\W", "_", f"{prefix}_{hint}", flags=re.ASCII)
-            )
-            while name != hint and name in self.definitions:
-                name += "_"
-            self.definitions[name] = formula
-            return name
-
-        return define
+    def exposed(self, kind: str, use: Element, prefix: str, context: Mapping[str, str]) -> dict[str, str]:
+        chain = lems.lineage(kind, self.types)
+        if any(part["name"] == "temperature" for component in chain for part in component.all("Requirement")):
+            self.model.kelvin(use)
+        return lems.define_variables(chain, use, context, self.definer(prefix))[1]
 
     def formula(self, part: Element, prefix: str, context: Mapping[str, str]) -> str:
         part.only()
         standard = re.fullmatch("HH(Exp|Sigmoid|ExpLinear)(Rate|Variable)", part["type"])
         if part["type"] in self.types:
-            exposed = lems.instantiate(lems.lineage(part["type"], self.types), part, context, self.definer(prefix))
+            exposed = self.exposed(part["type"], part, prefix, context)
             if _EXPOSURES[part.tag] not in exposed:
                 raise self.types[part["type"]].error(f"a {part.tag} must expose '{_EXPOSURES[part.tag]}'")
             return exposed[_EXPOSURES[part.tag]]
@@ -83,20 +79,25 @@ class GateWriter:
 
     def gate(self, gate: Element, channel: str, context: Mapping[str, str]) -> dict[str, Any]:
         kind, prefix = gate.attributes.get("type", gate.tag), f"{channel}_{identifier(gate)}"
-        if kind not in _GATES and kind not in self.types:
-            raise gate.refuse(f"the gate type {kind} is not supported")
-        gate.only("q10Settings", *_GATES.get(kind, _EXPOSURES))
-        scale = 1.0
-        for setting in gate.all("q10Settings"):
-            scale *= q10_factor(setting, self.temperature)
+        scale = math.prod(q10_factor(setting, self.model) for setting in gate.all("q10Settings"))
         names, parts = dict(context) | {"rateScale": number_text(scale)}, {}
-        for tag in _GATES.get(kind) or [tag for tag in _EXPOSURES if gate.all(tag)]:
-            key = {"forwardRate": "alpha", "reverseRate": "beta", "timeCourse": "tau", "steadyState": "inf"}[tag]
-            parts[key] = names[f"{tag}/{_EXPOSURES[tag]}"] = self.formula(gate.one(tag), f"{prefix}_{key}", names)
-            if tag in _RATES and kind != "gateHHrates":
-                names[key] = parts[key] = self.definer(prefix)(key, parts[key])
         power = gate.number("instances")
         written: dict[str, Any] = {} if power == 1 else {"power": int(power) if power.is_integer() else power}
+        if kind == "gateKS":
+            return written | self._scheme(gate, prefix, names)
+        if kind == "gateFractional":
+            return written | self._fractional(gate, prefix, names)
+        if kind not in _GATES and kind not in self.types:
+            raise gate.refuse(f"the gate type {kind} is not supported")
+        gate.only("q10Settings", *_GATES.get(kind, _KEYS))
+        define = self.definer(prefix)
+        if gate.all(*_RATES) and (kind != "gateHHrates" or any(x["type"] in self.types for x in gate.all(*_RATES))):
+            names |= {key: define(key, "") for key in ("alpha", "beta")}  # the gate's other formulas may use them
+        for tag in _GATES.get(kind) or [tag for tag in _KEYS if gate.all(tag)]:
+            key = _KEYS[tag]
+            parts[key] = names[f"{tag}/{_EXPOSURES[tag]}"] = self.formula(gate.one(tag), f"{prefix}_{key}", names)
+            if tag in _RATES and key in names:
+                parts[key] = define(names[key], parts[key])
         if kind in self.types:
             return self._custom_gate(kind, gate, prefix, names, written)
         if kind == "gateHHInstantaneous":
@@ -115,19 +116,75 @@ class GateWriter:
         self, kind: str, gate: Element, prefix: str, names: Mapping[str, str], power: dict[str, Any]
     ) -> dict[str, Any]:
         """A gate type with no state of its own is an instant gate. Its fcond, if it has one, is its open share."""
-        exposed = lems.instantiate(lems.lineage(kind, self.types), gate, names, self.definer(prefix))
+        exposed = self.exposed(kind, gate, prefix, names)
         if "fcond" in exposed:
             return {"instant": True, "steady": exposed["fcond"]}
         if "q" not in exposed:
             raise self.types[kind].refuse("a custom gate must derive q or fcond")
         return power | {"instant": True, "steady": exposed["q"]}
 
+    def _transition_rates(self, step: Element, prefix: str, names: Mapping[str, str]) -> dict[str, str]:
+        if step.tag == "tauInfTransition":
+            step.only("timeCourse", "steadyState")
+            tau, steady = (self.formula(step.one(tag), f"{prefix}_{tag}", names) for tag in ("timeCourse", "steadyState"))
+            return {"forward": f"({steady}) / ({tau})", "backward": f"(1 - ({steady})) / ({tau})"}
+        if step.tag == "vHalfTransition":
+            half, tau, shortest = step.number("vHalf", "mV"), step.number("tau", "ms"), step.number("tauMin", "ms")
+            slope, gamma = step.number("z") / _THERMAL_VOLTAGE, step.number("gamma")
+            return {
+                way: f"1 / ({number_text(tau)} * exp({number_text(share * slope)} * (v - ({number_text(half)})))"
+                f" + {number_text(shortest)})"
+                for way, share in (("forward", -gamma), ("backward", 1 - gamma))
+            }
+        step.only("rate")
+        way = "forward" if step.tag == "forwardTransition" else "backward"
+        return {way: self.formula(step.one("rate"), prefix, names)}
+
+    def _scheme(self, gate: Element, prefix: str, names: Mapping[str, str]) -> dict[str, Any]:
+        """As NeuroML defines it, a Q10 acts only on those rates whose own formula uses rateScale."""
+        gate.only("q10Settings", "closedState", "openState", *_TRANSITIONS)
+        states = {identifier(state): state for state in gate.all("closedState", "openState")}
+        rates: dict[tuple[str, str], dict[str, list[str]]] = {}
+        for step in gate.all(*_TRANSITIONS):
+            first, second = (step.target(end, states)["id"] for end in ("from", "to"))
+            for way, rate in self._transition_rates(step, f"{prefix}_{step['id']}", names).items():
+                if (second, first) in rates:
+                    rates[second, first]["backward" if way == "forward" else "forward"].append(rate)
+                else:
+                    rates.setdefault((first, second), {"forward": [], "backward": []})[way].append(rate)
+        return {
+            "open": [state["id"] for state in gate.all("openState")],
+            "transitions": [
+                {"from": first, "to": second} | {way: " + ".join(terms) or 0 for way, terms in both.items()}
+                for (first, second), both in rates.items()
+            ],
+        }
+
+    def _fractional(self, gate: Element, prefix: str, names: Mapping[str, str]) -> dict[str, Any]:
+        """Each subgate is a filter, and the gate is their weighted sum."""
+        gate.only("q10Settings", "subGate")
+        terms = []
+        for part in gate.all("subGate"):
+            part.only("timeCourse", "steadyState")
+            name = f"{prefix}_{identifier(part)}"
+            tau, steady = (self.formula(part.one(tag), f"{name}_{tag}", names) for tag in ("timeCourse", "steadyState"))
+            self.filters[name] = {"tau": f"({tau}) / {names['rateScale']}", "input": steady}
+            terms.append(f"{number_text(part.number('fractionalConductance'))} * {name}")
+        return {"instant": True, "steady": " + ".join(terms) or 0}
+
     def gates(self, channel: Element, name: str, context: Mapping[str, str]) -> dict[str, Any]:
+        """A conductance scaling of the model's own becomes an instant gate, since it multiplies as a gate does."""
         if channel.tag not in CHANNELS or channel.attributes.get("type", CHANNELS[0]) not in CHANNELS:
             raise channel.refuse("this is not a Hodgkin-Huxley channel")
-        settings = [
-            child for child in channel.only("gate", "q10ConductanceScaling", *_GATES) if child.tag.startswith("gate")
-        ]
-        if len({gate["id"] for gate in settings}) < len(settings):
+        tags = ("gate", "gateKS", "gateFractional", *_GATES)
+        scalings = [child for child in channel.children if child not in channel.all(*tags) and self.model.kind(child) in self.types]
+        channel.only(*tags, "q10ConductanceScaling", *(scaling.tag for scaling in scalings))
+        gates = {gate["id"]: self.gate(gate, name, context) for gate in channel.all(*tags)}
+        for number, scaling in enumerate(scalings):
+            exposed = self.exposed(self.model.kind(scaling), scaling, f"{name}_scaling", context)
+            if "factor" not in exposed:
+                raise scaling.refuse("a conductance scaling must derive 'factor'")
+            gates[f"scaling{number or ''}"] = {"instant": True, "steady": exposed["factor"]}
+        if len(gates) < len(channel.all(*tags)) + len(scalings):
             raise channel.error("two of its gates have one id")
-        return {gate["id"]: self.gate(gate, name, context) for gate in settings}
+        return gates

@@ -21,7 +21,17 @@ _MORE_UNITS = {
     "J": ("V A s", 1.0),
     "K": ("degC", 1.0),
     "litre": ("cm3", 1e3),
+    "umol": ("mM cm3", 1.0),
+    "amol": ("mM cm3", 1e-12),
+    "pC": ("A s", 1e-12),
+    "e": ("A s", 1.602176634e-19),
+    "fJ": ("V A s", 1e-15),
 }
+# LEMS files include these for the definitions of NeuroML's own elements, which we know without reading them.
+_CORE_FILES = {
+    f"{name}.xml"
+    for name in ("Cells", "Channels", "Inputs", "Networks", "PyNN", "Simulation", "Synapses", "NeuroML2CoreTypes")
+} | {"NeuroMLCoreCompTypes.xml", "NeuroMLCoreDimensions.xml"}
 
 
 def number_text(value: float) -> str:
@@ -107,6 +117,8 @@ def _parse(path: Path) -> Element:
     parser, stack = expat.ParserCreate(), [Element("", {}, str(path))]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
+        if tag == "Component" and "type" in attributes:  # LEMS's long way to write any element
+            tag = attributes.pop("type")
         stack[-1].children.append(
             element := Element(tag.rpartition(":")[2], attributes, f"{path}:{parser.CurrentLineNumber}")
         )
@@ -127,8 +139,8 @@ def _parse(path: Path) -> Element:
     except (expat.ExpatError, ValueError, LookupError) as error:
         raise InputError(f"{path}:{parser.ErrorLineNumber}: not valid XML ({error})") from None
     (root,) = stack[0].children
-    if root.tag != "neuroml":
-        raise root.refuse("expected a <neuroml> file, such as one that a LEMS file includes")
+    if root.tag not in ("neuroml", "Lems"):
+        raise root.refuse("expected a <neuroml> or a <Lems> file")
     return root
 
 
@@ -137,14 +149,52 @@ def read_model(path: Path) -> list[Element]:
     elements, waiting, seen = [], [path], {path.resolve()}
     for file in waiting:
         for element in _parse(file).children:
-            if element.tag != "include":
+            if element.tag not in ("include", "Include"):
                 if element.tag not in (*_DESCRIPTIVE, "property"):
                     elements.append(element)
-            elif re.match(r"[A-Za-z][\w+.-]+:|//|\\\\", element["href"]):
-                raise element.error(f"{element['href']} is not a local file. Download it, and include that copy")
-            elif not (included := file.parent / element["href"]).is_file():
-                raise element.error(f"no such file: {included}")
-            elif included.resolve() not in seen:
+                continue
+            name = element["file" if "file" in element.attributes else "href"]
+            if name.rpartition("/")[2] in _CORE_FILES:
+                continue
+            if re.match(r"[A-Za-z][\w+.-]+:|//|\\\\", name):
+                raise element.error(f"{name} is not a local file. Download it, and include that copy")
+            # jNeuroML also looks beside the first file, and models rely on that.
+            included = next((each for each in (file.parent / name, path.parent / name) if each.is_file()), None)
+            if included is None:
+                raise element.error(f"no such file: {file.parent / name}")
+            if included.resolve() not in seen:
                 seen.add(included.resolve())
                 waiting.append(included)
     return elements
+
+
+@dataclass
+class Model:
+    """The top-level elements of a model, and the temperature in kelvin if the user or the network gives one."""
+
+    known: dict[str, Element]  # by id
+    types: dict[str, Element]  # the model's own ComponentTypes, by name
+    temperature: float | None = None
+
+    @classmethod
+    def of(cls, elements: list[Element]) -> "Model":
+        model = cls({}, {})
+        for element in elements:
+            if element.tag == "ComponentType":
+                model.types[element["name"]] = element
+            elif element.tag not in ("network", "Simulation") and "id" in element.attributes:
+                if model.known.setdefault(element["id"], element) is not element:
+                    raise element.error(f"this id is also used at {model.known[element['id']].where}")
+        return model
+
+    def kelvin(self, user: Element) -> float:
+        if self.temperature is None:
+            raise user.error(
+                'needs a temperature. Give the network type="networkWithTemperature" and a temperature, '
+                "or import with --temperature"
+            )
+        return self.temperature
+
+    def kind(self, element: Element) -> str:
+        """Return an element's type, which a general element such as <gate> gives as an attribute."""
+        return element.attributes.get("type", element.tag)

@@ -1,4 +1,4 @@
-"""Custom ComponentTypes, made of constants and derived variables, as a cell's `define` entries."""
+"""Custom ComponentTypes: their formulas in our notation, and their derived variables as a cell's `define` entries."""
 
 import ast
 import re
@@ -11,10 +11,31 @@ from hhstream.errors import shorten
 from hhstream.plugins.neuroml.elements import Element, number_text
 
 _OPERATORS = {"gt": ">", "lt": "<", "geq": ">=", "leq": "<=", "eq": "==", "neq": "!=", "and": " and ", "or": " or "}
-_FUNCTIONS = {name: f"{name}(X)" for name in ("exp", "sqrt", "sin", "cos", "tanh", "cosh", "abs", "log")}
-_FUNCTIONS |= {"ln": "log(X)", "tan": "sin(X)/cos(X)", "sinh": "tanh(X)*cosh(X)", "H": "(X > 0) + 0.5*(X == 0)"}
+_FUNCTIONS = {name: f"{name}(X)" for name in ("exp", "sqrt", "sin", "cos", "sinh", "cosh", "tanh", "abs", "log", "floor")}
+_FUNCTIONS |= {"ln": "log(X)", "tan": "sin(X)/cos(X)", "ceil": "-floor(-X)", "H": "(X > 0) + 0.5*(X == 0)"}
 _WORD = re.compile(rf"(?=[0-9.]){NUMBER.pattern}|[A-Za-z_]\w*")
 _SPELLED = re.compile(rf"\.({'|'.join(_OPERATORS)})\.")
+_DERIVED = ("DerivedVariable", "ConditionalDerivedVariable")
+_MEMBERS = (
+    *("Constant", "Parameter", "DerivedParameter", "Fixed"),
+    *("Requirement", "Exposure", "Child", "Children", "Text", "Dynamics"),
+)
+# Adds a definition from a hint for its name and a formula, and returns the name. An empty formula reserves a name.
+Define = Callable[[str, str], str]
+
+
+class Definitions(dict[str, str]):
+    """The `define` entries of one cell."""
+
+    def under(self, prefix: str) -> Define:
+        def define(hint: str, formula: str) -> str:
+            name = hint if formula and hint in self else re.sub(r"\W", "_", f"{prefix}_{hint}", flags=re.ASCII)
+            while name != hint and name in self:
+                name += "_"
+            self[name] = formula
+            return name
+
+        return define
 
 
 def _tree(text: str) -> ast.expr:
@@ -90,44 +111,41 @@ def lineage(name: str, types: Mapping[str, Element]) -> list[Element]:
     return chain
 
 
-def _members(chain: list[Element]) -> tuple[list[Element], list[Element]]:
-    """Return a type's constants and its derived variables. Anything with a state of its own is refused.
+def dynamics(chain: list[Element]) -> Element:
+    """A type inherits every member, but <Dynamics> only as a whole, if it has none itself."""
+    own = [component.one("Dynamics") for component in chain if component.all("Dynamics")]
+    return own[-1] if own else Element("Dynamics", {}, chain[-1].where)
 
-    A type inherits every member, but <Dynamics> only as a whole, if it has none itself.
+
+def define_variables(
+    chain: list[Element], use: Element, context: Mapping[str, str], define: Define, also: tuple[str, ...] = ()
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Define the variables of a type (its `lineage`) for one `use` of it.
+
+    `context` gives our text for what the type may require or select. Its <Dynamics> may hold derived variables, and
+    the elements in `also`, which the caller deals with. Returns our text for each of its names, and for each exposure.
     """
-    members = ("Constant", "Parameter", "DerivedParameter", "Fixed", "Requirement", "Exposure", "Child", "Children")
     for component in chain:
-        component.only(*members, "Dynamics")
-    dynamics = next((component.all("Dynamics") for component in reversed(chain) if component.all("Dynamics")), [])
-    derived = [part for component in chain for part in component.all("DerivedParameter")]
-    derived += [part for block in dynamics for part in block.only("DerivedVariable", "ConditionalDerivedVariable")]
-    return [part for component in chain for part in component.all("Constant")], derived
+        component.only(*_MEMBERS)
 
+    def members(tag: str) -> list[Element]:
+        return [part for component in chain for part in component.all(tag)]
 
-def instantiate(
-    chain: list[Element], use: Element, context: Mapping[str, str], define: Callable[[str, str], str]
-) -> dict[str, str]:
-    """Define the variables of a type (its `lineage`) for one `use` of it, and return our name for each exposure.
-
-    `context` gives our text for what the type may require or select. `define(hint, formula)` adds a
-    definition, and returns its name; an empty formula reserves the name.
-    """
-    constants, derived = _members(chain)
-    names = dict(context) | {constant["name"]: number_text(constant.number("value", None)) for constant in constants}
+    dynamics(chain).only(*_DERIVED, *also)
+    derived = members("DerivedParameter") + dynamics(chain).all(*_DERIVED)
     inherited = [key for key in ("rate", "midpoint", "scale", "tau", "instances") if key in use.attributes]
-    fixed = {part["parameter"]: part.number("value", None) for component in chain for part in component.all("Fixed")}
-    declared = [part["name"] for component in chain for part in component.all("Parameter")]
-    names |= {key: number_text(use.number(key, None)) for key in [*inherited, *declared] if key not in fixed}
-    names |= {key: number_text(value) for key, value in fixed.items()}
+    fixed = {part["parameter"]: part.number("value", None) for part in members("Fixed")}
+    numbers = {constant["name"]: constant.number("value", None) for constant in members("Constant")}
+    for key in [*inherited, *(part["name"] for part in members("Parameter"))]:
+        numbers[key] = fixed[key] if key in fixed else use.number(key, None)
+    names = dict(context) | {key: number_text(value) for key, value in (numbers | fixed).items()}
     names |= {variable["name"]: define(variable["name"], "") for variable in derived}
     for variable in derived:
-        if "select" not in variable.attributes:
-            text = (
-                _conditional(variable, names)
-                if variable.tag.startswith("Conditional")
-                else translate(variable, "value", names)
-            )
+        if variable.tag == "ConditionalDerivedVariable":
+            text = _conditional(variable, names)
+        elif "select" not in variable.attributes:
+            text = translate(variable, "value", names)
         elif (text := context.get(variable["select"], "")) == "":
             raise variable.refuse(f"cannot select '{variable['select']}'")
         define(names[variable["name"]], text)
-    return {variable.attributes.get("exposure", variable["name"]): names[variable["name"]] for variable in derived}
+    return names, {each.attributes.get("exposure", each["name"]): names[each["name"]] for each in derived}

@@ -1,34 +1,34 @@
 """A NeuroML model as one of our networks."""
 
+import copy
 import os
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hhstream.config.document import from_python
 from hhstream.config.loading import load_config
 from hhstream.errors import InputError, collected_warnings, warn
 from hhstream.network.build import build_network
 from hhstream.plugins.neuroml import stimuli
-from hhstream.plugins.neuroml.cells import POOLS, convert_cell
+from hhstream.plugins.neuroml.cells import CELLS, ImportedCell, convert_cell
 from hhstream.plugins.neuroml.channels import CHANNELS
-from hhstream.plugins.neuroml.elements import Element, number_text, read_model
+from hhstream.plugins.neuroml.elements import KELVIN, Element, Model, number_text, read_model
+from hhstream.plugins.neuroml.point_cells import POINT_CELLS, convert_point_cell
+from hhstream.plugins.neuroml.pools import POOLS
 
 _COMPONENTS = (
-    *CHANNELS,
-    *POOLS,
-    *stimuli.SYNAPSES,
-    *stimuli.INPUTS,
-    *stimuli.SOURCES,
-    "cell",
-    "morphology",
-    "biophysicalProperties",
+    *(*CHANNELS, *POOLS, *CELLS, *POINT_CELLS),
+    *(*stimuli.SYNAPSES, *stimuli.INPUTS, *stimuli.SOURCES),
+    *("morphology", "biophysicalProperties", "silentSynapse"),
 )
 _CONNECTIONS = {
     "projection": ("connection", "connectionWD"),
     "electricalProjection": ("electricalConnection", "electricalConnectionInstance", "electricalConnectionInstanceW"),
+    "continuousProjection": ("continuousConnection", "continuousConnectionInstance", "continuousConnectionInstanceW"),
 }
+_CARRIED_BY = {"gapJunction": "electricalProjection", "gradedSynapse": "continuousProjection"}
 _CELL_PATH = re.compile(r"(?:\.\.?/)?(?:(?P<population>\w+)[/\[])?(?P<cell>[0-9]{1,9})(?:\]|/\w*/?)?")
 _MOST_CELLS = 10**7
 
@@ -37,44 +37,59 @@ def _one_or_each(values: list[str]) -> str | list[str]:
     return values[0] if len(set(values)) == 1 else values
 
 
-class _NetworkWriter:
-    def __init__(self, path: Path) -> None:
-        self.known: dict[str, Element] = {}
-        self.types: dict[str, Element] = {}
-        networks, self.unsupported = [], []
-        for element in read_model(path):
-            if element.tag == "network":
-                networks.append(element)
-            elif element.tag == "ComponentType":
-                self.types[element["name"]] = element
-            elif "id" in element.attributes and self.known.setdefault(element["id"], element) is not element:
-                raise element.error(f"this id is also used at {self.known[element['id']].where}")
-            elif element.tag not in _COMPONENTS:  # whatever uses it is refused
-                self.unsupported.append(element)
+class _Route(NamedTuple):
+    """What the connections of one of our projections have in common."""
+
+    source: str
+    target: str
+    synapse: str
+    source_at: str | None
+    at: str | None
+
+
+class NetworkWriter:
+    def __init__(
+        self, path: Path, elements: list[Element], celsius: float | None, simulation: Element | None = None
+    ) -> None:
+        self.model = Model.of(elements)
+        self.known = self.model.known
+        self.unsupported = [  # whatever uses one of these is refused
+            each for each in self.known.values() if each.tag not in _COMPONENTS and self.model.kind(each) not in self.model.types
+        ]
+        networks = [element for element in elements if element.tag == "network"]
+        if simulation is not None:
+            networks = [simulation.target("target", {network["id"]: network for network in networks})]
+        if len(networks) > 1:  # one that a file includes, for the sake of its cells, gives way to the file's own
+            networks = [network for network in networks if network.where.startswith(f"{path}:")] or networks
         if len(networks) > 1:
-            raise networks[1].refuse("a model can have only one network")
-        cells = [element for element in self.known.values() if element.tag == "cell"]
-        if not networks and not cells:
+            raise networks[1].refuse("a model can have only one network, unless a LEMS simulation chooses one")
+        self.network = networks[0] if networks else self._each_cell_alone(path)
+        if celsius is not None:
+            if not -KELVIN < celsius < KELVIN:
+                raise InputError(f"expected a temperature in degrees Celsius, but got {celsius:g}")
+            self.model.temperature = celsius + KELVIN
+        elif "temperature" in self.network.attributes:
+            self.model.temperature = self.network.number("temperature", "degC")
+        self.cells: dict[str, ImportedCell] = {}  # by component
+        self.cell_of: dict[str, ImportedCell] = {}  # by population
+        self.populations: dict[str, dict[str, Any]] = {}
+        self.indices: dict[str, Any] = {}  # by population: the ids of its instances, in order
+        self.rows: dict[_Route, list[tuple[list[int], str, str]]] = defaultdict(list)  # pair, weight and delay
+        self.detected_at: dict[str, str] = {}  # by population: the place from which its connections start
+
+    def _each_cell_alone(self, path: Path) -> Element:
+        cells = [x for x in self.known.values() if x.tag in (*CELLS, *POINT_CELLS) and x.tag != "spikeGenerator"]
+        if not cells:
             if self.unsupported:
                 raise self.unsupported[0].refuse()
             raise InputError(f"{path}: this holds no cell and no network. Import the file that includes it")
-        alone = [
-            Element("population", {"id": cell["id"], "component": cell["id"], "size": "1"}, cell.where)
-            for cell in cells
-        ]
-        self.network = networks[0] if networks else Element("network", {}, str(path), alone)
-        temperature = self.network.number("temperature", "degC") if "temperature" in self.network.attributes else None
-        used = {population.attributes.get("component") for population in self.network.all("population")}
-        self.cells = {}
-        for cell in cells:
-            try:
-                self.cells[cell["id"]] = convert_cell(cell, self.known, self.types, temperature)
-            except InputError:
-                if cell["id"] in used:
-                    raise
-                self.unsupported.append(cell)
-        self.populations: dict[str, Element] = {}
-        self.indices: dict[str, Any] = {}  # by population: the ids of its instances, in order
+        alone = [Element("population", {"id": x["id"], "component": x["id"], "size": "1"}, x.where) for x in cells]
+        return Element("network", {}, str(path), alone)
+
+    def convert(self, cell: Element) -> ImportedCell:
+        if cell["id"] not in self.cells:
+            self.cells[cell["id"]] = convert_cell(cell, self.model) if cell.tag in CELLS else convert_point_cell(cell)
+        return self.cells[cell["id"]]
 
     def population(self, element: Element) -> dict[str, Any]:
         instances = element.only("instance", "layout")
@@ -82,15 +97,19 @@ class _NetworkWriter:
         size = element.number("size", default=float(len(ids)))
         if not (size.is_integer() and 0 <= size <= _MOST_CELLS) or (ids and size != len(set(ids))):
             raise element.error("its size must be a whole number, and agree with its instances")
-        if self.populations.setdefault(element["id"], element) is not element:
+        if element["id"] in self.indices:
             raise element.error("another population has this id")
         self.indices[element["id"]] = {identity: n for n, identity in enumerate(ids)} or range(int(size))
         component = element.target("component", self.known)
         if component.tag in stimuli.SOURCES:
             return stimuli.convert_source(component, int(size))
-        if component.tag != "cell":
+        if component.tag not in (*CELLS, *POINT_CELLS):
             raise element.refuse(f"its component is the <{component.tag}> at {component.where}, which is not supported")
-        return {"size": int(size), "cell": component["id"], **self.cells[component["id"]][1]}
+        self.cell_of[element["id"]] = imported = self.convert(component)
+        return {"size": int(size), "cell": component["id"], **copy.deepcopy(imported.settings)}
+
+    def place(self, population: str, user: Element, *attributes: str) -> str | None:
+        return self.cell_of[population].place(user, *attributes) if population in self.cell_of else None
 
     def cell(self, element: Element, attribute: str, population: str | None = None) -> tuple[str, int]:
         """Read a reference such as pop[3], ../pop/3/cell, or just 3."""
@@ -105,45 +124,61 @@ class _NetworkWriter:
             raise element.error(f"{attribute}='{element[attribute]}' is not a cell of {population or 'any population'}")
         return name, self.indices[name][int(path["cell"])]
 
-    def projections(self) -> list[dict[str, Any]]:
-        rows: dict[tuple[str, str, str], list[Any]] = defaultdict(list)
+    def connect(self, element: Element, ends: list[tuple[str, int]], synapse: Element, kind: str) -> None:
+        element.only()
+        weight = stimuli.strength(synapse, element.number("weight", default=1.0))
+        if kind != _CARRIED_BY.get(synapse.tag, "projection"):
+            raise element.error(f"this kind of connection cannot use the <{synapse.tag}> '{synapse['id']}'")
+        (source, sender), (target, receiver) = ends
+        suffix = "Id" if kind == "projection" else ""
+        source_at = self.place(source, element, f"preSegment{suffix}", "preFractionAlong")
+        at = self.place(target, element, f"postSegment{suffix}", "postFractionAlong")
+        if kind == "projection" and source_at:
+            if self.detected_at.setdefault(source, source_at) != source_at:
+                raise element.refuse(
+                    f"a population's spikes are detected in one place, but '{source}' has connections from both "
+                    f"{self.detected_at[source]} and {source_at}"
+                )
+            source_at = None
+        delay = f"{number_text(element.number('delay', 'ms', 0.0))} ms"
+        self.rows[_Route(source, target, synapse["id"], source_at, at)].append(([sender, receiver], weight, delay))
 
-        def add(element: Element, ends: list[tuple[str, int]], synapse: Element, *, electrical: bool) -> None:
-            element.only()
-            weight = stimuli.strength(synapse, element.number("weight", default=1.0))
-            if electrical != (synapse.tag == "gapJunction"):
-                raise element.error(f"this kind of connection cannot use the <{synapse.tag}> '{synapse['id']}'")
-            delay = f"{number_text(element.number('delay', 'ms', 0.0))} ms"
-            rows[ends[0][0], ends[1][0], synapse["id"]].append(([ends[0][1], ends[1][1]], weight, delay))
-
+    def read_connections(self) -> None:
         for projection in self.network.all(*_CONNECTIONS):
-            electrical = projection.tag == "electricalProjection"
+            suffix = "Id" if projection.tag == "projection" else ""
             for element in projection.only(*_CONNECTIONS[projection.tag]):
-                sides = [
-                    (f"{side}Cell{'' if electrical else 'Id'}", projection[f"{side}synapticPopulation"])
+                ends = [
+                    self.cell(element, f"{side}Cell{suffix}", projection[f"{side}synapticPopulation"])
                     for side in ("pre", "post")
                 ]
-                synapse = (element if electrical else projection).target("synapse", self.known)
-                add(element, [self.cell(element, *side) for side in sides], synapse, electrical=electrical)
+                if projection.tag != "continuousProjection":
+                    synapse = (projection if suffix else element).target("synapse", self.known)
+                elif element.target("preComponent", self.known).tag == "silentSynapse":
+                    synapse = element.target("postComponent", self.known)
+                else:
+                    raise element.refuse("its preComponent has to be a <silentSynapse>")
+                self.connect(element, ends, synapse, projection.tag)
         for element in self.network.all("synapticConnection", "synapticConnectionWD"):
-            add(
-                element,
-                [self.cell(element, side) for side in ("from", "to")],
-                element.target("synapse", self.known),
-                electrical=False,
-            )
-        return [
-            {
-                "source": source,
-                "target": target,
-                "synapse": synapse,
-                "connect": {"pairs": list(pairs)},
-                "weight": _one_or_each(list(weights)),
-            }
-            | ({} if set(delays) == {"0 ms"} else {"delay": _one_or_each(list(delays))})
-            for (source, target, synapse), connections in rows.items()
-            for pairs, weights, delays in [zip(*connections, strict=True)]
-        ]
+            ends = [self.cell(element, side) for side in ("from", "to")]
+            self.connect(element, ends, element.target("synapse", self.known), "projection")
+
+    def projections(self) -> list[dict[str, Any]]:
+        projections = []
+        for route, connections in self.rows.items():
+            pairs, weights, delays = map(list, zip(*connections, strict=True))
+            written: dict[str, Any] = {key: value for key, value in route._asdict().items() if value is not None}
+            written |= {"connect": {"pairs": pairs}, "weight": _one_or_each(weights)}
+            projections.append(written if set(delays) == {"0 ms"} else written | {"delay": _one_or_each(delays)})
+        return projections
+
+    def play(self, source: Element, weight: float, target: str, cell: int, at: str | None) -> None:
+        """A <timedSynapticInput> becomes a spike source of its own, with a connection to each cell that gets it."""
+        name = f"{source['id']}_spikes"
+        if name in self.indices:
+            raise source.error(f"its spikes need the name '{name}', which a population has")
+        self.populations[name] = stimuli.convert_source(source, 1)
+        synapse = source.target("synapse", self.known)
+        self.rows[_Route(name, target, synapse["id"], None, at)].append(([0, cell], stimuli.strength(synapse, weight), "0 ms"))
 
     def inputs(self) -> list[dict[str, Any]]:
         uses: list[Any] = [(item, item.target("input", self.known), None) for item in self.network.all("explicitInput")]
@@ -152,22 +187,27 @@ class _NetworkWriter:
                 (item, listed.target("component", self.known), listed["population"])
                 for item in listed.only("input", "inputW")
             ]
-        groups: dict[tuple[Element, float, str, int], dict[int, None]] = defaultdict(dict)
+        groups: dict[tuple[Element, float, str, str | None, int], dict[int, None]] = defaultdict(dict)
         for element, source, population in uses:
             name, cell = self.cell(element, "target", population)
-            kind, repeat = (source, element.number("weight", default=1.0), name), 0
-            while cell in groups[*kind, repeat]:  # a cell that is listed twice gets the input twice
+            weight, at, repeat = element.number("weight", default=1.0), self.place(name, element), 0
+            if source.tag == "timedSynapticInput":
+                self.play(source, weight, name, cell, at)
+                continue
+            while cell in groups[source, weight, name, at, repeat]:  # a cell that is listed twice gets it twice
                 repeat += 1
-            groups[*kind, repeat][cell] = None
-        return [
-            {"target": name, **({} if len(cells) == len(self.indices[name]) else {"cells": sorted(cells)}), **written}
-            for (source, weight, name, _), cells in groups.items()
-            for written in stimuli.convert_input(source, weight, self.known)
-        ]
+            groups[source, weight, name, at, repeat][cell] = None
+        inputs = []
+        for (source, weight, name, at, _), cells in groups.items():
+            where: dict[str, Any] = {"target": name} | ({"at": at} if at else {})
+            if len(cells) < len(self.indices[name]):
+                where["cells"] = sorted(cells)
+            inputs += [where | written for written in stimuli.convert_input(source, weight, self.known)]
+        return inputs
 
     def rename_synapses(self, sections: dict[str, Any]) -> None:
         """NeuroML lets a synapse share its id with a channel density. Our variables need the two apart."""
-        taken = {name for cell, _ in self.cells.values() for name in cell["channels"]}
+        taken = {name for imported in self.cells.values() for name in imported.cell.get("channels", ())}
         uses = sections["projections"] + [entry["poisson"] for entry in sections["inputs"] if "poisson" in entry]
         for old in taken & sections["synapses"].keys():
             new = f"{old}_synapse"
@@ -182,14 +222,23 @@ class _NetworkWriter:
         self.network.only(
             "population", *_CONNECTIONS, "synapticConnection", "synapticConnectionWD", "explicitInput", "inputList"
         )
+        self.populations = {element["id"]: self.population(element) for element in self.network.all("population")}
+        for cell in (each for each in self.known.values() if each.tag in CELLS):
+            try:
+                self.convert(cell)
+            except InputError:
+                self.unsupported.append(cell)
+        self.read_connections()
+        inputs = self.inputs()
+        for name, imported in self.cell_of.items():
+            if at := self.detected_at.get(name) or imported.place(Element("population", {}, self.network.where)):
+                self.populations[name].setdefault("spike", {})["at"] = at
         sections = {
-            "cells": {name: cell for name, (cell, _) in self.cells.items()},
-            "populations": {element["id"]: self.population(element) for element in self.network.all("population")},
-            "synapses": {
-                name: stimuli.convert_synapse(x) for name, x in self.known.items() if x.tag in stimuli.SYNAPSES
-            },
+            "cells": {name: imported.cell for name, imported in self.cells.items()},
+            "populations": self.populations,
+            "synapses": {name: stimuli.convert_synapse(x) for name, x in self.known.items() if x.tag in stimuli.SYNAPSES},
             "projections": self.projections(),
-            "inputs": self.inputs(),
+            "inputs": inputs,
         }
         self.rename_synapses(sections)
         for element in self.unsupported:
@@ -197,9 +246,22 @@ class _NetworkWriter:
         return {key: section for key, section in sections.items() if section or key == "populations"}
 
 
-def import_network(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return the network of a NeuroML 2 file, checked and ready for a config's `network` key."""
-    network = _NetworkWriter(Path(path)).write()
+def check_imported(config: dict[str, Any], path: Path) -> dict[str, Any]:
     with collected_warnings():
-        build_network(load_config(from_python({"network": network, "run": {"duration": 0}}, f"{path}, as imported")))
+        build_network(load_config(from_python({"run": {"duration": 0}} | config, f"{path}, as imported")))
+    return config
+
+
+def import_network(path: str | os.PathLike[str], *, temperature: float | None = None) -> dict[str, Any]:
+    """Return the network of a NeuroML 2 file, checked and ready for a config's `network` key.
+
+    Args:
+        path: a file with a network, or with cells, each of which then gets a population of one.
+        temperature: in degrees Celsius. It replaces the network's own.
+
+    Example:
+        result = hhstream.run({"network": import_network("model.nml"), "run": {"duration": "100 ms"}})
+    """
+    network = NetworkWriter(Path(path), read_model(Path(path)), temperature).write()
+    check_imported({"network": network}, Path(path))
     return network
