@@ -1,7 +1,8 @@
 """`hhstream import`."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,9 +11,28 @@ from hhstream.cli import console
 from hhstream.errors import InputError
 
 
+def _imported(model: Path, temperature: float | None) -> dict[str, Any]:
+    from hhstream.plugins.neuroml.networks import check_imported
+    from hhstream.plugins.neuroml.simulations import import_model
+
+    if model.suffix.lower() not in (".mod", ".hoc", ".oc", ".py"):
+        return import_model(model, temperature)
+    from hhstream.plugins.neuron.importing import import_mechanism, import_script
+
+    if model.suffix.lower() == ".mod":
+        return check_imported(import_mechanism(model, temperature), model)
+    print(printable(f"Importing a script runs it, so {model} is run now."), file=sys.stderr)
+    return check_imported(import_script(model, temperature), model)
+
+
 def command(
     model: Annotated[
-        Path, typer.Argument(metavar="MODEL", help="A NeuroML 2 network or cell, or a LEMS simulation.", readable=False)
+        Path,
+        typer.Argument(
+            metavar="MODEL",
+            help="NeuroML, LEMS, a mod file, or a NEURON script (.hoc or .py), which is then run.",
+            readable=False,
+        ),
     ],
     output: Annotated[
         Path | None,
@@ -23,11 +43,10 @@ def command(
         float | None, typer.Option(metavar="CELSIUS", help="The temperature, in place of the model's own.")
     ] = None,
 ) -> None:
-    """Turn a NeuroML 2 model into a network file, or a LEMS simulation into a config."""
+    """Turn a NeuroML or NEURON model into YAML."""
     from hhstream.config.document import dump_yaml
-    from hhstream.plugins.neuroml.simulations import import_model
 
-    config = import_model(model, temperature)
+    config = _imported(model, temperature)
     written = config if "run" in config else config["network"]
     path = output or Path(f"{model.name.partition('.')[0]}.yaml")
     console.refuse_overwriting(path, [model])

@@ -20,7 +20,7 @@ from hhstream.config.fields import (
     scalar,
     whole_number,
 )
-from hhstream.config.morphology_schema import Morphology
+from hhstream.config.morphology_schema import Morphology, Numbers
 
 
 class Transition(Section):
@@ -43,11 +43,12 @@ class Gate(Section):
     instant: bool = False
     transitions: list[Transition] | None = None
     open: Names | None = None
+    initial: dict[Identifier, Formula] = {}
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         if self.given("transitions", "open"):
-            self.only("a kinetic scheme", ("transitions", "open"), ("power",))
+            self.only("a kinetic scheme", ("transitions", "open"), ("power", "initial"))
         elif self.given("alpha", "beta"):
             self.only("a gate with rates", ("alpha", "beta"), ("power", "instant"))
         elif not self.given("steady", "tau"):
@@ -120,6 +121,7 @@ class Cell(Section):
     morphology: Morphology | None = None
     resistivity: Annotated[float, scalar(units.RESISTIVITY, above=0)] | None = None
     regions: dict[str, dict[str, Value]] = {}
+    by_compartment: dict[str, Numbers] = {}
 
     @property
     def has_voltage(self) -> bool:

@@ -49,8 +49,14 @@ def _outline(value: object) -> Any:
     return points
 
 
+Numbers = Annotated[Any, reader(lambda value: finite_array(value, (1,), "a list of plain numbers"), list[float])]
+
+
 class Cylinder(Section):
-    """A section. With two diameters it tapers from the first to the second. With `points` it runs through those."""
+    """A section. With two diameters it tapers from the first to the second. With `points` it runs through those.
+
+    `areas` (um2) and `resistances` (MOhm, from its start through each centre to its end) replace those of its shape.
+    """
 
     parent: At = None
     length: Length | None = None
@@ -58,11 +64,21 @@ class Cylinder(Section):
     points: Annotated[Any, reader(_outline, list[list[float]])] = None
     compartments: Annotated[int, reader(lambda value: whole_number(value, 1, 10**7), int)] | None = None
     region: Name | None = None
+    areas: Numbers = None
+    resistances: Numbers = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         others = ("parent", "compartments", "region")
-        if self.given("points"):
+        if self.given("areas", "resistances"):
+            self.only(
+                "a section that lists its compartments",
+                ("length", "diameter", "areas", "resistances"),
+                ("parent", "region"),
+            )
+            if not 0 < len(self.areas) == len(self.resistances) - 1 or min(*self.areas, *self.resistances) <= 0:
+                raise ValueError("expected one more of 'resistances' than of 'areas', and all of them above 0")
+        elif self.given("points"):
             self.only("a section that is given by its points", ("points",), others)
         else:
             self.only("a section", ("length", "diameter"), others)

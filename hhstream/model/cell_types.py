@@ -52,9 +52,11 @@ class CellType:
         return any(gates) or not all(is_constant(channel.value) for channel in self.channels.values())
 
     def switches(self) -> list[str]:
-        """Return the parameters that turn a whole channel off when they are 0."""
+        """Return the parameters that turn a whole channel off, or stop a state, when they are 0."""
         paths = [*(channel.value for channel in self.channels.values()), *self.currents.values()]
         factors = {factor.value.name for path in paths for factor in _plain_factors(path)}
+        for change in (each.change for each in self.diagram.filters.values() if each.kind == "state"):
+            factors |= {factor.value.name for factor in _plain_factors(change)}
         return [name for name in self.diagram.parameters if name in factors and name != "capacitance"]
 
     def without(self, switches: Collection[str]) -> "CellType":
@@ -65,7 +67,8 @@ class CellType:
         off = {name for name, x in channels.items() if x.value is ZERO} | {n for n, x in currents.items() if x is ZERO}
         filters = {name: each.with_symbols(zeros) for name, each in self.diagram.filters.items()}
         kept = {name for name in filters if name.replace(" ", ".").partition(".")[0] not in off} | {VOLTAGE}
-        kept |= names_in(total([*(x.current for x in channels.values()), *currents.values()]), "state")
+        kept -= {name for name, x in filters.items() if x.change is ZERO is not self.diagram.filters[name].change}
+        kept |= {VOLTAGE} | names_in(total([*(x.current for x in channels.values()), *currents.values()]), "state")
         while missing := {x for name in kept - {VOLTAGE} for x in names_in(filters[name].change, "state")} - kept:
             kept |= missing
         variables = {name: substitute(value, zeros) for name, value in self.diagram.variables.items()}

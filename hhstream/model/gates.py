@@ -1,13 +1,13 @@
 """One gate of a channel, in any of the forms in which it can be written."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hhstream.config import cell_schema, units
 from hhstream.config.places import Place
 from hhstream.errors import suggest
 from hhstream.model.channel_noise import Subunits
 from hhstream.model.diagram import Filter, Scheme, Transition, as_rate, kinetics, relaxation
-from hhstream.model.expression import Expr, hold
+from hhstream.model.expression import Expr, hold, is_constant
 from hhstream.model.schemes import MOST_STATES, filters_of, traps
 from hhstream.model.scope import Scope
 
@@ -85,9 +85,21 @@ class GateReader:
             )
         return scheme
 
+    def _starts(self) -> dict[str, Expr]:
+        known, starts = [name.rpartition(".")[2] for name in self.scheme_states], {}
+        for name, formula in self.spec.initial.items():
+            place = self.place / "initial" / name
+            if name not in known:
+                raise place.error(f"unknown state '{name}'. {suggest(name, known)}")
+            starts[f"{self.name}.{name}"] = start = self.scope.parse(formula, place, units.PLAIN)
+            if not is_constant(start):
+                raise place.error("can depend on parameters only. Leave it out to start at the equilibrium")
+        return starts
+
     def filters(self) -> list[Filter]:
         if self.spec.transitions is not None:
-            return filters_of(self._scheme(), self.place)
+            starts = self._starts()
+            return [replace(each, initial=starts.get(each.name)) for each in filters_of(self._scheme(), self.place)]
         if self.spec.alpha is not None:
             change, rate = kinetics(*self._rates())
             return [Filter(self.name, "gate", change, rate, self.place, tau=1 / rate)]
@@ -95,6 +107,8 @@ class GateReader:
         return [Filter(self.name, "gate", change, rate, self.place / "tau", self._tau())]
 
     def subunits(self) -> Subunits:
+        if self.spec.initial:
+            raise (self.place / "initial").error("a channel with a 'count' starts at its equilibrium. Leave this out")
         if self.spec.transitions is not None:
             return Subunits(self._scheme(), self.open_states, self.spec.power)
         closed = f"{self.name} closed"

@@ -36,8 +36,10 @@ def _primitive(name: str, arguments: int = 1) -> Function:
     return Function(arguments, lambda *args: call(name, *args))
 
 
-_BUILT_IN = {name: _primitive(name) for name in ("exp", "exprel", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")}
-_BUILT_IN |= {
+BUILT_IN_FUNCTIONS = {
+    name: _primitive(name) for name in ("exp", "exprel", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")
+}
+BUILT_IN_FUNCTIONS |= {
     "min": _primitive("min", 2),
     "max": _primitive("max", 2),
     "where": _primitive("where", 3),
@@ -48,7 +50,7 @@ _BUILT_IN |= {
     "heaviside": Function(1, lambda x: call("le", 0, x)),
     "ghk": Function(5, _ghk),
 }
-FUNCTION_NAMES = frozenset(_BUILT_IN)
+FUNCTION_NAMES = frozenset(BUILT_IN_FUNCTIONS)
 
 
 class UnknownNameError(ValueError):
@@ -63,7 +65,7 @@ class _Translator:
     def __init__(
         self, words: list[str], names: Collection[str], lookup: Callable[[str], Expr], functions: Mapping[str, Function]
     ) -> None:
-        self.words, self.names, self.lookup, self.functions = words, names, lookup, {**_BUILT_IN, **functions}
+        self.words, self.names, self.lookup, self.functions = words, names, lookup, {**BUILT_IN_FUNCTIONS, **functions}
 
     def word(self, word: str) -> Expr:
         if NUMBER.fullmatch(word):

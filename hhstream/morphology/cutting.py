@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.config import units
 from hhstream.config.cell_schema import Cell
@@ -22,6 +23,7 @@ from hhstream.morphology.swc import read_swc
 RESISTIVITY = "resistivity"
 MOST_COMPARTMENTS = 10_000_000
 _NANOSIEMENS = 1e5  # 1 / (Ohm cm / um)
+_MEGAOHM = 100.0  # Ohm cm / um
 _FAN = math.radians(70)  # between the outermost children of a section, in a figure
 
 
@@ -70,7 +72,8 @@ def _from_cylinders(sections: Mapping[str, Cylinder], place: Place) -> list[Bran
         else:
             points = np.array([start, start + spec.length * np.array([math.cos(angle), math.sin(angle), 0])])
             diameters = np.array(spec.diameter)
-        branches.append(Branch(name, spec.region, points, diameters, parent, share, spec.compartments))
+        count = spec.compartments if spec.areas is None else len(spec.areas)
+        branches.append(Branch(name, spec.region, points, diameters, parent, share, count))
     return branches
 
 
@@ -168,6 +171,23 @@ def _read_file(name: str, place: Place) -> list[Branch]:
     return read_swc(path) if path.suffix.lower() == ".swc" else read_neurolucida(path)
 
 
+def _halves(branch: Branch, count: int, resistivity: float, spec: Cylinder | None) -> tuple[Floats, Floats]:
+    """Return the areas and the resistances of the halves of a section's compartments."""
+    if spec is None or spec.areas is None:
+        halves = branch.halves(count)
+        return halves.areas, halves.narrowness * resistivity
+    parts, listed = count // len(spec.areas), spec.resistances * _MEGAOHM
+    resistances = np.concatenate([listed[:1], np.repeat(listed[1:-1] / 2, 2), listed[-1:]])
+    return np.repeat(spec.areas / (2 * parts), 2 * parts), np.repeat(resistances / parts, parts)
+
+
+def in_written_order(cell: Cell, shape: Shape) -> NDArray[np.int64]:
+    """Return the compartments in the order in which the cell's sections are written."""
+    assert cell.morphology is not None
+    names = cell.morphology.sections or cell.morphology.compartments or shape.sections
+    return np.concatenate([np.arange(shape.sections[name].start, shape.sections[name].stop) for name in names])
+
+
 def shape_of(cell: Cell, place: Place, refinement: int = 1) -> Shape:
     """Cut a cell into compartments, `refinement` times as many as it asks for."""
     spec, at = cell.morphology, place / "morphology"
@@ -194,20 +214,19 @@ def shape_of(cell: Cell, place: Place, refinement: int = 1) -> Shape:
     stops = np.cumsum(counts) * refinement
     parts = [range(stop - count * refinement, stop) for stop, count in zip(stops.tolist(), counts, strict=True)]
     pairs = list(zip(branches, parts, strict=True))
-    halves = [branch.halves(len(part)) for branch, part in pairs]
-    tree, distances = _tree(
-        branches, parts, [x.narrowness * resistivities[b.name] for x, b in zip(halves, branches, strict=True)]
-    )
+    halves = [_halves(x, len(part), resistivities[x.name], (spec.sections or {}).get(x.name)) for x, part in pairs]
+    tree, distances = _tree(branches, parts, [resistances for _, resistances in halves])
     corners = [branch.at(np.linspace(0, 1, len(part) + 1)) for branch, part in pairs]
     ends = np.concatenate([np.stack([points[:-1], points[1:]], axis=1) for points in corners])
     return Shape(
         {branch.name: part for branch, part in pairs},
         _regions({branch.name: branch.region for branch in branches}),
-        np.concatenate([half.areas.reshape(-1, 2).sum(axis=1) for half in halves]),
+        np.concatenate([areas.reshape(-1, 2).sum(axis=1) for areas, _ in halves]),
         np.concatenate([np.full(len(part), branch.length / len(part)) for branch, part in pairs]),
         distances,
         ends,
         tree,
         is_drawn_to_scale=all(x.length is None for x in (spec.sections or {}).values())
         or np.abs(ends[..., 1]).max() < 1e-6,
+        refinement=refinement,
     )

@@ -45,6 +45,7 @@ class Shape:
     tree: Tree
     is_drawn_to_scale: bool  # whether `ends` are the cell's own, and not just laid out for a figure
     is_cut: bool = True  # whether its compartments stand for a continuous cable
+    refinement: int = 1  # how many compartments stand for each one that the user asked for
 
     @property
     def size(self) -> int:

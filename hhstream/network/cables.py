@@ -1,6 +1,7 @@
 """Building a population of branched cells: sorting its compartments into holders, and giving them their values."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from hhstream.errors import suggest
 from hhstream.model.assembly import Wiring
 from hhstream.model.cell_types import CellType
 from hhstream.model.synapse_types import SynapseType
-from hhstream.morphology.cutting import RESISTIVITY
+from hhstream.morphology.cutting import RESISTIVITY, in_written_order
 from hhstream.morphology.shape import Indices, Shape
 from hhstream.network.cable_rest import set_cable_at_rest
 from hhstream.network.parts import Cable, Population, hidden_name
@@ -79,6 +80,20 @@ class BranchedType:
                 ]
         return layers
 
+    @cached_property
+    def listed(self) -> dict[str, NDArray[np.float64]]:
+        """The parameters that `by_compartment` gives, in the order of the shape."""
+        listed, count = dict[str, NDArray[np.float64]](), self.shape.size // self.shape.refinement
+        for name, numbers in self.spec.by_compartment.items():
+            place = self.cell.place / "by_compartment" / name
+            if len(numbers) != count:
+                raise place.error(f"expected a number for each of the {count} compartments, but got {len(numbers)}")
+            if any(name in settings for settings in self.spec.regions.values()):
+                raise place.error("'regions' sets this too. Keep one of them")
+            listed[name] = np.empty(self.shape.size)
+            listed[name][in_written_order(self.spec, self.shape)] = np.repeat(numbers, self.shape.refinement)
+        return listed
+
     def is_zero(self, layers: list[_Layer]) -> NDArray[np.bool_]:
         zero = np.zeros(self.shape.size, bool)
         for value, place, covers in layers:
@@ -111,6 +126,7 @@ class CableBuilder:
         kind, known = self.kind, self.kind.cell.diagram.parameters
         switches = [name for name in kind.cell.switches() if name not in demands.driven]
         off = {name: kind.is_zero(self.layers(name, known[name].default, known[name].place)) for name in switches}
+        off |= {name: kind.listed[name] == 0 for name in switches if name in kind.listed}
         detects = np.arange(kind.shape.size) == kind.shape.locate_one(self.spec.spike.at, self.place / "spike" / "at")
         wired = [kind.mask(parts) for side in vars(demands).values() for parts in side.values()]
         traits = np.packbits(np.stack([~detects, *off.values(), *wired], axis=1), axis=1)
@@ -133,7 +149,10 @@ class CableBuilder:
                         (entries, values.for_each(recipients if entries.all() else recipients.part(entries), stream))
                     )
             holder.parameters[name] = parts[0][1]
-            if any(np.ndim(numbers) or numbers != parts[0][1] for _, numbers in parts):
+            if name in self.kind.listed:
+                listed = self.kind.listed[name][compartments]
+                holder.parameters[name] = listed if np.ptp(listed) else float(listed[0])
+            elif any(np.ndim(numbers) or numbers != parts[0][1] for _, numbers in parts):
                 holder.parameters[name] = np.empty(holder.size)
                 for entries, numbers in parts:
                     holder.parameters[name][entries] = numbers
@@ -143,6 +162,11 @@ class CableBuilder:
         states = {name: None for holder in holders for name in holder.diagram.filters}
         written = [(name, parameters, self.place / "parameters") for name in self.spec.parameters]
         written += [(name, states, self.place / "initial") for name in self.spec.initial]
+        written += [(name, parameters, self.kind.cell.place / "by_compartment") for name in self.kind.listed]
+        for name in self.kind.listed.keys() & self.spec.parameters.keys():
+            raise (self.place / "parameters" / name).error(
+                "the cell lists this under 'by_compartment'. Change it there"
+            )
         for region, settings in self.kind.spec.regions.items():
             place = self.kind.cell.place / "regions" / region
             self.kind.shape.locate(Location(region, None), place)

@@ -87,10 +87,15 @@ def test_poisson_input_and_sources(edited):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("circuit", "</morphology>", '<segment id="1"/></morphology>', ":7: <segment 1>: .*one compartment"),
-        ("circuit", "<gapJunction", "<blockingPlasticSynapse", ":28: <blockingPlasticSynapse "),
-        ("circuit", "channelDensityNernst", "channelDensityGHK", ":13: <channelDensityGHK cal>"),
-        ("circuit", "</network>", '<continuousProjection id="x"/></network>', ":53: <continuousProjection x>"),
+        (
+            "circuit",
+            "</morphology>",
+            '<segment id="1"/></morphology>',
+            ":7: <segment 1>: exactly one segment, the root",
+        ),
+        ("circuit", "<gapJunction", "<linearGradedSynapse", ":28: <linearGradedSynapse "),
+        ("circuit", "channelDensityNernst", "channelDensityGHK2", ":13: <channelDensityGHK2 cal>"),
+        ("circuit", "</network>", '<space id="x"/></network>', ":53: <space x>"),
         ("circuit", "channels.nml", "https://example.org/c.nml", ":2: .*not a local file"),
         ("circuit", "<neuroml ", '<!DOCTYPE a [<!ENTITY b SYSTEM "channels.nml">]><neuroml ', ":1: .*not expanded"),
         ("circuit", 'erev="50mV"', 'erev="50ms"', ":11: .*expected a unit like mV"),
@@ -98,7 +103,7 @@ def test_poisson_input_and_sources(edited):
         ("circuit", ' temperature="10 degC"', "", "needs a temperature"),
         ("circuit", "</cell>", "", "not valid XML"),
         ("channels", "<Dynamics>\n", '<Dynamics><StateVariable name="s"/>\n', ":43: <StateVariable s>"),
-        ("channels", "gateHHtauInf", "gateKS", ":28: <gateKS q>"),
+        ("channels", "gateHHtauInf", "gateOther", ":28: <gateOther q>"),
         ("channels", "alpha / (alpha", "random(1) / (alpha", ":37: .*random is not supported"),
         ("channels", "alpha / (alpha", "().__class__ / (alpha", "not allowed|cannot read"),
     ],
@@ -175,5 +180,5 @@ def test_a_synapse_may_share_the_id_of_a_density(ball):
 
 
 def test_what_nothing_uses_is_left_out_with_a_note(ball):
-    with pytest.warns(hhstream.HHStreamWarning, match="<izhikevichCell z>: .*nothing uses it"):
-        assert ball('<izhikevichCell id="z"/>') == relaxing(1)
+    with pytest.warns(hhstream.HHStreamWarning, match="<fitzHughNagumoCell z>: .*nothing uses it"):
+        assert ball('<fitzHughNagumoCell id="z"/>') == relaxing(1)

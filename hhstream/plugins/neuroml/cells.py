@@ -52,7 +52,9 @@ class _CellWriter:
         self.gates = GateWriter(model, self.definitions)
         self.parameters: dict[str, str] = {}
         self.local: dict[str, dict[str, str]] = {name: {} for name in self.geometry.sections}  # values by section
-        self.context = {"v": "v"} | {f"caConc{mark}": ion if ion in self.species else "0" for ion, mark in _IONS.items()}
+        self.context = {"v": "v"} | {
+            f"caConc{mark}": ion if ion in self.species else "0" for ion, mark in _IONS.items()
+        }
         if model.temperature is not None:
             self.context["temperature"] = number_text(model.temperature)
 
@@ -116,10 +118,7 @@ class _CellWriter:
 
     def concentration(self, ion: str, channels: dict[str, Distribution]) -> dict[str, Any]:
         """Each section follows the last <species> that covers it. With none, the concentration stays as it starts."""
-        if self.geometry.is_branched:
-            area = "area_in_cm2"
-        else:
-            area = number_text(self.geometry.area * 1e-8)
+        area = "area_in_cm2" if self.geometry.is_branched else number_text(self.geometry.area * 1e-08)
         context = self.context | {"concentration": ion, "surfaceArea": area}
         for each, mark in _IONS.items():
             carriers = [f"{name}.current" for name, x in channels.items() if x.first.attributes.get("ion") == each]
@@ -144,11 +143,17 @@ class _CellWriter:
             terms.append(derivative if switch == "1" else f"{switch} * ({derivative})")
         first = next(iter(pools.values()))
         starts = {section: pools[species].initial for section, species in owners.items()}
-        state: dict[str, Any] = {"derivative": " + ".join(terms), "initial": self.varying(f"{ion}_start", starts, first.initial)}
+        state: dict[str, Any] = {
+            "derivative": " + ".join(terms),
+            "initial": self.varying(f"{ion}_start", starts, first.initial),
+        }
         return state if first.least is None else state | {"min": first.least}
 
     def regions(self, cell: dict[str, Any]) -> dict[str, Any]:
-        """Sections with the same values form a region. It takes the name of the group that it equals, if there is one."""
+        """Sections with the same values form a region.
+
+        It takes the name of the group that it equals, if there is one.
+        """
         alike: dict[tuple[tuple[str, str], ...], list[str]] = {}
         for section, values in self.local.items():
             if values:
@@ -157,7 +162,7 @@ class _CellWriter:
         regions: dict[str, dict[str, str]] = {}
         if "area_in_cm2" in repr(cell):
             self.parameters["area_in_cm2"], regions["all"] = "1", {"area_in_cm2": "1e-8 * area"}
-        region_of = {}
+        region_of: dict[str, str] = {}
         for number, (settings, sections) in enumerate(alike.items(), start=1):
             members = frozenset(segment for section in sections for segment in self.geometry.sections[section])
             name = sections[0]

@@ -126,13 +126,15 @@ class GateWriter:
     def _transition_rates(self, step: Element, prefix: str, names: Mapping[str, str]) -> dict[str, str]:
         if step.tag == "tauInfTransition":
             step.only("timeCourse", "steadyState")
-            tau, steady = (self.formula(step.one(tag), f"{prefix}_{tag}", names) for tag in ("timeCourse", "steadyState"))
+            tau, steady = (
+                self.formula(step.one(tag), f"{prefix}_{tag}", names) for tag in ("timeCourse", "steadyState")
+            )
             return {"forward": f"({steady}) / ({tau})", "backward": f"(1 - ({steady})) / ({tau})"}
         if step.tag == "vHalfTransition":
-            half, tau, shortest = step.number("vHalf", "mV"), step.number("tau", "ms"), step.number("tauMin", "ms")
+            half, usual, shortest = step.number("vHalf", "mV"), step.number("tau", "ms"), step.number("tauMin", "ms")
             slope, gamma = step.number("z") / _THERMAL_VOLTAGE, step.number("gamma")
             return {
-                way: f"1 / ({number_text(tau)} * exp({number_text(share * slope)} * (v - ({number_text(half)})))"
+                way: f"1 / ({number_text(usual)} * exp({number_text(share * slope)} * (v - ({number_text(half)})))"
                 f" + {number_text(shortest)})"
                 for way, share in (("forward", -gamma), ("backward", 1 - gamma))
             }
@@ -177,7 +179,11 @@ class GateWriter:
         if channel.tag not in CHANNELS or channel.attributes.get("type", CHANNELS[0]) not in CHANNELS:
             raise channel.refuse("this is not a Hodgkin-Huxley channel")
         tags = ("gate", "gateKS", "gateFractional", *_GATES)
-        scalings = [child for child in channel.children if child not in channel.all(*tags) and self.model.kind(child) in self.types]
+        scalings = [
+            child
+            for child in channel.children
+            if child not in channel.all(*tags) and self.model.kind(child) in self.types
+        ]
         channel.only(*tags, "q10ConductanceScaling", *(scaling.tag for scaling in scalings))
         gates = {gate["id"]: self.gate(gate, name, context) for gate in channel.all(*tags)}
         for number, scaling in enumerate(scalings):

@@ -49,7 +49,10 @@ def _along_the_path(variable: Element, geometry: Geometry) -> dict[str, str]:
     if metric.all("distal") and starts:
         farthest = max(start + geometry.length(name) for name, start in starts.items())
         scale = metric.one("distal").number("normalizationEnd") / (farthest + shift)
-    paths = {name: f"({geometry.path_length(name, variable)} + {number_text(shift)}) * {number_text(scale)}" for name in sections}
+    paths = {
+        name: f"({geometry.path_length(name, variable)} + {number_text(shift)}) * {number_text(scale)}"
+        for name in sections
+    }
     return {name: lems.translate(value, "value", {metric["variable"]: path}) for name, path in paths.items()}
 
 
@@ -60,7 +63,7 @@ def _amounts(density: Element, geometry: Geometry, model: Model) -> dict[str, st
         scale *= q10_factor(scaling, model)
     key, unit = ("permeability", "cm/ms") if driving_force(density) == "GHK" else ("condDensity", "mS/cm2")
     if "NonUniform" in density.tag:
-        amounts = {}
+        amounts: dict[str, str] = {}
         for variable in density.only("variableParameter"):
             if variable["parameter"] != key:
                 raise variable.refuse(f"only {key} may vary along the cell")

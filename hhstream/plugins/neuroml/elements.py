@@ -183,8 +183,9 @@ class Model:
             if element.tag == "ComponentType":
                 model.types[element["name"]] = element
             elif element.tag not in ("network", "Simulation") and "id" in element.attributes:
-                if model.known.setdefault(element["id"], element) is not element:
-                    raise element.error(f"this id is also used at {model.known[element['id']].where}")
+                first = model.known.setdefault(element["id"], element)
+                if first is not element:
+                    raise element.error(f"this id is also used at {first.where}")
         return model
 
     def kelvin(self, user: Element) -> float:

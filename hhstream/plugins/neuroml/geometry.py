@@ -57,7 +57,9 @@ def _read_segments(morphology: Element) -> dict[int, Segment]:
     children: dict[int | None, list[Element]] = {}
     for element in morphology.all("segment"):
         element.only("parent", "proximal", "distal")
-        children.setdefault(_whole(element.one("parent"), "segment") if element.all("parent") else None, []).append(element)
+        children.setdefault(_whole(element.one("parent"), "segment") if element.all("parent") else None, []).append(
+            element
+        )
     waiting = children.pop(None, [])
     if len(waiting) != 1:
         raise (waiting[1] if waiting else morphology).error("exactly one segment, the root, has no <parent>")
@@ -65,7 +67,10 @@ def _read_segments(morphology: Element) -> dict[int, Segment]:
     while waiting:
         element, parent, share = waiting.pop(), None, 1.0
         if element.all("parent"):
-            parent, share = _whole(element.one("parent"), "segment"), _share(element.one("parent"), "fractionAlong", 1.0)
+            parent, share = (
+                _whole(element.one("parent"), "segment"),
+                _share(element.one("parent"), "fractionAlong", 1.0),
+            )
         if parent is None or element.all("proximal"):
             start = np.array(_point(element.one("proximal")))
         else:
@@ -98,7 +103,9 @@ class Geometry:
         for number, segment in self.segments.items():
             key = cables.get(number, number)
             if key not in names:
-                names[key] = self.unused_name(cables.get(number) or segment.element.attributes.get("name", f"segment_{number}"))
+                names[key] = self.unused_name(
+                    cables.get(number) or segment.element.attributes.get("name", f"segment_{number}")
+                )
                 self.sections[names[key]] = []
                 self.counts[names[key]] = (number in cables and self._divisions(self.groups[cables[number]])) or 1
             chain = self.sections[names[key]]
@@ -221,7 +228,7 @@ class Geometry:
         return f"{name}({self._centre(name, along):.6g})"
 
     def start_of(self, name: str) -> tuple[float, float]:
-        """Return the path length to a section's start from the root's start, and the share at which it leaves the root."""
+        """Return the path length from the root's start to a section's, and the share at which that leaves the root."""
         path, leaves_at = 0.0, 0.0
         while joint := self.joint(name):
             name, share = joint

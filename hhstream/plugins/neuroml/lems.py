@@ -11,7 +11,9 @@ from hhstream.errors import shorten
 from hhstream.plugins.neuroml.elements import Element, number_text
 
 _OPERATORS = {"gt": ">", "lt": "<", "geq": ">=", "leq": "<=", "eq": "==", "neq": "!=", "and": " and ", "or": " or "}
-_FUNCTIONS = {name: f"{name}(X)" for name in ("exp", "sqrt", "sin", "cos", "sinh", "cosh", "tanh", "abs", "log", "floor")}
+_FUNCTIONS = {
+    name: f"{name}(X)" for name in ("exp", "sqrt", "sin", "cos", "sinh", "cosh", "tanh", "abs", "log", "floor")
+}
 _FUNCTIONS |= {"ln": "log(X)", "tan": "sin(X)/cos(X)", "ceil": "-floor(-X)", "H": "(X > 0) + 0.5*(X == 0)"}
 _WORD = re.compile(rf"(?=[0-9.]){NUMBER.pattern}|[A-Za-z_]\w*")
 _SPELLED = re.compile(rf"\.({'|'.join(_OPERATORS)})\.")

@@ -54,7 +54,9 @@ class NetworkWriter:
         self.model = Model.of(elements)
         self.known = self.model.known
         self.unsupported = [  # whatever uses one of these is refused
-            each for each in self.known.values() if each.tag not in _COMPONENTS and self.model.kind(each) not in self.model.types
+            each
+            for each in self.known.values()
+            if each.tag not in _COMPONENTS and self.model.kind(each) not in self.model.types
         ]
         networks = [element for element in elements if element.tag == "network"]
         if simulation is not None:
@@ -178,7 +180,9 @@ class NetworkWriter:
             raise source.error(f"its spikes need the name '{name}', which a population has")
         self.populations[name] = stimuli.convert_source(source, 1)
         synapse = source.target("synapse", self.known)
-        self.rows[_Route(name, target, synapse["id"], None, at)].append(([0, cell], stimuli.strength(synapse, weight), "0 ms"))
+        self.rows[_Route(name, target, synapse["id"], None, at)].append(
+            ([0, cell], stimuli.strength(synapse, weight), "0 ms")
+        )
 
     def inputs(self) -> list[dict[str, Any]]:
         uses: list[Any] = [(item, item.target("input", self.known), None) for item in self.network.all("explicitInput")]
@@ -223,7 +227,7 @@ class NetworkWriter:
             "population", *_CONNECTIONS, "synapticConnection", "synapticConnectionWD", "explicitInput", "inputList"
         )
         self.populations = {element["id"]: self.population(element) for element in self.network.all("population")}
-        for cell in (each for each in self.known.values() if each.tag in CELLS):
+        for cell in (each for each in self.known.values() if each.tag in (*CELLS, *POINT_CELLS)):
             try:
                 self.convert(cell)
             except InputError:
@@ -236,7 +240,9 @@ class NetworkWriter:
         sections = {
             "cells": {name: imported.cell for name, imported in self.cells.items()},
             "populations": self.populations,
-            "synapses": {name: stimuli.convert_synapse(x) for name, x in self.known.items() if x.tag in stimuli.SYNAPSES},
+            "synapses": {
+                name: stimuli.convert_synapse(x) for name, x in self.known.items() if x.tag in stimuli.SYNAPSES
+            },
             "projections": self.projections(),
             "inputs": inputs,
         }

@@ -16,7 +16,9 @@ class _PointCell(NamedTuple):
 
 
 _LEAKY = {"leakReversal": "mV", "thresh": "mV", "reset": "mV"}
-_BY_TAU = _PointCell(_LEAKY | {"tau": "ms"}, {"v": ("({leakReversal} - v) / {tau}", "{leakReversal}")}, "thresh", {"v": "{reset}"})
+_BY_TAU = _PointCell(
+    _LEAKY | {"tau": "ms"}, {"v": ("({leakReversal} - v) / {tau}", "{leakReversal}")}, "thresh", {"v": "{reset}"}
+)
 _BY_CONDUCTANCE = _BY_TAU._replace(
     units=_LEAKY | {"C": "pF", "leakConductance": "nS"},
     states={"v": ("{leakConductance} * ({leakReversal} - v) / {C}", "{leakReversal}")},
@@ -35,13 +37,15 @@ POINT_CELLS = {
         {"v": "{c}", "U": "U + {d}"},
     ),
     "izhikevich2007Cell": _PointCell(
-        dict.fromkeys(("v0", "vr", "vt", "vpeak", "c"), "mV") | {"C": "pF", "k": "nS/mV", "a": "1/ms", "b": "nS", "d": "pA"},
+        dict.fromkeys(("v0", "vr", "vt", "vpeak", "c"), "mV")
+        | {"C": "pF", "k": "nS/mV", "a": "1/ms", "b": "nS", "d": "pA"},
         {"v": ("({k} * (v - {vr}) * (v - {vt}) - u) / {C}", "{v0}"), "u": ("{a} * ({b} * (v - {vr}) - u)", "0")},
         "vpeak",
         {"v": "{c}", "u": "u + {d}"},
     ),
     "adExIaFCell": _PointCell(
-        dict.fromkeys(("EL", "VT", "thresh", "reset", "delT"), "mV") | {"C": "pF", "gL": "nS", "tauw": "ms", "a": "nS", "b": "pA"},
+        dict.fromkeys(("EL", "VT", "thresh", "reset", "delT"), "mV")
+        | {"C": "pF", "gL": "nS", "tauw": "ms", "a": "nS", "b": "pA"},
         {
             "v": ("({gL} * ({EL} - v + {delT} * exp((v - {VT})/{delT})) - w) / {C}", "{EL}"),
             "w": ("({a} * (v - {EL}) - w) / {tauw}", "0"),

@@ -75,7 +75,11 @@ def convert_pool(species: Element, model: Model, context: Mapping[str, str], def
     """`context` gives our text for `concentration`, `surfaceArea` in cm2, and the `inward` current in uA/cm2."""
     pool = species.target("concentrationModel", model.known)
     inside, outside = (number_text(species.number(f"initial{side}Concentration", "mM")) for side in ("", "Ext"))
-    names = dict(context) | {"initialConcentration": inside, "initialExtConcentration": outside, "extConcentration": outside}
+    names = dict(context) | {
+        "initialConcentration": inside,
+        "initialExtConcentration": outside,
+        "extConcentration": outside,
+    }
     if model.kind(pool) in model.types:
         return _custom(lems.lineage(model.kind(pool), model.types), pool, names, define)
     if pool.tag not in POOLS:

@@ -33,7 +33,9 @@ def _traces(simulation: Element, writer: NetworkWriter) -> list[dict[str, Any]]:
     left_out = []
     for column in (each for output in simulation.children for each in output.all("Line", "OutputColumn")):
         if quantity := _QUANTITY.fullmatch(column["quantity"]):
-            where = Element(column.tag, {"cell": quantity["cell"], "segmentId": quantity["segment"] or "0"}, column.where)
+            where = Element(
+                column.tag, {"cell": quantity["cell"], "segmentId": quantity["segment"] or "0"}, column.where
+            )
             population, cell = writer.cell(where, "cell")
             if variable := _variable(quantity, population, writer):
                 cells.setdefault((population, variable), set()).add(cell)
@@ -42,7 +44,9 @@ def _traces(simulation: Element, writer: NetworkWriter) -> list[dict[str, Any]]:
         left_out.append(column)
     if left_out:
         more = f", nor are {len(left_out) - 1} more" if left_out[1:] else ""
-        warn(str(left_out[0].error(f"{shorten(left_out[0]['quantity'])} is not recorded{more}. Add them under 'record'")))
+        warn(
+            str(left_out[0].error(f"{shorten(left_out[0]['quantity'])} is not recorded{more}. Add them under 'record'"))
+        )
     return [
         {"population": population, "variables": [variable], "cells": sorted(chosen)}
         | ({} if None in places[population, variable] else {"at": list(places[population, variable])})

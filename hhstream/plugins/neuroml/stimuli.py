@@ -34,7 +34,11 @@ def _short_term(mechanism: Element) -> dict[str, Any]:
     if mechanism["type"] not in ("tsodyksMarkramDepMechanism", "tsodyksMarkramDepFacMechanism"):
         raise mechanism.refuse(f"the type {mechanism['type']} is not supported")
     facilitation = mechanism.written("tauFac", "ms") if "Fac" in mechanism["type"] else 0
-    return {"use": mechanism.number("initReleaseProb"), "depression": mechanism.written("tauRec", "ms"), "facilitation": facilitation}
+    return {
+        "use": mechanism.number("initReleaseProb"),
+        "depression": mechanism.written("tauRec", "ms"),
+        "facilitation": facilitation,
+    }
 
 
 def convert_synapse(synapse: Element) -> dict[str, Any]:
@@ -49,7 +53,9 @@ def convert_synapse(synapse: Element) -> dict[str, Any]:
     if synapse.all("plasticityMechanism"):
         written["short_term"] = _short_term(synapse.one("plasticityMechanism"))
     if kind == "graded":  # NeuroML gives a sigmoid steady state s, and tau = (1 - s) / k
-        rate, half, slope = (number_text(synapse.number(*key)) for key in [("k", "1/ms"), ("Vth", "mV"), ("delta", "mV")])
+        rate, half, slope = (
+            number_text(synapse.number(*key)) for key in [("k", "1/ms"), ("Vth", "mV"), ("delta", "mV")]
+        )
         written |= {"opening": f"{rate} * exp(min((v - ({half})) / {slope}, 30))", "closing": rate}
     return written
 
@@ -69,8 +75,15 @@ def _clamp(source: Element, weight: float, window: dict[str, str]) -> list[dict[
     resistance = f"{number_text(source.number('simpleSeriesResistance', 'Mohm') / weight)} MOhm"
     phases = {"targetVoltage": window}
     if source.tag == "voltageClampTriple":
-        phases = {"conditioningVoltage": {"stop": window["start"]}, "testingVoltage": window, "returnVoltage": {"start": window["stop"]}}
-    return [{"clamp": {"voltage": source.written(key, "mV"), "resistance": resistance}, **when} for key, when in phases.items()]
+        phases = {
+            "conditioningVoltage": {"stop": window["start"]},
+            "testingVoltage": window,
+            "returnVoltage": {"start": window["stop"]},
+        }
+    return [
+        {"clamp": {"voltage": source.written(key, "mV"), "resistance": resistance}, **when}
+        for key, when in phases.items()
+    ]
 
 
 def convert_input(source: Element, weight: float, known: dict[str, Element]) -> list[dict[str, Any]]:

@@ -1,0 +1,117 @@
+"""A NEURON script, or one mod file, as a description that runs without NEURON."""
+
+import contextlib
+import os
+import runpy
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hhstream.config.text import require_file
+from hhstream.errors import InputError
+from hhstream.model.expression import ZERO, Expr, bind, lift
+from hhstream.plugins.neuron.capturing import Capture
+from hhstream.plugins.neuron.interpreter import hoc
+from hhstream.plugins.neuron.mechanisms import CLOCK, OF_THE_PLACE, translate
+from hhstream.plugins.neuron.membranes import CellWriter, Inserted, Ion, Membrane
+from hhstream.plugins.neuron.running import disable, install
+from hhstream.plugins.neuron.serving import fixed_step
+from hhstream.plugins.neuron.syntax import Source
+
+# NEURON's defaults: the valence, the concentrations inside and outside in mM, and the reversal potential in mV.
+_IONS = {"na": (1, 10.0, 140.0, 50.0), "k": (1, 54.4, 2.5, -77.0), "ca": (2, 5e-5, 2.0, 132.4579341637009)}
+_PLACE = {"v": -65.0, "capacitance": 1.0, "celsius": 6.3, "diam": 20.0, "area": 1000.0}
+
+
+def import_mechanism(path: Path, celsius: float | None) -> dict[str, Any]:
+    """Return a network of one cell that has this mechanism alone, with NEURON's defaults for all else."""
+    require_file(path)
+    mechanism = translate(Source(str(path), path.read_text(encoding="utf-8-sig", errors="replace")))
+    if mechanism.on_spike is not None:
+        raise InputError(f"{path}: this is a synapse. Import a script that connects it to a cell")
+    place = _PLACE | ({} if celsius is None else {"celsius": celsius})
+    membrane = Membrane({name: np.array([value]) for name, value in place.items()})
+    numbers = dict(place)
+    for name, given in mechanism.ions.items():
+        valence, *levels = _IONS.get(name, (given or 1, 1.0, 1.0, 0.0))
+        named = dict(zip((f"{name}i", f"{name}o", f"e{name}"), levels, strict=True))
+        follows = any(key in mechanism.concentrations for key in named)
+        membrane.ions[name] = Ion(valence, {key: np.array([x]) for key, x in named.items()}, np.array([float(follows)]))
+        numbers |= named | {f"i{name}": 0.0}
+
+    def evaluated(expr: Expr) -> float:
+        """Whatever INITIAL reads before it is set is 0, as in NEURON."""
+        known = bind(
+            expr,
+            lambda x: lift(numbers[x.name] if x.name in numbers else evaluated(mechanism.defaults.get(x.name, ZERO))),
+        )
+        return float(known.value)
+
+    keys = [key for key in mechanism.parameters if key not in OF_THE_PLACE or key in mechanism.per_place]
+    try:
+        values = {key: evaluated(mechanism.defaults[key]) for key in keys}
+        values |= {key: evaluated(mechanism.starts[key]) for key in mechanism.rates if key in mechanism.starts}
+    except (ArithmeticError, RecursionError):
+        raise InputError(
+            f"{path}: its defaults give no finite starting values. Import a script that sets them"
+        ) from None
+    values |= {CLOCK: 0.0} | {key: numbers[key] for key in mechanism.concentrations if key not in values}
+    membrane.inserted.append(
+        Inserted(mechanism, mechanism.name, np.ones(1, bool), {k: np.array([x]) for k, x in values.items()})
+    )
+    population = {"size": 1, "cell": "cell", "area": f"{place['area']:g} um2"}
+    return {"network": {"cells": {"cell": CellWriter(membrane).write()}, "populations": {"cells": population}}}
+
+
+def import_script(path: Path, celsius: float | None) -> dict[str, Any]:
+    """Run a script, and return the config of its first run. If it starts none, it is initialised as stdrun would."""
+    require_file(path)
+    configs: list[dict[str, Any] | InputError] = []
+
+    def capture(until: float) -> None:
+        if not configs:
+            try:
+                if celsius is not None:
+                    hoc().celsius = celsius
+                    hoc().stdinit()
+                network = Capture(until).write()
+                traces = [{"population": name} for name in network["cells"]]
+                configs.append(
+                    {
+                        "network": network,
+                        "run": {"duration": until - hoc().t, "dt": fixed_step()},
+                        "record": {"traces": traces},
+                    }
+                )
+            except InputError as error:
+                configs.append(error)
+        hoc().t = until
+
+    script, failure = path.resolve(), None
+    with contextlib.chdir(script.parent):  # where NEURON looks for compiled mechanisms, and the script for its files
+        install(capture)
+        arguments, sys.argv = sys.argv, [os.fspath(script)]
+        sys.path.insert(0, os.fspath(script.parent))
+        try:
+            if script.suffix == ".py":
+                runpy.run_path(os.fspath(script), run_name="__main__")
+            elif not hoc().load_file(1, script.name):
+                failure = "NEURON could not load it"
+        except SystemExit:
+            pass
+        except Exception as error:  # after the first run, the script may well miss the results
+            failure = f"{type(error).__name__}: {error}"
+        finally:
+            sys.argv = arguments
+            sys.path.remove(os.fspath(script.parent))
+        if not configs and not failure:
+            hoc().stdinit()
+            capture(hoc().tstop)
+        disable()
+    if not configs:
+        raise InputError(f"{path}: the script stopped before its first run. {failure}")
+    if isinstance(configs[0], InputError):
+        raise configs[0]
+    return configs[0]

@@ -1,0 +1,79 @@
+"""Taking over NEURON's run(), continuerun() and psolve()."""
+
+import sys
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+from hhstream.errors import InputError
+from hhstream.plugins.neuron import vectors
+from hhstream.plugins.neuron.interpreter import hoc
+from hhstream.plugins.neuron.serving import serve
+
+_CONTINUE = """
+proc continuerun() {
+    if (hhstream_serves) {
+        if (!hhstream_python.serve($1)) { execerror("hhstream cannot run this model") }
+    } else {
+        if (cvode.active()) { cvode.solve($1) } else { while (t < $1 - dt/2) { fadvance() } }
+    }
+}
+"""
+_replaced: list[tuple[Any, str]] = []  # the methods that we have put on NEURON's classes
+
+
+def _noting(name: str, note: Callable[[Any, tuple[Any, ...]], None]) -> Callable[..., Any]:
+    def method(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        note(self, arguments)
+        return self.baseattr(name)(*arguments, **keywords)
+
+    return method
+
+
+def install(server: Callable[[float], None]) -> None:
+    """Have `server` called with the time at which each run is to stop."""
+    h = hoc()
+
+    def from_hoc(until: float) -> int:
+        try:
+            server(until)
+        except InputError as error:  # hoc would show it as a traceback
+            print(error, file=sys.stderr)
+            return 0
+        return 1
+
+    disable()
+    h.load_file("stdrun.hoc")
+    h("objref hhstream_python\nhhstream_serves = 1")
+    h.hhstream_python = SimpleNamespace(serve=from_hoc)
+    h(_CONTINUE)
+    methods = [(owner, name, _noting(name, note)) for owner, name, note in vectors.watchers()]
+    for owner, name, method in [*methods, (h.ParallelContext, "psolve", lambda _, until: server(until))]:
+        setattr(owner, name, method)
+        _replaced.append((owner, name))
+
+
+def enable(*, dt: float | None = None, precision: str = "float64") -> None:
+    """From now on, NEURON's run(), continuerun() and Python's psolve() simulate on hhstream.
+
+    Call it before the script's Vectors start to record or play.
+
+    Args:
+        dt: the step in ms. By default it is NEURON's, or 0.025 while CVode is active.
+        precision: "float64" or "float32".
+
+    Example:
+        import hhstream.plugins.neuron
+        hhstream.plugins.neuron.enable()
+    """
+    if dt is not None and not (isinstance(dt, int | float) and dt > 0):
+        raise InputError(f"dt has to be a number of ms above 0, but is {dt!r}")
+    install(lambda until: serve(until, {"dt": dt, "precision": precision}))
+
+
+def disable() -> None:
+    """Hand the runs back to NEURON. Its continuerun() then takes plain steps, and draws no graphs on the way."""
+    if _replaced:
+        hoc().hhstream_serves = 0
+    while _replaced:
+        delattr(*_replaced.pop())

@@ -1,0 +1,144 @@
+"""Scripts of a NEURON user. NEURON holds one model in a process, so test_neuron.py runs each in its own.
+
+The expected values are NEURON's, at a step at which its own error is far below the tolerance.
+"""
+
+import sys
+
+import numpy as np
+import pytest
+from neuron import h
+
+import hhstream
+import hhstream.plugins.neuron as plugin
+
+h.load_file("stdrun.hoc")
+h.usetable_hh = 0
+
+
+def run(dt, duration):
+    h.dt, h.steps_per_ms, h.tstop = dt, 1 / dt, duration
+    h.run()
+
+
+def converged(duration, read):
+    """NEURON's default method is first order, so extrapolate from two steps."""
+    plugin.disable()
+    coarse, fine = (run(dt, duration) or read() for dt in (0.001, 0.0005))
+    return [2 * np.array(second) - np.array(first) for first, second in zip(coarse, fine, strict=True)]
+
+
+def detector(segment):
+    netcon, times = h.NetCon(segment._ref_v, None, sec=segment.sec), h.Vector()
+    netcon.threshold = -10
+    netcon.record(times)
+    return netcon, times
+
+
+def ball(name):
+    soma = h.Section(name=name)
+    soma.L = soma.diam = 20
+    soma.insert("hh")
+    return soma
+
+
+def branched_cell():
+    plugin.enable()
+    soma, trunk, twig = ball("soma"), h.Section(name="trunk"), h.Section(name="twig")
+    trunk.connect(soma(1))
+    twig.connect(trunk(0.5), 1)
+    for section in (trunk, twig):
+        section.L, section.nseg, section.Ra = 150, 5, 120
+        section.insert("pas")
+        for segment in section:
+            segment.diam, segment.cm, segment.pas.e = 2.5 - 1.5 * segment.x, 1 + segment.x, -65
+            segment.pas.g = 1e-4 * (1 + segment.x)
+    for section in (soma, twig):
+        section.insert("markov").insert("stepped")
+    twig.insert("shell")
+    h.celsius, h.half_stepped, twig(0.3).shell.depth = 12, -30, 0.1
+    electrode, counter, counted = h.IClamp(soma(0.5)), h.APCount(soma(0.5)), h.Vector()
+    electrode.delay, electrode.dur, electrode.amp, counter.thresh = 2, 100, 0.5, -10
+    counter.record(counted)
+    place = twig(0.3)
+    pointers = [place._ref_v, place._ref_cai, place._ref_eca, place.stepped._ref_open, place.markov._ref_spent]
+    vectors = [h.Vector().record(pointer, 1.0) for pointer in pointers]
+    clock, unrelated = h.Vector().record(h._ref_t), h.Vector([1, 2, 3])
+
+    def read():
+        return [list(counted), [place.v, place.cai, trunk(0.9).v, soma(0.5).hh.n], *(list(x)[:25] for x in vectors)]
+
+    run(0.005, 10)
+    h.continuerun(25)
+    ours = read()
+    np.testing.assert_allclose(clock, np.arange(5001) * 0.005, atol=1e-9)
+    assert list(unrelated) == [1, 2, 3] and counter.n == len(counted) >= 2
+    electrode.amp = 0
+    run(0.005, 10)
+    assert len(counted) == 0
+    electrode.amp = 0.5
+    h.stdinit()
+    assert plugin.check().differs is None
+    theirs = converged(25, read)
+    np.testing.assert_allclose(ours[0], theirs[0], atol=0.003)
+    for mine, expected in zip(ours[1:], theirs[1:], strict=True):
+        np.testing.assert_allclose(mine, expected, rtol=0.005)
+
+
+def network():
+    plugin.enable()
+    cells, stimulus = [ball(f"cell{n}") for n in range(3)], h.NetStim()
+    cells[2].gkbar_hh, cells[2].L = 0.03, 25
+    stimulus.start, stimulus.interval, stimulus.number, stimulus.noise = 2, 15, 3, 0.3
+    synapses = [h.ExpSyn(cells[0](0.5)), h.Exp2Syn(cells[1](0.5)), h.Exp2Syn(cells[2](0.5))]
+    synapses[0].tau, synapses[2].tau2, synapses[2].e = 2, 3, -10
+    netcons = [h.NetCon(stimulus, synapses[0], 0, 1, 0.01)]
+    netcons += [h.NetCon(cells[n](0.5)._ref_v, synapses[n + 1], -10, 1.5, 0.01, sec=cells[n]) for n in range(2)]
+    detectors = [detector(cell(0.5)) for cell in cells]
+    electrode, ramp, times = h.IClamp(cells[1](0.5)), h.Vector([0, 0.05, 0, 0]), h.Vector([0, 20, 25, 30])
+    electrode.dur = 1e9
+    ramp.play(electrode._ref_amp, times, True)
+
+    def read():
+        return [list(times) for _, times in detectors]
+
+    run(0.005, 50)
+    ours = read()
+    with pytest.raises(RuntimeError):
+        h.continuerun(60)
+    for mine, expected in zip(ours, converged(50, read), strict=True):
+        assert len(mine) >= 2
+        np.testing.assert_allclose(mine, expected, atol=0.01)
+
+
+def refusals():
+    soma = ball("soma")
+    soma.insert("opaque").insert("extracellular")
+    h.fstim(1)
+    h.fstim(0, 0.5, 1, 1, 0.1, sec=soma)
+    electrode, unseen = h.IClamp(soma(0.5)), h.Vector([0, 1])
+    unseen.play(electrode._ref_amp, times := h.Vector([0, 3]), True)
+    plugin.enable()
+    h.finitialize(-65)
+    with pytest.raises(hhstream.InputError) as refusal:
+        h.ParallelContext().psolve(5)
+    for cause in ("opaque.mod:5: C code", "extracellular: ", "fstim: ", "Vector.play has to be called"):
+        assert cause in str(refusal.value)
+    assert h.t == 0 and len(times) == 2
+
+
+def a_difference_is_named():
+    soma = ball("soma")
+    soma.insert("stepped")
+    electrode = h.SEClamp(soma(0.5))
+    electrode.dur1, electrode.amp1, electrode.rs = 10, -20, 0.1
+    h.finitialize(-65)
+    assert plugin.check().differs is None
+    from hhstream.plugins.neuron.sections import mechanism_named
+
+    mechanism_named("stepped", False).rates["n"] *= 1.2
+    assert plugin.check().differs.startswith("n_stepped in soma")
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()

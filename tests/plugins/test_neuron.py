@@ -1,0 +1,60 @@
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import FIXTURES, command
+
+import hhstream
+
+pytestmark = pytest.mark.skipif(not importlib.util.find_spec("neuron"), reason="needs NEURON")
+SCRIPTS = Path(__file__).with_name("neuron_scripts.py")
+
+
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    if not (shutil.which("g++") and shutil.which("make")):
+        pytest.skip("NEURON needs a C++ compiler for mod files")
+    folder = tmp_path_factory.mktemp("mechanisms")
+    shutil.copytree(FIXTURES / "mod", folder, dirs_exist_ok=True)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    subprocess.run(["nrnivmodl"], cwd=folder, check=True, capture_output=True, env=os.environ | {"PATH": path})
+    return folder
+
+
+@pytest.mark.parametrize("script", ["branched_cell", "network", "refusals", "a_difference_is_named"])
+def test_a_script_gives_what_neuron_gives(script, compiled):
+    done = subprocess.run([sys.executable, SCRIPTS, script], cwd=compiled, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_an_imported_script_runs_without_neuron(tmp_path):
+    (tmp_path / "cable.hoc").write_text(
+        "create cable\ncable { L = 500  diam = 2  nseg = 51  Ra = 100  insert pas  g_pas = 1e-3  e_pas = -65 }\n"
+        "objref electrode\ncable electrode = new IClamp(0.5)\nelectrode.dur = 1e9\nelectrode.amp = "
+        "0.1\ntstop = 20\nrun()\n"
+    )
+    done = command("import", "cable.hoc", cwd=tmp_path)
+    assert done.returncode == 0 and "runs it" in done.stderr, done.stderr
+    voltage = hhstream.run(tmp_path / "cable.yaml").trace("cells_0", "v").values[-1, 0]
+    space = np.sqrt(2e-4 / (4 * 100 * 1e-3))  # cm. Each half of the cable is sealed at its end
+    resistance = 4 * 100 / (np.pi * 2e-4**2) * space / np.tanh(250e-4 / space) / 2
+    assert voltage + 65 == pytest.approx(0.1e-6 * resistance, rel=1e-3)
+
+
+def test_a_mod_file_is_imported_or_refused_by_line(tmp_path):
+    assert command("import", FIXTURES / "mod" / "stepped.mod", "--temperature", "30", cwd=tmp_path).returncode == 0
+    config = {"network": tmp_path / "stepped.yaml", "run": {"duration": 5, "dt": 0.01}}
+    clamp = {"network.inputs": [{"target": "cells", "clamp": {"voltage": 20}}]}
+    record = {"record": {"traces": [{"population": "cells", "variables": "n_stepped"}]}}
+    trace = hhstream.run(config | record, overrides=clamp).trace("cells", "n_stepped")
+    start, steady = (1 / (1 + np.exp((-35 - v) / 8)) for v in (-65, 20))
+    np.testing.assert_allclose(
+        trace.values[:, 0], steady + (start - steady) * np.exp(-2 * trace.times / 3.5), atol=0.004
+    )
+    done = command("import", FIXTURES / "mod" / "opaque.mod", cwd=tmp_path)
+    assert done.returncode == 2 and "opaque.mod:5: C code" in done.stderr
