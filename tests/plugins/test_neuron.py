@@ -58,3 +58,15 @@ def test_a_mod_file_is_imported_or_refused_by_line(tmp_path):
     )
     done = command("import", FIXTURES / "mod" / "opaque.mod", cwd=tmp_path)
     assert done.returncode == 2 and "opaque.mod:5: C code" in done.stderr
+
+
+def test_a_state_stays_between_its_bounds(tmp_path):
+    (tmp_path / "tank.mod").write_text(
+        "NEURON { SUFFIX tank } PARAMETER { top = 2 } STATE { x } INITIAL { x = 1 }\n"
+        "BREAKPOINT { SOLVE fill METHOD cnexp\n if (x < 0) { x = 0 }\n if (x > top) { x = top } }\n"
+        "DERIVATIVE fill { if (t < 3) { x' = 1 } else { x' = -1 } }\n"
+    )
+    assert command("import", "tank.mod", cwd=tmp_path).returncode == 0
+    record = {"traces": [{"population": "cells", "variables": "x_tank", "every": 1}]}
+    result = hhstream.run({"network": tmp_path / "tank.yaml", "run": {"duration": 7, "dt": 0.005}, "record": record})
+    np.testing.assert_allclose(result.trace("cells", "x_tank").values[:, 0], [1, 2, 2, 2, 1, 0, 0], atol=0.011)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -25,10 +26,18 @@ _IONS = {"na": (1, 10.0, 140.0, 50.0), "k": (1, 54.4, 2.5, -77.0), "ca": (2, 5e-
 _PLACE = {"v": -65.0, "capacitance": 1.0, "celsius": 6.3, "diam": 20.0, "area": 1000.0}
 
 
+def _with_includes(path: Path, outer: tuple[Path, ...] = ()) -> str:
+    if path.resolve() in outer:
+        raise InputError(f"{path}: this includes itself")
+    require_file(path)
+    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    inner = (*outer, path.resolve())
+    return re.sub(r'(?m)^[ \t]*INCLUDE\s*"([^"]+)"', lambda name: _with_includes(path.parent / name[1], inner), text)
+
+
 def import_mechanism(path: Path, celsius: float | None) -> dict[str, Any]:
     """Return a network of one cell that has this mechanism alone, with NEURON's defaults for all else."""
-    require_file(path)
-    mechanism = translate(Source(str(path), path.read_text(encoding="utf-8-sig", errors="replace")))
+    mechanism = translate(Source(str(path), _with_includes(path)))
     if mechanism.on_spike is not None:
         raise InputError(f"{path}: this is a synapse. Import a script that connects it to a cell")
     place = _PLACE | ({} if celsius is None else {"celsius": celsius})

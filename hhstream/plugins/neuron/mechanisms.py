@@ -11,7 +11,7 @@ from hhstream.model.diagram import VOLTAGE, parameter, state
 from hhstream.model.expression import ONE, ZERO, Expr, bind, is_constant, lift, names_in, symbol
 from hhstream.model.parsing import FARADAY, GAS_CONSTANT
 from hhstream.plugins.neuron.executing import Executor, Reaction
-from hhstream.plugins.neuron.stepping import STEP, as_the_step_vanishes, floor_of
+from hhstream.plugins.neuron.stepping import STEP, Bound, as_the_step_vanishes, without_bounds
 from hhstream.plugins.neuron.syntax import Node, Source, UntranslatableError
 
 CLOCK, WEIGHT = "t", symbol("weight", "weight")
@@ -23,7 +23,7 @@ _REFUSED = {
     "RandomVarList": "RANDOM",
     "BeforeBlock": "BEFORE",
     "AfterBlock": "AFTER",
-    "Include": "INCLUDE",
+    "FunctionTableBlock": "FUNCTION_TABLE",
 }
 _UNITS = {"faraday": FARADAY, "k-mole": GAS_CONSTANT, "pi": math.pi, "e": 1.602176634e-19, "mole": 6.02214076e23}
 _UNITS |= dict.fromkeys(("coul", "coulomb", "coulombs", "joule", "joules", "degC", "degK", "K", "kelvin"), 1.0)
@@ -93,6 +93,8 @@ class _Translator:
         if not (suffixes := self.interface.all("Suffix")):
             raise UntranslatableError("it has no SUFFIX or POINT_PROCESS", "NEURON")
         kind, name = (part.name for part in suffixes[0].children)
+        if name == "nothing":
+            raise UntranslatableError("this holds functions for scripts, and no mechanism", "SUFFIX")
         if kind == "ARTIFICIAL_CELL":
             raise UntranslatableError("an ARTIFICIAL_CELL other than NetStim is not supported", kind)
         for part in (*program.children, *self.interface.children):
@@ -108,6 +110,7 @@ class _Translator:
         }  # NEURON sets these before each block
         self.signs: dict[str, float] = {}  # of the currents
         self.written: list[str] = []  # concentrations
+        self.bounds: dict[tuple[str, bool], Bound] = {}  # by state, and whether it is the upper one
 
     def listed(self, kind: str) -> list[str]:
         return [each.name for statement in self.interface.all(kind) for each in statement.children]
@@ -193,10 +196,13 @@ class _Translator:
     def settle(self, variables: dict[str, Expr]) -> None:
         """Look at what a block has assigned to the states."""
         for name in list(self.states):
-            value, slope = as_the_step_vanishes(variables[name])
-            if (least := floor_of(value, state(name))) is not None:
-                self.mechanism.floors[name], value = least, state(name)
-                slope = slope.args[2] if slope.op == "where" and slope.args[1] is ZERO else slope
+            free, bounds = without_bounds(variables[name])
+            value, slope = as_the_step_vanishes(free)
+            for bound in bounds if value is state(name) else ():
+                if bound.limit.op == "number" and not bound.is_upper:
+                    self.mechanism.floors[name] = bound.limit.value
+                else:
+                    self.bounds[name, bound.is_upper] = bound
             if value is not state(name):
                 if name in names_in(value, "state") or f"{name}'" in variables:
                     raise UntranslatableError(
@@ -227,6 +233,8 @@ class _Translator:
         ]
         variables, schemed = machine.variables, mechanism.scheme_states
         mechanism.rates = {name: final(variables.get(f"{name}'", ZERO)) for name in self.states if name not in schemed}
+        for (name, _), bound in self.bounds.items():
+            mechanism.rates[name] = bound.stopping(state(name), mechanism.rates[name])
         mechanism.currents = {name: final(variables[name]) * sign for name, sign in self.signs.items()}
         mechanism.concentrations = {name: final(variables[name]) for name in self.written}
 

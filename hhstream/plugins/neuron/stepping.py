@@ -1,6 +1,8 @@
 """Finding the differential equation behind a hand-written step, such as  m = m + (1 - exp(-dt/tau))*(inf - m)."""
 
-from hhstream.model.expression import ONE, ZERO, Expr, call, product, rebuild, symbol, total, walk
+from typing import NamedTuple
+
+from hhstream.model.expression import ONE, ZERO, Expr, call, is_constant, product, rebuild, symbol, total, walk
 from hhstream.plugins.neuron.syntax import UntranslatableError
 
 STEP = symbol("step", "dt")
@@ -34,10 +36,23 @@ def as_the_step_vanishes(expr: Expr) -> tuple[Expr, Expr]:
     return values.get(expr, expr), slopes.get(expr, ZERO)
 
 
-def floor_of(value: Expr, state: Expr) -> float | None:
-    """Recognise  if (x < least) { x = least }."""
-    if value.op == "where" and value.args[2] is state:
-        condition, least = value.args[:2]
-        if least.op == "number" and condition.op in ("lt", "le") and condition.args == (state, least):
-            return float(least.value)
-    return None
+class Bound(NamedTuple):
+    limit: Expr
+    is_upper: bool
+
+    def stopping(self, state: Expr, rate: Expr) -> Expr:
+        """Return a state's derivative, which is 0 while it pushes against this bound."""
+        beyond, outwards = (state - self.limit, rate) if self.is_upper else (self.limit - state, -rate)
+        return call("where", call("le", 0, beyond) * call("lt", 0, outwards), 0, rate)
+
+
+def without_bounds(value: Expr) -> tuple[Expr, list[Bound]]:
+    """Take off what statements such as  if (x < least) { x = least }  have made of a value."""
+    bounds = []
+    while value.op == "where":
+        condition, limit, inner = value.args
+        if not (is_constant(limit) and condition.op in ("lt", "le") and set(condition.args) == {limit, inner}):
+            break
+        bounds.append(Bound(limit, condition.args[0] is limit))
+        value = inner
+    return value, bounds
