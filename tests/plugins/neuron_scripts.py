@@ -29,10 +29,11 @@ def converged(duration, read):
 
 
 def detector(segment):
+    """NEURON goes on recording after the NetCon is gone."""
     netcon, times = h.NetCon(segment._ref_v, None, sec=segment.sec), h.Vector()
     netcon.threshold = -10
     netcon.record(times)
-    return netcon, times
+    return times
 
 
 def ball(name):
@@ -100,7 +101,7 @@ def network():
     ramp.play(electrode._ref_amp, times, True)
 
     def read():
-        return [list(times) for _, times in detectors]
+        return [list(times) for times in detectors]
 
     run(0.005, 50)
     ours = read()

@@ -80,7 +80,8 @@ class Capture:
 
     def __init__(self, until: float) -> None:
         self.now, self.until, self.problems = float(hoc().t), until, list[str]()
-        self.netcons = [each for each in hoc().List("NetCon") if each.valid() or each.get_recordvec() is not None]
+        self.netcons = [each for each in hoc().List("NetCon") if each.syn() is not None]
+        self.spike_recorders = vectors.find_spike_recorders()
         self.counters = [each for each in hoc().List("APCount") if each.has_loc()]
         self.cells = [LiveCell.of(section) for section in hoc().allsec() if section.parentseg() is None]
         self.cell_of = {section: number for number, cell in enumerate(self.cells) for section in cell.names}
@@ -118,7 +119,7 @@ class Capture:
     def _detectors(self) -> dict[int, Detector]:
         detectors: dict[int, Detector] = {}
         watchers = [(each, each.get_segment(), each.thresh) for each in self.counters]
-        for netcon in (each for each in self.netcons if each.pre() is None):
+        for netcon in (each for each in [*self.netcons, *self.spike_recorders] if each.pre() is None):
             if netcon.preloc() == -2:  # its source is a variable of a section, but not the voltage
                 hoc().pop_section()
                 self.problems.append(f"{netcon.hname()}: only a voltage can be watched for spikes")
@@ -244,7 +245,7 @@ class Capture:
         return group.name, cell
 
     def _add_connections(self) -> None:
-        active = [each for each in self.netcons if each.syn() is not None and each.active()]
+        active = [each for each in self.netcons if each.active()]
         if self.now and active:
             self.problems.append("NetCon: a model with synapses runs only from finitialize on, in one go")
         self._queued_spikes()

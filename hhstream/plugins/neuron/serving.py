@@ -21,12 +21,7 @@ class _Run:
         self.capture = Capture(h.t + steps * self.dt)
         self.links, self.traces = self.capture.links(), list[dict[str, Any]]()
         self.clamps = [each for each in self.capture.electrodes() if kind_of(each) == "IClamp"]
-        self.spike_recorders = {
-            (each.get_recordvec().hname(), str(each.pre() or each.preseg())): each
-            for each in sorted(self.capture.netcons, key=lambda each: each.hname() in vectors.NOTED.ids)
-            if each.get_recordvec() is not None
-        }
-        spike_vectors = [name for name, _ in self.spike_recorders]
+        spike_vectors = [each.get_recordvec().hname() for each in self.capture.spike_recorders]
         for name in set(spike_vectors) - vectors.NOTED.senders.keys():
             if spike_vectors.count(name) > 1:
                 self.capture.problems.append(
@@ -98,9 +93,13 @@ class _Run:
     def fill_spikes(self, result: Result) -> None:
         spikes: dict[str, list[tuple[float, float, Any]]] = defaultdict(list)
         trains = {name: result.spikes(name).trains() for name in result.populations}
-        for (name, _), netcon in self.spike_recorders.items():
+        for netcon in self.capture.spike_recorders:
+            name = netcon.get_recordvec().hname()
             if sender := self.capture.sender(netcon):
-                times, identity = trains[sender[0]][sender[1]], vectors.NOTED.ids.get(netcon.hname(), netcon.srcgid())
+                times, identity = (
+                    trains[sender[0]][sender[1]],
+                    vectors.NOTED.ids.get(vectors.source_of(netcon), netcon.srcgid()),
+                )
                 spikes[name] += [
                     (self.capture.now + time, identity, netcon) for time in times[times < self.steps * self.dt]
                 ]

@@ -7,6 +7,7 @@ The other details are noted as Python passes them to NEURON.
 import contextlib
 import ctypes
 import io
+import itertools
 import os
 import re
 import tempfile
@@ -35,7 +36,7 @@ class Noted:
     records: dict[str, Call] = field(default_factory=dict)
     plays: dict[str, Call] = field(default_factory=dict)
     senders: dict[str, Any] = field(default_factory=dict)  # the Vector of ids that goes with one of spike times
-    ids: dict[str, float] = field(default_factory=dict)  # by the name of the NetCon that records
+    ids: dict[str, float] = field(default_factory=dict)  # by `source_of` the NetCon that records
 
 
 NOTED = Noted()
@@ -52,10 +53,34 @@ def _forget(vector: Any) -> None:
     NOTED.plays.pop(vector.hname(), None)
 
 
+def source_of(netcon: Any) -> str:
+    if netcon.pre() is not None:
+        return str(netcon.pre().hname())
+    segment = netcon.preseg()
+    return f"{segment.sec.hoc_internal_name()}({segment.x})" if segment is not None else ""
+
+
+def find_spike_recorders() -> list[Any]:
+    """Return a NetCon for each source whose spikes are recorded.
+
+    The script's own may be gone, since NEURON records without them. A new NetCon shares the source's detector.
+    """
+    h = hoc()
+    others = [each for each in h.List("NetCon") if each.pre() is not None or source_of(each) == ""]
+    nodes = (node for section in h.allsec() for node in section.allseg())
+    own = (node for node in nodes if node.x != node.sec.orientation() or node.sec.parentseg() is None)
+    probes = itertools.chain(
+        (h.NetCon(node._ref_v, None, sec=node.sec) for node in own),
+        (h.NetCon(stimulus, None) for stimulus in h.List("NetStim")),
+        others,
+    )
+    return list({source_of(each): each for each in probes if each.get_recordvec() is not None}.values())
+
+
 def _note_netcon(netcon: Any, arguments: tuple[Any, ...]) -> None:
     if len(arguments) > 1:
         NOTED.senders[arguments[0].hname()] = arguments[1]
-        NOTED.ids[netcon.hname()] = arguments[2] if len(arguments) > 2 else float(netcon.hname()[7:-1])
+        NOTED.ids[source_of(netcon)] = arguments[2] if len(arguments) > 2 else float(netcon.hname()[7:-1])
 
 
 def watchers() -> list[tuple[Any, str, Callable[[Any, tuple[Any, ...]], None]]]:
