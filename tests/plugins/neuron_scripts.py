@@ -120,10 +120,18 @@ def refusals():
     electrode, unseen = h.IClamp(soma(0.5)), h.Vector([0, 1])
     unseen.play(electrode._ref_amp, times := h.Vector([0, 3]), True)
     plugin.enable()
+    (noise := h.Random()).normal(0, 1)
+    noise.play(electrode._ref_dur)
     h.finitialize(-65)
     with pytest.raises(hhstream.InputError) as refusal:
         h.ParallelContext().psolve(5)
-    for cause in ("opaque.mod:5: C code", "extracellular: ", "fstim: ", "Vector.play has to be called"):
+    for cause in (
+        "opaque.mod:5: C code",
+        "extracellular: ",
+        "fstim: ",
+        "Random.play: ",
+        "Vector.play has to be called",
+    ):
         assert cause in str(refusal.value)
     assert h.t == 0 and len(times) == 2
 

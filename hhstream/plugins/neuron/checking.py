@@ -6,6 +6,7 @@ import numpy as np
 
 from hhstream.plugins.neuron.capturing import Capture
 from hhstream.plugins.neuron.interpreter import hoc
+from hhstream.plugins.neuron.links import links_of
 from hhstream.plugins.neuron.serving import serve
 
 
@@ -30,10 +31,10 @@ def check(duration: float = 2.0, *, tolerance: float = 0.01, dt: float = 0.001) 
     """
     h = hoc()
     capture = Capture(0.0)
-    capture.raise_problems()
-    links = [link for link in capture.links() if link.state]
+    capture.obstacles.report()
+    links = [link for link in links_of(capture.cells.groups) if link.state]
     links.sort(key=lambda link: link.state == "v")  # a mechanism that differs moves the voltage too
-    start, users_dt, voltage = [link.theirs.get() for link in links], h.dt, capture.cells[0].segments[0].v
+    start, users_dt, voltage = [link.theirs.get() for link in links], h.dt, links[-1].theirs.get()
 
     was_variable = h.CVode().active()
 

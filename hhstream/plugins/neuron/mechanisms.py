@@ -265,7 +265,9 @@ class _Translator:
         rounds = []
         for _ in range(4):  # a block may read what another left in the step before, so repeat until nothing changes
             self.step()
-            rounds.append(mechanism.equations)
+            rounds.append(
+                [*mechanism.equations, *(self.machine.variables.get(key) for key in sorted(mechanism.per_place))]
+            )
         if rounds[-1] != rounds[-2]:
             raise UntranslatableError("a variable that is no STATE builds up from step to step", "BREAKPOINT")
         for block in self.program.all("NetReceiveBlock"):

@@ -13,6 +13,7 @@ from hhstream.plugins.neuron.mechanisms import CLOCK, OF_THE_PLACE, Mechanism, t
 from hhstream.plugins.neuron.membranes import Inserted, Ion, Membrane
 from hhstream.plugins.neuron.syntax import Source
 
+Owners = dict[str, tuple[Mechanism, dict[int, Any]]]  # by label: a mechanism, and its segment or point process by place
 STOCK_INPUTS = ("IClamp", "SEClamp")
 _FOLLOWS = 1 << 6  # the bit of NEURON's ion_style that has the reversal potential computed in every step
 _PASSIVE = Source(
@@ -82,6 +83,7 @@ class LiveCell:
     places: list[str] = field(default_factory=list)  # of each compartment, as `at` names it
     firsts: dict[Any, int] = field(default_factory=dict)  # each section's first compartment
     sections: dict[str, Any] = field(default_factory=dict)  # as our morphology has them
+    synapses: list[Any] = field(default_factory=list)
 
     @classmethod
     def of(cls, root: Any) -> "LiveCell":
@@ -122,9 +124,9 @@ class LiveCell:
         index = min(int(segment.x * section.nseg), section.nseg - 1)
         return self.firsts[section] + (section.nseg - 1 - index if section.orientation() else index)
 
-    def owners(self, problems: list[str]) -> dict[str, tuple[Mechanism, dict[int, Any]]]:
-        """Return each mechanism that is part of the membrane by its label, with its owner in each compartment."""
-        owners: dict[str, tuple[Mechanism, dict[int, Any]]] = {}
+    def owners(self, problems: list[str]) -> Owners:
+        """Return the mechanisms that are part of the membrane, and note the point processes that receive spikes."""
+        owners: Owners = {}
         for section in self.names:
             for segment in section.allseg():
                 parts = [(each.name(), segment) for each in segment if not each.is_ion()] if 0 < segment.x < 1 else []
@@ -139,7 +141,9 @@ class LiveCell:
                     except InputError as error:
                         problems.append(str(error))
                         continue
-                    if mechanism.on_spike is None and (mechanism.equations or not mechanism.is_point_process):
+                    if mechanism.on_spike is not None:
+                        self.synapses.append(owner)
+                    elif mechanism.equations or not mechanism.is_point_process:
                         label, copies, place = name, 1, self.compartment(segment, name)
                         while place in owners.setdefault(label, (mechanism, {}))[1]:
                             copies += 1
@@ -148,7 +152,7 @@ class LiveCell:
         return owners
 
 
-def read_membrane(segments: list[Any], owners: dict[str, tuple[Mechanism, dict[int, Any]]]) -> Membrane:
+def read_membrane(segments: list[Any], owners: Owners) -> Membrane:
     h = hoc()
 
     def row(values: dict[int, float]) -> Any:

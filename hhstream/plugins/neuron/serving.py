@@ -8,8 +8,10 @@ import numpy as np
 
 from hhstream.engine.runner import run
 from hhstream.plugins.neuron import vectors
-from hhstream.plugins.neuron.capturing import Capture, Group, Link
+from hhstream.plugins.neuron.capturing import Capture
+from hhstream.plugins.neuron.groups import Group
 from hhstream.plugins.neuron.interpreter import hoc
+from hhstream.plugins.neuron.links import Link, links_of
 from hhstream.plugins.neuron.sections import Variable, kind_of
 from hhstream.results.result import Result
 
@@ -19,12 +21,12 @@ class _Run:
         h = hoc()
         self.steps, self.dt, self.settings = steps, dt, settings
         self.capture = Capture(h.t + steps * self.dt)
-        self.links, self.traces = self.capture.links(), list[dict[str, Any]]()
-        self.clamps = [each for each in self.capture.electrodes() if kind_of(each) == "IClamp"]
+        self.links, self.traces = links_of(self.capture.cells.groups), list[dict[str, Any]]()
+        self.clamps = [each for each in self.capture.electrodes if kind_of(each) == "IClamp"]
         spike_vectors = [each.get_recordvec().hname() for each in self.capture.spike_recorders]
         for name in set(spike_vectors) - vectors.NOTED.senders.keys():
             if spike_vectors.count(name) > 1:
-                self.capture.problems.append(
+                self.capture.obstacles.append(
                     f"{name}: to record several cells' spikes in it, call record from Python, after enable()"
                 )
         variables = (
@@ -54,13 +56,13 @@ class _Run:
         for number, recorder in enumerate(self.recorders):
             name, interval = recorder.vector.hname(), recorder.interval
             if interval is not None and math.isnan(interval):
-                self.capture.problems.append(
+                self.capture.obstacles.append(
                     f"{name}: to record at intervals, give Vector.record a number from Python, after enable()"
                 )
             elif interval is not None and not math.isclose(self.stride(recorder) * self.dt, interval):
-                self.capture.problems.append(f"{name}: its interval of {interval:g} ms has to be a multiple of dt")
+                self.capture.obstacles.append(f"{name}: its interval of {interval:g} ms has to be a multiple of dt")
             elif recorder.source is None or self.is_a_played_current(recorder.source):
-                self.capture.problems.append(
+                self.capture.obstacles.append(
                     f"{name}: it records a variable that we cannot give, such as one of a synapse"
                 )
             elif recorder.source < len(self.links):
@@ -95,7 +97,7 @@ class _Run:
         trains = {name: result.spikes(name).trains() for name in result.populations}
         for netcon in self.capture.spike_recorders:
             name = netcon.get_recordvec().hname()
-            if sender := self.capture.sender(netcon):
+            if sender := self.capture.connections.sender(netcon):
                 times, identity = (
                     trains[sender[0]][sender[1]],
                     vectors.NOTED.ids.get(vectors.source_of(netcon), netcon.srcgid()),
@@ -112,7 +114,7 @@ class _Run:
     def fill_counters(self, result: Result) -> None:
         """An APCount's Vector cannot be reached, so its own procedure is made to see each spike."""
         for counter in self.capture.counters:
-            group, cell, _ = self.capture.locate(counter.get_segment())
+            group, cell, _ = self.capture.cells.locate(counter.get_segment())
             times, threshold = result.spikes(group.name).trains()[cell], counter.thresh
             counter.thresh = -math.inf
             for time in times[times < self.steps * self.dt]:

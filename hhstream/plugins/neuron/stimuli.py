@@ -4,7 +4,11 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 from hhstream.errors import InputError
-from hhstream.plugins.neuron.vectors import Call
+from hhstream.plugins.neuron.interpreter import hoc
+from hhstream.plugins.neuron.sections import Variable, kind_of
+from hhstream.plugins.neuron.vectors import NOTED, Call, marked
+
+_AMPLITUDES = {"IClamp": ("amp",), "SEClamp": ("amp1", "amp2", "amp3")}
 
 _NEVER = 1e12  # ms
 
@@ -37,6 +41,19 @@ def _played(
     if not joined or len(points) < 2 or times[-1] == times[-2]:
         pieces += [(f"{values[-1]!r} {unit}", window) for window in _window(max(times[-1], span[0]), span[1], now)]
     return pieces
+
+
+def played_amplitudes(electrodes: list[Any]) -> dict[str, dict[str, tuple[Any, Call]]]:
+    """Return the Vector that is played into each amplitude, by the name of the electrode and then of the amplitude."""
+    targets = [Variable(each, name) for each in electrodes for name in _AMPLITUDES[kind_of(each)]]
+    plays: dict[str, dict[str, tuple[Any, Call]]] = {each.hname(): {} for each in electrodes}
+    with marked(targets) as origin:
+        for vector in hoc().List("Vector"):
+            if call := NOTED.plays.get(vector.hname()):
+                if (number := origin(call.pointer[0])) is None:
+                    raise InputError(f"{vector.hname()}: it can be played only into an IClamp's or SEClamp's amplitude")
+                plays[targets[number].owner.hname()][targets[number].key] = vector, call
+    return plays
 
 
 def electrode_inputs(kind: str, electrode: Any, plays: dict[str, tuple[Any, Call]], now: float) -> list[dict[str, Any]]:

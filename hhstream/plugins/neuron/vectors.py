@@ -37,6 +37,7 @@ class Noted:
     plays: dict[str, Call] = field(default_factory=dict)
     senders: dict[str, Any] = field(default_factory=dict)  # the Vector of ids that goes with one of spike times
     ids: dict[str, float] = field(default_factory=dict)  # by `source_of` the NetCon that records
+    unsupported: set[str] = field(default_factory=set)  # methods that have NEURON set a variable in every step
 
 
 NOTED = Noted()
@@ -91,6 +92,8 @@ def watchers() -> list[tuple[Any, str, Callable[[Any, tuple[Any, ...]], None]]]:
         (h.Vector, "play", lambda vector, arguments: _note_call(NOTED.plays, vector, arguments)),
         (h.Vector, "play_remove", lambda vector, _: _forget(vector)),
         (h.NetCon, "record", _note_netcon),
+        (h.Random, "play", lambda *_: NOTED.unsupported.add("Random.play")),
+        (h.ParallelContext, "target_var", lambda *_: NOTED.unsupported.add("ParallelContext.target_var")),
         (
             h.ParallelContext,
             "spike_record",
