@@ -35,7 +35,7 @@ class Transition(Section):
 class Gate(Section):
     """A gate, by its rates `alpha` and `beta` (1/ms), by `steady` and `tau` (ms), or as a kinetic scheme."""
 
-    power: Annotated[int, reader(lambda value: whole_number(value, 1, 16), int)] = 1
+    power: Annotated[int, reader(lambda value: whole_number(value, 1, 16), int | str)] = 1
     alpha: Formula | None = None
     beta: Formula | None = None
     steady: Formula | None = None

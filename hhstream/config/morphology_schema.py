@@ -62,7 +62,7 @@ class Cylinder(Section):
     length: Length | None = None
     diameter: Annotated[Any, reader(_diameters, float | str | list[float | str])] = None
     points: Annotated[Any, reader(_outline, list[list[float]])] = None
-    compartments: Annotated[int, reader(lambda value: whole_number(value, 1, 10**7), int)] | None = None
+    compartments: Annotated[int, reader(lambda value: whole_number(value, 1, 10**7), int | str)] | None = None
     region: Name | None = None
     areas: Numbers = None
     resistances: Numbers = None

@@ -367,7 +367,7 @@ class Run(Section):
     precision: Precision = "float64"
     backend: Literal["cpu", "gpu"] = "cpu"
     threads: Annotated[int | str, reader(_threads, int | Literal["auto"])] = "auto"
-    seed: Annotated[int, reader(lambda value: whole_number(value, 0, 2**64 - 1), int)] = 0
+    seed: Annotated[int, reader(lambda value: whole_number(value, 0, 2**64 - 1), int | str)] = 0
     checkpoint_every: PositiveTime | None = None
 
 

@@ -75,18 +75,22 @@ class Analysis:
         return {"start_ms": self.start, "stop_ms": self.stop, "populations": self.populations}
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write one row for each cell."""
+        """Write one row for each cell. It has the burst measures only if some cell bursts."""
+        keys = [key for key in _CELL_MEASURES if self._has_bursts or key not in BURST_MEASURES]
         rows = (
             (name, cell, *values)
             for name, each in self.cells.items()
-            for cell, values in enumerate(zip(*(each[key].tolist() for key in _CELL_MEASURES), strict=True))
+            for cell, values in enumerate(zip(*(each[key].tolist() for key in keys), strict=True))
         )
-        write_csv(Path(path), ["population", "cell", *_CELL_MEASURES], rows)
+        write_csv(Path(path), ["population", "cell", *keys], rows)
+
+    @property
+    def _has_bursts(self) -> bool:
+        return any(measures["burst_period_ms"] for measures in self.populations.values())
 
     def __repr__(self) -> str:
         title = f"{self.start:g} to {self.stop:g} ms"
-        bursts = any(measures["burst_period_ms"] for measures in self.populations.values())
-        shown = {key: label for key, label in MEASURES.items() if bursts or key not in BURST_MEASURES}
+        shown = {key: label for key, label in MEASURES.items() if self._has_bursts or key not in BURST_MEASURES}
         if len(self.populations) > 6:
             rows = [[name, *(measures[key] for key in shown)] for name, measures in self.populations.items()]
             return format_table([title, *shown.values()], rows)
