@@ -111,7 +111,8 @@ class _FilterStep:
         return False
 
     def voltage_change(self, moving: Filter, change: Expr, weight: Expr, read: _Reader, share: float) -> Expr:
-        diagram, capacitance, gap = self.diagram, bind(self.diagram.variables["capacitance"], read), ZERO
+        diagram, gap = self.diagram, ZERO
+        capacitance = bind(diagram.variables.get("capacitance", ONE), read)  # Brian's equations come without one
         if diagram.clamped:
             derivative, rate = hold(bind(moving.change, read)), hold(bind(moving.rate, read))
             change, weight, self.old_voltage_share = clamped_step(derivative, rate, capacitance)
