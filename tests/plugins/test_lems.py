@@ -156,3 +156,15 @@ def test_an_integrate_and_fire_cell_has_its_period(lems):
     np.testing.assert_allclose(
         hhstream.run(config).spikes("p").times, 5 * np.log(2) + (2 + 5 * np.log(2)) * np.arange(4), atol=1e-3
     )
+
+
+def test_a_density_for_the_second_pool_fills_that_one_alone(lems):
+    pool = '<fixedFactorConcentrationModel id="pool" restingConc="1e-4mM" decayConstant="1e9ms" ion="ca"'
+    pool += ' rho="1e-9mol_per_cm_per_uA_per_ms"/>'
+    density = '<channelDensityNernstCa2 id="t" ionChannel="ohmic" condDensity="0.01 mS_per_cm2" ion="ca"/>'
+    levels = 'concentrationModel="pool" initialConcentration="1e-4mM" initialExtConcentration="2mM"'
+    species = "".join(f'<species id="{ion}" ion="{ion}" {levels}/>' for ion in ("ca", "ca2"))
+    path = lems(pool + cell(LEAK + density, inside=species), "", ["p[0]/caConc", "p[0]/caConc2"], length=1)
+    result = hhstream.run(import_simulation(path))
+    np.testing.assert_allclose(result.trace("p", "ca").values, 1e-4)
+    assert result.trace("p", "ca2").values[-1, 0] > 1e-3

@@ -5,7 +5,7 @@ from typing import Any
 
 from hhstream.plugins.neuroml import lems
 from hhstream.plugins.neuroml.channels import GateWriter
-from hhstream.plugins.neuroml.densities import DENSITIES, Distribution, distributions, driving_force
+from hhstream.plugins.neuroml.densities import DENSITIES, Distribution, distributions, driving_force, ion_of
 from hhstream.plugins.neuroml.elements import KELVIN, Element, Model, number_text
 from hhstream.plugins.neuroml.geometry import Geometry
 from hhstream.plugins.neuroml.pools import FARADAY, convert_pool
@@ -100,7 +100,7 @@ class _CellWriter:
         gates = self.gates.gates(channel, name, self.context | {"vShift": shift})
         written: dict[str, Any] = {}
         if force == "GHK":
-            ion, celsius = density["ion"], number_text(self.model.kelvin(density) - KELVIN)
+            ion, celsius = ion_of(density), number_text(self.model.kelvin(density) - KELVIN)
             permeability = self.varying(f"{name}_permeability", spread.amounts, "0")
             written["current"] = f"{permeability} * ghk(v, {ion}, {self.outside(ion, density)}, 2, {celsius})"
         else:
@@ -110,7 +110,7 @@ class _CellWriter:
             }
             written["conductance"] = self.setting(f"{name}.conductance", with_unit, "0 mS/cm2")
         if force == "Nernst":
-            ion, slope = density["ion"], 1000 * _GAS_CONSTANT * self.model.kelvin(density) / (2 * FARADAY)
+            ion, slope = ion_of(density), 1000 * _GAS_CONSTANT * self.model.kelvin(density) / (2 * FARADAY)
             written["reversal"] = f"{number_text(slope)} * log({self.outside(ion, density)} / {ion})"
         elif force == "fixed":
             written["reversal"] = density.written("erev", "mV")
@@ -121,7 +121,7 @@ class _CellWriter:
         area = "area_in_cm2" if self.geometry.is_branched else number_text(self.geometry.area * 1e-08)
         context = self.context | {"concentration": ion, "surfaceArea": area}
         for each, mark in _IONS.items():
-            carriers = [f"{name}.current" for name, x in channels.items() if x.first.attributes.get("ion") == each]
+            carriers = [f"{name}.current" for name, x in channels.items() if ion_of(x.first) == each]
             inward = f"(-{' - '.join(carriers)})" if carriers else "0"
             context[f"iCa{mark}"] = f"{inward} * {area}"
             if each == ion:

@@ -27,6 +27,11 @@ class Distribution:
         return self.densities[0]
 
 
+def ion_of(density: Element) -> str:
+    """A density for the second pool carries that pool's ion, though models often write ion="ca" on it."""
+    return "ca2" if density.tag.endswith("Ca2") else density.attributes.get("ion", "")
+
+
 def driving_force(density: Element) -> str:
     return next((kind for kind in ("Nernst", "GHK") if kind in density.tag), "fixed")
 
@@ -98,7 +103,7 @@ def distributions(membrane: Element, geometry: Geometry, model: Model) -> dict[s
                 if replaced := [earlier.amounts.pop(name) for name in amounts if name in earlier.amounts]:
                     warn(str(density.error(f"replaces an earlier density of its channel in {len(replaced)} sections")))
             shifts = [density.number(name, "mV", 0.0) for name in ("erev", "vShift")]
-            key = repr((density["ionChannel"], density.attributes.get("ion"), driving_force(density), shifts))
+            key = repr((density["ionChannel"], ion_of(density), driving_force(density), shifts))
         alike.setdefault(key, Distribution()).densities.append(density)
         alike[key].amounts |= amounts
     named: dict[str, Distribution] = {}
