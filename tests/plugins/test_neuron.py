@@ -70,3 +70,9 @@ def test_a_state_stays_between_its_bounds(tmp_path):
     record = {"traces": [{"population": "cells", "variables": "x_tank", "every": 1}]}
     result = hhstream.run({"network": tmp_path / "tank.yaml", "run": {"duration": 7, "dt": 0.005}, "record": record})
     np.testing.assert_allclose(result.trace("cells", "x_tank").values[:, 0], [1, 2, 2, 2, 1, 0, 0], atol=0.011)
+
+
+def test_a_mod_file_in_utf_16_with_a_slip_is_refused_by_line(tmp_path):
+    (tmp_path / "slip.mod").write_text("NEURON { SUFFIX slip }\nBREAKPOINT { x = = 1 }\n", "utf-16")
+    done = command("import", "slip.mod", cwd=tmp_path)
+    assert done.returncode == 2 and "slip.mod:2: " in done.stderr and "syntax error" in done.stderr

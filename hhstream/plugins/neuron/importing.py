@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.config.text import require_file
+from hhstream.config.text import open_text, require_file
 from hhstream.errors import InputError
 from hhstream.model.expression import ZERO, Expr, bind, lift
 from hhstream.plugins.neuron.capturing import Capture
@@ -29,8 +29,8 @@ _PLACE = {"v": -65.0, "capacitance": 1.0, "celsius": 6.3, "diam": 20.0, "area": 
 def _with_includes(path: Path, outer: tuple[Path, ...] = ()) -> str:
     if path.resolve() in outer:
         raise InputError(f"{path}: this includes itself")
-    require_file(path)
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    with open_text(path) as file:
+        text = file.read().replace("\N{NO-BREAK SPACE}", " ")
     inner = (*outer, path.resolve())
     return re.sub(r'(?m)^[ \t]*INCLUDE\s*"([^"]+)"', lambda name: _with_includes(path.parent / name[1], inner), text)
 

@@ -63,9 +63,9 @@ class Source:
         try:
             program = parser.NmodlDriver().parse_string(self.text.replace("\r\n", "\n").replace("\r", "\n"))
         except RuntimeError as error:
-            raise InputError(
-                f"{self.file}: NEURON's parser cannot read this: {str(error).strip().splitlines()[0]}"
-            ) from None
+            reason, _, location = str(error).strip().splitlines()[0].partition(" [Location : ")
+            line = f":{number[0]}" if (number := re.match(r"\d+", location)) else ""
+            raise InputError(f"{self.file}{line}: {reason}") from None
         return _node(json.loads(parser.to_json(program, compact=True, expand=False), strict=False))
 
     @cached_property
