@@ -57,7 +57,8 @@ class UnknownNameError(ValueError):
     """A formula uses a name that is not in scope."""
 
 
-def _truth(expr: Expr) -> Expr:
+def truth(expr: Expr) -> Expr:
+    """Return 1 where `expr` is not 0, and 0 elsewhere."""
     return expr if expr.op in ("lt", "le", "eq", "ne") else call("ne", expr, ZERO)
 
 
@@ -105,7 +106,7 @@ class _Translator:
                 return call("eq", inner(operand), ZERO)
             case ast.BoolOp(op=op, values=values):
                 join = "max" if isinstance(op, ast.Or) else "min"
-                return reduce(lambda left, right: call(join, left, right), (_truth(inner(x)) for x in values))
+                return reduce(lambda left, right: call(join, left, right), (truth(inner(x)) for x in values))
             case ast.Compare(left=left, ops=ops, comparators=others):
                 result = ONE
                 for test, pair in zip(ops, itertools.pairwise(map(inner, [left, *others])), strict=True):

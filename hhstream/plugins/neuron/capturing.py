@@ -16,7 +16,8 @@ class Capture:
 
     def __init__(self, until: float) -> None:
         h = hoc()
-        self.now, self.obstacles = float(h.t), Obstacles(outside_the_sections())
+        self.now, self.obstacles = float(h.t), Obstacles()
+        self.obstacles.messages += outside_the_sections()
         netcons = [each for each in h.List("NetCon") if each.syn() is not None]
         self.spike_recorders = find_spike_recorders()
         self.counters = [each for each in h.List("APCount") if each.has_loc()]
@@ -36,12 +37,12 @@ class Capture:
         """Return the network, or raise all that stands in its way."""
         network: dict[str, Any] = {"cells": {}, "populations": {}}
         for group in self.cells.groups:
-            with self.obstacles.noting():
+            with self.obstacles.collect():
                 network["cells"][group.name], network["populations"][group.name] = group.write()
         if self.connections.spike_times:
             network["populations"][SOURCES] = {"spike_times": self.connections.spike_times}
         network |= {"synapses": self.connections.synapses, "projections": self.connections.projections()}
-        with self.obstacles.noting():
+        with self.obstacles.collect():
             network["inputs"] = self._inputs()
         self.obstacles.report()
         return {key: part for key, part in network.items() if part}

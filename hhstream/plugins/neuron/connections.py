@@ -41,12 +41,14 @@ class Connections:
         self._rows: dict[tuple[Any, ...], list[tuple[list[int], str, float]]] = defaultdict(list)
         active = [each for each in netcons if each.active()]
         if hoc().t and (active or spikes):
-            obstacles.append("NetCon: a model with synapses or NetStims runs only from finitialize on, in one go")
+            obstacles.messages.append(
+                "NetCon: a model with synapses or NetStims runs only from finitialize on, in one go"
+            )
         for netcon in active:
-            with obstacles.noting():
+            with obstacles.collect():
                 self._add(netcon)
         for synapse in (each for cell in cells.cells for each in cell.synapses if each.hname() not in self._types):
-            with obstacles.noting():  # with no connection it is left out, which is right only if it is linear
+            with obstacles.collect():  # with no connection it is left out, which is right only if it is linear
                 convert_synapse(mechanism_named(kind_of(synapse), True), synapse)
 
     def _types_of(self, target: Any) -> list[str]:

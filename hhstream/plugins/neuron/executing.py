@@ -7,16 +7,12 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from hhstream.model.expression import ONE, ZERO, Expr, call, lift
-from hhstream.model.parsing import BUILT_IN_FUNCTIONS
+from hhstream.model.parsing import BUILT_IN_FUNCTIONS, truth
 from hhstream.plugins.neuron.syntax import Node, UntranslatableError
 
 _DEEPEST_CALL, _MOST_STATEMENTS = 40, 200_000
 _WITHOUT_EFFECT = ("TableStatement", "UnitState", "LineComment", "BlockComment", "SolveBlock", "ConductanceHint")
 _ONLY_RETURNS = re.compile(r"\s*(return\s*0?\s*;)?\s*")
-
-
-def _truth(value: Expr) -> Expr:
-    return value if value.op in ("lt", "le", "eq", "ne") else call("ne", value, ZERO)
 
 
 def _equal(left: Expr, right: Expr) -> Expr:
@@ -36,8 +32,8 @@ _OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
     ">=": lambda left, right: call("le", right, left),
     "==": _equal,
     "!=": lambda left, right: ONE - _equal(left, right),
-    "&&": lambda left, right: _truth(left) * _truth(right),
-    "||": lambda left, right: call("max", _truth(left), _truth(right)),
+    "&&": lambda left, right: truth(left) * truth(right),
+    "||": lambda left, right: call("max", truth(left), truth(right)),
 }
 _FUNCTIONS: dict[str, Callable[..., Expr]] = {
     name: BUILT_IN_FUNCTIONS[name].apply
@@ -104,7 +100,7 @@ class Executor:
                 return self.locals[key] if key in self.locals else self.variables[key]
             case "UnaryExpression":
                 operand = self.value(node.children[1])
-                return -operand if node.children[0].text == "-" else ONE - _truth(operand)
+                return -operand if node.children[0].text == "-" else ONE - truth(operand)
             case "BinaryExpression" if node.children[1].text in _OPERATORS:
                 left, sign, right = node.children
                 return _OPERATORS[sign.text](self.value(left), self.value(right))
@@ -152,7 +148,10 @@ class Executor:
             return
         condition = self.value(cases[0].children[0])
         if condition.op == "number":
-            self.execute(cases[0].statements) if condition.value else self.branch(cases[1:])
+            if condition.value:
+                self.execute(cases[0].statements)
+            else:
+                self.branch(cases[1:])
             return
         before = dict(self.locals), dict(self.variables)
         self.conditions += 1

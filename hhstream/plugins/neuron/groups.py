@@ -88,7 +88,7 @@ class Cells:
         self.homes: list[tuple[Group, int]] = []  # each cell's group, and its index there
         detectors, groups = self._detectors(netcons, counters, obstacles), dict[object, Group]()
         for number, cell in enumerate(self.cells):
-            owners, detector = cell.owners(obstacles), detectors.get(number)
+            owners, detector = cell.owners(obstacles.messages), detectors.get(number)
             values = _every_value(cell, owners) if len(cell.segments) > 1 and len(self.cells) > 1 else None
             new = Group(f"cells_{len(groups)}", [], {}, detector)
             group = groups.setdefault((tuple(owners), detector, values), new)
@@ -103,7 +103,7 @@ class Cells:
             if position != -1:
                 hoc().pop_section()
             if position == -2:
-                obstacles.append(f"{netcon.hname()}: only a voltage can be watched for spikes")
+                obstacles.messages.append(f"{netcon.hname()}: only a voltage can be watched for spikes")
             elif position >= 0:
                 watchers.append((netcon, netcon.preseg(), netcon.threshold))
         detectors: dict[int, Detector] = {}
@@ -111,7 +111,9 @@ class Cells:
             number = self.numbers[segment.sec]
             detector = Detector(self.cells[number].compartment(segment, watcher.hname()), threshold)
             if detectors.setdefault(number, detector) != detector:
-                obstacles.append(f"{watcher.hname()}: a cell's spikes are detected at one place and threshold only")
+                obstacles.messages.append(
+                    f"{watcher.hname()}: a cell's spikes are detected at one place and threshold only"
+                )
         return detectors
 
     def locate(self, segment: Any, user: str = "") -> tuple[Group, int, int]:

@@ -15,7 +15,7 @@ from hhstream.errors import InputError
 from hhstream.model.expression import ZERO, Expr, bind, lift
 from hhstream.plugins.neuron.capturing import Capture
 from hhstream.plugins.neuron.interpreter import hoc
-from hhstream.plugins.neuron.mechanisms import CLOCK, OF_THE_PLACE, translate
+from hhstream.plugins.neuron.mechanisms import CLOCK, translate
 from hhstream.plugins.neuron.membranes import CellWriter, Inserted, Ion, Membrane
 from hhstream.plugins.neuron.running import disable, install
 from hhstream.plugins.neuron.serving import fixed_step
@@ -58,9 +58,8 @@ def import_mechanism(path: Path, celsius: float | None) -> dict[str, Any]:
         )
         return float(known.value)
 
-    keys = [key for key in mechanism.parameters if key not in OF_THE_PLACE or key in mechanism.per_place]
     try:
-        values = {key: evaluated(mechanism.defaults[key]) for key in keys}
+        values = {key: evaluated(mechanism.defaults[key]) for key in mechanism.own_parameters}
         values |= {key: evaluated(mechanism.starts[key]) for key in mechanism.rates if key in mechanism.starts}
     except (ArithmeticError, RecursionError):
         raise InputError(

@@ -73,6 +73,11 @@ class Mechanism:
     def parameters(self) -> list[str]:
         return sorted({name for expr in self.equations for name in names_in(expr, "parameter")})
 
+    @property
+    def own_parameters(self) -> list[str]:
+        """Those that NEURON does not supply from the place."""
+        return [key for key in self.parameters if key not in OF_THE_PLACE or key in self.per_place]
+
 
 def _unit_value(text: str) -> float:
     value = 1.0
@@ -80,9 +85,8 @@ def _unit_value(text: str) -> float:
         for word in side.split():
             if word not in _UNITS and not word.replace(".", "", 1).isdigit():
                 raise UntranslatableError(f"the unit '{word}' is not one that we know", word)
-            value *= (
-                _UNITS.get(word, 0) ** (-1 if place else 1) if word in _UNITS else float(word) ** (-1 if place else 1)
-            )
+            size = _UNITS[word] if word in _UNITS else float(word)
+            value *= size**-1 if place else size
     return value
 
 

@@ -4,24 +4,18 @@ import io
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, suppress
+from contextlib import redirect_stderr, suppress
 
+from hhstream.config.places import Problems
 from hhstream.errors import InputError
 from hhstream.plugins.neuron import vectors
 from hhstream.plugins.neuron.interpreter import hoc
 
 
-class Obstacles(list[str]):
-    @contextmanager
-    def noting(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            self.append(str(error))
-
+class Obstacles(Problems):
     def report(self) -> None:
-        if self:
-            causes = "".join(f"\n  {cause}" for cause in dict.fromkeys(self))
+        if self.messages:
+            causes = "".join(f"\n  {cause}" for cause in dict.fromkeys(self.messages))
             raise InputError(f"hhstream cannot run this NEURON model. docs/neuron.md lists what is supported.{causes}")
 
 

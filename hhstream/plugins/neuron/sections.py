@@ -9,7 +9,7 @@ import numpy as np
 from hhstream.errors import InputError, warn
 from hhstream.plugins.neuron.formulas import plain_name, unused_name
 from hhstream.plugins.neuron.interpreter import hoc
-from hhstream.plugins.neuron.mechanisms import CLOCK, OF_THE_PLACE, Mechanism, translate
+from hhstream.plugins.neuron.mechanisms import CLOCK, Mechanism, translate
 from hhstream.plugins.neuron.membranes import Inserted, Ion, Membrane
 from hhstream.plugins.neuron.syntax import Source
 
@@ -165,10 +165,9 @@ def read_membrane(segments: list[Any], owners: Owners) -> Membrane:
     membrane.values |= {"diam": np.array([x.diam for x in segments]), "area": np.array([x.area() for x in segments])}
     membrane.values["celsius"] = np.full(len(segments), h.celsius)
     for label, (mechanism, places) in owners.items():
-        keys = [key for key in mechanism.parameters if key not in OF_THE_PLACE or key in mechanism.per_place]
         values = {
             key: row({n: variable(mechanism, owner, key).get() for n, owner in places.items()})
-            for key in [*keys, *mechanism.rates, *mechanism.scheme_states]
+            for key in [*mechanism.own_parameters, *mechanism.rates, *mechanism.scheme_states]
         }
         membrane.inserted.append(Inserted(mechanism, label, np.isin(np.arange(len(segments)), list(places)), values))
     for ion in dict.fromkeys(ion for mechanism, _ in owners.values() for ion in mechanism.ions):

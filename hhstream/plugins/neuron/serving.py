@@ -26,7 +26,7 @@ class _Run:
         spike_vectors = [each.get_recordvec().hname() for each in self.capture.spike_recorders]
         for name in set(spike_vectors) - vectors.NOTED.senders.keys():
             if spike_vectors.count(name) > 1:
-                self.capture.obstacles.append(
+                self.capture.obstacles.messages.append(
                     f"{name}: to record several cells' spikes in it, call record from Python, after enable()"
                 )
         variables = (
@@ -56,13 +56,15 @@ class _Run:
         for number, recorder in enumerate(self.recorders):
             name, interval = recorder.vector.hname(), recorder.interval
             if interval is not None and math.isnan(interval):
-                self.capture.obstacles.append(
+                self.capture.obstacles.messages.append(
                     f"{name}: to record at intervals, give Vector.record a number from Python, after enable()"
                 )
             elif interval is not None and not math.isclose(self.stride(recorder) * self.dt, interval):
-                self.capture.obstacles.append(f"{name}: its interval of {interval:g} ms has to be a multiple of dt")
+                self.capture.obstacles.messages.append(
+                    f"{name}: its interval of {interval:g} ms has to be a multiple of dt"
+                )
             elif recorder.source is None or self.is_a_played_current(recorder.source):
-                self.capture.obstacles.append(
+                self.capture.obstacles.messages.append(
                     f"{name}: it records a variable that we cannot give, such as one of a synapse"
                 )
             elif recorder.source < len(self.links):
@@ -92,9 +94,8 @@ class _Run:
                 values = times[chosen]
             recorder.vector.append(hoc().Vector(np.asarray(values[int(len(chosen) > 0 and chosen[0] == 0) :], float)))
 
-    def fill_spikes(self, result: Result) -> None:
+    def fill_spikes(self, trains: dict[str, Any]) -> None:
         spikes: dict[str, list[tuple[float, float, Any]]] = defaultdict(list)
-        trains = {name: result.spikes(name).trains() for name in result.populations}
         for netcon in self.capture.spike_recorders:
             name = netcon.get_recordvec().hname()
             if sender := self.capture.connections.sender(netcon):
@@ -111,11 +112,11 @@ class _Run:
                 if name in vectors.NOTED.senders:
                     vectors.NOTED.senders[name].append(identity)
 
-    def fill_counters(self, result: Result) -> None:
+    def fill_counters(self, trains: dict[str, Any]) -> None:
         """An APCount's Vector cannot be reached, so its own procedure is made to see each spike."""
         for counter in self.capture.counters:
             group, cell, _ = self.capture.cells.locate(counter.get_segment())
-            times, threshold = result.spikes(group.name).trains()[cell], counter.thresh
+            times, threshold = trains[group.name][cell], counter.thresh
             counter.thresh = -math.inf
             for time in times[times < self.steps * self.dt]:
                 hoc().t, counter.firing = self.capture.now + time, 0
@@ -135,9 +136,10 @@ class _Run:
         settings = self.settings | {"duration": (self.steps + 1) * self.dt, "dt": self.dt}
         result = run({"network": self.capture.write(), "run": settings, "record": {"traces": self.traces}})
         self.fill_vectors(result)
-        self.fill_spikes(result)
+        trains = {name: result.spikes(name).trains() for name in result.populations}
+        self.fill_spikes(trains)
         self.write_back(result)
-        self.fill_counters(result)
+        self.fill_counters(trains)
         hoc().t = self.capture.now + self.steps * self.dt
         hoc().fcurrent()
 
