@@ -9,13 +9,29 @@ import protocol
 from neuron import coreneuron, h
 
 
-def simulate(case: str, method: str, cells: int, dt: float, duration: float, *, trace: bool = False) -> Any:
+def _choose_method(method: str, dt: float, trace: bool) -> None:
     h.dt, h.celsius, h.secondorder = dt, 6.3, 2 * method.startswith("crank")
     h.usetable_hh = "no tables" not in method
     coreneuron.enable, coreneuron.verbose = "CoreNEURON" in method and not trace, 0
+
+
+def _timed_run(context: Any, duration: float) -> dict[str, float]:
+    spikes, ids = h.Vector(), h.Vector()
+    context.spike_record(-1, spikes, ids)
+    context.set_maxstep(10)
+    h.finitialize(protocol.REST["v"])
+    began = time.perf_counter()
+    context.psolve(duration)
+    seconds = time.perf_counter() - began
+    context.gid_clear()
+    return {"seconds": seconds, "spikes": len(spikes)}
+
+
+def simulate(case: str, method: str, cells: int, dt: float, duration: float, *, trace: bool = False) -> Any:
+    _choose_method(method, dt, trace)
     times = np.append(np.arange(0, 10, 0.1), np.arange(10, 202, 1.0))
-    clock, levels, spikes, kept = h.Vector(times), h.Vector(protocol.drive(times)), h.Vector(), []
-    context, ids = h.ParallelContext(), h.Vector()
+    clock, levels = h.Vector(times), h.Vector(protocol.drive(times))
+    context, kept = h.ParallelContext(), []
     for cell in range(cells):
         section = h.Section()
         section.L = section.diam = np.sqrt(1e5 / np.pi)  # on 1e5 um2, 1 nA is 1 uA/cm2
@@ -29,14 +45,8 @@ def simulate(case: str, method: str, cells: int, dt: float, duration: float, *, 
         context.cell(cell, detector)
         kept.append((section, clamp, detector))
     voltage = h.Vector().record(section(0.5)._ref_v) if trace else None
-    context.spike_record(-1, spikes, ids)
-    context.set_maxstep(10)
-    h.finitialize(protocol.REST["v"])
-    began = time.perf_counter()
-    context.psolve(duration)
-    seconds = time.perf_counter() - began
-    context.gid_clear()
-    return np.array(voltage) if trace else {"seconds": seconds, "spikes": len(spikes)}
+    timing = _timed_run(context, duration)
+    return np.array(voltage) if trace else timing
 
 
 def uncoupled(case: str, method: str, dt: float, duration: float, cells: int, **_: Any) -> Any:
@@ -48,10 +58,8 @@ def scan(method: str, **_: Any) -> Any:
 
 
 def trees(method: str, cells: int, dt: float, duration: float, *, trace: bool = False, **_: Any) -> Any:
-    h.dt, h.celsius, h.secondorder = dt, 6.3, 2 * method.startswith("crank")
-    h.usetable_hh = "no tables" not in method
-    coreneuron.enable, coreneuron.verbose = "CoreNEURON" in method and not trace, 0
-    context, spikes, ids, kept = h.ParallelContext(), h.Vector(), h.Vector(), []
+    _choose_method(method, dt, trace)
+    context, kept = h.ParallelContext(), []
     for cell in range(cells):
         sections = [h.Section() for _ in protocol.TREE]
         for section, (parent, length, diameter, count) in zip(sections, protocol.TREE, strict=True):
@@ -67,14 +75,8 @@ def trees(method: str, cells: int, dt: float, duration: float, *, trace: bool = 
         context.cell(cell, detector)
         kept.append((sections, clamp, detector))
     voltage = h.Vector().record(soma._ref_v) if trace else None
-    context.spike_record(-1, spikes, ids)
-    context.set_maxstep(10)
-    h.finitialize(protocol.REST["v"])
-    began = time.perf_counter()
-    context.psolve(duration)
-    seconds = time.perf_counter() - began
-    context.gid_clear()
-    return protocol.crossings(np.array(voltage), dt) if trace else {"seconds": seconds, "spikes": len(spikes)}
+    timing = _timed_run(context, duration)
+    return protocol.crossings(np.array(voltage), dt) if trace else timing
 
 
 def tree_scan(method: str, **_: Any) -> Any:
