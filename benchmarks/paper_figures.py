@@ -14,8 +14,8 @@ from benchmarks.measuring import ROOT, figure, interleaved, table
 from hhstream import filters
 from hhstream.analysis.drawing.style import COLOURS, MARKERS, figure_to
 from hhstream.config.loading import load_config
-from hhstream.model.evaluation import evaluate
-from hhstream.model.expression import Symbol
+from hhstream.model.symbolic.evaluation import evaluate
+from hhstream.model.symbolic.expression import Symbol
 from hhstream.network.build import build_network
 
 _TAU, _PERIOD, _SAMPLES = 16, 16, np.arange(-4, 41)

@@ -1,7 +1,7 @@
 """Recursive forms of the low-pass filter  tau dy/dt = x - y  (van Hateren 2008, section 2).
 
 Every scheme is  y[n] = -a1 y[n-1] + b0 x[n] + b1 x[n-1]  with unit gain at zero frequency.
-The compiler builds its updates from the same `_SCHEMES` that the functions here use.
+The compiler builds its updates from the same `_METHODS` that the functions here use.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ def _first_order_hold(z: Any, f: Any) -> tuple[Any, Any]:
     return present, f.exprel(-z) - present
 
 
-_SCHEMES = {
+_METHODS = {
     "modified_tustin": _Scheme(-0.5, lambda z, f: (1 / (1 + z / 2), 0)),
     "zoh": _Scheme(-0.5, lambda z, f: (f.exprel(-z), 0)),
     "backward_euler": _Scheme(-0.5, lambda z, f: (1 / (1 + z), 0)),
@@ -40,7 +40,7 @@ _SCHEMES = {
     "exponential_euler": _Scheme(0.5, lambda z, f: (0, f.exprel(-z))),
 }
 
-SCHEMES: tuple[str, ...] = tuple(_SCHEMES)
+SCHEMES: tuple[str, ...] = tuple(_METHODS)
 
 
 def _exprel(x: Any) -> Any:
@@ -63,9 +63,9 @@ class Coefficients(NamedTuple):
 
 
 def _scheme(name: str) -> _Scheme:
-    if name not in _SCHEMES:
+    if name not in _METHODS:
         raise InputError(f"unknown filter scheme {name!r}. {suggest(name, SCHEMES)}")
-    return _SCHEMES[name]
+    return _METHODS[name]
 
 
 def coefficients(scheme: str, tau: ArrayLike, dt: float = 1.0) -> Coefficients:

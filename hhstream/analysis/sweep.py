@@ -25,8 +25,8 @@ from hhstream.engine.checkpoint import file_digests
 from hhstream.engine.runner import run_to_file
 from hhstream.engine.simulation import prepare
 from hhstream.errors import HHStreamError, InputError, Interrupted, collected_warnings
-from hhstream.network.resources import usable_cores
 from hhstream.program.team import Team
+from hhstream.resources import usable_cores
 from hhstream.results.reader import load
 
 MOST_RUNS = 100_000

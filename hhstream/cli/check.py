@@ -33,7 +33,7 @@ def _schedules(plan: "Plan") -> dict[str, list[dict[str, Any]]]:
 
 
 def _sources(plan: "Plan") -> dict[str, str]:
-    from hhstream.backends.sources import kernel_sources
+    from hhstream.backends.kernel_text import kernel_sources
 
     return kernel_sources(plan)
 
@@ -79,7 +79,7 @@ def _print_parameters(populations: dict[str, Any]) -> None:
 
 def _print_overview(facts: dict[str, Any]) -> None:
     from hhstream.engine.estimates import ASSUMED_RATE
-    from hhstream.network.resources import readable_size
+    from hhstream.resources import readable_size
 
     rows = [
         [name, entry["size"], entry["cell"], ", ".join(entry["states"])] for name, entry in facts["populations"].items()
@@ -112,10 +112,10 @@ def command(
 ) -> None:
     """Validate a config, and estimate its memory and file size."""
     from hhstream.engine.estimates import estimate
-    from hhstream.model.methods import is_staggered
+    from hhstream.model.stepping.methods import is_staggered
     from hhstream.network.build import build_network
     from hhstream.network.parts import is_hidden
-    from hhstream.network.recording import plan_recording, total_steps, warn_of_rounded_times
+    from hhstream.network.recording.selection import plan_recording, total_steps, warn_of_rounded_times
     from hhstream.program.plan import Plan
     from hhstream.program.state import initial_state
     from hhstream.program.team import Team

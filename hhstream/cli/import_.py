@@ -12,8 +12,8 @@ from hhstream.errors import InputError
 
 
 def _imported(model: Path, temperature: float | None) -> dict[str, Any]:
-    from hhstream.plugins.checking import check_imported
-    from hhstream.plugins.neuroml.simulations import import_model
+    from hhstream.plugins.neuroml import import_model
+    from hhstream.plugins.trial_build import check_imported
 
     if model.suffix.lower() not in (".mod", ".hoc", ".oc", ".py"):
         return import_model(model, temperature)

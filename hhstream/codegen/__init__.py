@@ -1,1 +1,1 @@
-"""From a step as expressions to neutral statements, source code and cached machine code."""
+"""The optimiser that turns a step's expressions into straight-line statements, for any back end."""

@@ -8,7 +8,7 @@ import math
 from collections.abc import Collection
 from functools import reduce
 
-from hhstream.model.expression import (
+from hhstream.model.symbolic.expression import (
     ONE,
     ZERO,
     Expr,
@@ -22,7 +22,7 @@ from hhstream.model.expression import (
     total,
     walk,
 )
-from hhstream.model.functions import COMPARISONS
+from hhstream.model.symbolic.functions import COMPARISONS
 
 CONDITIONS = (*COMPARISONS, "and", "or", "negation")  # operations whose result is a truth value, not a number
 

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
 
-from hhstream.model.expression import (
+from hhstream.model.stepping.update import DT, HALF_GRID_DT
+from hhstream.model.symbolic.expression import (
     ONE,
     Expr,
     call,
@@ -28,7 +29,6 @@ from hhstream.model.expression import (
     terms_of,
     walk,
 )
-from hhstream.model.update import DT, HALF_GRID_DT
 
 _PADE_BELOW = 0.13  # the |x| at which the approximant's error, x³/72, meets that of float32 rounding
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 
-from hhstream.codegen.statements import Kernel, Statement, pruned
+from hhstream.codegen.statements import StageCode, Statement, pruned
 
 # By the operation, and by which of its operands is the product: a b + c, a b - c and c - a b.
 _FUSED = {("add", 0): "fma", ("add", 1): "fma", ("sub", 0): "fms", ("sub", 1): "fnma"}
@@ -20,7 +20,7 @@ def _saturate_last(statements: list[Statement], uses: Counter[int]) -> None:
                         statements[number] = Statement("min", (clamp, k + limit))
 
 
-def fuse_multiply_adds(kernel: Kernel) -> Kernel:
+def fuse_multiply_adds(kernel: StageCode) -> StageCode:
     """Fuse each product that nothing but one sum or difference reads."""
     statements = list(kernel.statements)
     uses = Counter(operand for statement in statements for operand in statement.inputs)

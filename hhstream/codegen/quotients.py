@@ -8,7 +8,7 @@ import itertools
 from collections import defaultdict
 
 from hhstream.codegen.exponentials import Limits
-from hhstream.model.expression import (
+from hhstream.model.symbolic.expression import (
     ONE,
     Expr,
     factors_of,

@@ -8,9 +8,9 @@ kernel without those steps gives the same bits as the whole one.
 import math
 from dataclasses import replace
 
-from hhstream.codegen.statements import Kernel, Statement, pruned
+from hhstream.codegen.statements import StageCode, Statement, pruned
 from hhstream.model.diagram import VOLTAGE
-from hhstream.model.expression import Symbol
+from hhstream.model.symbolic.expression import Symbol
 
 SMALL = 0.3465  # just under ln(2)/2, below which range reduction changes nothing
 _MOST_EXP = math.exp(SMALL * (1 + 1e-4))  # with room for rounding
@@ -38,7 +38,7 @@ def _is_gentle(statements: list[Statement], operand: int | float) -> bool:
     return gentle and fixed and isinstance(factor, int) and statements[factor].place == Symbol("state", VOLTAGE)
 
 
-def assume_small_exponents(kernel: Kernel) -> Kernel:
+def assume_small_exponents(kernel: StageCode) -> StageCode:
     """Turn each gentle exponential into `small_exp`, and drop the clamps that cannot act on its powers."""
     statements: list[Statement] = []
     same_as: dict[int, int] = {}
@@ -61,7 +61,7 @@ def assume_small_exponents(kernel: Kernel) -> Kernel:
     return replace(kernel, statements=pruned(statements))
 
 
-def small_exponents(kernel: Kernel) -> Kernel:
+def small_exponents(kernel: StageCode) -> StageCode:
     """Return the part of a kernel that works out what it assumes to be small.
 
     Each is stored in EXPONENT, scaled so that it has to stay under 2, which a single bit of a float tells.

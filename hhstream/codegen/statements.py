@@ -13,8 +13,8 @@ from hhstream.codegen.arithmetic import CONDITIONS, Lowering
 from hhstream.codegen.exponentials import Limits, expand_exponentials
 from hhstream.codegen.quotients import merge_divisions
 from hhstream.model.diagram import THRESHOLD, VOLTAGE, Assignments, Diagram, parameter, state
-from hhstream.model.expression import ZERO, Expr, Symbol, hold, lift, node, symbol, total, walk
-from hhstream.model.update import Update
+from hhstream.model.stepping.update import Update
+from hhstream.model.symbolic.expression import ZERO, Expr, Symbol, hold, lift, node, symbol, total, walk
 
 LAST_STAGE = "last"
 RESET_STAGE = "reset"  # comes after it, and only for a cell that has fired
@@ -60,7 +60,7 @@ def pruned(statements: Sequence[Statement]) -> tuple[Statement, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class StageCode:
     """Straight-line code for one cell. Every load comes before every store."""
 
     stage: str  # the exchange that follows it, or LAST_STAGE
@@ -85,7 +85,7 @@ class Kernel:
 class CellProgram:
     """The kernels of one step, and the constants that the host computes for them."""
 
-    kernels: tuple[Kernel, ...]
+    kernels: tuple[StageCode, ...]
     uniform: tuple[Expr, ...]
     per_cell: tuple[Expr, ...]
     checked_taus: tuple[str, ...]
@@ -178,7 +178,7 @@ def _store_states_early(
                 del last[place]
 
 
-def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[Kernel, ...]:
+def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[StageCode, ...]:
     """Make each stage's kernel. A value that a later kernel needs too is spilled to an array."""
     born: dict[Expr, str] = {}
     spills: dict[Expr, Symbol] = {}
@@ -193,7 +193,7 @@ def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[Kerne
     for stage, outputs in stages.items():
         saved = {place: part for part, place in spills.items() if born[part] == stage}
         loaded = {part: place for part, place in spills.items() if born[part] != stage}
-        kernels.append(Kernel(stage, _statements(outputs | saved, loaded, rings if stage == LAST_STAGE else [])))
+        kernels.append(StageCode(stage, _statements(outputs | saved, loaded, rings if stage == LAST_STAGE else [])))
     return tuple(kernels)
 
 
@@ -234,14 +234,14 @@ def _optimise(
     synapses: tuple[str, ...],
     limits: Limits,
     per_cell: frozenset[str],
-) -> tuple[tuple[Kernel, ...], tuple[Expr, ...], tuple[Expr, ...]]:
+) -> tuple[tuple[StageCode, ...], tuple[Expr, ...], tuple[Expr, ...]]:
     """Return the kernels for each stage's outputs, and the constants that they read: uniform, and per cell."""
     stages = {stage: dict(outputs) for stage, outputs in work}
     lowering = Lowering(per_cell, keep_small_changes=limits.keeps_small_changes)
-    kernels: tuple[Kernel, ...] = ()
+    kernels: tuple[StageCode, ...] = ()
     if trial := stages.pop(TRY_STAGE, None):  # it shares only its constants with the substeps
         _lower([trial], lowering, limits)
-        kernels, synapses = (Kernel(TRY_STAGE, _statements(trial, {}, list(synapses))),), ()
+        kernels, synapses = (StageCode(TRY_STAGE, _statements(trial, {}, list(synapses))),), ()
     _lower(list(stages.values()), lowering, limits)
     constants = lowering.constants
     return kernels + _cut(stages, list(synapses)), tuple(constants["uniform"]), tuple(constants["per cell"])

@@ -9,7 +9,7 @@ from hhstream.config.document import Document, read_yaml
 from hhstream.config.places import KeyPath
 from hhstream.errors import suggest
 
-_BUILT_IN = Path(__file__).parents[1] / "model" / "cells"
+_BUILT_IN = Path(__file__).parents[1] / "model" / "cells" / "built_in"
 # An entry that is given in one of these forms loses what it inherited of the others.
 _FORMS = (
     ({"conductance", "reversal"}, {"current"}),

@@ -42,7 +42,7 @@ def _key(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
 
-class Table:
+class CsvTable:
     """A CSV file with a header row. It is read in blocks, so it may be larger than memory."""
 
     def __init__(self, path: Path) -> None:

@@ -1,1 +1,1 @@
-"""The simulation loop, and the back ends that take its steps."""
+"""The simulation loop, with checkpoints, MPI and changes to a running network."""

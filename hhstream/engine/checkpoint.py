@@ -18,8 +18,8 @@ from hhstream.engine.stepper import Stepper
 from hhstream.errors import InputError, shorten
 from hhstream.ir.records import Array
 from hhstream.kernels.spikes import NEVER
-from hhstream.model.synapse_types import WEIGHT
-from hhstream.model.update import is_remainder
+from hhstream.model.stepping.update import is_remainder
+from hhstream.model.synapses.synapse_types import WEIGHT
 from hhstream.program.learners import STAMP, column_names
 from hhstream.program.state import padded_row
 from hhstream.results import layout

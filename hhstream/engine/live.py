@@ -8,11 +8,11 @@ from hhstream.config import schema
 from hhstream.engine import checkpoint
 from hhstream.engine.stepper import Stepper
 from hhstream.ir.records import Array
-from hhstream.model.update import remainder_of
+from hhstream.model.stepping.update import remainder_of
 from hhstream.network.parts import Drive, Network, Population
-from hhstream.network.recording import Recording
+from hhstream.network.recording.selection import Recording
 from hhstream.network.values import Numbers
-from hhstream.results.batch import Batch
+from hhstream.results.stretch import Stretch
 
 
 class LiveNetwork:
@@ -55,7 +55,7 @@ class LiveNetwork:
     def step(self) -> int:
         return self.stepper.state.step
 
-    def advance(self, steps: int) -> Iterator[Batch]:
+    def advance(self, steps: int) -> Iterator[Stretch]:
         return self.stepper.advance(steps)
 
     def change_parameters(self, name: str, values: Mapping[str, Numbers]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from hhstream.results.batch import Batch
+from hhstream.results.stretch import Stretch
 
 Progress = Callable[..., None]  # takes the ms done, the ms in all, and optionally what is running
 _FIRST_SHOWN, _REDRAWN = 1.0, 0.25  # s
@@ -47,7 +47,7 @@ def notebook_progress() -> Iterator[Progress | None]:
             bar.show("")
 
 
-def shown_in_a_notebook(batches: Iterable[Batch], steps: range, dt: float) -> Iterator[Batch]:
+def shown_in_a_notebook(batches: Iterable[Stretch], steps: range, dt: float) -> Iterator[Stretch]:
     """Pass batches on, and show how far they have come."""
     with notebook_progress() as progress:
         for batch in batches:

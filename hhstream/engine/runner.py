@@ -13,19 +13,19 @@ from typing import Any
 from hhstream.config.loading import Config, ConfigLike, load_config
 from hhstream.engine import checkpoint
 from hhstream.engine.estimates import estimate
+from hhstream.engine.interrupts import Requests, deferred_checkpoint_signal, deferred_stop_signals
 from hhstream.engine.notebook import notebook_progress, shown_in_a_notebook
-from hhstream.engine.signals import Requests, deferred_checkpoint_signal, deferred_stop_signals
 from hhstream.engine.simulation import prepare
 from hhstream.engine.stepper import Stepper
 from hhstream.errors import DivergenceError, InputError, Interrupted
-from hhstream.network.recording import steps_to_cover, total_steps, warn_of_rounded_times
-from hhstream.network.resources import MemoryBudget, readable_size
+from hhstream.network.recording.selection import steps_to_cover, total_steps, warn_of_rounded_times
 from hhstream.program.team import Team
-from hhstream.results.batch import Description
+from hhstream.resources import MemoryBudget, readable_size
 from hhstream.results.memory import collect
 from hhstream.results.output import Output
 from hhstream.results.reader import load
 from hhstream.results.result import Result
+from hhstream.results.stretch import Description
 
 CHECKPOINT_SECONDS = 180.0  # of wall time, unless the config sets checkpoint_every
 Progress = Callable[[float, float], None]  # simulated ms so far, and in all

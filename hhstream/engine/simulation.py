@@ -18,19 +18,19 @@ from hhstream.engine.stepper import Stepper
 from hhstream.errors import collected_warnings, warn
 from hhstream.model.diagram import INJECTED
 from hhstream.network.build import build_network, look_up
-from hhstream.network.inputs import refuse_overlap
+from hhstream.network.cells.populations import check_time_constants, read_parameter
+from hhstream.network.inputs.attaching import refuse_overlap
+from hhstream.network.inputs.signals import Held, Signal
 from hhstream.network.parts import Drive, Population, is_hidden
-from hhstream.network.populations import check_time_constants, read_parameter
-from hhstream.network.quadrature import time_of
 from hhstream.network.randomness import Stream
-from hhstream.network.recording import plan_recording, whole_steps
-from hhstream.network.signals import Held, Signal
+from hhstream.network.recording.selection import plan_recording, whole_steps
 from hhstream.network.values import Numbers
 from hhstream.program.team import Team
-from hhstream.results.batch import Description
+from hhstream.quadrature import time_of
 from hhstream.results.connections import Connections, connections_of
 from hhstream.results.memory import collect
 from hhstream.results.result import Result, time_in_ms
+from hhstream.results.stretch import Description
 
 ByPopulation = Mapping[str, Mapping[str, Any]]
 

@@ -11,19 +11,19 @@ import numpy as np
 from hhstream.backends.interface import Backend, Outcome
 from hhstream.config import schema
 from hhstream.engine import diagnosis
-from hhstream.engine.batches import batch_of, combine_samples, weights_now
+from hhstream.engine.collecting import batch_of, combine_samples, weights_now
 from hhstream.engine.ordering import prepare_to_sort
 from hhstream.errors import DivergenceError, SimulationError, warn
 from hhstream.ir.records import Array
 from hhstream.network.parts import Drive, Network
-from hhstream.network.recording import Recording
-from hhstream.network.traces import TraceSpec
+from hhstream.network.recording.selection import Recording
+from hhstream.network.recording.traces import TraceSpec
 from hhstream.network.values import Numbers
 from hhstream.program.plan import Plan
 from hhstream.program.program import Chunk, Program
 from hhstream.program.state import initial_state
 from hhstream.program.team import Team
-from hhstream.results.batch import Batch, joined_by_cell
+from hhstream.results.stretch import Stretch, joined_by_cell
 
 _CHUNK_SECONDS = 0.2
 _CHUNK_BYTES = 16e6  # for frames, samples and source spikes, each
@@ -155,7 +155,7 @@ class Stepper:
             self._tell(f"dt = {self.plan.dt:g} ms is too coarse: {self.too_coarse}. {advice}")
         return outcome
 
-    def advance(self, steps: int) -> Iterator[Batch]:
+    def advance(self, steps: int) -> Iterator[Stretch]:
         """Take `steps` steps, and yield what is recorded, a chunk at a time. Only the leader's has data."""
         if self._failure:
             raise SimulationError(f"this simulation cannot go on: {self._failure}")

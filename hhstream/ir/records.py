@@ -53,7 +53,7 @@ class Unchanging:
         return self.array[index]
 
 
-class Table(Generic[Entry]):
+class RecordList(Generic[Entry]):
     """Records of one form, which a kernel can loop over. `Memory.refresh` lets it see new `entries`."""
 
     def __init__(self, entries: Iterable[Entry], like: Entry | None = None) -> None:
@@ -105,7 +105,7 @@ class Memory:
 
     def __init__(self, kernel_target: Target) -> None:
         self.target = kernel_target
-        self._tables: weakref.WeakSet[Table[Any]] = weakref.WeakSet()
+        self._tables: weakref.WeakSet[RecordList[Any]] = weakref.WeakSet()
 
     def address(self, array: Array) -> int:
         assert array.size < 2 or array.shape[-1] == 1 or array.strides[-1] == array.itemsize
@@ -117,7 +117,7 @@ class Memory:
     def download(self, array: Array, count: int | None = None) -> None:
         """Let the host see what kernels have written there."""
 
-    def refresh(self, table: Table[Any]) -> None:
+    def refresh(self, table: RecordList[Any]) -> None:
         table.packed = self.pack(tuple(table.entries))
         assert len(set(table.packed.form.parts)) <= 1, "the entries of a table differ in form"
         table.header[:] = self.address(table.packed.words), len(table.entries)
@@ -143,7 +143,7 @@ class Memory:
                 case Record():
                     parts = (getattr(field, part.name) for part in dataclasses.fields(field))  # type: ignore[arg-type]
                     return Form(Kind.RECORD, type(field), tuple(map(visit, parts)))
-                case Table():
+                case RecordList():
                     if field not in self._tables:
                         self.refresh(field)
                     return word(

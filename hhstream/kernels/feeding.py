@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hhstream.ir.language import fma, real
-from hhstream.ir.records import Array, Record, Table
+from hhstream.ir.records import Array, Record, RecordList
 from hhstream.ir.tracing import kernel
 from hhstream.kernels.tasks import Cells, Row, Task
 
@@ -28,7 +28,7 @@ class Feed(Task):
 
     cells: Cells
     level: Array
-    terms: Table[Term]
+    terms: RecordList[Term]
     out: Row
 
     @kernel

@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from hhstream.codegen.statements import Kernel
+from hhstream.codegen.statements import StageCode
 from hhstream.ir.language import fma, function, maximum, minimum, real, where
 from hhstream.ir.records import Record, Unchanging
 from hhstream.ir.values import Operand
 from hhstream.kernels import elementary
 from hhstream.kernels.tasks import Arrivals, Cells, Row, Task
-from hhstream.model.expression import Symbol
+from hhstream.model.symbolic.expression import Symbol
 
 _OPERATIONS: dict[str, Callable[..., Operand]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "lt", "le", "eq", "ne", "abs")},
@@ -30,7 +30,7 @@ _OPERATIONS: dict[str, Callable[..., Operand]] = {
 }
 
 
-def apply(formulas: Kernel, places: Mapping[Symbol, Operand], cell: Operand) -> None:
+def apply(formulas: StageCode, places: Mapping[Symbol, Operand], cell: Operand) -> None:
     """Write the formulas for one cell, or one vector of cells.
 
     `places` has a row for each place that they use, a Slot for each Symbol("arrival", synapse), and the
@@ -62,7 +62,7 @@ UNIFORM = Symbol("uniform", "")
 class Formulas(Record):
     """Straight-line code, with the places that it reads and writes."""
 
-    code: Kernel
+    code: StageCode
     uniform: Unchanging
     rows: dict[Symbol, Row]
     arrivals: dict[str, Arrivals]

@@ -38,7 +38,7 @@ from hhstream.kernels.formulas import Formulas, apply
 from hhstream.kernels.randomness import as_float
 from hhstream.kernels.spikes import Moments, SpikeList
 from hhstream.kernels.tasks import GROUP, Job, Workers
-from hhstream.model.expression import Symbol
+from hhstream.model.symbolic.expression import Symbol
 
 _LANES, _EVENTS_AT_ONCE, _SPIKES_AHEAD = 16, 128, 32
 _WARP = 32  # GPU threads that share a row

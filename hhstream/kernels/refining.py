@@ -7,7 +7,7 @@ values inside a step, and the compartments of branched cells, all take the short
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from hhstream.codegen.statements import Kernel
+from hhstream.codegen.statements import StageCode
 from hhstream.ir.language import any_lane, atomic, first_lane, integer, real
 from hhstream.ir.records import Array
 from hhstream.ir.tracing import kernel
@@ -29,7 +29,7 @@ LEAST, AGREED, GOES_ON, BALLOT_WORDS = range(4)
 class Substepper:
     """A placeholder for the back end's way to take substeps; see `tasks`."""
 
-    code: Kernel
+    code: StageCode
 
     def finish_step(self, flags: Row, formulas: Formulas, count: Callable[[Operand], None]) -> Iterator[Operand]:
         """Take the flagged cells to the end of their step, and `count` the substeps.

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhstream.codegen.statements import Kernel
+from hhstream.codegen.statements import StageCode
 from hhstream.ir.language import integer
 from hhstream.ir.records import Array, Record, Unchanging
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import DType, Operand, cast
-from hhstream.model.expression import Symbol
+from hhstream.model.symbolic.expression import Symbol
 
 GROUP = 64  # cells are shared out, and rows padded, in multiples of this
 
@@ -94,7 +94,7 @@ class Cells:
         """Give each cell of a draw its own of four values."""
         raise NotImplementedError
 
-    def compute(self, formulas: Kernel, places: Mapping[Symbol, Operand]) -> None:
+    def compute(self, formulas: StageCode, places: Mapping[Symbol, Operand]) -> None:
         """Apply straight-line formulas to every cell, as quickly as the back end can; see `formulas.apply`."""
         raise NotImplementedError
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from hhstream.config import units
 from hhstream.config.places import Place
 from hhstream.errors import suggest
-from hhstream.model.cell_types import CellType, Conductance
+from hhstream.model.cells.cell_types import CellType, Conductance
+from hhstream.model.cells.linearising import as_filter
 from hhstream.model.diagram import (
     CLAMP_ON,
     CLAMP_RESISTANCE,
@@ -25,10 +26,9 @@ from hhstream.model.diagram import (
     parameter,
     state,
 )
-from hhstream.model.expression import ZERO, Expr, call, hold, names_in, substitute, symbol, total
-from hhstream.model.linearising import as_filter
 from hhstream.model.scope import Scope, Shared
-from hhstream.model.synapse_types import SynapseType
+from hhstream.model.symbolic.expression import ZERO, Expr, call, hold, names_in, substitute, symbol, total
+from hhstream.model.synapses.synapse_types import SynapseType
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,17 @@ from typing import Literal, NamedTuple
 
 from hhstream.config.places import Place
 from hhstream.config.units import Quantity, Unit
-from hhstream.model.expression import ZERO, Expr, Symbol, call, factors_of, names_in, rewrite, substitute, symbol
+from hhstream.model.symbolic.expression import (
+    ZERO,
+    Expr,
+    Symbol,
+    call,
+    factors_of,
+    names_in,
+    rewrite,
+    substitute,
+    symbol,
+)
 
 VOLTAGE = "v"
 # A name with a space in it cannot be one of a cell's own.

@@ -11,9 +11,9 @@ from hhstream.config.arithmetic import read_quantity, with_parameters, words_in
 from hhstream.config.places import Place
 from hhstream.config.units import NUMBER, Quantity, Unit, parse_quantity, plain_text
 from hhstream.model.diagram import Parameter, parameter
-from hhstream.model.expression import Expr, lift, substitute, symbol, walk
-from hhstream.model.parsing import FUNCTION_NAMES, Function, UnknownNameError, parse_expression
-from hhstream.model.singularities import remove_singularities
+from hhstream.model.symbolic.expression import Expr, lift, substitute, symbol, walk
+from hhstream.model.symbolic.parsing import FUNCTION_NAMES, Function, UnknownNameError, parse_expression
+from hhstream.model.symbolic.singularities import remove_singularities
 
 MOST_NODES = 3000  # in one formula, with definitions put in
 _LONGEST_CHAIN = 40

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hhstream.model.cells.kinetic_schemes import equilibrium
 from hhstream.model.diagram import VOLTAGE, Diagram, state
-from hhstream.model.evaluation import evaluate
-from hhstream.model.expression import ZERO, Expr, Symbol, total
-from hhstream.model.schedule import break_loops
-from hhstream.model.schemes import equilibrium
+from hhstream.model.stepping.schedule import break_loops
+from hhstream.model.symbolic.evaluation import evaluate
+from hhstream.model.symbolic.expression import ZERO, Expr, Symbol, total
 
 FALLBACK_VOLTAGE = -65.0
 _GUESSES = [(FALLBACK_VOLTAGE, 0.0), (-80.0, 1.0), (-50.0, 0.1), (-100.0, 10.0), (-30.0, 1e-3), (0.0, -1.0)]

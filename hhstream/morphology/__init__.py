@@ -1,1 +1,1 @@
-"""The shapes of branched cells: reading them, and cutting them into compartments. Lengths are in um."""
+"""The shapes of branched cells, and cutting them into compartments. Lengths are in um."""

@@ -16,9 +16,7 @@ from hhstream.config.morphology_schema import Cylinder, Lump
 from hhstream.config.places import Place
 from hhstream.errors import suggest
 from hhstream.morphology.branches import Branch, Floats
-from hhstream.morphology.neurolucida import read_neurolucida
 from hhstream.morphology.shape import Shape, Tree, compartment_at, sections_named
-from hhstream.morphology.swc import read_swc
 
 RESISTIVITY = "resistivity"
 MOST_COMPARTMENTS = 10_000_000
@@ -164,13 +162,6 @@ def _by_section(
     return values
 
 
-def _read_file(name: str, place: Place) -> list[Branch]:
-    path = place.file(name)
-    if path.suffix.lower() not in (".swc", ".asc"):
-        raise place.error(f"{path.name} has to end in .swc, or in .asc for Neurolucida")
-    return read_swc(path) if path.suffix.lower() == ".swc" else read_neurolucida(path)
-
-
 def _halves(branch: Branch, count: int, resistivity: float, spec: Cylinder | None) -> tuple[Floats, Floats]:
     """Return the areas and the resistances of the halves of a section's compartments."""
     if spec is None or spec.areas is None:
@@ -188,15 +179,13 @@ def in_written_order(cell: Cell, shape: Shape) -> NDArray[np.int64]:
     return np.concatenate([np.arange(shape.sections[name].start, shape.sections[name].stop) for name in names])
 
 
-def shape_of(cell: Cell, place: Place, refinement: int = 1) -> Shape:
-    """Cut a cell into compartments, `refinement` times as many as it asks for."""
+def cut(cell: Cell, traced: list[Branch] | None, place: Place, refinement: int = 1) -> Shape:
+    """Cut a cell into compartments, `refinement` times as many as it asks for. `traced` is what its file holds."""
     spec, at = cell.morphology, place / "morphology"
     assert spec is not None
     if spec.compartments is not None:
         return _from_lumps(spec.compartments, at / "compartments")
-    branches = (
-        _read_file(spec.file, at / "file") if spec.file else _from_cylinders(spec.sections or {}, at / "sections")
-    )
+    branches = traced or _from_cylinders(spec.sections or {}, at / "sections")
     resistivities = _by_section(cell, RESISTIVITY, units.RESISTIVITY, cell.resistivity or 0.0, branches, place)
     counts = [branch.compartments or branch.count_by_length(spec.max_length or math.inf) for branch in branches]
     if spec.d_lambda:

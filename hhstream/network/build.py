@@ -15,28 +15,28 @@ from hhstream.config.morphology_schema import Location
 from hhstream.config.places import Place, Problems
 from hhstream.errors import suggest
 from hhstream.model.assembly import SpikeSettings, Wiring
-from hhstream.model.cell_types import CellType, built_in_cell, compile_cell
+from hhstream.model.cells.cell_types import CellType, built_in_cell, compile_cell
 from hhstream.model.diagram import CLAMP_PORTS, INJECTED
 from hhstream.model.scope import Shared
-from hhstream.model.synapse_types import SynapseType, compile_synapse
-from hhstream.morphology.cutting import shape_of
+from hhstream.model.synapses.synapse_types import SynapseType, compile_synapse
 from hhstream.morphology.shape import Indices
-from hhstream.network import populations
-from hhstream.network.cables import BranchedType, CableBuilder, Demands
-from hhstream.network.couplings import build_couplings
-from hhstream.network.inputs import add_input, refuse_overlaps
+from hhstream.network.cells import populations
+from hhstream.network.cells.cables import BranchedType, CableBuilder, Demands
+from hhstream.network.cells.positions import build_positions
+from hhstream.network.cells.shapes import shape_of
+from hhstream.network.cells.spike_sources import build_source, poisson_trains
+from hhstream.network.connections.couplings import build_couplings
+from hhstream.network.connections.pathways import build_pathways, build_plastic
+from hhstream.network.connections.projections import NOWHERE, Projection, plan_projections
+from hhstream.network.connections.terminals import Terminals
+from hhstream.network.inputs.attaching import add_input, refuse_overlaps
+from hhstream.network.inputs.random import Needs, random_input_class
+from hhstream.network.inputs.signal_reading import Setting
 from hhstream.network.parts import Network, Population, Share, SpikeSource, hidden_name
-from hhstream.network.pathways import build_pathways, build_plastic
 from hhstream.network.pitfalls import warn_of_pitfalls
-from hhstream.network.positions import build_positions
-from hhstream.network.projections import NOWHERE, Projection, plan_projections
-from hhstream.network.random_inputs import Needs, random_input_class
 from hhstream.network.randomness import Stream
-from hhstream.network.resources import MemoryBudget
-from hhstream.network.signal_reading import Setting
-from hhstream.network.sources import build_source, poisson_trains
-from hhstream.network.terminals import Terminals
 from hhstream.network.values import Recipients, select_cells
+from hhstream.resources import MemoryBudget
 
 Known = TypeVar("Known")
 

@@ -12,14 +12,14 @@ from hhstream.config.places import Place
 from hhstream.config.units import WHOLE_CELL, WHOLE_CELL_UNITS, Unit
 from hhstream.kernels.tasks import GROUP, padded
 from hhstream.model.assembly import Wiring, assemble
-from hhstream.model.cell_types import CellType
+from hhstream.model.cells.cell_types import CellType
 from hhstream.model.diagram import Diagram
-from hhstream.model.schedule import Schedule
-from hhstream.model.synapse_types import SynapseType
+from hhstream.model.stepping.schedule import Schedule
+from hhstream.model.synapses.synapse_types import SynapseType
 from hhstream.morphology.shape import Indices, Shape
-from hhstream.network.packing import PackedIndices
-from hhstream.network.positions import Positions
-from hhstream.network.signals import Signal
+from hhstream.network.cells.positions import Positions
+from hhstream.network.connections.narrow_indices import PackedIndices
+from hhstream.network.inputs.signals import Signal
 from hhstream.network.values import Numbers, Recipients, part_of
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from hhstream.config import units
 from hhstream.errors import warn
-from hhstream.model.conservation import conserved_states
-from hhstream.model.expression import Symbol
+from hhstream.model.cells.conservation import conserved_states
+from hhstream.model.symbolic.expression import Symbol
 from hhstream.network.parts import Population
 
 _THOUSAND = re.compile(r"(?<![\w.])(1000(\.0*)?|1(\.0*)?[eE][-+]?0?3|0?\.0010*)(?![\w.])")

@@ -11,10 +11,10 @@ from hhstream.config import units
 from hhstream.config.arithmetic import PLACE_NAMES, Computed
 from hhstream.config.fields import AnyValue, Column, Linspace, Listed, Lognormal, Normal, Uniform
 from hhstream.config.places import Place
-from hhstream.config.tables import Table
+from hhstream.config.tables import CsvTable
 from hhstream.config.units import Quantity, Unit
 from hhstream.errors import warn
-from hhstream.network.arrays import open_array
+from hhstream.formats.arrays import open_array
 from hhstream.network.randomness import Stream
 
 Numbers = Any  # one float for all, or an array with one for each
@@ -25,7 +25,7 @@ def part_of(numbers: Numbers, index: Any) -> Numbers:
     return numbers[index] if np.ndim(numbers) else numbers
 
 
-def _column_unit(table: Table, index: int, column: Column, wanted: Unit, place: Place) -> Unit | None:
+def _column_unit(table: CsvTable, index: int, column: Column, wanted: Unit, place: Place) -> Unit | None:
     """A header such as tau_s or g_A may end in a unit, or in a subscript."""
     header = table.headers[index]
     if not table.may_be_subscript(index) or (column.column or header).casefold() != header.casefold():
@@ -50,7 +50,7 @@ def _read_column(column: Column, wanted: Unit, place: Place) -> Listed:
             raise place.error(f"{path} has {array.columns} columns, but a list of values has one")
         numbers, unit = array.rows(0, array.length)[:, 0], column.unit
     else:
-        table = Table(path)
+        table = CsvTable(path)
         columns = table.value_columns()
         if column.column is None and len(columns) != 1:
             raise place.error(f"say which 'column' of {path} to read: {', '.join(table.headers[:12])}")

@@ -1,1 +1,1 @@
-"""hhstream inside other tools: a Brian2 method, a PyNN back end and a NeuroML importer."""
+"""hhstream inside other tools: a Brian2 method, an engine for NEURON's scripts, and the NeuroML importer."""

@@ -16,8 +16,12 @@ import numpy as np
 
 from hhstream.config.places import Place
 from hhstream.errors import needs
+from hhstream.model.cells.linearising import as_filter
 from hhstream.model.diagram import Diagram, Filter, parameter, state
-from hhstream.model.expression import (
+from hhstream.model.stepping.methods import make_update
+from hhstream.model.stepping.schedule import make_schedule
+from hhstream.model.stepping.update import DT, HALF_GRID_DT
+from hhstream.model.symbolic.expression import (
     Expr,
     call,
     hold,
@@ -32,11 +36,7 @@ from hhstream.model.expression import (
     total,
     walk,
 )
-from hhstream.model.linearising import as_filter
-from hhstream.model.methods import make_update
-from hhstream.model.schedule import make_schedule
-from hhstream.model.singularities import remove_singularities
-from hhstream.model.update import DT, HALF_GRID_DT
+from hhstream.model.symbolic.singularities import remove_singularities
 
 brian2, sympy = needs("brian2", "brian2"), needs("sympy", "brian2")
 

@@ -15,9 +15,9 @@ from hhstream.codegen.statements import (
     RETAKE,
     SLOPES,
     TRY_STAGE,
-    Kernel,
+    StageCode,
 )
-from hhstream.ir.records import Array, Memory, Table, Unchanging
+from hhstream.ir.records import Array, Memory, RecordList, Unchanging
 from hhstream.kernels.detection import Detect, Report, Reset, Substep, Threshold
 from hhstream.kernels.feeding import Feed
 from hhstream.kernels.formulas import Compute, Formulas
@@ -29,10 +29,10 @@ from hhstream.kernels.spikes import NEVER, Moments, SpikeLog
 from hhstream.kernels.spread import Spread
 from hhstream.kernels.tasks import GROUP, Arrivals, Cells, Row, Same, Task, padded
 from hhstream.model.diagram import THRESHOLD, VOLTAGE, SpikeRule, state
-from hhstream.model.expression import Symbol
-from hhstream.model.refining import ELAPSED, LAST_LENGTH, WANTED_LENGTH
-from hhstream.model.resets import FRACTION, RESET_VOLTAGE
-from hhstream.network.random_inputs import RandomInput
+from hhstream.model.stepping.refining import ELAPSED, LAST_LENGTH, WANTED_LENGTH
+from hhstream.model.stepping.resets import FRACTION, RESET_VOLTAGE
+from hhstream.model.symbolic.expression import Symbol
+from hhstream.network.inputs.random import RandomInput
 from hhstream.network.values import Numbers
 from hhstream.program.calendar import Calendar
 from hhstream.program.feeds import Feeder, Reach
@@ -81,7 +81,9 @@ class CellTasks:
         self._feeder = Feeder(self.cell, plan.dt, plan.real, plan.target.wide)
         no_term = self._feeder.term(0, np.zeros((1, 1), plan.real), np.zeros(1, np.int64), np.zeros((1, 1)))
         self.feeds = {
-            port: Feed(Cells(), np.zeros(calendar.longest_chunk, plan.target.wide), Table([], no_term), self.row(port))
+            port: Feed(
+                Cells(), np.zeros(calendar.longest_chunk, plan.target.wide), RecordList([], no_term), self.row(port)
+            )
             for port in self.cell.ports
         }
 
@@ -192,7 +194,7 @@ class CellTasks:
             )
         return frames
 
-    def formulas(self, code: Kernel) -> Formulas:
+    def formulas(self, code: StageCode) -> Formulas:
         rows = {place: self.row(place) for place in code.places if place.role not in ("uniform", "arrival")}
         return Formulas(code, Unchanging(self.uniform), rows, {name: Arrivals(name) for name in code.rings})
 

@@ -9,7 +9,7 @@ from hhstream.ir.records import Array
 from hhstream.kernels.coupling import FinalSum, PartialSums, Pooled, Publish, Receive, Sweep, WeightedSum
 from hhstream.kernels.tasks import Cells, Private, Row, Task, Workers
 from hhstream.model.diagram import GAP
-from hhstream.model.expression import Symbol
+from hhstream.model.symbolic.expression import Symbol
 from hhstream.network.parts import Coupling, extent
 from hhstream.program.cell_tasks import CellTasks
 from hhstream.program.passes import Pass

@@ -8,14 +8,14 @@ from hhstream.ir.records import Array
 from hhstream.kernels.feeding import Term
 from hhstream.kernels.tasks import GROUP, padded
 from hhstream.model.diagram import CLAMP_PORTS, DAMPED, INJECTED
-from hhstream.model.expression import Symbol
+from hhstream.model.symbolic.expression import Symbol
+from hhstream.network.inputs.signals import Blend, Held
 from hhstream.network.parts import Cable, Drive, Input, SpikeSource
-from hhstream.network.quadrature import Floats, Steps, in_steps
-from hhstream.network.signals import Blend, Held
 from hhstream.network.values import Numbers, part_of
 from hhstream.program.events import Events
 from hhstream.program.plan import CellPlan
 from hhstream.program.state import aligned
+from hhstream.quadrature import Floats, Steps, in_steps
 
 _DAMPED_STEPS = 2  # from the step of a jump on
 _SHORTEST_DAMPED = 8  # steps. A closed loop that gives new input more often is following a curve, not jumping

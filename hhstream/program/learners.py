@@ -15,8 +15,8 @@ from hhstream.kernels.learning import Arrive, Column, Connections, History, Reme
 from hhstream.kernels.spikes import NEVER, Moments, SpikeList
 from hhstream.kernels.tasks import Workers, padded
 from hhstream.model.diagram import Assignments, parameter
-from hhstream.model.evaluation import evaluate
-from hhstream.model.synapse_types import WEIGHT
+from hhstream.model.symbolic.evaluation import evaluate
+from hhstream.model.synapses.synapse_types import WEIGHT
 from hhstream.network.parts import Plastic
 from hhstream.program.plan import Plan
 from hhstream.program.state import LAST_SPIKE_FRACTION, LAST_SPIKE_STEP, State, aligned

@@ -16,18 +16,18 @@ from hhstream.ir.values import Target
 from hhstream.kernels.delivery import DELAY_SLACK
 from hhstream.kernels.detection import RINGING_STEPS
 from hhstream.model.diagram import CLAMP_PORTS, GAP, INJECTED, state
-from hhstream.model.evaluation import evaluate
-from hhstream.model.expression import Expr, Symbol, names_in, substitute
-from hhstream.model.methods import STAGES, is_staggered, make_update
-from hhstream.model.precautions import Precautions, precautions_for
-from hhstream.model.refining import TOLERANCE, at_the_frame, obstacle_to_refining, substep, whole_step
-from hhstream.model.update import DT, Update, kept_copy_of
+from hhstream.model.stepping.methods import STAGES, is_staggered, make_update
+from hhstream.model.stepping.precautions import Precautions, precautions_for
+from hhstream.model.stepping.refining import TOLERANCE, at_the_frame, obstacle_to_refining, substep, whole_step
+from hhstream.model.stepping.update import DT, Update, kept_copy_of
+from hhstream.model.symbolic.evaluation import evaluate
+from hhstream.model.symbolic.expression import Expr, Symbol, names_in, substitute
 from hhstream.network.parts import Network, Pathway, Population, shown_name
-from hhstream.network.quadrature import in_steps
-from hhstream.network.recording import Recording
-from hhstream.network.traces import TraceSpec
+from hhstream.network.recording.selection import Recording
+from hhstream.network.recording.traces import TraceSpec
 from hhstream.network.values import Numbers
 from hhstream.program.team import Team
+from hhstream.quadrature import in_steps
 
 LONGEST_EPOCH = 32
 _MOST_SWEEPS = 2000

@@ -12,9 +12,9 @@ from numpy.typing import DTypeLike, NDArray
 from hhstream.ir.records import Array
 from hhstream.kernels.tasks import padded
 from hhstream.network.parts import Population, extent
-from hhstream.network.resources import MemoryBudget
 from hhstream.network.values import Numbers
 from hhstream.program.plan import Plan
+from hhstream.resources import MemoryBudget
 
 LAST_SPIKE_STEP, LAST_SPIKE_FRACTION = "last spike step", "last spike fraction"
 _LINE, _PAGE = 64, 4096  # bytes

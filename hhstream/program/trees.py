@@ -9,9 +9,9 @@ from hhstream.ir.records import Window
 from hhstream.kernels.cable import Places, SolveTree
 from hhstream.kernels.tasks import Row, Workers, padded
 from hhstream.model.diagram import CABLE, VOLTAGE
-from hhstream.model.expression import Symbol
+from hhstream.model.symbolic.expression import Symbol
 from hhstream.morphology.shape import Indices
-from hhstream.network.cable_rest import PER_AREA
+from hhstream.network.cells.cable_rest import PER_AREA
 from hhstream.network.parts import Cable
 from hhstream.program.cell_tasks import CellTasks
 from hhstream.program.state import aligned

@@ -10,13 +10,13 @@ from pyNN.standardmodels import electrodes
 
 from hhstream.config.places import Place
 from hhstream.model.diagram import INJECTED
-from hhstream.model.expression import call
+from hhstream.model.symbolic.expression import call
+from hhstream.network.inputs.signals import TIME, Formula, Held, Signal
 from hhstream.network.parts import Drive
-from hhstream.network.quadrature import Steps
 from hhstream.network.randomness import Stream
-from hhstream.network.signals import TIME, Formula, Held, Signal
 from hhstream.pynn import simulator
 from hhstream.pynn.models import unchanged
+from hhstream.quadrature import Steps
 
 _PLACE = Place.of_argument("current source")
 _NOISE_BLOCK = 4096

@@ -6,7 +6,7 @@ from typing import Any
 from hhstream.config.cell_schema import Synapse
 from hhstream.config.document import from_python
 from hhstream.config.loading import validate
-from hhstream.model.synapse_types import LearningRule, compile_synapse
+from hhstream.model.synapses.synapse_types import LearningRule, compile_synapse
 
 # What scales a rise, and what scales a fall.
 WEIGHT_DEPENDENCES = {

@@ -7,9 +7,9 @@ import numpy as np
 from pyNN import recording
 
 from hhstream.config.places import Place
-from hhstream.network.recording import Recording, whole_steps
+from hhstream.network.recording.selection import Recording, whole_steps
 from hhstream.pynn import simulator
-from hhstream.results.batch import Batch
+from hhstream.results.stretch import Stretch
 
 
 class Recorder(recording.Recorder):
@@ -42,7 +42,7 @@ class Recorder(recording.Recorder):
         self.forget()
         simulator.state.session.stale |= bool(moved)
 
-    def take(self, batch: Batch, plan: Recording) -> None:
+    def take(self, batch: Stretch, plan: Recording) -> None:
         population = self.population
         self.clear_flag = False
         if self._spiking is None:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hhstream.network.cells.spike_sources import GivenTrains, PoissonTrains, Spikes
 from hhstream.network.parts import Trains
-from hhstream.network.quadrature import Floats, in_steps
 from hhstream.network.randomness import Stream
-from hhstream.network.sources import GivenTrains, PoissonTrains, Spikes
+from hhstream.quadrature import Floats, in_steps
 
 _INTERVALS_AT_ONCE = 64  # part of what a seed means, so it can never change
 

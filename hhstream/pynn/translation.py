@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from hhstream.config.cell_schema import ShortTerm
 from hhstream.config.document import from_python
 from hhstream.config.loading import Config, load_config, validate
-from hhstream.model.synapse_types import SynapseType
+from hhstream.model.synapses.synapse_types import SynapseType
 from hhstream.network.build import build_network
+from hhstream.network.connections.pathways import plastic_pathway
+from hhstream.network.connections.projections import Block
+from hhstream.network.connections.rows import sort_into_rows
 from hhstream.network.parts import Network, Pathway, SpikeSource, extent
-from hhstream.network.pathways import plastic_pathway
-from hhstream.network.projections import Block
 from hhstream.network.randomness import Stream
-from hhstream.network.recording import Recording
-from hhstream.network.rows import sort_into_rows
-from hhstream.network.traces import TraceSpec
+from hhstream.network.recording.selection import Recording
+from hhstream.network.recording.traces import TraceSpec
 from hhstream.pynn.cell_models import CELLS, MODELS, SYNAPSES
 from hhstream.pynn.learning_rules import learning_rule
 from hhstream.pynn.trains import Late, trains_of

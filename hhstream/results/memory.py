@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hhstream.network.quadrature import time_of
-from hhstream.results.batch import Batch, Description
+from hhstream.quadrature import time_of
 from hhstream.results.result import Result
 from hhstream.results.stores import Sites, SpikeStore, TraceStore
+from hhstream.results.stretch import Description, Stretch
 
 
 def _joined(parts: list[Any]) -> tuple[Any, Any]:
@@ -18,7 +18,7 @@ def _joined(parts: list[Any]) -> tuple[Any, Any]:
     return np.concatenate(times), np.concatenate(cells)
 
 
-def collect(description: Description, first: int, last: int, batches: Iterable[Batch]) -> Result:
+def collect(description: Description, first: int, last: int, batches: Iterable[Stretch]) -> Result:
     """Gather the batches of the steps from `first` up to `last`."""
     recording, dt = description.recording, description.dt
     spikes: dict[str, list[Any]] = {name: [] for name in recording.spikes}

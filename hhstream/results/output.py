@@ -16,8 +16,8 @@ from typing import Any
 
 from hhstream.errors import InputError, SimulationError
 from hhstream.results import files, layout
-from hhstream.results.batch import Batch, Description
 from hhstream.results.reader import open_hdf5
+from hhstream.results.stretch import Description, Stretch
 from hhstream.results.writer import ResultWriter
 
 _SMALL = 32e6  # bytes; up to here, copying the pieces is quicker than a user can notice
@@ -115,7 +115,7 @@ class Output:
         self._piece = self._piece or ResultWriter(self._new_name(".writing"), self.description, self.steps)
         return self._piece
 
-    def append(self, batch: Batch) -> None:
+    def append(self, batch: Stretch) -> None:
         with self._writing():
             self._writer().append(batch)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hhstream.network.traces import Elements
+from hhstream.network.recording.traces import Elements
 
 BLOCK_VALUES = 1 << 21
 

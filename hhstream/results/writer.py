@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 
 from hhstream.config.hdf5 import open_for_reading
-from hhstream.network.quadrature import time_of
+from hhstream.quadrature import time_of
 from hhstream.results import layout
-from hhstream.results.batch import Batch, Description
 from hhstream.results.saving import describe_run
 from hhstream.results.sonata import describe_report, describe_spikes
 from hhstream.results.stores import BLOCK_VALUES, Sites
+from hhstream.results.stretch import Description, Stretch
 
 _CHUNK_VALUES = 1 << 17
 _CHUNK_CELLS = 4096
@@ -73,7 +73,7 @@ class ResultWriter:
         self._waiting.clear()
         self._waiting_spikes = 0
 
-    def append(self, batch: Batch) -> None:
+    def append(self, batch: Stretch) -> None:
         for name, (times, cells) in batch.spikes.items():
             if len(times):
                 self._waiting[f"spikes/{layout.escape(name)}/timestamps"].append(times)

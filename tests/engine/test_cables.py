@@ -8,7 +8,7 @@ from support import PASSIVE, REFERENCE, order, own_cells, traces
 
 import hhstream
 from hhstream.config.loading import load_config
-from hhstream.morphology.cutting import shape_of
+from hhstream.network.cells.shapes import shape_of
 
 LAMBDA = 1e4 * np.sqrt(1e4 * 2e-4 / 400)  # um, for 10 kOhm cm2, 100 Ohm cm and a diameter of 2 um
 INPUT_RESISTANCE = 100 * LAMBDA * 1e-4 / (np.pi * 1e-8) / 1e6  # MOhm, of such a cable with no end

@@ -22,7 +22,7 @@ from hhstream.config.loading import load_config
 from hhstream.config.schema import METHODS
 from hhstream.ir.records import Memory
 from hhstream.network.build import build_network
-from hhstream.network.recording import plan_recording
+from hhstream.network.recording.selection import plan_recording
 from hhstream.program.plan import Plan
 from hhstream.program.program import Program
 from hhstream.program.state import initial_state

@@ -5,10 +5,10 @@ import pytest
 from support import axons, capacitors, own_cells, traces
 
 import hhstream
+from hhstream import resources
 from hhstream.analysis.sweep import parse_variation
 from hhstream.config.loading import load_config
-from hhstream.config.tables import Table
-from hhstream.network import resources
+from hhstream.config.tables import CsvTable
 from hhstream.network.build import build_network
 
 
@@ -69,11 +69,11 @@ def test_edges(text, saved):
 )
 def test_a_fault_deep_in_a_long_file_names_its_line(separator, fault, message, saved):
     rows = ["1,2.25" if separator == "," else "1;2,25"] * 400_000
-    whole = Table(saved(f"a{separator}b\n" + "\n".join(rows))).read([0, 1])
+    whole = CsvTable(saved(f"a{separator}b\n" + "\n".join(rows))).read([0, 1])
     assert np.all(whole.values == [1, 2.25]) and np.array_equal(whole.lines, np.arange(2, 400_002))
     rows[1000], rows[390_000] = "", fault
     with pytest.raises(hhstream.InputError, match=f":390002: .*{message}"):
-        Table(saved(f"a{separator}b\n" + "\n".join(rows))).read([0, 1])
+        CsvTable(saved(f"a{separator}b\n" + "\n".join(rows))).read([0, 1])
 
 
 def test_a_last_letter_that_may_be_a_subscript(saved):

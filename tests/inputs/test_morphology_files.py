@@ -7,8 +7,8 @@ import pytest
 
 import hhstream
 from hhstream.config.loading import load_config
-from hhstream.morphology.cutting import shape_of
-from hhstream.morphology.neurolucida import read_neurolucida
+from hhstream.formats.morphology.neurolucida import read_neurolucida
+from hhstream.network.cells.shapes import shape_of
 
 NEURITES = "4 3 0 10 0 1 1\n5 3 0 110 0 1 4\n6 3 30 150 0 1 5\n7 3 -30 150 0 1 5\n"
 ONE_POINT = "1 1 0 0 0 10 -1\n" + NEURITES

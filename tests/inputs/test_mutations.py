@@ -13,9 +13,9 @@ from support import BUSY_RECORD, FIXTURES, REFERENCE, axons, busy_network, own_c
 import hhstream
 from hhstream.config.loading import load_config
 from hhstream.network.build import build_network
-from hhstream.network.recording import plan_recording
-from hhstream.plugins.checking import check_imported
-from hhstream.plugins.neuroml.simulations import import_model
+from hhstream.network.recording.selection import plan_recording
+from hhstream.plugins.neuroml import import_model
+from hhstream.plugins.trial_build import check_imported
 from hhstream.program.plan import Plan
 from hhstream.program.team import Team
 

@@ -7,8 +7,8 @@ from support import axons
 
 import hhstream
 from hhstream.config.loading import load_config
-from hhstream.network import rows
 from hhstream.network.build import build_network
+from hhstream.network.connections import rows
 from hhstream.network.parts import Share
 
 

@@ -108,7 +108,7 @@ def test_connections_follow_their_probability_at_every_distance(positions):
 
 
 def test_local_connections_do_not_look_at_every_pair(monkeypatch):
-    from hhstream.network.positions import Geometry
+    from hhstream.network.cells.positions import Geometry
 
     looked, distances = [], Geometry.distances
     monkeypatch.setattr(

@@ -12,11 +12,11 @@ import hhstream
 from hhstream.backends.cpu import native
 from hhstream.backends.cpu.binding import Binder
 from hhstream.backends.cpu.tiles import cut_tiles
-from hhstream.backends.sources import kernel_sources
+from hhstream.backends.kernel_text import kernel_sources
 from hhstream.codegen.fusing import fuse_multiply_adds
 from hhstream.config.loading import load_config
 from hhstream.network.build import build_network
-from hhstream.network.recording import plan_recording
+from hhstream.network.recording.selection import plan_recording
 from hhstream.program.plan import Plan
 from hhstream.program.program import Program
 from hhstream.program.state import initial_state

@@ -4,10 +4,10 @@ import mpmath
 import numpy as np
 import pytest
 
-from hhstream.model.evaluation import evaluate
-from hhstream.model.expression import symbol
-from hhstream.model.parsing import parse_expression
-from hhstream.model.singularities import remove_singularities
+from hhstream.model.symbolic.evaluation import evaluate
+from hhstream.model.symbolic.expression import symbol
+from hhstream.model.symbolic.parsing import parse_expression
+from hhstream.model.symbolic.singularities import remove_singularities
 
 PARAMETERS = {"a": 0.1, "b": 4.0, "half": -40.0, "k": 10.0, "lambda": 2.0, "na.m": 3.0, "τ": 5.0}
 

@@ -187,7 +187,7 @@ def a_difference_is_named():
     electrode.dur1, electrode.amp1, electrode.rs = 10, -20, 0.1
     h.finitialize(-65)
     assert plugin.check().differs is None
-    from hhstream.plugins.neuron.sections import mechanism_named
+    from hhstream.plugins.neuron.capture.sections import mechanism_named
 
     mechanism_named("stepped", False).rates["n"] *= 1.2
     assert plugin.check().differs.startswith("n_stepped in soma")

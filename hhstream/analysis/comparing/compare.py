@@ -30,7 +30,7 @@ from hhstream.config.schema import METHODS
 from hhstream.config.units import with_shared_unit
 from hhstream.engine.notebook import notebook_progress
 from hhstream.errors import InputError, collected_warnings, suggest
-from hhstream.model.methods import is_staggered
+from hhstream.model.stepping.methods import is_staggered
 from hhstream.network.build import build_network
 from hhstream.results.memory import excerpt
 from hhstream.results.result import Result, TimeLike, time_in_ms

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hhstream.analysis.drawing.overlay import Shown
-from hhstream.analysis.tables import Table, cell_text, plain
+from hhstream.analysis.tables import TextTable, cell_text, plain
 
 _SPIKE_COLUMNS = {"matched": "matched", "missed": "missed", "extra": "extra", "mean_error_ms": "mean (ms)"}
 _SPIKE_COLUMNS |= {"p95_error_ms": "95% (ms)", "max_error_ms": "max (ms)", "rms_voltage_mv": "rms v (mV)"}
@@ -42,7 +42,7 @@ class Comparison:
             draw(figure, self.reference, self.rows, self._shown, self.duration)
         return figure
 
-    def _errors(self, part: str | None, title: str = "") -> Table:
+    def _errors(self, part: str | None, title: str = "") -> TextTable:
         spiking = self.reference.get("spikes") or any(row["extra"] for row in self.rows)
         columns = (_SPIKE_COLUMNS if spiking else _TRACE_COLUMNS) | {"seconds": "time (s)", "order": "order"}
         lines = []
@@ -57,9 +57,9 @@ class Comparison:
             dt = "n/a" if row["dt_ms"] is None else f"{row['dt_ms']:g}"
             method = f"refined to {row['refine_mv']:g} mV" if row.get("refine_mv") else row["method"] or "n/a"
             lines.append([method, dt, *(values[key] for key in columns), remark])
-        return Table(["method", "dt (ms)", *columns.values(), ""], lines, title)
+        return TextTable(["method", "dt (ms)", *columns.values(), ""], lines, title)
 
-    def _populations(self, statistics: dict[str, Any]) -> Table:
+    def _populations(self, statistics: dict[str, Any]) -> TextTable:
         keys = [(name, key) for name in statistics["reference"] for key in statistics["reference"][name]]
         labels = {"rate_hz": "rate (Hz)", "cv_isi": "ISI CV"}
 
@@ -74,16 +74,18 @@ class Comparison:
             parted = "" if row["diverged"] else row["parted_ms"] if row["parted_ms"] is not None else "never"
             lines.append([row["method"], f"{row['dt_ms']:g}", parted, *values(row["statistics"])])
         headers = ["method", "dt (ms)", "parts at (ms)", *(f"{name} {labels[key]}" for name, key in keys)]
-        return Table(headers, lines, "The network running freely")
+        return TextTable(headers, lines, "The network running freely")
 
     def __repr__(self) -> str:
-        return "\n\n".join(part.as_text() if isinstance(part, Table) else part for part in self._parts())
+        return "\n\n".join(part.as_text() if isinstance(part, TextTable) else part for part in self._parts())
 
     def _repr_html_(self) -> str:
         paragraph = '<p style="white-space: pre-wrap">{}</p>'
-        return "".join(x.as_html() if isinstance(x, Table) else paragraph.format(html.escape(x)) for x in self._parts())
+        return "".join(
+            x.as_html() if isinstance(x, TextTable) else paragraph.format(html.escape(x)) for x in self._parts()
+        )
 
-    def _parts(self) -> list[str | Table]:
+    def _parts(self) -> list[str | TextTable]:
         reference = self.reference
         title = f"Reference: {reference.get('label') or reference['method']}"
         if "error_ms" in reference:
@@ -93,7 +95,7 @@ class Comparison:
                 else f"{cell_text(reference['trace_error_percent'])}%"
             )
             title += f" at {reference['dt_ms']:g} ms, with an estimated error of {own}"
-        parts: list[str | Table] = [f"{title}; {reference['spikes']:,} spikes in {self.duration:g} ms"]
+        parts: list[str | TextTable] = [f"{title}; {reference['spikes']:,} spikes in {self.duration:g} ms"]
         replayed = all(row.get("replay") for row in self.rows) and bool(self.rows)
         if not (reference.get("chaotic") and replayed):
             parts.append(self._errors(None))

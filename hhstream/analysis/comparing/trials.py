@@ -15,15 +15,15 @@ from hhstream.config.schema import Refine
 from hhstream.engine.stepper import Stepper
 from hhstream.errors import DivergenceError
 from hhstream.kernels.detection import SUBSTEPS
-from hhstream.model.refining import obstacle_to_refining
+from hhstream.model.stepping.refining import obstacle_to_refining
 from hhstream.network.build import build_network
+from hhstream.network.cells.spike_sources import GivenTrains
 from hhstream.network.parts import Network, Pathway, SpikeSource, is_hidden
-from hhstream.network.recording import Recording, steps_to_cover
-from hhstream.network.sources import GivenTrains
-from hhstream.network.traces import TraceSpec
-from hhstream.results.batch import Description
+from hhstream.network.recording.selection import Recording, steps_to_cover
+from hhstream.network.recording.traces import TraceSpec
 from hhstream.results.memory import collect
 from hhstream.results.result import Result
+from hhstream.results.stretch import Description
 
 Progress = Callable[[float, float, str], None]  # ms done, ms in all, and what is running
 Routed = TypeVar("Routed", bound=Pathway)

@@ -4,7 +4,7 @@ import numpy as np
 
 from hhstream.analysis.measuring.spike_statistics import by_cell
 from hhstream.analysis.measuring.windows import Window
-from hhstream.network.quadrature import Floats
+from hhstream.quadrature import Floats
 from hhstream.results.stores import SpikeStore
 
 BURST_MEASURES = {

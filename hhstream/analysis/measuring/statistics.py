@@ -14,7 +14,7 @@ from hhstream.analysis.measuring.bursts import BURST_MEASURES, burst_statistics
 from hhstream.analysis.measuring.spike_statistics import mean_of_defined, spike_statistics
 from hhstream.analysis.measuring.voltage_statistics import voltage_statistics
 from hhstream.analysis.measuring.windows import window_of
-from hhstream.analysis.tables import Table, plain, write_csv
+from hhstream.analysis.tables import TextTable, plain, write_csv
 from hhstream.config import units
 from hhstream.config.loading import load_config
 from hhstream.errors import InputError
@@ -94,14 +94,14 @@ class Analysis:
     def _repr_html_(self) -> str:
         return self._table().as_html()
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         title = f"{self.start:g} to {self.stop:g} ms"
         shown = {key: label for key, label in MEASURES.items() if self._has_bursts or key not in BURST_MEASURES}
         if len(self.populations) > 6:
             rows = [[name, *(measures[key] for key in shown)] for name, measures in self.populations.items()]
-            return Table([title, *shown.values()], rows)
+            return TextTable([title, *shown.values()], rows)
         rows = [[label, *(measures[key] for measures in self.populations.values())] for key, label in shown.items()]
-        return Table([title, *self.populations], rows)
+        return TextTable([title, *self.populations], rows)
 
 
 def analyze(

@@ -30,12 +30,12 @@ from hhstream.ir.records import Array
 from hhstream.kernels.refining import GOES_ON, CountVotes
 from hhstream.kernels.spikes import SpikeList
 from hhstream.kernels.tasks import Job
-from hhstream.network.resources import usable_cores
 from hhstream.program.events import Events, in_step_order
 from hhstream.program.passes import Pass
 from hhstream.program.plan import Constants
 from hhstream.program.program import Chunk, Program
 from hhstream.program.state import aligned
+from hhstream.resources import usable_cores
 
 _SPINS = 400
 

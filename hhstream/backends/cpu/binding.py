@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 from hhstream.backends.cpu.cells import NARROW, Flags, OneOfSeveral, OneWorker, TileArrivals, TileCells
 from hhstream.backends.cpu.inboxes import Inboxes
 from hhstream.backends.cpu.native import Call
-from hhstream.backends.cpu.packing import PackedCells
 from hhstream.backends.cpu.spikes import WATCH_WORDS, TileLog
+from hhstream.backends.cpu.substeps import PackedCells
 from hhstream.backends.cpu.tiles import WIDEST_TILE, Tile
 from hhstream.ir.records import Array, Memory, Record
 from hhstream.kernels.formulas import Compute

@@ -10,7 +10,7 @@ from hhstream.backends.cpu.cell_loop import CellLoop
 from hhstream.backends.cpu.native import vector_bytes
 from hhstream.codegen.fusing import fuse_multiply_adds
 from hhstream.codegen.small_exponents import EXPONENT, assume_small_exponents, small_exponents
-from hhstream.codegen.statements import Kernel
+from hhstream.codegen.statements import StageCode
 from hhstream.ir.language import (
     Pointer,
     Variable,
@@ -29,7 +29,7 @@ from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Operand, ramp, target
 from hhstream.kernels.formulas import apply
 from hhstream.kernels.tasks import GROUP, Cycle, Draw
-from hhstream.model.expression import Symbol
+from hhstream.model.symbolic.expression import Symbol
 
 NARROW = 2  # cells. So few are spared the wide instructions, which slow the CPU's clock
 _QUARTER = GROUP // 4
@@ -107,7 +107,7 @@ class TileCells(Record):
         return shuffle(list(range(GROUP)), *halves)
 
     @kernel
-    def compute(self, formulas: Kernel, places: Mapping[Symbol, Operand]) -> None:
+    def compute(self, formulas: StageCode, places: Mapping[Symbol, Operand]) -> None:
         """Its loops give the same bits. The fast one is a pipeline, and may assume small exponents."""
         whole = fuse_multiply_adds(formulas)
         lanes = NARROW if self.narrow else max(8, vector_bytes() // target().real.itemsize)  # flags fill whole bytes

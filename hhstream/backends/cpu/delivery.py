@@ -12,7 +12,7 @@ import numpy as np
 from hhstream.backends.cpu.inboxes import Inboxes, PairSink, Posting
 from hhstream.backends.cpu.tiles import Tile
 from hhstream.ir.language import address_of, machine, pointer
-from hhstream.ir.records import Array, Memory, Record, Table
+from hhstream.ir.records import Array, Memory, Record, RecordList
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Operand, ramp
 from hhstream.kernels.delivery import Route, Timing
@@ -81,7 +81,7 @@ class _Batch:
 
 @dataclass
 class Deliver(Record):
-    senders: Table[Sender]
+    senders: RecordList[Sender]
     timing: Timing
     sink: Ring | Posting
 
@@ -184,7 +184,8 @@ class Deliveries:
                             senders.setdefault(thread, []).append(sender)
                             self._lists.append((sender, spikes))
                 self.jobs += [
-                    (thread, Deliver(Table(own), program.timings[synapse], sink)) for thread, own in senders.items()
+                    (thread, Deliver(RecordList(own), program.timings[synapse], sink))
+                    for thread, own in senders.items()
                 ]
 
     def follow_moved_lists(self, memory: Memory) -> None:

@@ -16,10 +16,10 @@ from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Operand, ramp, target
 from hhstream.kernels.tasks import GROUP, Cycle, padded
-from hhstream.network.resources import memory_limit
 from hhstream.program.plan import Plan
 from hhstream.program.program import Program
 from hhstream.program.state import aligned, ring_bytes
+from hhstream.resources import memory_limit
 
 _CACHED_RING_BYTES = 4e6  # a thread's share of all rings
 _ENTRIES_A_CELL = 0.5  # the room in a box; more would take as much memory as the ring itself

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from hhstream.kernels.tasks import GROUP, padded
-from hhstream.network.resources import usable_cores
 from hhstream.program.plan import Plan
+from hhstream.resources import usable_cores
 
 # Cells. Narrow tiles stay in cache through an epoch; in a large network, wide ones save the host's time.
 _NARROWEST_TILE, WIDEST_TILE, _TILES = 4096, 8192, 32

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hhstream.codegen.statements import ATTENTION, Kernel
+from hhstream.codegen.statements import ATTENTION, StageCode
 from hhstream.ir.language import Variable, where
 from hhstream.ir.records import Array, Record, Unchanging
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Operand, as_value, cast
 from hhstream.kernels.formulas import Formulas, apply
 from hhstream.kernels.tasks import Draw, Job, Task
-from hhstream.model.expression import Symbol
-from hhstream.model.refining import FINISHED
+from hhstream.model.stepping.refining import FINISHED
+from hhstream.model.symbolic.expression import Symbol
 
 # Places in the clock, which lives on the device because a graph's arguments are fixed: the chunk's first step, the
 # offsets at which the present epoch begins and ends, the chunk's length, and whether to stop after this epoch.
@@ -86,7 +86,7 @@ class ThreadCell(Record):
         second, later_pair = draw.cell & 16 != 0, draw.cell & 32 != 0
         return where(later_pair, where(second, values[3], values[2]), where(second, values[1], values[0]))
 
-    def compute(self, formulas: Kernel, places: Mapping[Symbol, Operand]) -> None:
+    def compute(self, formulas: StageCode, places: Mapping[Symbol, Operand]) -> None:
         apply(formulas, places, _THREAD.get().item)
 
 

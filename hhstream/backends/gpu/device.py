@@ -11,7 +11,7 @@ from hhstream.backends.gpu.launches import BLOCK, ENTRY, Launch
 from hhstream.errors import HHStreamError, InputError, SimulationError
 from hhstream.ir.records import Array, Memory, Window
 from hhstream.ir.values import Target
-from hhstream.network.resources import readable_size
+from hhstream.resources import readable_size
 
 _OR_CPU = "or set run.backend to cpu"
 

@@ -23,7 +23,7 @@ from hhstream.backends.gpu.cells import (
 )
 from hhstream.backends.gpu.spikes import Deliver, DeviceLog, LogEnds, Ring, ThreadArrivals, Tick, quantum_of
 from hhstream.ir.printing import function_text
-from hhstream.ir.records import Array, Form, Memory, Packed, Record, Table, Unchanging, trace
+from hhstream.ir.records import Array, Form, Memory, Packed, Record, RecordList, Unchanging, trace
 from hhstream.ir.values import Target
 from hhstream.kernels.detection import REPORT_WORDS, SPIKES
 from hhstream.kernels.refining import CountVotes, Substepper
@@ -126,12 +126,12 @@ class Launches:
         spikes = spike_list(full + most, program.calendar.longest_chunk, program.resources[name], self.plan.target.wide)
         return DeviceLog(spikes, full, self.clock)
 
-    def _log_ends(self) -> Table[LogEnds]:
+    def _log_ends(self) -> RecordList[LogEnds]:
         entries = [
             LogEnds(log.spikes.ends, int(name in self.plan.recording.spikes), number * REPORT_WORDS + SPIKES)
             for number, (name, log) in enumerate(self.logs.items())
         ]
-        return Table(entries, like=LogEnds(self.clock, 0, 0))
+        return RecordList(entries, like=LogEnds(self.clock, 0, 0))
 
     def _job(self, job: Job) -> Piece:
         def resolve(field: object) -> object:

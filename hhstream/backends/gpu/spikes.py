@@ -9,14 +9,14 @@ import numpy as np
 
 from hhstream.backends.gpu.cells import COUNT, END, OFFSET, STOP, ThreadCell
 from hhstream.ir.language import atomic, function, integer, real
-from hhstream.ir.records import Array, Record, Table
+from hhstream.ir.records import Array, Record, RecordList
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Operand, cast
 from hhstream.kernels.delivery import Route, Timing
 from hhstream.kernels.spikes import SpikeList
 from hhstream.kernels.tasks import Cycle, Job, Workers
+from hhstream.network.inputs.random import RandomInput
 from hhstream.network.parts import Pathway
-from hhstream.network.random_inputs import RandomInput
 from hhstream.program.plan import Plan
 
 _WEIGHT_BITS = 36  # of the largest weight; 2**27 such spikes can reach one cell in one step
@@ -171,7 +171,7 @@ class Tick(Record):
 
     clock: Array
     epoch: int
-    logs: Table[LogEnds]
+    logs: RecordList[LogEnds]
     reports: Array
 
     @kernel

@@ -12,18 +12,18 @@ import numpy as np
 
 from hhstream.config.text import open_text, require_file
 from hhstream.errors import InputError, warn
+from hhstream.formats.nmodl.interpreter import hoc
+from hhstream.formats.nmodl.mechanisms import Mechanism, start_of
+from hhstream.formats.nmodl.membranes import CellWriter, Inserted, Ion, Membrane
+from hhstream.formats.nmodl.synapses import convert_synapse, parts_of
+from hhstream.formats.nmodl.syntax import Source
+from hhstream.formats.nmodl.translating import table_names, translate
+from hhstream.formats.synapses.equations import CLOCK
 from hhstream.model.diagram import parameter
-from hhstream.model.expression import ZERO, substitute, total
-from hhstream.plugins.neuron.capturing import Capture
-from hhstream.plugins.neuron.interpreter import hoc
-from hhstream.plugins.neuron.mechanisms import Mechanism, start_of
-from hhstream.plugins.neuron.membranes import CellWriter, Inserted, Ion, Membrane
-from hhstream.plugins.neuron.running import disable, install
-from hhstream.plugins.neuron.serving import fixed_step
-from hhstream.plugins.neuron.synapses import convert_synapse, parts_of
-from hhstream.plugins.neuron.syntax import Source
-from hhstream.plugins.neuron.translating import table_names, translate
-from hhstream.plugins.synapses.equations import CLOCK
+from hhstream.model.symbolic.expression import ZERO, substitute, total
+from hhstream.plugins.neuron.capture.capturing import Capture
+from hhstream.plugins.neuron.serving.hooks import disable, install
+from hhstream.plugins.neuron.serving.served_run import fixed_step
 
 # NEURON's defaults: the valence, the concentrations inside and outside in mM, and the reversal potential in mV.
 _IONS = {"na": (1, 10.0, 140.0, 50.0), "k": (1, 54.4, 2.5, -77.0), "ca": (2, 5e-5, 2.0, 132.4579341637009)}

@@ -1,0 +1,48 @@
+"""Ordinary cells of one compartment, which stand in for channels that have no cell with a shape."""
+
+import math
+
+from hhstream.formats.neuroml.elements import Element, number_text
+
+_REVERSALS = {"na": 50, "k": -77, "ca": 130}  # mV; NEURON's defaults
+CALCIUM_AT_REST = Element(
+    "fixedFactorConcentrationModel",
+    {"id": "calcium at rest", "restingConc": "5e-5 mM", "decayConstant": "1 ms", "rho": "0"},
+    "",
+)
+
+
+def _cell(original: Element, name: str, area: float, membrane: list[Element], inside: list[Element]) -> Element:
+    """Return a sphere of 1 uF/cm2. `area` is in um2."""
+
+    def part(tag: str, *children: Element, **attributes: str) -> Element:
+        return Element(tag, attributes, original.where, list(children))
+
+    centre = {"x": "0", "y": "0", "z": "0", "diameter": number_text(math.sqrt(area / math.pi))}
+    shape = part("morphology", part("segment", part("proximal", **centre), part("distal", **centre), id="0"))
+    outside = part("membraneProperties", *membrane, part("specificCapacitance", value="1 uF_per_cm2"))
+    return part(
+        "cell", shape, part("biophysicalProperties", outside, part("intracellularProperties", *inside)), id=name
+    )
+
+
+def for_point_cell(cell: Element) -> Element:
+    """A <pointCellCondBased> has a capacitance, and populations of channels."""
+    if (capacitance := cell.number("C", "pF")) <= 0:
+        raise cell.error("its capacitance must be positive")
+    tags = {"initMembPotential": "v0", "spikeThresh": "thresh"}
+    levels = [Element(tag, {"value": cell[key]}, cell.where) for tag, key in tags.items()]
+    return _cell(cell, cell["id"], 100 * capacitance, [*cell.only("channelPopulation"), *levels], [])
+
+
+def for_channel(channel: Element) -> Element:
+    """A channel alone gets 1 mS/cm2, and calcium that stays at rest."""
+    reversal = f"{_REVERSALS.get(channel.attributes.get('species', ''), -65)} mV"
+    density = {"id": "channel", "ionChannel": channel["id"], "condDensity": "1 mS_per_cm2", "erev": reversal}
+    calcium = {"id": "ca", "concentrationModel": CALCIUM_AT_REST["id"]}
+    calcium |= {"initialConcentration": "5e-5 mM", "initialExtConcentration": "2 mM"}
+    membrane = [
+        Element("channelDensity", density, channel.where),
+        Element("initMembPotential", {"value": "-65 mV"}, ""),
+    ]
+    return _cell(channel, f"{channel['id']}_cell", 1000, membrane, [Element("species", calcium, channel.where)])

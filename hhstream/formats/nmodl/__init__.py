@@ -1,0 +1,1 @@
+"""NEURON's mod files as equations, and those as our cell and synapse types."""

@@ -1,0 +1,1 @@
+"""Formulas as symbolic expressions: parsing, differentiating and evaluating them."""

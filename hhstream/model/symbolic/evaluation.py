@@ -1,0 +1,41 @@
+"""Evaluating expressions on the host, in float64, over numpy arrays."""
+
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from hhstream.model.symbolic.expression import Expr, Symbol, walk
+from hhstream.model.symbolic.functions import FUNCTIONS
+
+_in_order = lru_cache(maxsize=64)(walk)  # a run evaluates the same few expressions again and again
+
+
+def _product(values: list[Any], powers: tuple[int, ...]) -> Any:
+    # Repeated multiplication rounds the same for a scalar and for an array; np.power does not.
+    sides = [np.float64(1), np.float64(1)]
+    for value, power in zip(values, powers, strict=True):
+        for _ in range(abs(power)):
+            sides[power < 0] = sides[power < 0] * value
+    return sides[0] / sides[1]
+
+
+def evaluate(roots: Iterable[Expr], values: Mapping[Symbol, Any]) -> list[Any]:
+    """Return the value of each root. Faults come back as inf or NaN, with no warning."""
+    roots = tuple(roots)
+    known: dict[Expr, Any] = {}
+    with np.errstate(all="ignore"):
+        for expr in _in_order(roots):
+            args = [known[arg] for arg in expr.args]
+            if expr.op == "number":
+                known[expr] = np.float64(expr.value)
+            elif expr.op == "symbol":
+                known[expr] = np.asarray(values[expr.value], dtype=float)
+            elif expr.op == "sum":
+                known[expr] = sum((k * x for k, x in zip(expr.value[1:], args, strict=True)), expr.value[0])
+            elif expr.op == "product":
+                known[expr] = _product(args, expr.value)
+            else:
+                known[expr] = FUNCTIONS[expr.op](*args)
+    return [known[root] for root in roots]

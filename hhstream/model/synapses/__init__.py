@@ -1,0 +1,1 @@
+"""Synapse types: from their keys to their formulas."""

@@ -1,0 +1,1 @@
+"""Populations: their values, shapes and positions, and those that only emit spikes."""

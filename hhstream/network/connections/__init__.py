@@ -1,0 +1,1 @@
+"""Projections: the rules that draw connections, and the rows along which spikes and currents travel."""

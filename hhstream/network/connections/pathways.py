@@ -1,0 +1,103 @@
+"""From projections to the rows of connections along which spikes are delivered."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from hhstream.model.synapses.synapse_types import SynapseType
+from hhstream.network.connections.narrow_indices import PackedIndices
+from hhstream.network.connections.projections import Block, Projection
+from hhstream.network.connections.rows import sort_into_rows
+from hhstream.network.parts import Network, Pathway, Plastic, Population, extent
+from hhstream.network.values import Numbers
+
+
+def _pathway(group: list[Projection], network: Network) -> Pathway:
+    first, shared = group[0], group[0].shared
+    receptors = network.receptors(first.synapse.name)
+
+    def blocks() -> Iterator[list[Numbers]]:
+        for projection in group:
+            count, shift = 0, receptors[projection.target.name].start - projection.target.owned.start
+            for block in projection.owned_blocks():
+                count += len(block.sources)
+                own = (column for column, one in zip((block.weights, block.delays), shared, strict=True) if one is None)
+                yield [block.sources, block.entries + shift, *own]
+            network.connections.append((*projection.ends, first.synapse.name, count))
+
+    expected = sum(p.rule.expected_count * len(p.target.owned) / max(p.target.size, 1) for p in group)
+    shape = (first.rule.sizes[0], extent(receptors))
+    starts, targets, own = sort_into_rows(blocks(), shape, expected, shared.count(None))
+    weight, delay = (own.pop(0) if one is None else one for one in shared)
+    return Pathway(
+        first.source, first.synapse, starts, targets, weight, delay, first.synapse.spec.short_term, first.synapse.name
+    )
+
+
+def build_pathways(projections: list[Projection], network: Network) -> list[Pathway]:
+    """Projections that differ only in their target share one pathway."""
+    groups: dict[tuple[object, ...], list[Projection]] = defaultdict(list)
+    order = {name: number for number, name in enumerate(network.populations)}
+    for projection in sorted(projections, key=lambda projection: order[projection.target.name]):
+        kind, repeat = (projection.source, projection.synapse.name, projection.shared), 0
+        while groups[kind, repeat] and groups[kind, repeat][-1].target is projection.target:
+            repeat += 1
+        groups[kind, repeat].append(projection)
+    return [_pathway(group, network) for group in groups.values()]
+
+
+def _rule_parameters(synapse: SynapseType, area: Numbers) -> dict[str, float]:
+    assert synapse.learning
+    values = {}
+    for name, known in synapse.learning.parameters.items():
+        with known.place.blame():
+            values[name] = known.default.to(known.unit, area)
+            if np.ndim(values[name]):
+                raise ValueError(f"a rule has one value for all targets, but their areas differ. Use {known.unit.name}")
+    return values
+
+
+def plastic_pathway(
+    source: str,
+    holder: Population,
+    synapse: SynapseType,
+    edges: Block,
+    shared: tuple[float | None, float | None],
+    network: Network,
+) -> Plastic:
+    """`edges` are by target and then by source. `shared` has the weight and the delay, where all have the same."""
+    target, receptors = holder.cable.holders[0] if holder.cable else holder, network.receptors(synapse.name)
+    if len(edges.sources) >= 2**32:
+        raise synapse.place.error("one process holds at most 2**32 connections of a projection that learns")
+    (weight, delay), delays = shared, edges.delays.astype(np.float32)
+    order = np.argsort(edges.sources, kind="stable") if delay is not None else np.lexsort((delays, edges.sources))
+    targets, incoming = PackedIndices(len(order), extent(receptors)), np.empty(len(order), np.uint32)
+    targets[:] = (edges.entries[order] + (receptors[holder.name].start - holder.owned.start)).astype(np.int32)
+    incoming[order] = np.arange(len(order))
+    owners = None
+    if holder.cable:
+        entries = np.arange(holder.owned.start, holder.owned.stop)
+        owners = (holder.cable.cells_and_compartments(holder, entries)[0] - target.owned.start).astype(np.int32)
+    return Plastic(
+        source,
+        synapse,
+        np.searchsorted(edges.sources[order], np.arange(network.sizes[source] + 1)),
+        targets,
+        edges.weights[order].astype(np.float32) if weight is None else weight,
+        delays[order] if delay is None else delay,
+        synapse.spec.short_term,
+        synapse.name,
+        target.name,
+        receptors[holder.name].start,
+        owners,
+        np.searchsorted(edges.targets, np.arange(target.owned.start, target.owned.stop + 1)),
+        incoming,
+        _rule_parameters(synapse, holder.area),
+    )
+
+
+def build_plastic(projection: Projection, network: Network) -> Plastic:
+    edges = projection.joined(projection.owned_blocks(numbered=True))
+    network.connections.append((*projection.ends, projection.synapse.name, len(edges.sources)))
+    return plastic_pathway(projection.source, projection.target, projection.synapse, edges, projection.shared, network)

@@ -1,0 +1,70 @@
+"""The terminals of kinetic synapses that do not add up.
+
+A terminal's states depend only on when spikes reach it. So all connections from one source cell with one delay share
+a terminal: spikes are delivered to it, and the targets sum its open share as they would a graded synapse's.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hhstream.model.assembly import Wiring, terminal_type
+from hhstream.network.cells.populations import given_states, new_population, set_initial_state, set_parameters
+from hhstream.network.connections.narrow_indices import PackedIndices
+from hhstream.network.connections.projections import Projection, Sender
+from hhstream.network.connections.rules import Indices
+from hhstream.network.parts import Network, Pathway, Population, extent, hidden_name
+from hhstream.network.values import Numbers
+
+
+def _keys(sources: Indices, delays: Numbers) -> Indices:
+    """Keys that sort by source and then by delay."""
+    return sources << 32 | (np.asarray(delays, np.float32) + np.float32(0)).view(np.uint32)
+
+
+class Terminals:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._shared: dict[tuple[str, str, float], str] = {}  # by source, synapse and delay
+        self._feeds: list[tuple[Projection, Population, Indices, Numbers]] = []  # with each terminal's source and delay
+
+    def _add(self, projection: Projection, sources: Indices, delays: Numbers) -> str:
+        synapse, network, stream = projection.synapse, self.network, projection.rule.stream
+        name = hidden_name(synapse.name, f"terminals {len(self._feeds)}")
+        cell, owned = (
+            terminal_type(synapse, hidden_name(synapse.name, "terminals")),
+            network.share.cells(len(sources), len(network.populations)),
+        )
+        population = network.populations[name] = new_population(
+            name, len(sources), owned, synapse.place, cell, Wiring()
+        )
+        set_parameters(population, {}, stream)
+        set_initial_state(population, given_states(population, {}, stream), synapse.name)
+        self._feeds.append((projection, population, sources, delays))
+        return name
+
+    def attach(self, projection: Projection) -> Projection:
+        """Return the projection, reading from terminals."""
+        if (delay := projection.shared[1]) is not None:
+            if (kind := (projection.source, projection.synapse.name, delay)) not in self._shared:
+                self._shared[kind] = self._add(projection, np.arange(projection.rule.sizes[0]), delay)
+                self.network.terminals.setdefault(kind[:2], []).append(self._shared[kind])
+            return replace(projection, sender=Sender(self._shared[kind]))
+        keys = np.unique(np.concatenate([np.arange(0), *(_keys(x.sources, x.delays) for x in projection.blocks(None))]))
+        name = self._add(projection, keys >> 32, keys.astype(np.uint32).view(np.float32))
+        return replace(
+            projection, sender=Sender(name, lambda sources, delays: np.searchsorted(keys, _keys(sources, delays)))
+        )
+
+    def pathways(self) -> list[Pathway]:
+        """Return what takes the spikes to the terminals, once all populations exist."""
+        pathways = []
+        for projection, population, sources, delays in self._feeds:
+            (receptor,) = population.diagram.receptors
+            layout, own = self.network.receptors(receptor), population.own(sources)
+            targets = PackedIndices(len(own), extent(layout))
+            targets[:] = np.arange(len(own), dtype=np.int32) + layout[population.name].start
+            starts = np.searchsorted(own, np.arange(projection.rule.sizes[0] + 1))
+            synapse = replace(projection.synapse, name=receptor)
+            pathways.append(Pathway(projection.source, synapse, starts, targets, 1.0, population.own(delays), None, ""))
+        return pathways

@@ -1,0 +1,1 @@
+"""What drives cells from outside: signals, clamps and random inputs."""

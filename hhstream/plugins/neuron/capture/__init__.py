@@ -1,0 +1,1 @@
+"""Reading the live NEURON model as one of our networks."""

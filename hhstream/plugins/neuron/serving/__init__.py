@@ -1,0 +1,1 @@
+"""Running a script's simulation on our engine in NEURON's place."""
