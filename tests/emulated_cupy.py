@@ -31,6 +31,7 @@ _SHIM = """
     static auto name(double x) { return __builtin_##name(x); } \\
     static auto name(float x) { return __builtin_##name##f(x); }
 MATH(exp) MATH(log) MATH(sqrt) MATH(sin) MATH(cos) MATH(fabs) MATH(ceil) MATH(floor) MATH(rint)
+MATH(atan) MATH(erf)
 static double pow(double x, double y) { return __builtin_pow(x, y); }
 static float pow(float x, float y) { return __builtin_powf(x, y); }
 static double fma(double a, double b, double c) { return __builtin_fma(a, b, c); }

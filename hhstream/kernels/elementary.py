@@ -1,6 +1,6 @@
-"""exp and log as straight-line code, since a CPU's library calls do not vectorise. A GPU uses its own.
+"""exp, log, atan and erf as straight-line code, since a CPU's library calls do not vectorise. A GPU uses its own.
 
-`exp` is within 2 ulp of the true value in both precisions, and `log` within 3.
+`exp` is within 2 ulp of the true value in both precisions, `log` within 3, and the others within 8.
 """
 
 import math
@@ -20,9 +20,15 @@ class _Format(NamedTuple):
     bias: int
     exp_degree: int
     log_terms: int
+    atan_terms: int
+    erf_terms: int
+    erf_levels: int  # of its continued fraction
 
 
-_FORMATS = {4: _Format(np.uint32, 23, 127, 6, 5), 8: _Format(np.uint64, 52, 1023, 11, 11)}  # by their bytes
+_FORMATS = {  # by their bytes
+    4: _Format(np.uint32, 23, 127, exp_degree=6, log_terms=5, atan_terms=9, erf_terms=14, erf_levels=8),
+    8: _Format(np.uint64, 52, 1023, exp_degree=11, log_terms=11, atan_terms=20, erf_terms=24, erf_levels=40),
+}
 # ln 2 in two parts. The first has so few digits that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
@@ -102,6 +108,39 @@ def log(x: Operand) -> Operand:
         return function("log", x)
     special = where(x == 0.0, -math.inf, where(x > 0.0, x, math.nan))
     return where((x > 0.0) & (x < math.inf), positive_log(x), special)
+
+
+def atan(x: Operand) -> Operand:
+    """atan(x) for any x. Taking off an eighth or a quarter of a turn leaves a tangent under 0.42, for the series."""
+    if target().is_gpu:
+        return function("atan", x)
+    size = abs(x)
+    is_large = size > math.tan(3 * math.pi / 8)
+    is_middling = size > math.tan(math.pi / 8)
+    top = where(is_large, -1.0, where(is_middling, size - 1.0, size))
+    bottom = where(is_large, size, where(is_middling, size + 1.0, 1.0))
+    rest = top / bottom
+    terms = _FORMATS[x.dtype.itemsize].atan_terms
+    small = rest * polynomial(rest * rest, [(-1) ** n / (2 * n + 1) for n in range(terms)])
+    angle = where(is_large, small + math.pi / 2, where(is_middling, small + math.pi / 4, small))
+    return where(x < 0.0, -angle, angle)
+
+
+def erf(x: Operand) -> Operand:
+    """erf(x) for any x: by its series up to 1.5, and beyond that by Laplace's continued fraction for 1 - erf(x)."""
+    if target().is_gpu:
+        return function("erf", x)
+    form = _FORMATS[x.dtype.itemsize]
+    size = where(abs(x) > 6.0, 6.0, abs(x))  # from where it rounds to 1
+    square = size * size
+    series = [2 / math.sqrt(math.pi) * (-1) ** n / (math.factorial(n) * (2 * n + 1)) for n in range(form.erf_terms)]
+    near = size * polynomial(square, series)
+    fraction = square + (2 * form.erf_levels + 0.5)
+    for n in range(form.erf_levels, 0, -1):
+        fraction = square + (2 * n - 1.5) - n * (n - 0.5) / fraction
+    far = 1.0 - size * bounded_exp(-square) / (fraction * math.sqrt(math.pi))
+    value = where(size > 1.5, far, near)
+    return where(x < 0.0, -value, value)
 
 
 def rough_root(top: Operand, bottom: Operand) -> Operand:

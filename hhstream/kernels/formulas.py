@@ -15,7 +15,8 @@ from hhstream.model.symbolic.expression import Symbol
 
 _OPERATIONS: dict[str, Callable[..., Operand]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "lt", "le", "eq", "ne", "abs")},
-    **{name: getattr(elementary, name) for name in ("exp", "bounded_exp", "small_exp", "log", "rough_root")},
+    **{name: getattr(elementary, name) for name in ("exp", "bounded_exp", "small_exp", "log", "atan", "erf")},
+    "rough_root": elementary.rough_root,
     **{name: partial(function, name) for name in ("sqrt", "sin", "cos", "pow", "floor")},
     "div": operator.truediv,
     "and": operator.and_,

@@ -1,5 +1,7 @@
 """The slope of an expression in one of its symbols."""
 
+import math
+
 from hhstream.model.symbolic.expression import ONE, ZERO, Expr, call, factors_of, hold, product, total, walk
 
 _SERIES_BELOW = 0.05  # |x| under which the slope of exprel(x) would lose its digits
@@ -53,6 +55,10 @@ def _chain_rule(part: Expr, slopes: list[Expr], rough: bool) -> Expr:
             return call("cos", first) * inner
         case "cos":
             return -call("sin", first) * inner
+        case "atan":
+            return inner / (1 + first * first)
+        case "erf":
+            return 2 / math.sqrt(math.pi) * call("exp", -first * first) * inner
         case "tanh":
             return (1 - part * part) * inner
         case "abs":

@@ -1,5 +1,6 @@
 """The functions that expressions can hold, as NumPy computes them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "sin": np.sin,
     "cos": np.cos,
+    "atan": np.arctan,
+    "erf": np.vectorize(math.erf, otypes=[float]),
     "tanh": np.tanh,
     "abs": np.abs,
     "floor": np.floor,

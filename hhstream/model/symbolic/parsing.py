@@ -32,6 +32,20 @@ def _ghk(v: Expr, inside: Expr, outside: Expr, valence: Expr, celsius: Expr) -> 
     return 1e3 * FARADAY * valence * (inside * call("exp", drop) - outside) / call("exprel", drop)
 
 
+def _asin(x: Expr) -> Expr:
+    """By the tangent of the half angle, which stays finite at -1 and 1."""
+    return 2 * call("atan", x / (1 + call("sqrt", (1 - x) * (1 + x))))
+
+
+def _atan2(y: Expr, x: Expr) -> Expr:
+    """The angle of the point (x, y), from -pi to pi. It divides by the larger of the two, and is 0 at the origin."""
+    is_steep = call("lt", call("abs", x), call("abs", y))
+    larger = call("where", is_steep, y, x)
+    angle = call("atan", call("where", is_steep, -x, y) / call("where", call("eq", larger, 0), 1, larger))
+    half_turn = call("where", call("lt", y, 0), -math.pi, math.pi)
+    return angle + half_turn * call("where", is_steep, 0.5, call("lt", x, 0))
+
+
 def _primitive(name: str, arguments: int = 1) -> Function:
     return Function(arguments, lambda *args: call(name, *args))
 
@@ -50,7 +64,16 @@ BUILT_IN_FUNCTIONS |= {
     "heaviside": Function(1, lambda x: call("le", 0, x)),
     "ghk": Function(5, _ghk),
 }
-FUNCTION_NAMES = frozenset(BUILT_IN_FUNCTIONS)
+FUNCTION_NAMES = frozenset(BUILT_IN_FUNCTIONS)  # those that a cell's own functions may not be called
+# Released configs may define these for themselves, and then their own are used.
+BUILT_IN_FUNCTIONS |= {
+    "tan": Function(1, lambda x: call("sin", x) / call("cos", x)),
+    "atan": _primitive("atan"),
+    "asin": Function(1, _asin),
+    "acos": Function(1, lambda x: math.pi / 2 - _asin(x)),
+    "atan2": Function(2, _atan2),
+    "erf": _primitive("erf"),
+}
 
 
 class UnknownNameError(ValueError):
