@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from types import ModuleType
 
 
 class HHStreamError(Exception):
@@ -65,9 +65,9 @@ def suggest(name: object, choices: Iterable[str]) -> str:
     names = list(choices)
     folded = {choice.lower(): choice for choice in names}
     wanted = str(name).lower()[:100]
-    nearest = difflib.get_close_matches(wanted, folded, n=1) or [
-        choice for choice in folded if len(choice) > 1 and wanted.startswith(choice)
-    ]
+    nearest = difflib.get_close_matches(wanted, folded, n=1)
+    if not nearest:
+        nearest = [choice for choice in folded if len(choice) > 1 and wanted.startswith(choice)]
     if nearest:
         return f"Did you mean '{folded[nearest[0]]}'?"
     if not names:
@@ -75,8 +75,8 @@ def suggest(name: object, choices: Iterable[str]) -> str:
     return f"Choose from: {', '.join(names[:24])}{', ...' if len(names) > 24 else ''}."
 
 
-def needs(module: str, extra: str) -> Any:
-    """Import an optional dependency, or say how to install it."""
+def needs(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it. `extra` is the one of hhstream's that has it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

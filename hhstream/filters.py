@@ -20,10 +20,14 @@ class _Scheme(NamedTuple):
     delay: float  # in steps; negative is a phase advance
     # (z, functions) -> (b0/z, b1/z), with z = dt/tau. Dividing by z keeps both finite as the rate
     # 1/tau goes to zero. `functions` has exp, exprel and below, for arrays or for expressions.
-    weights: Callable[[Any, Any], tuple[Any, Any]]
+    weights: Callable[[Any, SimpleNamespace], tuple[Any, Any]]
 
 
-def _first_order_hold(z: Any, f: Any) -> tuple[Any, Any]:
+def _first_order_hold(z: Any, f: SimpleNamespace) -> tuple[Any, Any]:
+    """Return (b0/z, b1/z) for an input that is linear between samples.
+
+    b0/z = (1 - exprel(-z)) / z  cancels at small z, where its Taylor series takes over.
+    """
     series = 1 / 2 - z * (1 / 6 - z * (1 / 24 - z * (1 / 120 - z * (1 / 720 - z / 5040))))
     present = f.below(z * z, 1e-3, series, (1 - f.exprel(-z)) / z)
     return present, f.exprel(-z) - present
@@ -43,7 +47,7 @@ _METHODS = {
 SCHEMES: tuple[str, ...] = tuple(_METHODS)
 
 
-def _exprel(x: Any) -> Any:
+def _exprel(x: NDArray[np.float64]) -> NDArray[np.float64]:
     """Return (exp(x) - 1) / x, which is 1 at x = 0."""
     nonzero = np.where(x == 0, 1.0, x)
     return np.where(x == 0, 1.0, np.expm1(nonzero) / nonzero)
@@ -57,9 +61,9 @@ _ON_ARRAYS = SimpleNamespace(
 class Coefficients(NamedTuple):
     """The weights in  y[n] = -a1 y[n-1] + b0 x[n] + b1 x[n-1],  signed as in `scipy.signal.lfilter`."""
 
-    a1: Any
-    b0: Any
-    b1: Any
+    a1: NDArray[np.float64]
+    b0: NDArray[np.float64]
+    b1: NDArray[np.float64]
 
 
 def _scheme(name: str) -> _Scheme:
@@ -117,7 +121,8 @@ def lowpass(
     Example:
         smooth = lowpass([0, 1, 1, 1], tau=2.0, dt=0.5)
     """
-    samples, taus = np.asarray(x, dtype=float), np.asarray(tau, dtype=float)
+    samples = np.asarray(x, dtype=float)
+    taus = np.asarray(tau, dtype=float)
     if samples.ndim == 0:
         raise InputError("x must be an array with time on its first axis")
     if taus.ndim == 1:

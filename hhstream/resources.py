@@ -9,10 +9,12 @@ from pathlib import Path
 
 from hhstream.config.places import Place
 
-_OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def readable_size(count: float) -> str:
+    """Write a count of bytes to three digits, such as "1.5 GB"."""
     for unit in ("bytes", "kB", "MB", "GB", "TB"):
         if count < 999.5:
             break
@@ -59,16 +61,19 @@ def memory_limit() -> float:
     with suppress(ImportError):
         import resource
 
-        limits += [limit for limit in resource.getrlimit(resource.RLIMIT_AS)[:1] if limit > 0]
+        soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if soft_limit > 0:
+            limits.append(soft_limit)
     return float(min(limits))
 
 
 def usable_cores() -> int:
+    """Return how many cores this process is bound to, or its container's quota if that is less."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for folder in _control_groups("cpu"):
-        quota = _numbers_in(folder / "cpu.max") or _numbers_in(
-            folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
-        )
+        quota = _numbers_in(folder / "cpu.max")  # the time allowed, and the period in which
+        if not quota:
+            quota = _numbers_in(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
         if len(quota) == 2:
             cores = min(cores, quota[0] // quota[1])
     return max(1, cores)
@@ -78,9 +83,11 @@ class MemoryBudget:
     """Adds up estimates, and refuses a network before it allocates more than there is."""
 
     def __init__(self) -> None:
-        self.limit, self.used = memory_limit(), 0.0
+        self.limit = memory_limit()
+        self.used = 0.0
 
     def claim(self, count: float, what: str, place: Place) -> None:
+        """Add `count` bytes for `what`, or raise an error at `place` if they do not fit."""
         if self.used + count > self.limit:
             raise place.error(
                 f"with {what}, the run needs about {readable_size(self.used + count)} of memory, but "

@@ -1,5 +1,6 @@
 """What the kernels' reports and the state say about a run: faults, too coarse a step, and cells that cannot fire."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class Fault(NamedTuple):
     kind: Literal["not finite", "tau", "reset", "history"]
 
     def explained(self, run: schema.Run) -> str:
+        """Return the message for the user: what happened, where and when, and what to try."""
         where = f"in cell {self.cell} of population '{self.population}' at t = {(self.step + 1) * run.dt:.9g} ms"
         if self.kind == "tau":
             return (
@@ -50,24 +52,29 @@ class Fault(NamedTuple):
 
 
 def faults_of(program: Program, first_step: int) -> list[Fault]:
+    """Decode the kernels' reports of the chunk that began at `first_step`."""
     faults = []
     for (name, cell), report in zip(program.plan.cells.items(), program.reports.tolist(), strict=True):
         if report[HISTORY_FULL]:
-            faults.append(Fault(first_step, name, 0, "", "history"))
+            faults.append(Fault(step=first_step, population=name, cell=0, variable="", kind="history"))
         if report[FAULT] != NO_FAULT:
-            code, cable = FaultCode.unpack(report[FAULT]), cell.population.cable
-            number = int(cable.cells_and_compartments(cell.population, np.array(code.cell))[0]) if cable else code.cell
-            where = first_step + code.offset, shown_name(name), number
+            code = FaultCode.unpack(report[FAULT])
+            number = code.cell
+            if cable := cell.population.cable:  # the kernel counts compartments, and the user cells
+                cells, _ = cable.cells_and_compartments(cell.population, np.array(code.cell))
+                number = int(cells)
+            fault = partial(Fault, step=first_step + code.offset, population=shown_name(name), cell=number)
             if code.bad_tau:
-                faults.append(Fault(*where, cell.program.checked_taus[code.number], "tau"))
+                faults.append(fault(variable=cell.program.checked_taus[code.number], kind="tau"))
             elif code.number == BAD_RESET:
-                faults.append(Fault(*where, VOLTAGE, "reset"))
+                faults.append(fault(variable=VOLTAGE, kind="reset"))
             else:
-                faults.append(Fault(*where, cell.checked[code.number], "not finite"))
+                faults.append(fault(variable=cell.checked[code.number], kind="not finite"))
     return faults
 
 
 def sign_of_a_coarse_step(program: Program) -> str | None:
+    """Describe the first sign that dt is too large, if there is one. Gates report in thousandths."""
     reports = dict(zip(program.cells, program.reports.tolist(), strict=True))
     if ringing := [name for name, report in reports.items() if report[RINGING]]:
         if program.plan.run.refine:
@@ -85,13 +92,17 @@ def count_cells_above_threshold(program: Program) -> dict[str, int]:
     A cell that is above it has been so since its last spike. Passive cells, and those whose spikes
     nothing uses, are left out.
     """
-    plan, state = program.plan, program.state
+    plan = program.plan
+    state = program.state
     used = {*plan.recording.spikes, *(pathway.source for pathway in plan.network.pathways)}
-    long_stay, counts = max(SHORTEST_STAY / plan.dt, _SHARE_OF_THE_RUN * state.step), {}
+    long_stay = max(SHORTEST_STAY / plan.dt, _SHARE_OF_THE_RUN * state.step)
+    counts = {}
     for name, cell in plan.cells.items():
         population = cell.population
         if name in used and population.cell.is_excitable and population.diagram.spike == SpikeRule():
-            voltage, last_spike = (state.rows[name][key][: len(population.owned)] for key in (VOLTAGE, LAST_SPIKE_STEP))
+            owned = len(population.owned)
+            voltage = state.rows[name][VOLTAGE][:owned]
+            last_spike = state.rows[name][LAST_SPIKE_STEP][:owned]
             above = voltage >= population.own(population.parameters[THRESHOLD])
             counts[name] = int(np.sum(above & (state.step - last_spike >= long_stay)))
     return counts

@@ -9,6 +9,7 @@ from hhstream.program.plan import Plan
 from hhstream.program.state import ring_bytes
 
 ASSUMED_RATE = 20.0  # Hz; the real one is known only after the run
+_SPIKE_BYTES = 16  # a time and a cell
 _PROGRAM_BYTES = 120e6  # Python, the libraries and the chunk buffers
 
 
@@ -26,24 +27,39 @@ class Estimate:
         return self.traces + self.spikes + self.checkpoint + 50e3
 
 
+def _state_bytes(plan: Plan) -> int:
+    """Return the size of what changes during a run: the cells' variables, and the arrivals on their way."""
+    total = sum(ring_bytes(plan).values())
+    for cell in plan.cells.values():
+        total += cell.population.size * (len(cell.update.stores) * plan.real.itemsize + 16)
+    return total
+
+
+def _network_bytes(plan: Plan) -> int:
+    """Return the size of the parameters, initial values, connections and cables."""
+    network = plan.network
+    values: list[object] = []
+    for coupling in network.couplings:
+        values.extend(vars(coupling).values())
+    for population in network.populations.values():
+        values.extend(population.parameters.values())
+        values.extend(population.initial.values())
+    total = sum(value.nbytes for value in values if isinstance(value, np.ndarray))
+    total += sum(pathway.nbytes for pathway in [*network.pathways, *network.plastic])
+    for cable in network.cables:
+        total += sum(3 * plan.real.itemsize * holder.size for holder in cable.holders)
+    return total
+
+
 def estimate(plan: Plan, steps: int) -> Estimate:
-    network, recording = plan.network, plan.recording
-    state = sum(ring_bytes(plan).values())
-    state += sum(
-        cell.population.size * (len(cell.update.stores) * plan.real.itemsize + 16) for cell in plan.cells.values()
-    )
-    parts = [list(vars(part).values()) for part in network.couplings]
-    parts += [
-        [*population.parameters.values(), *population.initial.values()] for population in network.populations.values()
-    ]
-    arrays = sum(value.nbytes for part in parts for value in part if isinstance(value, np.ndarray))
-    arrays += sum(pathway.nbytes for pathway in [*network.pathways, *network.plastic])
-    arrays += sum(3 * plan.real.itemsize * holder.size for cable in network.cables for holder in cable.holders)
-    values = sum(len(trace.frames(0, steps)) * len(trace.cells) for trace in recording.traces)
-    spikes = 16 * sum(network.sizes[name] for name in recording.spikes) * ASSUMED_RATE * steps * plan.dt / 1000
+    """Estimate the memory that a run of so many steps takes, and the parts of its output file."""
+    recording = plan.recording
+    state = _state_bytes(plan)
+    recorded_values = sum(len(trace.frames(0, steps)) * len(trace.cells) for trace in recording.traces)
+    recorded_cells = sum(plan.network.sizes[name] for name in recording.spikes)
     return Estimate(
-        _PROGRAM_BYTES + state + arrays + inbox_bytes(plan),
-        values * np.dtype(recording.precision).itemsize,
-        spikes,
-        state,
+        memory=_PROGRAM_BYTES + state + _network_bytes(plan) + inbox_bytes(plan),
+        traces=recorded_values * np.dtype(recording.precision).itemsize,
+        spikes=_SPIKE_BYTES * recorded_cells * ASSUMED_RATE * steps * plan.dt / 1000,
+        checkpoint=state,
     )

@@ -14,10 +14,13 @@ from hhstream.errors import Interrupted
 
 @dataclass
 class Requests:
+    """What the signals so far have asked for."""
+
     stop_signal: int = 0  # its number, or 0 while none has come
     checkpoint: bool = False
 
     def take_checkpoint_request(self) -> bool:
+        """Return whether a checkpoint was asked for, and forget the request."""
         if not self.checkpoint:
             return False
         self.checkpoint = False

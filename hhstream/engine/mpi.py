@@ -5,9 +5,11 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NoReturn
+from types import ModuleType
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.errors import InputError
 from hhstream.network.parts import Share
@@ -22,6 +24,7 @@ _WAIT_FOR_DEATH = 10.0  # for the launcher to act on the abort
 
 
 def _within(seconds: float, happened: Callable[[], bool]) -> bool:
+    """Poll `happened` for up to so many seconds, and return whether it came true."""
     deadline = time.monotonic() + seconds
     while not (outcome := happened()) and time.monotonic() < deadline:
         time.sleep(0.01)
@@ -39,12 +42,16 @@ def _errors_were_read() -> bool:
 
 
 class MpiTeam(Team):
-    def __init__(self, mpi: Any) -> None:
+    """The ranks of MPI's world. `Team` says what each method does."""
 
-        self._mpi, self._world = mpi, mpi.COMM_WORLD
+    def __init__(self, mpi: ModuleType) -> None:
+
+        self._mpi = mpi
+        self._world = mpi.COMM_WORLD
         self._failures = self._world.Dup()  # a channel of its own, since the others may be mid-exchange
         machine = self._world.Split_type(mpi.COMM_TYPE_SHARED)
-        self.share, self.local_rank = Share(self._world.rank, self._world.size), machine.rank
+        self.share = Share(self._world.rank, self._world.size)
+        self.local_rank = machine.rank
         # Ranks that the launcher has bound to cores of their own do not compete for them.
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
         self.neighbours = sum(not cores.isdisjoint(theirs) for theirs in machine.allgather(cores))
@@ -57,13 +64,16 @@ class MpiTeam(Team):
 
         return pkl5.Intracomm(self._world).gather(item) or []
 
-    def share_ranges(self, values: Any, ranges: list[list[range]]) -> None:
+    def share_ranges(self, values: NDArray[np.float64], ranges: list[list[range]]) -> None:
         counts = [sum(map(len, parts)) for parts in ranges]
         mine = np.concatenate([values[part.start : part.stop] for part in ranges[self.share.rank]])
-        everything, at = np.empty(sum(counts)), 0
+        everything = np.empty(sum(counts))
+        at = 0
         self._world.Allgatherv(mine, (everything, counts))
-        for part in (part for parts in ranges for part in parts):
-            values[part.start : part.stop] = everything[at : (at := at + len(part))]
+        for parts in ranges:
+            for part in parts:
+                values[part.start : part.stop] = everything[at : at + len(part)]
+                at += len(part)
 
     def fail(self, message: str, status: int, tell: Callable[[str], None]) -> None:
         """If all ranks have failed, the leader speaks for them. Otherwise this one speaks, and ends them all."""

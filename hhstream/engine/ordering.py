@@ -46,21 +46,39 @@ class _Order(Record):
     @classmethod
     def of(cls, events: Events, steps: int, dt: float) -> "_Order":
         count = len(events.cells)
-        room = (np.zeros(size, np.int32) for size in (steps + 1, count, count))
-        return cls(*events, count, dt, *room, np.empty(count), np.empty(count, np.int64), np.zeros(1, np.int64))  # type: ignore[call-arg]
+        return cls(
+            offsets=events.offsets,
+            fractions=events.fractions,
+            cells=events.cells,
+            count=count,
+            dt=dt,
+            step_starts=np.zeros(steps + 1, np.int32),
+            places=np.zeros(count, np.int32),
+            buckets=np.zeros(count, np.int32),
+            times=np.empty(count),
+            ordered_cells=np.empty(count, np.int64),
+            done=np.zeros(1, np.int64),
+        )
 
     def time(self, first_step: int, spike: Operand) -> Operand:
+        """Return a spike's time in ms: (first step + offset + fraction of a step) × dt."""
         return (wide(first_step + self.offsets[spike]) + self.fractions[spike]) * self.dt
 
     @kernel
     def run(self, first_step: int, steps: int) -> None:
-        firsts, places, times, cells = self.step_starts, self.places, self.times, self.ordered_cells
+        firsts = self.step_starts
+        places = self.places
+        times = self.times
+        cells = self.ordered_cells
+        # Count the spikes of each step, to find where its buckets begin.
         for spike in range(self.count):
             firsts[self.offsets[spike]] += 1
         _running_sums(firsts, steps + 1)
+        # Choose each spike's bucket by how far into its step it lies, and then deal them out.
         for spike in range(self.count):
             offset = self.offsets[spike]
-            first, size = firsts[offset], firsts[offset + 1] - firsts[offset]
+            first = firsts[offset]
+            size = firsts[offset + 1] - firsts[offset]
             share = self.time(first_step, spike) * (1 / self.dt) - wide(first_step + offset)  # equal for equal times
             bucket = self.buckets[spike] = first + max(min(integer(share * wide(size)), size - 1), 0)
             places[bucket] += 1
@@ -69,9 +87,12 @@ class _Order(Record):
             place = places[self.buckets[spike]]
             places[self.buckets[spike]] = place + 1
             times[place], cells[place] = self.time(first_step, spike), self.cells[spike]
+        # Finish with an insertion sort, and give up if that takes too many moves.
         moves = 0
         for spike in range(1, self.count):
-            time, cell, free = times[spike], cells[spike], spike
+            time = times[spike]
+            cell = cells[spike]
+            free = spike
             while free > 0 and times[max(free - 1, 0)] > time:
                 times[free], cells[free] = times[free - 1], cells[free - 1]
                 free -= 1

@@ -49,7 +49,9 @@ class Report:
 
 
 def _require_disk(config: Config, stepper: Stepper, steps: int, output: Output) -> None:
-    sizes, free = estimate(stepper.plan, steps), shutil.disk_usage(output.folder).free
+    """Refuse a run whose traces cannot fit on the disk. With compression their size is not known."""
+    sizes = estimate(stepper.plan, steps)
+    free = shutil.disk_usage(output.folder).free
     if config.record.compression == "none" and sizes.traces + sizes.checkpoint > free:
         raise (config.place / "record" / "traces").error(
             f"the output needs about {readable_size(sizes.file)}, but {output.path.parent} has {readable_size(free)} "
@@ -58,15 +60,21 @@ def _require_disk(config: Config, stepper: Stepper, steps: int, output: Output) 
 
 
 class _FileRun:
-    """Only the leading process has an `output`."""
+    """A run that streams to a file, with its checkpoints. Only the leading process has an `output`."""
 
     def __init__(self, config: Config, team: Team, output: Output | None, stepper: Stepper, digests: list[str]) -> None:
-        self.config, self.team, self.output, self.stepper, self.digests = (config, team, output, stepper, digests)
-        self.total, self.committed_at = total_steps(config), time.monotonic()
+        self.config = config
+        self.team = team
+        self.output = output
+        self.stepper = stepper
+        self.digests = digests
+        self.total = total_steps(config)
+        self.committed_at = time.monotonic()
         every = config.run.checkpoint_every
         self.every = every and steps_to_cover(every, config.run.dt, config.place / "run" / "checkpoint_every")
 
     def commit(self, step: int, *, resumable: bool = True) -> Path | None:
+        """Put the first `step` steps on disk, with a checkpoint if `resumable`. Every process learns the path."""
         arrays = checkpoint.save(self.stepper, self.digests) if resumable else []
         complete = resumable and step == self.total
         where = self.output.commit(step, arrays, complete=complete) if self.output else None
@@ -75,7 +83,9 @@ class _FileRun:
         return self.team.gather_all(where)[0]
 
     def loop(self, report: Report, progress: Progress | None, requests: Requests) -> None:
-        stepper, dt = self.stepper, self.config.run.dt
+        """Run to the end. Commit whenever a checkpoint is due, a signal asks for one, or the run diverges."""
+        stepper = self.stepper
+        dt = self.config.run.dt
         while (written := stepper.state.step) < self.total:
             stop = min(self.total, (written // self.every + 1) * self.every) if self.every else self.total
             stop_signal = 0
@@ -89,8 +99,10 @@ class _FileRun:
                         progress(written * dt, self.total * dt)
                     due = not self.every and time.monotonic() - self.committed_at > CHECKPOINT_SECONDS
                     due = requests.take_checkpoint_request() or due
-                    numbers, dues = zip(*self.team.gather_all((requests.stop_signal, due)), strict=True)
-                    if (stop_signal := max(numbers)) or any(dues):
+                    # All processes have to pause at the same step, so they act on each other's requests.
+                    signals, dues = zip(*self.team.gather_all((requests.stop_signal, due)), strict=True)
+                    stop_signal = max(signals)
+                    if stop_signal or any(dues):
                         stepper.pause()
             except DivergenceError as error:
                 where = self.commit(written, resumable=False)
@@ -116,11 +128,16 @@ def run_to_file(
     team: Team | None = None,
 ) -> Report:
     """Simulate, and stream what is recorded to `path`."""
-    began, team = time.perf_counter(), team or Team()
+    began = time.perf_counter()
+    team = team or Team()
     with ExitStack() as stack:
-        output, previous, first, requests = None, None, None, Requests()
+        output = None
+        previous = None
+        first = None
+        requests = Requests()
         stack.enter_context(deferred_checkpoint_signal(requests))
-        total, digests = total_steps(config), []
+        total = total_steps(config)
+        digests = []
         if team.leads:
             warn_of_rounded_times(config)
             digests = checkpoint.file_digests(config)
@@ -158,17 +175,30 @@ def _first_step(config: Config, previous: Path | None, digests: list[str], *, fo
 
 
 def _report(path: Path, description: Description, stepper: Stepper, total: int, setup_seconds: float) -> Report:
-    first, dt = stepper.state.step, description.dt
+    """Start the report of a run that is about to go on to step `total`."""
+    first = stepper.state.step
+    dt = description.dt
     cells = sum(
         population.size for name, population in stepper.plan.network.populations.items() if name in description.sizes
     )
     spikes = Counter(dict.fromkeys(description.recording.spikes, 0))
-    threads, ranks = stepper.backend.threads, stepper.team.share.ranks
+    threads = stepper.backend.threads
+    ranks = stepper.team.share.ranks
     hardware = "a GPU" if stepper.plan.run.backend == "gpu" else f"{threads} thread{'s' if threads > 1 else ''}"
     if ranks > 1:
         hardware += f" in each of {ranks} ranks"
-    extent = (first * dt, total * dt, total - first, cells)
-    return Report(path, description.sizes, *extent, threads, hardware, setup_seconds, spikes=spikes)
+    return Report(
+        path=path,
+        sizes=description.sizes,
+        start=first * dt,
+        stop=total * dt,
+        steps=total - first,
+        cells=cells,
+        threads=threads,
+        hardware=hardware,
+        setup_seconds=setup_seconds,
+        spikes=spikes,
+    )
 
 
 def run(
@@ -207,8 +237,7 @@ def run(
         MemoryBudget().claim(
             sizes.memory + sizes.traces, "the traces kept in memory (no output file)", settings.place / "record"
         )
-        result = collect(
-            description, 0, steps, shown_in_a_notebook(stepper.advance(steps), range(steps), settings.run.dt)
-        )
+        stretches = shown_in_a_notebook(stepper.advance(steps), range(steps), settings.run.dt)
+        result = collect(description, 0, steps, stretches)
         result._learned = {number: stepper.weights(number) for number in range(len(stepper.program.learners))}
         return result

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hhstream.errors import InputError, needs, suggest
 from hhstream.network.parts import Network, is_hidden
+
+if TYPE_CHECKING:
+    import pandas
+    from scipy.sparse import csr_array
 
 Learned = Callable[[int], NDArray[np.float32]]  # the weights of a pathway that learns, by its number
 
@@ -34,15 +38,15 @@ class Connections:
     def __repr__(self) -> str:
         return f"<Connections: {len(self):,} from {self.shape[0]:,} cells to {self.shape[1]:,}, in {self.unit}>"
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> "csr_array":
         """Return the weights as a SciPy array with a row for each source. Repeated connections add up."""
         from scipy.sparse import csr_array
 
         return csr_array((self.weights, (self.sources, self.targets)), shape=self.shape)
 
-    def columns(self) -> dict[str, NDArray[Any]]:
+    def columns(self) -> dict[str, NDArray[np.generic]]:
         """Return the columns of an edge file."""
-        columns = {
+        columns: dict[str, NDArray[np.generic]] = {
             "source": self.sources,
             "target": self.targets,
             f"weight ({self.unit})": self.weights,
@@ -50,17 +54,19 @@ class Connections:
         }
         return columns if self.places is None else columns | {"place": self.places}
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """Return a DataFrame with a row for each connection."""
         return needs("pandas", "pandas").DataFrame(self.columns())
 
 
 def kinds_of(network: Network) -> list[tuple[str, str, str]]:
     """Return each source, target and synapse that a projection has."""
-    return list(dict.fromkeys((*x.ends, x.synapse.name) for x in network.projections if not is_hidden(x.ends[0])))
+    shown = [projection for projection in network.projections if not is_hidden(projection.ends[0])]
+    return list(dict.fromkeys((*projection.ends, projection.synapse.name) for projection in shown))
 
 
 def connections_of(network: Network, source: str, target: str, synapse: str | None, learned: Learned) -> Connections:
+    """Gather the projections from `source` to `target`. `synapse` may be None if they all have the same one."""
     kinds = kinds_of(network)
     synapses = [name for *ends, name in kinds if ends == [source, target]]
     if not synapses:
@@ -74,19 +80,27 @@ def connections_of(network: Network, source: str, target: str, synapse: str | No
         each for each in network.projections if each.ends == (source, target) and synapse in (None, each.synapse.name)
     ]
     learning = [id(each) for each in network.projections if each.synapse.learning]
-    tables = [
-        x.table()._replace(weights=learned(learning.index(id(x)))) if x.synapse.learning else x.table() for x in own
-    ]
+    tables = []
+    for projection in own:
+        table = projection.table()
+        if projection.synapse.learning:
+            table = table._replace(weights=learned(learning.index(id(projection))))
+        tables.append(table)
 
     def joined(column: str) -> NDArray[Any]:
         return np.concatenate([getattr(table, column) for table in tables if getattr(table, column) is not None])
 
     order = np.lexsort((joined("serials"), joined("targets") << 32 | joined("sources")))
-    population, places = network.populations[target], None
+    population = network.populations[target]
+    places = None
     if population.cable and len(order):
         places = population.cable.shape.place_names[joined("compartments")[order]]
-    sources, targets, weights, delays = (
-        joined(column)[order] for column in ("sources", "targets", "weights", "delays")
+    return Connections(
+        sources=joined("sources")[order],
+        targets=joined("targets")[order],
+        weights=joined("weights")[order].astype(float),
+        delays=joined("delays")[order],
+        unit=population.shown_unit(own[0].synapse.weight_unit).name,
+        shape=(network.sizes[source], population.size),
+        places=places,
     )
-    unit, shape = population.shown_unit(own[0].synapse.weight_unit), (network.sizes[source], population.size)
-    return Connections(sources, targets, weights.astype(float), delays, unit.name, shape, places)

@@ -22,7 +22,9 @@ class Lock:
         import _winapi
         import msvcrt
 
-        open_always, delete_on_close, sharing_violation = 4, 0x04000000, 32
+        open_always = 4
+        delete_on_close = 0x04000000
+        sharing_violation = 32
         try:
             handle = _winapi.CreateFile(str(self.path), _winapi.GENERIC_WRITE, 0, 0, open_always, delete_on_close, 0)
         except OSError as error:
@@ -30,6 +32,7 @@ class Lock:
         return msvcrt.open_osfhandle(handle, 0)
 
     def _take(self) -> int:
+        """Lock the file with flock, and return the descriptor that holds the lock."""
         import fcntl
 
         descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)

@@ -49,6 +49,7 @@ def _traces(file: h5py.File) -> dict[tuple[str, str], TraceStore]:
 
 
 def _given_sizes(sizes: Sizes, names: list[str], path: Path) -> dict[str, int]:
+    """Check the user's `sizes` against the file's populations, and return them by name."""
     if sizes is None:
         return {}
     if not isinstance(sizes, Mapping):
@@ -64,17 +65,21 @@ def _given_sizes(sizes: Sizes, names: list[str], path: Path) -> dict[str, int]:
 
 
 def _what_else(file: h5py.File) -> str:
+    """Say what an HDF5 file is that holds no result."""
     if "nwb_version" in file.attrs:
         return "an NWB file"
     return f"an HDF5 file that holds {', '.join(list(file)[:6]) or 'nothing'}"
 
 
 def foreign_result(file: h5py.File, path: Path, sizes: Sizes) -> Result:
-    spikes, traces = _spikes(file), _traces(file)
+    """Read another tool's file. The run spans all its data, and a population reaches to its highest id."""
+    spikes = _spikes(file)
+    traces = _traces(file)
     names = list(dict.fromkeys([*spikes, *(name for name, _ in traces)]))
     if not names:
         raise InputError(f"{path}: this is not a result: it is {_what_else(file)}, with no SONATA /spikes or /report")
-    given, populations = _given_sizes(sizes, names, path), {}
+    given = _given_sizes(sizes, names, path)
+    populations = {}
     starts = [store.start for store in traces.values()]
     stops = [store.start + len(store.data) * store.every for store in traces.values()]
     end_of_reports = max(stops, default=-np.inf)
@@ -88,7 +93,8 @@ def foreign_result(file: h5py.File, path: Path, sizes: Sizes) -> Result:
             starts.append(times[0])
             stops.append(times[-1])
         reach = int(ids.max(initial=-1)) + 1
-        populations[name] = size = given.get(name, reach)
+        size = given.get(name, reach)
+        populations[name] = size
         if size < len(ids):
             raise InputError(f"{path}: '{name}' cannot have {size} cells, since {len(ids)} appear in the file")
         if size < reach:
@@ -99,6 +105,17 @@ def foreign_result(file: h5py.File, path: Path, sizes: Sizes) -> Result:
                 spikes[name] = replace(spikes[name], ids=ids)
             for key in own_traces:
                 traces[key] = replace(traces[key], cells=np.searchsorted(ids, traces[key].cells))
-    start, stop = float(min(starts)), float(max(stops, default=0.0))
+    start = float(min(starts))
+    stop = float(max(stops, default=0.0))
     guesses = Guesses(duration=stop > end_of_reports, sizes=tuple(name for name in spikes if name not in given))
-    return Result(populations, start, stop, None, True, spikes, traces, path, _guesses=guesses)
+    return Result(
+        populations=populations,
+        start=start,
+        stop=stop,
+        config=None,
+        complete=True,
+        _spikes=spikes,
+        _traces=traces,
+        path=path,
+        _guesses=guesses,
+    )

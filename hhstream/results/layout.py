@@ -7,7 +7,8 @@ ROOT = "hhstream"
 CHECKPOINT = "hhstream/checkpoint"
 ARRAYS = "hhstream/arrays"  # the config's long arrays, for which its text has {STORED_ARRAY: number}
 STORED_ARRAY = "stored array"
-SONATA_MAGIC, SONATA_VERSION = 0x0A7A, (0, 1)
+SONATA_MAGIC = 0x0A7A
+SONATA_VERSION = (0, 1)
 SORTING = {"none": 0, "by_id": 1, "by_time": 2}
 
 
@@ -22,9 +23,11 @@ def connections_name(pathway: int, key: str) -> str:
 
 
 def report_name(population: str, variable: str) -> str:
+    """Name a trace's group: "exc" for the voltage, and "exc.na.m" for another variable."""
     return escape(population) if variable == "v" else f"{escape(population)}.{escape(variable, keep='.')}"
 
 
 def split_report_name(name: str) -> tuple[str, str]:
+    """Return the population and the variable that `report_name` joined."""
     population, _, variable = name.partition(".")
     return unquote(population), unquote(variable) or "v"

@@ -1,7 +1,7 @@
 """Results as Neo objects."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +10,15 @@ from hhstream.config import units
 from hhstream.errors import needs
 from hhstream.results.stores import TraceStore
 
-neo, quantities = needs("neo", "neo"), needs("quantities", "neo")
+if TYPE_CHECKING:
+    from neo import AnalogSignal, Block, Segment, SpikeTrain
+    from quantities import Quantity
+
+neo = needs("neo", "neo")
+quantities = needs("quantities", "neo")
 
 
-def _neo_unit(name: str) -> Any:
+def _neo_unit(name: str) -> "Quantity":
     """Build the unit from its dimension, since `quantities` would evaluate the name as code."""
     try:
         unit = units.parse_unit(name)
@@ -29,26 +34,26 @@ def _neo_unit(name: str) -> Any:
         (base**power for base, power in zip(bases, unit.dimension, strict=True) if power),
         start=quantities.dimensionless,
     )
-    return (
-        plain
-        if (unit.decade, unit.factor) == (0, 1)
-        else quantities.CompoundUnit(f"{unit.factor * 10.0**unit.decade!r}*{plain.dimensionality}")
-    )
+    if unit.decade == 0 and unit.factor == 1:
+        return plain
+    return quantities.CompoundUnit(f"{unit.factor * 10.0**unit.decade!r}*{plain.dimensionality}")
 
 
-def empty_block() -> tuple[Any, Any]:
+def empty_block() -> tuple["Block", "Segment"]:
     """Return a block, and its one segment."""
-    block, segment = neo.Block(), neo.Segment()
+    block = neo.Block()
+    segment = neo.Segment()
     block.segments.append(segment)
     return block, segment
 
 
-def spike_trains(population: str, trains: list[NDArray[np.float64]], start: float, stop: float) -> list[Any]:
+def spike_trains(population: str, trains: list[NDArray[np.float64]], start: float, stop: float) -> list["SpikeTrain"]:
     shared = {"units": "ms", "t_start": start, "t_stop": stop, "population": population}
     return [neo.SpikeTrain(times, **shared, cell=cell) for cell, times in enumerate(trains)]
 
 
-def signal(population: str, variable: str, store: TraceStore, values: NDArray[np.floating]) -> Any:
+def signal(population: str, variable: str, store: TraceStore, values: NDArray[np.floating]) -> "AnalogSignal":
+    """Wrap `values` [frames, columns], which were read from `store`, with its times, unit and cells."""
     timing = {"t_start": store.start * quantities.ms, "sampling_period": store.every * quantities.ms}
     result = neo.AnalogSignal(values, _neo_unit(store.unit), name=variable, **timing)
     result.annotate(population=population)

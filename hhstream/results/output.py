@@ -12,7 +12,8 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from hhstream.errors import InputError, SimulationError
 from hhstream.results import files, layout
@@ -77,6 +78,7 @@ class Output:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Turn a failed write into an error that says why, and what is safe."""
         try:
             yield
         except (OSError, RuntimeError) as error:
@@ -104,7 +106,9 @@ class Output:
             ) from None
 
     def start(self, description: Description, steps: int, *, continuing: bool) -> None:
-        self.description, self.steps = description, steps
+        """Prepare for a run of `steps` in all. If it is `continuing`, the previous result is its first piece."""
+        self.description = description
+        self.steps = steps
         with self._writing():
             if continuing and self.previous:
                 self._parts = self._keep(self.previous)
@@ -112,6 +116,7 @@ class Output:
                 self.target = self.aside
 
     def _writer(self) -> ResultWriter:
+        """Return the open piece, starting one if there is none."""
         self._piece = self._piece or ResultWriter(self._new_name(".writing"), self.description, self.steps)
         return self._piece
 
@@ -119,31 +124,39 @@ class Output:
         with self._writing():
             self._writer().append(batch)
 
-    def commit(self, steps: int, checkpoint: Iterable[tuple[str, Any]], *, complete: bool) -> Path:
+    def commit(self, steps: int, checkpoint: Iterable[tuple[str, ArrayLike]], *, complete: bool) -> Path:
         """Put everything so far in place, and return where it is."""
         with self._writing():
-            parts, whole = self._parts, True
+            parts = self._parts
+            whole = True  # whether the new file holds all the data itself, rather than links to the pieces
             if parts:
                 piece = self._writer()
                 piece.finish(steps, complete=False)
                 files.flush_to_disk(piece.path)
-                parts, self._piece = [*parts, piece.path.rename(piece.path.with_suffix(".h5"))], None
+                parts = [*parts, piece.path.rename(piece.path.with_suffix(".h5"))]
+                self._piece = None
                 whole = complete or sum(part.stat().st_size for part in parts) < _SMALL
                 if whole:
                     self._writer().copy_from(parts)
                 else:
                     self._writer().link_to(parts, self.path.parent)
-            writer, target = self._writer(), self.path if complete else self.target
+            writer = self._writer()
+            target = self.path if complete else self.target
             writer.finish(steps, complete=complete, checkpoint=checkpoint)
             if target.exists() or not complete:
                 files.flush_to_disk(writer.path)
             self._piece = None
             self._put_in_place(writer.path, target, complete=complete)
-            spent = [self.aside, *self.folder.glob("*.h5")] if complete else parts if whole else []
+            spent = parts if whole else []
+            if complete:
+                spent = [self.aside, *self.folder.glob("*.h5")]
             for part in spent:
                 with suppress(OSError):  # the result is in place, so a leftover is no reason to fail
                     part.unlink()
-            self._parts = [] if complete else self._keep(target) if whole else parts
+            if complete:
+                self._parts = []
+            else:
+                self._parts = self._keep(target) if whole else parts
         return target
 
     def close(self) -> None:

@@ -17,11 +17,18 @@ from hhstream.results.result import Result
 from hhstream.results.saving import stored_config
 from hhstream.results.sonata import spike_store, trace_store
 
-_SIGNATURES = {b"\x93NUMPY": "a numpy array", b"\x89PNG": "a PNG image", b"%PDF": "a PDF document"}
-_SIGNATURES |= {b"PK": "a zip archive", b"\x1f\x8b": "a gzip archive", b"\x89HDF": "a damaged or cut-off HDF5 file"}
+_SIGNATURES = {
+    b"\x93NUMPY": "a numpy array",
+    b"\x89PNG": "a PNG image",
+    b"%PDF": "a PDF document",
+    b"PK": "a zip archive",
+    b"\x1f\x8b": "a gzip archive",
+    b"\x89HDF": "a damaged or cut-off HDF5 file",
+}
 
 
 def _what_it_is(path: Path) -> str:
+    """Say what a file is that HDF5 cannot open, from its first bytes."""
     with path.open("rb") as file:
         head = file.read(4096)
     for signature, kind in _SIGNATURES.items():
@@ -29,10 +36,13 @@ def _what_it_is(path: Path) -> str:
             return kind
     if path.suffix.lower() in (".yaml", ".yml"):
         return "a YAML file. To get a result from a config, use `hhstream run`"
-    return "empty" if not head else "a binary file of another kind" if b"\0" in head else "a text file"
+    if not head:
+        return "empty"
+    return "a binary file of another kind" if b"\0" in head else "a text file"
 
 
 def open_hdf5(path: Path) -> h5py.File:
+    """Open a file for reading, or raise an InputError that says what it is instead."""
     require_file(path)
     try:
         return open_for_reading(path)
@@ -43,6 +53,7 @@ def open_hdf5(path: Path) -> h5py.File:
 
 
 def _own_result(file: h5py.File, path: Path) -> Result:
+    """Read a file that hhstream wrote. Its spikes, traces and weights stay on disk."""
     root = file[layout.ROOT]
     if root.attrs["format_version"] > layout.FORMAT_VERSION:
         raise InputError(f"{path}: written by the newer hhstream {root.attrs['package_version']}. Upgrade to read it")
@@ -55,10 +66,19 @@ def _own_result(file: h5py.File, path: Path) -> Result:
     spikes = {unquote(name): spike_store(group, trusted=True) for name, group in file.get("spikes", {}).items()}
     reports = {layout.split_report_name(name): group for name, group in file.get("report", {}).items()}
     traces = {key: trace_store(group["data"], group["mapping"]) for key, group in reports.items()}
+    # HDF5 lists groups by name, so put them back in the config's order.
     spikes = {name: spikes[name] for name in sizes if name in spikes}
     traces = {key: traces[key] for name in sizes for key in traces if key[0] == name}
-    start, stop = float(root.attrs.get("start_ms", 0)), float(root.attrs["duration_ms"])
-    result = Result(sizes, start, stop, stored_config(file, path), bool(root.attrs["complete"]), spikes, traces, path)
+    result = Result(
+        populations=sizes,
+        start=float(root.attrs.get("start_ms", 0)),
+        stop=float(root.attrs["duration_ms"]),
+        config=stored_config(file, path),
+        complete=bool(root.attrs["complete"]),
+        _spikes=spikes,
+        _traces=traces,
+        path=path,
+    )
     state = file.get(layout.CHECKPOINT, root)  # a result that was saved from memory has weights, but no checkpoint
     if "connections" in state:
         result._learned = {int(number): group["weight"] for number, group in state["connections"].items()}

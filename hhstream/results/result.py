@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self, SupportsIndex
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,13 +22,19 @@ from hhstream.network.values import select_cells
 from hhstream.results.connections import Connections, connections_of
 from hhstream.results.digests import digest_of
 from hhstream.results.saving import Stores, save_stores
-from hhstream.results.stores import SpikeStore, TraceStore
+from hhstream.results.stores import SpikeStore, Stored, TraceStore
+from hhstream.results.stretch import SpikeArrays
+
+if TYPE_CHECKING:
+    import neo
+    import pandas
 
 TimeLike = float | str | None  # ms, or text with a unit
 CellsLike = int | str | slice | Iterable[int] | None
 
 
 def time_in_ms(time: TimeLike, name: str, default: float = math.nan) -> float:
+    """Convert the argument `name` to ms. None gives `default`, and is an error if there is none."""
     if time is None and not math.isnan(default):
         return default
     if isinstance(time, float) and math.isfinite(time):  # closed loops come here at every step
@@ -54,9 +60,10 @@ class Spikes:
     def trains(self) -> list[NDArray[np.float64]]:
         """Return the spike times of each cell."""
         order = np.argsort(self.cells, kind="stable")
-        return np.split(self.times[order], np.searchsorted(self.cells[order], np.arange(1, self.size)))[: self.size]
+        starts = np.searchsorted(self.cells[order], np.arange(1, self.size))
+        return np.split(self.times[order], starts)[: self.size]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """Return a DataFrame with the columns time_ms and cell."""
         return needs("pandas", "pandas").DataFrame({"time_ms": self.times, "cell": self.cells})
 
@@ -66,7 +73,7 @@ class Trace:
     """`values` [frames, cells] of one variable, at `times` in ms."""
 
     times: NDArray[np.float64]
-    values: NDArray[Any]
+    values: NDArray[np.floating]
     cells: NDArray[np.int64]
     unit: str
     places: NDArray[np.str_] | None = None  # of branched cells: the compartment of each column, such as "dend(0.3)"
@@ -74,7 +81,7 @@ class Trace:
     def __repr__(self) -> str:
         return f"<Trace: {len(self.times):,} frames of {len(self.cells):,} cells{self.unit and ', in '}{self.unit}>"
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """Return a DataFrame with a row for each time and a column for each cell."""
         pandas = needs("pandas", "pandas")
         return pandas.DataFrame(
@@ -108,7 +115,7 @@ class Result:
     path: Path | None = None
     _close: Callable[[], None] | None = None
     _guesses: Guesses = field(default_factory=Guesses)
-    _learned: dict[int, Any] | None = field(default=None, init=False)  # the last weights, by pathway
+    _learned: dict[int, Stored] | None = field(default=None, init=False)  # the last weights, by pathway
     _data_files: tuple[int, list[str]] | None = field(default=None, init=False)  # a checkpoint's version and digests
     _planned: Network | None = field(default=None, init=False)
     _reopen: Callable[[], "Result"] | None = field(default=None, init=False)
@@ -130,6 +137,7 @@ class Result:
         return list(self._traces)
 
     def _check(self, population: str) -> None:
+        """Refuse a closed file, and a population that the result does not have."""
         if self._closed:
             raise InputError(f"{self.path} has been closed. Open it again with hhstream.load")
         if population not in self.populations:
@@ -149,9 +157,11 @@ class Result:
         return self._traces[population, variable]
 
     def _select(self, population: str, cells: CellsLike) -> NDArray[np.int64] | None:
+        """Return the indices that a `cells` argument stands for, or None for all."""
         if cells is None:
             return None
-        size, place = self.populations[population], Place.of_argument("cells")
+        size = self.populations[population]
+        place = Place.of_argument("cells")
         if isinstance(cells, slice):
             return np.arange(size)[cells]
         if isinstance(cells, int | np.integer):
@@ -174,8 +184,9 @@ class Result:
         Example:
             times = result.spikes("exc", start="100 ms", cells=slice(10)).times
         """
-        store, chosen = self._spike_store(population), self._select(population, cells)
-        parts: list[Any] = [(np.empty(0), np.empty(0, np.int64))]
+        store = self._spike_store(population)
+        chosen = self._select(population, cells)
+        parts: list[SpikeArrays] = [(np.empty(0), np.empty(0, np.int64))]
         for times, ids in store.blocks(time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf)):
             keep = slice(None) if chosen is None else np.isin(ids, chosen)
             parts.append((times[keep], ids[keep]))
@@ -203,23 +214,25 @@ class Result:
         Example:
             gate = result.trace("axon", "na.m", cells=0).values[:, 0]
         """
-        store, chosen = self._trace_store(population, variable), self._select(population, cells)
+        store = self._trace_store(population, variable)
+        chosen = self._select(population, cells)
         frames = store.frames(time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf))
-        columns: Any = np.arange(len(store.cells))
+        columns: NDArray[np.int64] = np.arange(len(store.cells))
         if chosen is not None:
             if len(missing := np.setdiff1d(chosen, store.cells)):
                 raise InputError(f"'{variable}' was not recorded from cell {missing[0]} of '{population}'")
             columns = store.columns_of(chosen)
-        values, row = np.empty((len(frames), len(columns)), store.data.dtype), 0
+        values = np.empty((len(frames), len(columns)), store.data.dtype)
+        row = 0
         for block in store.blocks(frames, None if chosen is None else columns):
             values[row : row + len(block)] = block
             row += len(block)
         return Trace(
-            store.times(frames),
-            values,
-            store.cells[columns],
-            store.unit,
-            None if store.sites is None else store.sites.names()[columns],
+            times=store.times(frames),
+            values=values,
+            cells=store.cells[columns],
+            unit=store.unit,
+            places=None if store.sites is None else store.sites.names()[columns],
         )
 
     def _network(self) -> Network:
@@ -284,15 +297,15 @@ class Result:
         stores = Stores(self._spikes, self._traces, self._learned or {})
         return save_stores(
             Path(path),
-            self.config,
-            self.populations,
-            (self.start, self.stop),
-            stores,
+            config=self.config,
+            sizes=self.populations,
+            span=(self.start, self.stop),
+            stores=stores,
             complete=self.complete,
             force=force,
         )
 
-    def to_neo(self) -> Any:
+    def to_neo(self) -> "neo.Block":
         """Return a neo.Block with one segment: a SpikeTrain for each cell, an AnalogSignal for each trace."""
         from hhstream.results import neo
 
@@ -316,6 +329,7 @@ class Result:
         self.close()
 
     def _overview(self) -> tuple[str, list[tuple[str, ...]]]:
+        """Return a title, and a row of texts for each population: its name, size, spikes and traces."""
         notes = [str(self.path or "in memory"), f"{self.start:g} to {self.stop:g} ms"]
         if not self.complete:
             notes.append("incomplete")

@@ -13,20 +13,23 @@ from hhstream.config.places import Origin
 from hhstream.errors import InputError
 from hhstream.results import files, layout
 from hhstream.results.sonata import describe_report, describe_spikes
-from hhstream.results.stores import SpikeStore, TraceStore
+from hhstream.results.stores import SpikeStore, Stored, TraceStore
 from hhstream.version import __version__
 
 
 class Stores(NamedTuple):
     spikes: Mapping[str, SpikeStore]
     traces: Mapping[tuple[str, str], TraceStore]
-    weights: Mapping[int, Any]  # by the number of the pathway that learned them
+    weights: Mapping[int, Stored]  # by the number of the pathway that learned them
 
 
 def describe_run(
     file: h5py.File, config: dict[str, Any], sizes: dict[str, int], stop: float, *, complete: bool
 ) -> None:
-    def without_arrays(data: Any) -> Any:
+    """Write the versions, the config and the populations' sizes of a run that ends at `stop` ms."""
+
+    def without_arrays(data: object) -> object:
+        """Move the config's arrays to datasets, and leave the number of each in its place."""
         if isinstance(data, np.ndarray):
             arrays = file.require_group(layout.ARRAYS)
             arrays[str(len(arrays))] = data
@@ -46,6 +49,8 @@ def describe_run(
 
 
 def stored_config(file: h5py.File, path: Path) -> dict[str, Any]:
+    """Read the config that `describe_run` wrote, with its arrays back in place."""
+
     def with_arrays(data: Any) -> Any:
         if isinstance(data, dict) and layout.STORED_ARRAY in data:
             return file[f"{layout.ARRAYS}/{int(data[layout.STORED_ARRAY])}"][()]
@@ -60,11 +65,13 @@ def stored_config(file: h5py.File, path: Path) -> dict[str, Any]:
 def _write_stores(file: h5py.File, stores: Stores) -> None:
     for name, spikes in stores.spikes.items():
         group = file.create_group(f"spikes/{layout.escape(name)}")
-        group["timestamps"], group["node_ids"] = spikes.times[:], spikes.cells[:].astype(np.uint64)
+        group["timestamps"] = spikes.times[:]
+        group["node_ids"] = spikes.cells[:].astype(np.uint64)
         group["timestamps"].attrs["units"] = "ms"
         describe_spikes(group)
     for key, trace in stores.traces.items():
-        group, row = file.create_group(f"report/{layout.report_name(*key)}"), 0
+        group = file.create_group(f"report/{layout.report_name(*key)}")
+        row = 0
         data = group.create_dataset("data", trace.data.shape, trace.data.dtype)
         data.attrs["units"] = trace.unit
         for block in trace.blocks(trace.frames()):
@@ -85,6 +92,7 @@ def save_stores(
     complete: bool,
     force: bool,
 ) -> Path:
+    """Write a result that lasts for `span` (ms). The file appears whole, or not at all."""
     if path.exists() and not force:
         raise InputError(f"{path} exists. Replace it with force=True, or choose another name")
     unfinished = path.parent / f"{path.name}.{uuid.uuid4().hex[:12]}.writing"

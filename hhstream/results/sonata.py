@@ -12,10 +12,12 @@ from hhstream.results.stores import BLOCK_VALUES, Sites, SpikeStore, TraceStore
 
 
 def attribute_text(value: object) -> str:
+    """Return an HDF5 attribute as text, whether its writer stored bytes or a string."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _ms_per_unit(dataset: h5py.Dataset) -> float:
+    """Return the factor that takes a dataset's times to ms. Those without a unit are taken to be in ms."""
     name = attribute_text(dataset.attrs.get("units", "ms"))
     return 1.0 if name in ("", "None", "unknown") else units.convert(1.0, units.parse_unit(name), units.MS)
 
@@ -36,17 +38,21 @@ def spike_store(group: h5py.Group, *, trusted: bool) -> SpikeStore:
 
 
 def trace_store(data: h5py.Dataset, mapping: h5py.Group) -> TraceStore:
+    """Read a report: `data` [frames, columns], and the `mapping` that gives its cells and times."""
     cells = mapping["node_ids" if "node_ids" in mapping else "gids"][:].astype(np.int64)
     if data.shape[1] != len(cells):  # several compartments for each cell
         pointers = mapping["index_pointers" if "index_pointers" in mapping else "index_pointer"][:]
-        cells = np.repeat(cells, np.diff(np.append(pointers[: len(cells)].astype(np.int64), data.shape[1])))
+        firsts = pointers[: len(cells)].astype(np.int64)
+        columns_per_cell = np.diff(np.append(firsts, data.shape[1]))
+        cells = np.repeat(cells, columns_per_cell)
     start, _, every = mapping["time"][:3] * _ms_per_unit(mapping["time"])
     if not every > 0:
         raise ValueError(f"the time step of {data.name} is {every}")
     sites = None
     if "section_names" in mapping:
         sites = Sites(list(mapping["section_names"].asstr()), mapping["element_ids"][:], mapping["element_pos"][:])
-    return TraceStore(data, cells, float(start), float(every), attribute_text(data.attrs.get("units", "")), sites)
+    unit = attribute_text(data.attrs.get("units", ""))
+    return TraceStore(data=data, cells=cells, start=float(start), every=float(every), unit=unit, sites=sites)
 
 
 def stop_time(start: float, frames: int, every: float) -> float:
@@ -61,7 +67,8 @@ def describe_report(
     group: h5py.Group, cells: NDArray[np.int64], sites: Sites | None, start: float, every: float
 ) -> None:
     """Add the mapping to a group that has its data. A cell's columns lie side by side."""
-    mapping, (nodes, firsts) = group.create_group("mapping"), np.unique(cells, return_index=True)
+    mapping = group.create_group("mapping")
+    (nodes, firsts) = np.unique(cells, return_index=True)
     mapping["node_ids"] = nodes.astype(np.uint64)
     mapping["node_ids"].attrs["sorted"] = np.uint8(1)
     mapping["index_pointers"] = np.append(firsts, len(cells)).astype(np.uint64)
@@ -76,4 +83,5 @@ def describe_report(
 
 
 def describe_spikes(group: h5py.Group) -> None:
+    """Mark a group's spikes as sorted by time, with the enum that SONATA asks for."""
     group.attrs.create("sorting", layout.SORTING["by_time"], dtype=h5py.enum_dtype(layout.SORTING, basetype="u1"))

@@ -5,22 +5,24 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from hhstream.network.recording.traces import Elements
 
 BLOCK_VALUES = 1 << 21
+Stored: TypeAlias = np.ndarray | h5py.Dataset  # slicing either gives an array in memory
 
 
 @dataclass(frozen=True)
 class SpikeStore:
     """Spikes in order of time."""
 
-    times: Any
-    cells: Any
+    times: Stored
+    cells: Stored
     ms_per_unit: float = 1.0
     ids: NDArray[np.int64] | None = None  # where cells are renumbered: the file's id of each, rising
 
@@ -28,6 +30,7 @@ class SpikeStore:
         return len(self.times)
 
     def _first_from(self, time: float) -> int:
+        """Return the place of the first spike at or after `time` ms, reading only a few of the times."""
         if not math.isfinite(time):
             return 0 if time < 0 else len(self)
         return bisect.bisect_left(range(len(self)), time, key=lambda n: float(self.times[n]) * self.ms_per_unit)
@@ -65,7 +68,9 @@ class Sites:
         return cls(list(shape.sections), shape.section_numbers[compartments], shape.shares[compartments])
 
     def names(self) -> NDArray[np.str_]:
-        return np.array([f"{self.section_names[n]}({x:.6g})" for n, x in zip(self.sections, self.shares, strict=True)])
+        """Name each column's place as NEURON would, such as "dend(0.3)"."""
+        places = zip(self.sections, self.shares, strict=True)
+        return np.array([f"{self.section_names[section]}({share:.6g})" for section, share in places])
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ class TraceStore:
     `cells` has the cell of each column. In a compartment report a cell has several.
     """
 
-    data: Any
+    data: Stored
     cells: NDArray[np.int64]
     start: float
     every: float
@@ -96,21 +101,26 @@ class TraceStore:
 
     def frames(self, start: float = -math.inf, stop: float = math.inf) -> range:
         """Return the frames from `start` up to `stop`. One that lies on a bound but for rounding is on it."""
-        first, last = (
-            math.ceil(min(max((time - self.start) / self.every - 1e-6, 0), len(self.data))) for time in (start, stop)
-        )
-        return range(first, max(first, last))
+
+        def first_from(time: float) -> int:
+            frame = (time - self.start) / self.every - 1e-6
+            return math.ceil(min(max(frame, 0), len(self.data)))
+
+        first = first_from(start)
+        return range(first, max(first, first_from(stop)))
 
     def times(self, frames: range) -> NDArray[np.float64]:
+        """Return the time of each frame, in ms."""
         return self.start + np.arange(frames.start, frames.stop) * self.every
 
-    def blocks(self, frames: range, columns: NDArray[np.int64] | None = None) -> Iterator[NDArray[Any]]:
+    def blocks(self, frames: range, columns: NDArray[np.int64] | None = None) -> Iterator[NDArray[np.floating]]:
         """Yield these frames of these columns (all by default), some rows at a time."""
-        low, high = (
-            (0, len(self.cells))
-            if columns is None
-            else (columns.min(initial=len(self.cells)), columns.max(initial=-1) + 1)
-        )
+        # HDF5 reads a span of columns far faster than a list of them.
+        low = 0
+        high = len(self.cells)
+        if columns is not None:
+            low = int(columns.min(initial=len(self.cells)))
+            high = int(columns.max(initial=-1)) + 1
         rows = max(1, BLOCK_VALUES // max(high - low, 1))
         for at in range(frames.start, frames.stop, rows):
             block = self.data[at : min(at + rows, frames.stop), min(low, high) : high]

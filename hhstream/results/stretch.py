@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from hhstream.network.recording.selection import Recording
 
+SpikeArrays = tuple[NDArray[np.float64], NDArray[np.int64]]  # times in ms, rising, and the cell of each
+
 
 @dataclass(frozen=True)
 class Description:
@@ -26,8 +28,8 @@ class Stretch:
 
     first: int
     last: int
-    spikes: dict[str, tuple[NDArray[np.float64], NDArray[Any]]] = field(default_factory=dict)  # times (sorted), cells
-    frames: dict[tuple[str, str], NDArray[Any]] = field(default_factory=dict)  # by population and variable
+    spikes: dict[str, SpikeArrays] = field(default_factory=dict)  # by population
+    frames: dict[tuple[str, str], NDArray[np.floating]] = field(default_factory=dict)  # by population and variable
     first_cells: dict[str, int] = field(default_factory=dict)  # where this process's columns belong
 
 
@@ -40,7 +42,8 @@ def joined_by_cell(parts: list[Stretch], first: int, last: int) -> Stretch:
         return batch
     for name in parts[0].spikes:
         # Each part has a range of cells of its own, and is sorted. So a stable sort only merges them.
-        runs = sorted((part.spikes[name] for part in parts if name in part.spikes), key=lambda run: list(run[1][:1]))
+        runs = [part.spikes[name] for part in parts if name in part.spikes]
+        runs.sort(key=lambda run: list(run[1][:1]))  # by their first cells
         times, cells = map(np.concatenate, zip(*runs, strict=True))
         order = np.argsort(times, kind="stable")
         batch.spikes[name] = times[order], cells[order]

@@ -5,10 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from hhstream.config.hdf5 import open_for_reading
 from hhstream.quadrature import time_of
@@ -24,44 +25,60 @@ _SPIKE_CHUNK = 1 << 13
 _BUFFERED_SPIKES = 1 << 17
 
 
+class _Growing(NamedTuple):
+    """A dataset that grows along its first axis, by a row for each spike or frame."""
+
+    dtype: DTypeLike
+    row_shape: tuple[int, ...]
+    unit: str | None
+    chunk: tuple[int, ...]
+
+
 class ResultWriter:
     """Streams batches to a new file, or lays earlier files end to end in one."""
 
     def __init__(self, path: Path, description: Description, steps: int) -> None:
         """`steps` is the most that the file will cover."""
-        self.path, self.description = path, description
+        self.path = path
+        self.description = description
         recording = description.recording
-        # Each growing dataset's path, type, shape after the first axis, unit and chunk shape.
-        self._growing: dict[str, tuple[Any, tuple[int, ...], str | None, tuple[int, ...]]] = {}
+        self._growing: dict[str, _Growing] = {}  # by path in the file
         for name in recording.spikes:
-            self._growing[f"spikes/{layout.escape(name)}/timestamps"] = np.float64, (), "ms", (_SPIKE_CHUNK,)
-            self._growing[f"spikes/{layout.escape(name)}/node_ids"] = np.uint64, (), None, (_SPIKE_CHUNK,)
+            group = f"spikes/{layout.escape(name)}"
+            self._growing[f"{group}/timestamps"] = _Growing(np.float64, row_shape=(), unit="ms", chunk=(_SPIKE_CHUNK,))
+            self._growing[f"{group}/node_ids"] = _Growing(np.uint64, row_shape=(), unit=None, chunk=(_SPIKE_CHUNK,))
         for trace in recording.traces:
-            width = max(1, math.ceil(len(trace.cells) / max(1, math.ceil(len(trace.cells) / _CHUNK_CELLS))))
-            chunk = (max(1, min(_CHUNK_VALUES // width, len(trace.frames(0, steps)))), width)
+            columns = len(trace.cells)
+            chunks_across = max(1, math.ceil(columns / _CHUNK_CELLS))
+            width = max(1, math.ceil(columns / chunks_across))
+            height = max(1, min(_CHUNK_VALUES // width, len(trace.frames(0, steps))))
             name = f"report/{layout.report_name(trace.population, trace.variable)}/data"
-            self._growing[name] = recording.precision, (len(trace.cells),), trace.unit, chunk
-        self._waiting: dict[str, list[Any]] = defaultdict(list)
+            self._growing[name] = _Growing(
+                recording.precision, row_shape=(columns,), unit=trace.unit, chunk=(height, width)
+            )
+        self._waiting: dict[str, list[np.ndarray]] = defaultdict(list)
         self._waiting_spikes = 0
-        self._datasets: dict[str, Any] = {}
+        self._datasets: dict[str, h5py.Dataset] = {}
         self.file = h5py.File(path, "w", locking=False, rdcc_nbytes=0 if description.compression == "none" else None)
 
-    def _dataset(self, name: str) -> Any:
+    def _dataset(self, name: str) -> h5py.Dataset:
+        """Return a growing dataset, which is made at its first use."""
         if name not in self._datasets:
-            dtype, shape, _, chunk = self._growing[name]
+            growing = self._growing[name]
             compression = None if self.description.compression == "none" else self.description.compression
-            options = {
-                "compression": compression,
-                "shuffle": bool(compression),
-                "fill_time": None if compression else "never",
-            }
-            limit = (None, *(width or None for width in shape))
             self._datasets[name] = self.file.create_dataset(
-                name, (0, *shape), dtype, maxshape=limit, chunks=chunk, **options
+                name,
+                shape=(0, *growing.row_shape),
+                dtype=growing.dtype,
+                maxshape=(None, *(width or None for width in growing.row_shape)),
+                chunks=growing.chunk,
+                compression=compression,
+                shuffle=bool(compression),
+                fill_time=None if compression else "never",
             )
         return self._datasets[name]
 
-    def _extend(self, name: str, values: Any) -> None:
+    def _extend(self, name: str, values: np.ndarray) -> None:
         if len(values):
             dataset = self._dataset(name)
             dataset.resize(len(dataset) + len(values), axis=0)
@@ -74,6 +91,7 @@ class ResultWriter:
         self._waiting_spikes = 0
 
     def append(self, batch: Stretch) -> None:
+        """Write a stretch's frames. Its spikes wait until there are enough to be worth a write."""
         for name, (times, cells) in batch.spikes.items():
             if len(times):
                 self._waiting[f"spikes/{layout.escape(name)}/timestamps"].append(times)
@@ -85,10 +103,12 @@ class ResultWriter:
             self._extend(f"report/{layout.report_name(*key)}/data", values)
 
     def copy_from(self, parts: list[Path]) -> None:
+        """Append the spikes and frames of these files, a block at a time."""
         for part in parts:
             with open_for_reading(part) as source:
-                for name, (_, shape, _, _) in self._growing.items():
-                    dataset, rows = source[name], max(1, BLOCK_VALUES // max(1, math.prod(shape)))
+                for name, growing in self._growing.items():
+                    dataset = source[name]
+                    rows = max(1, BLOCK_VALUES // max(1, math.prod(growing.row_shape)))
                     for at in range(0, len(dataset), rows):
                         self._extend(name, dataset[at : at + rows])
 
@@ -100,9 +120,11 @@ class ResultWriter:
                 for name in self._growing:
                     lengths[name].append(len(source[name]))
         links = [part.relative_to(folder).as_posix() for part in parts]
-        for name, (dtype, shape, _, _) in self._growing.items():
+        for name, growing in self._growing.items():
+            shape = growing.row_shape
             if sum(lengths[name]) * math.prod(shape):
-                whole, at = h5py.VirtualLayout((sum(lengths[name]), *shape), dtype), 0
+                whole = h5py.VirtualLayout((sum(lengths[name]), *shape), growing.dtype)
+                at = 0
                 for link, length in zip(links, lengths[name], strict=True):
                     if length:  # HDF5 reads % in these names as a pattern
                         source = h5py.VirtualSource(link.replace("%", "%%"), name.replace("%", "%%"), (length, *shape))
@@ -112,12 +134,13 @@ class ResultWriter:
                 self._datasets[name] = self.file.create_virtual_dataset(name, whole)
         self.file[f"{layout.ROOT}/parts"] = links
 
-    def finish(self, steps: int, *, complete: bool, checkpoint: Iterable[tuple[str, Any]] = ()) -> None:
+    def finish(self, steps: int, *, complete: bool, checkpoint: Iterable[tuple[str, ArrayLike]] = ()) -> None:
         """Add what describes the data, and the named arrays of a checkpoint, and close the file."""
         self._flush_spikes()
-        description, file = self.description, self.file
-        for name, (_, _, unit, _) in self._growing.items():
-            self._dataset(name).attrs.update({} if unit is None else {"units": unit})
+        description = self.description
+        file = self.file
+        for name, growing in self._growing.items():
+            self._dataset(name).attrs.update({} if growing.unit is None else {"units": growing.unit})
         for name in description.recording.spikes:
             describe_spikes(file[f"spikes/{layout.escape(name)}"])
         for trace in description.recording.traces:
@@ -129,6 +152,7 @@ class ResultWriter:
         file.close()
 
     def abandon(self) -> None:
+        """Close and delete the unfinished file."""
         with suppress(Exception):  # closing fails too when the disk is full
             self.file.close()
         self.path.unlink(missing_ok=True)
