@@ -81,7 +81,7 @@ def coefficients(scheme: str, tau: ArrayLike, dt: float = 1.0) -> Coefficients:
         dt: the step, in the unit of `tau`.
 
     Example:
-        coefficients("tustin", tau=5.0, dt=0.1)
+        coefficients("modified_tustin", tau=5.0, dt=0.1)
     """
     taus = np.asarray(tau, dtype=float)
     if not (np.all(taus > 0) and 0 < dt < np.inf):
