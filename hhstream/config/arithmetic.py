@@ -1,6 +1,9 @@
 """Values that are worked out from the config's own parameters, such as "2 * g_exc", with their units.
 
 A bare number that meets a quantity in a sum or a comparison is in that quantity's usual unit.
+
+`area` is in um2 wherever that makes a quantity of a membrane, as in "2 nS / area". Elsewhere it is a plain number of
+um2, as in "exp(-area/100)". Which it is shows only once a product is complete, so products count its powers apart.
 """
 
 import ast
@@ -12,22 +15,22 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hhstream.config import units
 from hhstream.config.syntax import DEEPEST, FORMS, LOGIC, WORD, syntax_tree
-from hhstream.config.units import NUMBER, Dimension, Quantity, Unit, parse_quantity, parse_unit, plain_text
+from hhstream.config.units import NUMBER, Dimension, Magnitudes, Quantity, Unit, parse_quantity, parse_unit, plain_text
 from hhstream.errors import shorten, suggest
 
 PLACE_NAMES = ("distance", "x", "y", "z", "area")  # in um and um2. They differ by cell, connection or compartment
 _PLAIN = units.PLAIN.dimension
-_OF_PLAIN_NUMBERS: dict[str, Callable[..., Any]] = {
+_OF_PLAIN_NUMBERS: dict[str, Callable[..., Magnitudes]] = {
     **{name: getattr(np, name) for name in ("exp", "log", "log10", "sin", "cos", "sinh", "cosh", "tanh", "floor")},
     "exprel": lambda x: np.where(x == 0, 1.0, np.expm1(x) / x),
 }
-_OF_LIKE_QUANTITIES: dict[str, Callable[..., Any]] = {"min": np.minimum, "max": np.maximum, "mod": np.mod}
+_OF_LIKE_QUANTITIES: dict[str, Callable[..., Magnitudes]] = {"min": np.minimum, "max": np.maximum, "mod": np.mod}
 _OTHERS = {"sqrt": 1, "abs": 1, "heaviside": 1, "where": 3}
 _FUNCTIONS = (*_OF_PLAIN_NUMBERS, *_OF_LIKE_QUANTITIES, *_OTHERS)
 _TESTS: dict[type, np.ufunc] = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater}
@@ -39,8 +42,10 @@ _PARAMETERS: ContextVar[Mapping[str, Quantity]] = ContextVar("parameters")
 class _Measure(NamedTuple):
     """Numbers in the coherent unit of their dimension."""
 
-    numbers: Any
+    numbers: Magnitudes
     dimension: Dimension = _PLAIN
+    areas: int = 0  # the power of `area` in the numbers, which `dimension` does not count yet
+    is_area: bool = False  # whether this is `area` itself
 
 
 def _coherent(dimension: Dimension) -> Unit:
@@ -51,43 +56,69 @@ def _measure(quantity: Quantity, lengths_are_plain: bool) -> _Measure:
     """Beside `distance`, which is a plain number of um, so are other lengths, and speeds are in um per ms."""
     if quantity.unit is None:
         return _Measure(np.float64(quantity.number))
-    time, volt, amp, length, *others = dimension = quantity.unit.dimension
+    dimension = quantity.unit.dimension
     numbers = np.float64(quantity.unit.convert(quantity.number, _coherent(dimension)))
-    if lengths_are_plain and abs(length) == 1 and not volt and not amp:
-        return _Measure(float(f"{numbers * 1e4**length:.15g}"), (time, volt, amp, 0, *others))
+    if lengths_are_plain and abs(dimension.length) == 1 and not dimension.volt and not dimension.amp:
+        in_um = numbers * 1e4**dimension.length
+        return _Measure(float(f"{in_um:.15g}"), dimension._replace(length=0))
     return _Measure(numbers, dimension)
 
 
-def _alike(parts: list[_Measure]) -> tuple[list[Any], Dimension]:
+def _with_area_counted(part: _Measure) -> _Measure:
+    """Give `area` its unit, if the result is then free of lengths, or is a quantity per area of membrane."""
+    dimension = part.dimension._replace(length=part.dimension.length + 2 * part.areas)
+    if not part.areas or dimension.length not in (0, -2 * dimension.amp):
+        return part
+    return _Measure(part.numbers * 10.0 ** (units.UM2.decade * part.areas), dimension)
+
+
+def _alike(parts: list[_Measure]) -> list[_Measure]:
+    """Put the terms of a sum, or the sides of a comparison, into one unit."""
+    parts = [_with_area_counted(part) for part in parts]
     kinds = [units.usual_unit(dimension) for dimension in {part.dimension for part in parts} - {_PLAIN}]
     if len(kinds) > 1:
         raise ValueError(f"cannot add or compare {' and '.join(sorted(kind.name for kind in kinds))}")
     if not kinds:
-        return [part.numbers for part in parts], _PLAIN
+        powers = {part.areas for part in parts}
+        if any(part.is_area for part in parts):  # a bare number beside it is an area too
+            powers = {1}
+        areas = powers.pop() if len(powers) == 1 else 0
+        return [_Measure(part.numbers, _PLAIN, areas) for part in parts]
     dimension = kinds[0].dimension
     if kinds[0] not in units.BARE and any(part.dimension == _PLAIN and np.any(part.numbers) for part in parts):
         raise ValueError(f"a bare number cannot join a quantity in {kinds[0].name}. Give it a unit")
     bare = kinds[0].convert(1.0, _coherent(dimension))
-    return [part.numbers * (bare if part.dimension == _PLAIN else 1) for part in parts], dimension
+    return [_Measure(part.numbers * (bare if part.dimension == _PLAIN else 1), dimension) for part in parts]
 
 
-def _plain(part: _Measure, role: str) -> Any:
+def _like(model: _Measure, numbers: Magnitudes) -> _Measure:
+    """Return other numbers in the unit of `model`."""
+    return _Measure(numbers, model.dimension, model.areas)
+
+
+def _plain(part: _Measure, role: str) -> Magnitudes:
+    part = _with_area_counted(part)
     if part.dimension != _PLAIN:
         raise ValueError(f"{role} must be a plain number, but is in {units.usual_unit(part.dimension).name}")
     return part.numbers
 
 
-def _power(base: _Measure, exponent: Any) -> _Measure:
+def _power(base: _Measure, exponent: Magnitudes) -> _Measure:
+    base = _with_area_counted(base)
+    numbers = np.power(base.numbers, exponent)
+    areas = 0 if np.ndim(exponent) or base.areas * exponent % 1 else int(base.areas * exponent)
     if base.dimension == _PLAIN:
-        return _Measure(np.power(base.numbers, exponent))
+        return _Measure(numbers, _PLAIN, areas)
     if np.ndim(exponent) or abs(exponent) > 8 or any(power * exponent % 1 for power in base.dimension):
         raise ValueError("this power of a quantity has no unit")
-    return _Measure(np.power(base.numbers, exponent), tuple(int(power * exponent) for power in base.dimension))
+    return _Measure(numbers, Dimension(*(int(power * exponent) for power in base.dimension)), areas)
 
 
 def _product(left: _Measure, right: _Measure, sign: int) -> _Measure:
-    dimension = tuple(a + sign * b for a, b in zip(left.dimension, right.dimension, strict=True))
-    return _Measure((np.multiply if sign > 0 else np.divide)(left.numbers, right.numbers), dimension)
+    """Return left × right**sign, where `sign` is 1 or -1."""
+    operation = np.multiply if sign > 0 else np.divide
+    dimension = left.dimension.times(right.dimension, sign)
+    return _Measure(operation(left.numbers, right.numbers), dimension, left.areas + sign * right.areas)
 
 
 def _function(name: str, args: list[_Measure]) -> _Measure:
@@ -100,15 +131,15 @@ def _function(name: str, args: list[_Measure]) -> _Measure:
         case "sqrt":
             return _power(args[0], 0.5)
         case "abs":
-            return _Measure(np.abs(args[0].numbers), args[0].dimension)
+            return _like(args[0], np.abs(args[0].numbers))
         case "heaviside":
             return _Measure(1.0 * (args[0].numbers >= 0))
         case "where":
-            choices, dimension = _alike(args[1:])
-            return _Measure(np.where(args[0].numbers != 0, choices[0], choices[1]), dimension)
+            yes, no = _alike(args[1:])
+            return _like(yes, np.where(args[0].numbers != 0, yes.numbers, no.numbers))
         case "min" | "max" | "mod":
-            numbers, dimension = _alike(args)
-            return _Measure(reduce(_OF_LIKE_QUANTITIES[name], numbers), dimension)
+            alike = _alike(args)
+            return _like(alike[0], reduce(_OF_LIKE_QUANTITIES[name], [part.numbers for part in alike]))
     return _Measure(_OF_PLAIN_NUMBERS[name](_plain(args[0], f"the argument of {name}")))
 
 
@@ -132,8 +163,9 @@ def _value(tree: ast.expr, words: list[str], known: Mapping[str, _Measure], dept
         case ast.UnaryOp(op=sign, operand=operand):
             return _product(_Measure(-1.0 if isinstance(sign, ast.USub) else 1.0), inner(operand), 1)
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as op, right=right):
-            (first, second), dimension = _alike([inner(left), inner(right)])
-            return _Measure(first + second if isinstance(op, ast.Add) else first - second, dimension)
+            first, second = _alike([inner(left), inner(right)])
+            operation = np.add if isinstance(op, ast.Add) else np.subtract
+            return _like(first, operation(first.numbers, second.numbers))
         case ast.BinOp(left=left, op=ast.Mult() | ast.Div() as op, right=right):
             return _product(inner(left), inner(right), 1 if isinstance(op, ast.Mult) else -1)
         case ast.BinOp(left=left, op=ast.Pow(), right=right):
@@ -142,10 +174,11 @@ def _value(tree: ast.expr, words: list[str], known: Mapping[str, _Measure], dept
             join = np.logical_or if isinstance(op, ast.Or) else np.logical_and
             return _Measure(1.0 * reduce(join, (inner(value).numbers != 0 for value in values)))
         case ast.Compare(left=left, ops=ops, comparators=others):
-            pairs = itertools.pairwise(_alike([inner(side) for side in (left, *others)])[0])
-            return _Measure(
-                math.prod((_TESTS[type(op)](*pair) for op, pair in zip(ops, pairs, strict=True)), start=1.0)
-            )
+            sides = _alike([inner(side) for side in (left, *others)])
+            holds = 1.0
+            for test, (first, second) in zip(ops, itertools.pairwise(sides), strict=True):
+                holds = holds * _TESTS[type(test)](first.numbers, second.numbers)
+            return _Measure(holds)
         case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
             return _function(words[int(name[1:])], [inner(arg) for arg in args])
     raise ValueError(f"this form is not allowed. {FORMS}")
@@ -166,12 +199,17 @@ def _name_quantities(text: str, names: Mapping[str, Quantity]) -> tuple[str, dic
     return _WITH_UNIT.sub(name, plain_text(text)), named
 
 
-def _work_out(text: str, parameters: Mapping[str, Quantity], place: Mapping[str, Any]) -> tuple[Any, Unit | None]:
+def _work_out(
+    text: str, parameters: Mapping[str, Quantity], place: Mapping[str, Magnitudes]
+) -> tuple[Magnitudes, Unit | None]:
     source, quantities = _name_quantities(text, parameters)
     known = {"pi": _Measure(math.pi)} | {name: _Measure(numbers) for name, numbers in place.items()}
+    if "area" in place:
+        known["area"] = _Measure(place["area"], areas=1, is_area=True)
     known |= {plain_text(name): _measure(value, bool(place)) for name, value in {**parameters, **quantities}.items()}
     with np.errstate(all="ignore"):
-        numbers, dimension = _value(*syntax_tree(source, known), known)
+        result = _with_area_counted(_value(*syntax_tree(source, known), known))
+    numbers, dimension = result.numbers, result.dimension
     if dimension == _PLAIN:
         return numbers, None
     unit = units.usual_unit(dimension)
@@ -193,7 +231,7 @@ class Computed:
     def needs(self) -> set[str]:
         return words_in(self.text) & set(PLACE_NAMES) - set(self.parameters)
 
-    def at(self, place: Mapping[str, Any]) -> tuple[Any, Unit | None]:
+    def at(self, place: Mapping[str, Magnitudes]) -> tuple[Magnitudes, Unit | None]:
         """Return the numbers and their unit. Raises ValueError."""
         if missing := sorted(self.needs - set(place)):
             known = f"It may use {', '.join(place)}" if place else "The cells need 'positions' for that"

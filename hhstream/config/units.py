@@ -2,6 +2,13 @@
 
 A general units library takes longer to import than a small run takes, so this module holds the few
 units that the field uses. The tests check it against pint.
+
+Formulas see every quantity in a unit that follows from its dimension, so that products of them come out right. It is
+made from ms, mV, uA, cm and mM. A membrane is described per area, so a quantity of a whole cell is divided by the
+cell's area once for each power of current in it: nA and nS/mV are divided by it, and MOhm is multiplied by it. A cell
+that is described as a whole gets the area on which 1 uA/cm2 is 1 pA, and the same rule then gives pA, nS, pF and GOhm.
+
+Two bare units are exceptions: Hz and um2. `model/odd_units.py` finds where those meet ms and cm.
 """
 
 import math
@@ -9,12 +16,41 @@ import re
 import unicodedata
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from hhstream.errors import shorten, suggest, warn
 
-# Powers of time, voltage, current, length, concentration and temperature.
-Dimension = tuple[int, ...]
+Magnitudes = Any  # one float, or an array of them
+
+
+class Dimension(NamedTuple):
+    """Powers of time, voltage, current, length, concentration and temperature."""
+
+    time: int = 0
+    volt: int = 0
+    amp: int = 0
+    length: int = 0
+    molar: int = 0
+    celsius: int = 0
+
+    def times(self, other: "Dimension", power: int = 1) -> "Dimension":
+        """Return the dimension of self × other**power."""
+        return Dimension(*(own + power * more for own, more in zip(self, other, strict=True)))
+
+    @property
+    def is_of_whole_cell(self) -> bool:
+        """Whether it holds a current and no length, as nA, MOhm and nS/mV do."""
+        return self.amp != 0 and self.length == 0
+
+    @property
+    def is_per_area(self) -> bool:
+        """Whether it holds a current density and no other length, as uA/cm2 and Ohm cm2 do."""
+        return self.amp != 0 and self.length == -2 * self.amp
+
+    @property
+    def per_area(self) -> "Dimension":
+        """The dimension that a quantity of a whole cell has on a patch of membrane. Any other stays as it is."""
+        return self._replace(length=-2 * self.amp) if self.is_of_whole_cell else self
 
 
 @dataclass(frozen=True)
@@ -26,43 +62,38 @@ class Unit:
     decade: int = 0
     factor: float = 1.0
 
-    def convert(self, numbers: Any, target: "Unit") -> Any:
+    def convert(self, numbers: Magnitudes, target: "Unit") -> Magnitudes:
+        """Express numbers of this unit in `target`, which has the same dimension."""
         # Dividing by an exact power of ten rounds once, so 25 us is the same float as 0.025 ms.
         shift = self.decade - target.decade
         scaled = numbers * (self.factor / target.factor)
         return scaled * 10.0**shift if shift >= 0 else scaled / 10.0**-shift
 
 
-def _dimension(
-    time: int = 0, volt: int = 0, amp: int = 0, length: int = 0, molar: int = 0, celsius: int = 0
-) -> Dimension:
-    return (time, volt, amp, length, molar, celsius)
-
-
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "d": -1, "": 0, "k": 3, "M": 6, "G": 9}
 _LONG_PREFIXES = {"femto": -15, "pico": -12, "nano": -9, "micro": -6, "milli": -3, "centi": -2, "kilo": 3}
 _LONG_PREFIXES |= {"mega": 6, "giga": 9}
 _BASES = [  # symbol, spelled-out names, dimension, decade
-    ("s", ["sec", "second"], _dimension(time=1), 3),
-    ("Hz", ["hertz"], _dimension(time=-1), -3),
-    ("V", ["volt"], _dimension(volt=1), 3),
-    ("A", ["amp", "ampere"], _dimension(amp=1), 6),
-    ("S", ["siemens", "mho"], _dimension(amp=1, volt=-1), 3),
-    ("Ohm", ["ohm"], _dimension(volt=1, amp=-1), -3),
-    ("F", ["farad"], _dimension(time=1, amp=1, volt=-1), 6),
-    ("m", ["meter", "metre"], _dimension(length=1), 2),
-    ("M", ["molar"], _dimension(molar=1), 3),
+    ("s", ["sec", "second"], Dimension(time=1), 3),
+    ("Hz", ["hertz"], Dimension(time=-1), -3),
+    ("V", ["volt"], Dimension(volt=1), 3),
+    ("A", ["amp", "ampere"], Dimension(amp=1), 6),
+    ("S", ["siemens", "mho"], Dimension(amp=1, volt=-1), 3),
+    ("Ohm", ["ohm"], Dimension(volt=1, amp=-1), -3),
+    ("F", ["farad"], Dimension(time=1, amp=1, volt=-1), 6),
+    ("m", ["meter", "metre"], Dimension(length=1), 2),
+    ("M", ["molar"], Dimension(molar=1), 3),
 ]
 
 
 def _symbols() -> dict[str, Unit]:
     units = [
-        Unit("min", _dimension(time=1), 4, 6.0),
-        Unit("minute", _dimension(time=1), 4, 6.0),
-        Unit("h", _dimension(time=1), 5, 36.0),
-        Unit("hour", _dimension(time=1), 5, 36.0),
-        Unit("micron", _dimension(length=1), -4),
-        Unit("degC", _dimension(celsius=1)),
+        Unit("min", Dimension(time=1), 4, 6.0),
+        Unit("minute", Dimension(time=1), 4, 6.0),
+        Unit("h", Dimension(time=1), 5, 36.0),
+        Unit("hour", Dimension(time=1), 5, 36.0),
+        Unit("micron", Dimension(length=1), -4),
+        Unit("degC", Dimension(celsius=1)),
     ]
     for symbol, words, dimension, decade in _BASES:
         names = {prefix + name: shift for prefix, shift in _PREFIXES.items() for name in [symbol, *words]}
@@ -94,7 +125,7 @@ def parse_unit(text: str) -> Unit:
     """Read a unit such as "mS/cm2", "1/ms" or "/(mV ms)". Raises ValueError."""
     name = plain_text(text)
     unreadable = ValueError(f"cannot read the unit {shorten(text)}. Write it like mV, nS or uA/cm2")
-    dimension, decade, factor = _dimension(), 0, 1.0
+    dimension, decade, factor = Dimension(), 0, 1.0
     signs, sign, position, complete = [1], 1, 0, False
     while position < len(name):
         token = _TOKEN.match(name, position)
@@ -110,7 +141,7 @@ def parse_unit(text: str) -> Unit:
             if symbol not in _SYMBOLS:
                 raise ValueError(f"unknown unit '{symbol}'. {suggest(symbol, _COMMON)}")
             base, power = _SYMBOLS[symbol], int(digits or 1) * sign * signs[-1]
-            dimension = tuple(have + power * more for have, more in zip(dimension, base.dimension, strict=True))
+            dimension = dimension.times(base.dimension, power)
             decade, factor = decade + power * base.decade, factor * base.factor**power
         sign = -1 if mark == "/" else 1
         if not signs:
@@ -124,7 +155,7 @@ MS, MV, HZ, UM2 = (parse_unit(name) for name in ("ms", "mV", "Hz", "um2"))
 PER_MS, UM = parse_unit("1/ms"), parse_unit("um")
 RESISTIVITY, MEGAOHM, NANOSIEMENS = parse_unit("Ohm cm"), parse_unit("MOhm"), parse_unit("nS")
 CURRENT, CONDUCTANCE, CAPACITANCE = (parse_unit(f"{name}/cm2") for name in ("uA", "mS", "uF"))
-PLAIN = Unit("", _dimension())
+PLAIN = Unit("", Dimension())
 _PER_AREA = {parse_unit(unit.name[:2]).dimension: unit for unit in (CURRENT, CONDUCTANCE, CAPACITANCE)}
 _KINDS = {MS: "a time", MV: "a voltage", HZ: "a rate", UM2: "an area", PLAIN: "a plain number"}
 _KINDS |= {CURRENT: "a current", CONDUCTANCE: "a conductance", CAPACITANCE: "a capacitance"}
