@@ -9,10 +9,11 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, TextIO
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.analysis.measuring.statistics import ResultLike, opened
 from hhstream.analysis.tables import csv_text, replacing, write_csv
@@ -23,6 +24,10 @@ from hhstream.results.result import Result
 from hhstream.results.stores import TraceStore
 from hhstream.version import __version__
 
+if TYPE_CHECKING:
+    from pynwb import TimeSeries
+    from pynwb.misc import Units
+
 _SYNTHETIC_CONSTRUCT = "http://purl.obolibrary.org/obo/NCBITaxon_32630"  # NCBI's taxon for what is made, not born
 
 
@@ -31,8 +36,19 @@ def file_safe(name: str) -> str:
     return re.sub(r"[^\w.=+-]", lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name)
 
 
-def _csv_line(*fields: Any) -> str:
-    csv.writer(line := io.StringIO(), lineterminator="").writerow(map(csv_text, fields))
+def _dotted(*names: str) -> str:
+    """Join names with dots into one that is safe for a file. Their own dots are encoded."""
+    return ".".join(file_safe(name).replace(".", "%2E") for name in names)
+
+
+def _trace_name(population: str, variable: str) -> str:
+    """Name a trace's file or NWB series. The variable keeps its dots, as in exc.na.m."""
+    return f"{_dotted(population)}.{file_safe(variable)}"
+
+
+def _csv_line(*fields: str) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(map(csv_text, fields))
     return line.getvalue()
 
 
@@ -40,14 +56,13 @@ def _csv_paths(result: Result, path: Path) -> dict[tuple[str, str] | None, Path]
     """The spikes go to `path`, and each trace beside it. A lone trace goes to `path` itself."""
     if not result.recorded_spikes and len(result.recorded_traces) == 1:
         return {result.recorded_traces[0]: path}
-    names = {
-        key: f"{path.stem}.{file_safe(key[0]).replace('.', '%2E')}.{file_safe(key[1])}.csv"
-        for key in result.recorded_traces
-    }
-    return {None: path, **{key: path.with_name(name) for key, name in names.items()}}
+    paths: dict[tuple[str, str] | None, Path] = {None: path}
+    for population, variable in result.recorded_traces:
+        paths[population, variable] = path.with_name(f"{path.stem}.{_trace_name(population, variable)}.csv")
+    return paths
 
 
-def _write_spikes(result: Result, file: Any) -> None:
+def _write_spikes(result: Result, file: TextIO) -> None:
     file.write("population,cell,time (ms)\n")
     for name in result.recorded_spikes:
         quoted = _csv_line(name)
@@ -57,8 +72,10 @@ def _write_spikes(result: Result, file: Any) -> None:
             )
 
 
-def _write_trace(store: TraceStore, file: Any) -> None:
-    unit, done = f" ({store.unit})" if store.unit else "", 0
+def _write_trace(store: TraceStore, file: TextIO) -> None:
+    """Write a row for each frame, with enough digits to give back every value exactly."""
+    unit = f" ({store.unit})" if store.unit else ""
+    done = 0
     names = [f"cell {cell}" for cell in store.cells]
     if len(store.first_columns) < len(names):
         places = store.sites.names() if store.sites else [f"column {column}" for column in range(len(names))]
@@ -66,20 +83,24 @@ def _write_trace(store: TraceStore, file: Any) -> None:
     file.write(_csv_line("time (ms)", *(name + unit for name in names)) + "\n")
     digits = ["%.12g"] + ["%.9g" if store.data.dtype.itemsize == 4 else "%.17g"] * len(store.cells)
     for block in store.blocks(store.frames()):
-        np.savetxt(file, np.column_stack([store.times(range(done, done := done + len(block))), block]), digits, ",")
+        times = store.times(range(done, done + len(block)))
+        np.savetxt(file, np.column_stack([times, block]), fmt=digits, delimiter=",")
+        done += len(block)
 
 
-def _nwb_series(store: TraceStore, name: str) -> Any:
-    pynwb, hdmf = needs("pynwb", "nwb"), needs("hdmf.data_utils", "nwb")
+def _nwb_series(store: TraceStore, name: str) -> "TimeSeries":
+    """Wrap a trace, which is then copied a block at a time. NWB wants seconds and volts."""
+    pynwb = needs("pynwb", "nwb")
+    hdmf = needs("hdmf.data_utils", "nwb")
 
     class Blocks(hdmf.GenericDataChunkIterator):  # type: ignore[name-defined]
-        def _get_data(self, selection: Any) -> Any:
+        def _get_data(self, selection: tuple[slice, ...]) -> NDArray[np.floating]:
             return store.data[selection]
 
-        def _get_maxshape(self) -> Any:
+        def _get_maxshape(self) -> tuple[int, ...]:
             return store.data.shape
 
-        def _get_dtype(self) -> Any:
+        def _get_dtype(self) -> np.dtype:
             return store.data.dtype
 
     scale = {"unit": "volts", "conversion": 1e-3} if store.unit == "mV" else {"unit": store.unit or "n.a."}
@@ -100,8 +121,38 @@ def _nwb_subject(pynwb: ModuleType) -> object:
     )
 
 
+def _nwb_units(result: Result) -> "Units":
+    """Return NWB's table of spike trains, with a row for each cell whose spikes were recorded."""
+    pynwb = needs("pynwb", "nwb")
+    common = needs("hdmf.common", "nwb")
+    trains = []
+    populations = []
+    indices = []
+    for name in result.recorded_spikes:
+        size = result.populations[name]
+        trains += result.spikes(name).trains()
+        populations += [name] * size
+        indices.append(np.arange(size))
+    times = common.VectorData(name="spike_times", description="In seconds.", data=np.concatenate(trains) / 1000)
+    ends = np.cumsum([len(train) for train in trains], dtype=np.uint64)
+    columns = [
+        times,
+        common.VectorIndex(name="spike_times_index", data=ends, target=times),
+        common.VectorData(name="population", description="Its population.", data=populations),
+        common.VectorData(name="cell", description="Its index there.", data=np.concatenate(indices)),
+    ]
+    return pynwb.misc.Units(
+        name="units",
+        id=np.arange(len(trains)),
+        columns=columns,
+        description="The cells.",
+        resolution=float(np.spacing(max(result.stop, 1.0) / 1000)),  # spike times lie on no grid
+    )
+
+
 def _write_nwb(result: Result, path: Path) -> None:
-    pynwb, common = needs("pynwb", "nwb"), needs("hdmf.common", "nwb")
+    pynwb = needs("pynwb", "nwb")
+    common = needs("hdmf.common", "nwb")
     written = datetime.datetime.fromtimestamp(result.path.stat().st_mtime) if result.path else datetime.datetime.now()
     file = pynwb.NWBFile(
         session_description=f"A simulation, exported by hhstream {__version__}",
@@ -112,28 +163,11 @@ def _write_nwb(result: Result, path: Path) -> None:
         notes=result.config and dump_yaml(result.config),
         subject=_nwb_subject(pynwb),
     )
-    sizes = {name: result.populations[name] for name in result.recorded_spikes}
-    if sum(sizes.values()):
-        trains = [train for name in sizes for train in result.spikes(name).trains()]
-        times = common.VectorData(name="spike_times", description="In seconds.", data=np.concatenate(trains) / 1000)
-        ends = common.VectorIndex(
-            name="spike_times_index", data=np.cumsum([len(train) for train in trains], dtype=np.uint64), target=times
-        )
-        names = common.VectorData(
-            name="population", description="Its population.", data=[name for name, n in sizes.items() for _ in range(n)]
-        )
-        cells = common.VectorData(
-            name="cell", description="Its index there.", data=np.concatenate([np.arange(n) for n in sizes.values()])
-        )
-        file.units = pynwb.misc.Units(
-            name="units",
-            id=np.arange(len(trains)),
-            columns=[times, ends, names, cells],
-            description="The cells.",
-            resolution=float(np.spacing(max(result.stop, 1.0) / 1000)),  # spike times lie on no grid
-        )
+    if any(result.populations[name] for name in result.recorded_spikes):
+        file.units = _nwb_units(result)
     for key in result.recorded_traces:
-        store, name = (result._trace_store(*key), f"{file_safe(key[0]).replace('.', '%2E')}.{file_safe(key[1])}")
+        store = result._trace_store(*key)
+        name = _trace_name(*key)
         file.add_acquisition(_nwb_series(store, name))
         cells = common.VectorData(name="cell", description="The cell in each column.", data=store.cells)
         file.add_analysis(
@@ -153,8 +187,7 @@ def _export_connections(result: Result, path: Path, force: bool) -> list[Path]:
     kinds = kinds_of(result._network())
     if path.suffix.lower() != ".csv" or not kinds:
         raise InputError(f"{path}: connections are written as .csv" if kinds else "this network has no projections")
-    names = (".".join(file_safe(name).replace(".", "%2E") for name in kind) for kind in kinds)
-    targets = [path.with_name(f"{path.stem}.{name}.csv") for name in names] if len(kinds) > 1 else [path]
+    targets = [path.with_name(f"{path.stem}.{_dotted(*kind)}.csv") for kind in kinds] if len(kinds) > 1 else [path]
     _refuse_replacing(targets, force)
     for kind, target in zip(kinds, targets, strict=True):
         columns = result.connections(*kind).columns()

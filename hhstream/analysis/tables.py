@@ -26,34 +26,41 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
+    """Write one entry of a table. Numbers get three significant digits, but keep all before the point."""
     value = plain(value)
     if isinstance(value, float):
         return f"{value:,.0f}" if 999.5 <= abs(value) < 1e9 else f"{value:.3g}"
-    return "n/a" if value is None else f"{value:,}" if type(value) is int else printable(str(value))
+    if value is None:
+        return "n/a"
+    return f"{value:,}" if type(value) is int else printable(str(value))
 
 
-def format_table(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+def format_table(headers: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """Return aligned columns, which no terminal width cuts short. Text goes left, numbers right."""
-    texts = [[printable(header) for header in headers], *([cell_text(value) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    justify = [str.ljust if all(isinstance(row[n], str) for row in rows) else str.rjust for n in range(len(headers))]
-    return "\n".join(
-        "  ".join(pad(text, width) for pad, text, width in zip(justify, line, widths, strict=True)).rstrip()
-        for line in texts
-    )
+    texts = [[printable(header) for header in headers]]
+    for row in rows:
+        texts.append([cell_text(value) for value in row])
+    columns = []
+    for number, column in enumerate(zip(*texts, strict=True)):
+        width = max(map(len, column))
+        is_text = all(isinstance(row[number], str) for row in rows)
+        columns.append([text.ljust(width) if is_text else text.rjust(width) for text in column])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 class TextTable(NamedTuple):
+    """A table that shows as text in a terminal, and as HTML in a notebook."""
+
     headers: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     title: str = ""
 
     def as_text(self) -> str:
         return (f"{self.title}:\n" if self.title else "") + format_table(self.headers, self.rows)
 
     def as_html(self) -> str:
-        def row(tag: str, values: Sequence[Any]) -> str:
+        def row(tag: str, values: Sequence[object]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell_text(value))}</{tag}>" for value in values) + "</tr>"
 
         title = f"<p>{html.escape(self.title)}:</p>" if self.title else ""
@@ -76,14 +83,14 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def csv_text(value: Any) -> Any:
+def csv_text(value: object) -> object:
     """A spreadsheet runs text that starts like a formula, so such text gets a leading quote."""
     if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@"):
         return "'" + value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(csv_text, headers))

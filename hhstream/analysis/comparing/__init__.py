@@ -1,1 +1,5 @@
-"""Comparing runs: with an RK4 reference, or with one another."""
+"""Comparing runs. `compare` is the way in.
+
+For a config, `choices` picks the methods and steps, `trials` runs them, and `study` judges each against the
+`reference`. `differences`, `matching` and `alignment` measure how two results differ, and `comparison` shows it.
+"""

@@ -2,37 +2,27 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.analysis.comparing.matching import Matching, match, parting_time
+from hhstream.analysis.comparing.rows import Errors
 from hhstream.analysis.comparing.trials import common_interval
 from hhstream.errors import InputError
 from hhstream.results.result import Result, Spikes
-from hhstream.results.stores import BLOCK_VALUES
-
-ERROR_KEYS = (
-    "matched",
-    "missed",
-    "extra",
-    "mean_error_ms",
-    "p95_error_ms",
-    "max_error_ms",
-    "rms_voltage_mv",
-    "trace_error_percent",
-)
+from hhstream.results.stores import BLOCK_VALUES, TraceStore
 
 
 @dataclass(frozen=True)
 class Difference:
+    """The errors of a result's spikes and traces, and the time at which it parts from the reference (NaN if never)."""
+
     matching: Matching
     rms_voltage: float  # mV
     trace_error: float  # the largest rms error of any trace, in % of that trace's range
     parted: float  # ms
-
-    def summary(self) -> dict[str, Any]:
-        return self.matching.summary() | {"rms_voltage_mv": self.rms_voltage, "trace_error_percent": self.trace_error}
 
     @property
     def error(self) -> float:
@@ -40,36 +30,79 @@ class Difference:
         return float(np.abs(self.matching.errors).mean()) if len(self.matching.errors) else self.trace_error
 
 
-def _trace_error(
-    reference: Result, test: Result, key: tuple[str, str], start: float, stop: float
-) -> tuple[float, int, float]:
-    """Return the sum of squared errors at the cells and times that both have, their number, and the range."""
-    stores = [result._trace_store(*key) for result in (reference, test)]
-    cells, *columns = np.intersect1d(stores[0].cells, stores[1].cells, return_indices=True)
-    every = common_interval([store.every for store in stores])
-    first = math.ceil(max(start, *(store.start for store in stores)) / every - 1e-6)
-    squares, count, low, high = 0.0, 0, math.inf, -math.inf
-    span = every * max(1, int(BLOCK_VALUES * min(store.every for store in stores) / every / max(len(cells), 1)))
-    aligned = all(abs((ratio := store.start / store.every) - round(ratio)) < 1e-6 for store in stores)
-    if not (len(cells) and aligned):
-        return 0.0, 0, math.nan
+def errors_of(gap: Difference | None, seconds: float) -> Errors:
+    """Return the entries of a row for a run that took `seconds`. One that diverged has no `gap`."""
+    errors: Errors
+    if gap:
+        errors = {**gap.matching.summary(), "rms_voltage_mv": gap.rms_voltage, "trace_error_percent": gap.trace_error}
+    else:
+        errors = Errors(
+            matched=None,
+            missed=None,
+            extra=None,
+            mean_error_ms=None,
+            p95_error_ms=None,
+            max_error_ms=None,
+            rms_voltage_mv=None,
+            trace_error_percent=None,
+        )
+    errors["seconds"] = seconds
+    errors["order"] = None
+    errors["diverged"] = gap is None
+    return errors
+
+
+class _TraceError(NamedTuple):
+    squares: float  # the sum of the squared errors
+    samples: int
+    extent: float  # the reference's range, or NaN if it is flat
+
+
+def _starts_on_its_grid(store: TraceStore) -> bool:
+    frames = store.start / store.every
+    return abs(frames - round(frames)) < 1e-6
+
+
+def _sampled(store: TraceStore, frames: range, columns: NDArray[np.int64], every: float) -> NDArray[np.float64]:
+    """Read [frames, columns], keeping one frame in `every` ms."""
+    values = np.concatenate(list(store.blocks(frames, columns)))
+    return values[:: round(every / store.every)].astype(float)
+
+
+def _trace_error(reference: TraceStore, test: TraceStore, start: float, stop: float) -> _TraceError:
+    """Compare two traces from `start` up to `stop` ms, at the cells and times that both have."""
+    cells, reference_columns, test_columns = np.intersect1d(reference.cells, test.cells, return_indices=True)
+    if not (len(cells) and _starts_on_its_grid(reference) and _starts_on_its_grid(test)):
+        return _TraceError(squares=0.0, samples=0, extent=math.nan)
+    every = common_interval([reference.every, test.every])
+    first = math.ceil(max(start, reference.start, test.start) / every - 1e-6)
+    frames_in_a_block = int(BLOCK_VALUES * min(reference.every, test.every) / every / len(cells))
+    span = every * max(1, frames_in_a_block)
+
+    squares = 0.0
+    samples = 0
+    low = math.inf
+    high = -math.inf
     for left in np.arange(first * every, stop, span):
-        frames = [store.frames(left, min(left + span, stop)) for store in stores]
-        if all(frames):
-            sides = zip(stores, frames, columns, strict=True)
-            ours, theirs = (
-                np.concatenate(list(x.blocks(rows, part)))[:: round(every / x.every)].astype(float)
-                for x, rows, part in sides
-            )
+        right = min(left + span, stop)
+        reference_frames = reference.frames(left, right)
+        test_frames = test.frames(left, right)
+        if reference_frames and test_frames:
+            ours = _sampled(reference, reference_frames, reference_columns, every)
+            theirs = _sampled(test, test_frames, test_columns, every)
             errors = ours[: len(theirs)] - theirs[: len(ours)]
-            squares, count = squares + float(np.vdot(errors, errors)), count + errors.size
-            low, high = min(low, ours.min()), max(high, ours.max())
-    return squares, count, (high - low if high - low > 1e-9 * max(abs(high), abs(low)) else math.nan)
+            squares += float(np.vdot(errors, errors))
+            samples += errors.size
+            low = min(low, ours.min())
+            high = max(high, ours.max())
+    changes = high - low > 1e-9 * max(abs(high), abs(low))
+    return _TraceError(squares, samples, extent=high - low if changes else math.nan)
 
 
 def difference(reference: Result, test: Result) -> Difference:
     """Compare what both results recorded, over the time that both cover."""
-    start, stop = max(reference.start, test.start), min(reference.stop, test.stop)
+    start = max(reference.start, test.start)
+    stop = min(reference.stop, test.stop)
     names = [name for name in reference.recorded_spikes if name in test.recorded_spikes]
     keys = [key for key in reference.recorded_traces if key in test.recorded_traces]
     if not names and not keys:
@@ -82,9 +115,22 @@ def difference(reference: Result, test: Result) -> Difference:
         both = [result.spikes(name, start=start, stop=math.nextafter(stop, math.inf)) for result in (reference, test)]
         ours, theirs = (Spikes(spikes.times, spikes.cells, max(sizes)) for spikes in both)
         pairs.append((ours, theirs))
-    traces = {key: error for key in keys if (error := _trace_error(reference, test, key, start, stop))[1]}
-    voltages = [error for key, error in traces.items() if key[1] == "v"]
-    rms = math.sqrt(sum(error[0] for error in voltages) / sum(error[1] for error in voltages)) if voltages else math.nan
-    shares = [100 * math.sqrt(squares / count) / extent for squares, count, extent in traces.values() if extent > 0]
-    matching = Matching.joined([match(*pair, start, stop) for pair in pairs])
-    return Difference(matching, rms, max(shares, default=math.nan), parting_time(pairs))
+
+    voltage_squares = 0.0
+    voltage_samples = 0
+    percentages = []
+    for population, variable in keys:
+        error = _trace_error(
+            reference._trace_store(population, variable), test._trace_store(population, variable), start, stop
+        )
+        if variable == "v":
+            voltage_squares += error.squares
+            voltage_samples += error.samples
+        if error.samples and error.extent > 0:
+            percentages.append(100 * math.sqrt(error.squares / error.samples) / error.extent)
+    return Difference(
+        matching=Matching.joined([match(ours, theirs, start, stop) for ours, theirs in pairs]),
+        rms_voltage=math.sqrt(voltage_squares / voltage_samples) if voltage_samples else math.nan,
+        trace_error=max(percentages, default=math.nan),
+        parted=parting_time(pairs),
+    )

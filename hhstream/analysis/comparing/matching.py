@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hhstream.analysis.comparing.alignment import LONGEST_JUMP, WIDTH, Align
+from hhstream.analysis.comparing.rows import TimingErrors
 from hhstream.backends.cpu.native import host_call
 from hhstream.results.result import Spikes
 
@@ -26,68 +27,119 @@ class Matching:
 
     @classmethod
     def joined(cls, parts: list["Matching"]) -> "Matching":
-        times, errors = (
-            np.concatenate([np.empty(0), *(getattr(part, key) for part in parts)]) for key in ("times", "errors")
+        return cls(
+            times=np.concatenate([np.empty(0), *(part.times for part in parts)]),
+            errors=np.concatenate([np.empty(0), *(part.errors for part in parts)]),
+            missed=sum(part.missed for part in parts),
+            extra=sum(part.extra for part in parts),
         )
-        return cls(times, errors, sum(part.missed for part in parts), sum(part.extra for part in parts))
 
-    def summary(self) -> dict[str, Any]:
+    @property
+    def mean_error(self) -> float:
+        """The mean size of the errors in ms, or NaN if no spikes pair up."""
+        return float(np.abs(self.errors).mean()) if len(self.errors) else math.nan
+
+    def summary(self) -> TimingErrors:
         sizes = np.abs(self.errors) if len(self.errors) else np.array([math.nan])
-        counts = {"matched": len(self.errors), "missed": self.missed, "extra": self.extra}
-        return counts | {
-            "mean_error_ms": sizes.mean(),
-            "p95_error_ms": np.percentile(sizes, 95),
-            "max_error_ms": sizes.max(),
-        }
+        return TimingErrors(
+            matched=len(self.errors),
+            missed=self.missed,
+            extra=self.extra,
+            mean_error_ms=self.mean_error,
+            p95_error_ms=float(np.percentile(sizes, 95)),
+            max_error_ms=sizes.max(),
+        )
 
 
-def _by_cell(spikes: Spikes) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
+class _Trains(NamedTuple):
+    """Spikes by cell and then by time. Those of cell c are from starts[c] up to starts[c + 1]."""
+
+    times: NDArray[np.float64]
+    cells: NDArray[np.int64]
+    starts: NDArray[np.int64]
+
+
+def _by_cell(spikes: Spikes) -> _Trains:
     order = np.argsort(spikes.cells, kind="stable")
-    return (spikes.times[order], spikes.cells[order], np.searchsorted(spikes.cells[order], np.arange(spikes.size + 1)))
+    cells = spikes.cells[order]
+    return _Trains(spikes.times[order], cells, starts=np.searchsorted(cells, np.arange(spikes.size + 1)))
 
 
-def _align(cells: NDArray[np.int64], trains: list[NDArray[Any]], start: float, partners: NDArray[np.int64]) -> None:
-    """`trains` has the times by cell and where each cell's start, of the reference and of the test."""
-    ours, theirs = (np.diff(starts)[cells].max() for starts in trains[1::2])
-    by_pair = np.empty(ours, np.int64), np.empty(ours * WIDTH), np.empty(ours * WIDTH, np.int64)
-    by_spike = np.empty(theirs + 1), np.empty(theirs + 1, np.int64)
-    call = host_call(Align(trains[0], trains[1], trains[2], trains[3], float(start), partners, *by_pair, *by_spike))
+def _align(
+    cells: NDArray[np.int64], reference: _Trains, test: _Trains, start: float, partners: NDArray[np.int64]
+) -> None:
+    """Find the best pairing for these cells, and write it into `partners`."""
+    most_in_reference = np.diff(reference.starts)[cells].max()
+    most_in_test = np.diff(test.starts)[cells].max()
+    align = Align(
+        reference=reference.times,
+        reference_starts=reference.starts,
+        test=test.times,
+        test_starts=test.starts,
+        origin=float(start),
+        partners=partners,
+        lows=np.empty(most_in_reference, np.int64),
+        gains=np.empty(most_in_reference * WIDTH),
+        links=np.empty(most_in_reference * WIDTH, np.int64),
+        best=np.empty(most_in_test + 1),
+        best_pair=np.empty(most_in_test + 1, np.int64),
+    )
+    call = host_call(align)
     for cell in cells.tolist():
         call.run(cell)
 
 
-def match(reference: Spikes, test: Spikes, start: float = 0.0, stop: float = math.inf) -> Matching:
-    """Pair the spikes of two runs from `start` to `stop`, in order; see `alignment`."""
-    (ours, cells, our_starts), (theirs, their_cells, their_starts) = _by_cell(reference), _by_cell(test)
-    same_count = np.diff(our_starts) == np.diff(their_starts)
-    partners = np.where(same_count[cells], np.arange(len(ours)) + (their_starts - our_starts)[cells], -1)
-    errors = np.where(partners >= 0, np.append(theirs, 0)[partners] - ours, 0)
-    first = np.diff(cells, prepend=-1) != 0
-    change = np.abs(np.where(first, errors, np.diff(errors, prepend=0)))
-    elapsed = np.where(first, np.maximum(ours - start, 1.0), np.diff(ours, prepend=0))
-    doubtful = np.unique(cells[(partners < 0) | (change > _PLAIN_CHANGE * np.minimum(elapsed, LONGEST_JUMP))])
+def _partners(reference: _Trains, test: _Trains, start: float) -> NDArray[np.int64]:
+    """Return the index of each reference spike's partner in `test`, or -1.
+
+    Most cells have as many spikes in both runs, with errors that change slowly, and simply pair in order.
+    """
+    times = reference.times
+    cells = reference.cells
+    same_count = np.diff(reference.starts) == np.diff(test.starts)
+    in_order = np.arange(len(times)) + (test.starts - reference.starts)[cells]
+    partners = np.where(same_count[cells], in_order, -1)
+
+    errors = np.where(partners >= 0, np.append(test.times, 0)[partners] - times, 0)
+    first_of_cell = np.diff(cells, prepend=-1) != 0
+    change = np.abs(np.where(first_of_cell, errors, np.diff(errors, prepend=0)))
+    elapsed = np.where(first_of_cell, np.maximum(times - start, 1.0), np.diff(times, prepend=0))
+    jumps = change > _PLAIN_CHANGE * np.minimum(elapsed, LONGEST_JUMP)
+    doubtful = np.unique(cells[(partners < 0) | jumps])
     if len(doubtful):
         partners[np.isin(cells, doubtful)] = -1
-        _align(doubtful, [ours, our_starts, theirs, their_starts], start, partners)
-    paired, taken = partners >= 0, np.zeros(len(theirs), bool)
+        _align(doubtful, reference, test, start, partners)
+    return partners
+
+
+def match(reference: Spikes, test: Spikes, start: float = 0.0, stop: float = math.inf) -> Matching:
+    """Pair the spikes of two runs from `start` to `stop`, in order; see `alignment`."""
+    ours = _by_cell(reference)
+    theirs = _by_cell(test)
+    partners = _partners(ours, theirs, start)
+    paired = partners >= 0
+    taken = np.zeros(len(theirs.times), bool)
     taken[partners[paired]] = True
-    errors = theirs[partners[paired]] - ours[paired]
+    errors = theirs.times[partners[paired]] - ours.times[paired]
     # A spike that the cell's usual error carries just over the end of the run is not missed, or extra.
     slack = np.zeros(reference.size)
-    np.maximum.at(slack, cells[paired], np.minimum(2 * np.abs(errors), PARTED_MS))
-    missed, extra = ~paired & (ours + slack[cells] < stop), ~taken & (theirs + slack[their_cells] < stop)
-    return Matching(ours[paired], errors, int(missed.sum()), int(extra.sum()))
+    np.maximum.at(slack, ours.cells[paired], np.minimum(2 * np.abs(errors), PARTED_MS))
+    missed = ~paired & (ours.times + slack[ours.cells] < stop)
+    extra = ~taken & (theirs.times + slack[theirs.cells] < stop)
+    return Matching(times=ours.times[paired], errors=errors, missed=int(missed.sum()), extra=int(extra.sum()))
 
 
 def _has_counterpart(spikes: Spikes, others: Spikes, span: float) -> NDArray[np.bool_]:
-    keys, wanted = np.sort(others.cells * span + others.times), spikes.cells * span + spikes.times
+    """Whether each spike has one of `others` in its cell within PARTED_MS. Cells lie end to end, `span` ms each."""
+    keys = np.sort(others.cells * span + others.times)
+    wanted = spikes.cells * span + spikes.times
     return np.searchsorted(keys, wanted + PARTED_MS) > np.searchsorted(keys, wanted - PARTED_MS)
 
 
 def parting_time(pairs: list[tuple[Spikes, Spikes]]) -> float:
     """Return when two runs part: from then on, most spikes have no counterpart in the other run. NaN if never."""
-    times: list[Any] = [np.empty(0)]
-    lost: list[Any] = [np.empty(0, bool)]
+    times: list[NDArray[np.float64]] = [np.empty(0)]
+    lost: list[NDArray[np.bool_]] = [np.empty(0, bool)]
     for pair in pairs:
         span = max(spikes.times.max(initial=0) for spikes in pair) + 4 * PARTED_MS
         for spikes, others in (pair, pair[::-1]):

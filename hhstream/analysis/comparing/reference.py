@@ -5,9 +5,9 @@ It is RK4, or for branched cells modified Tustin at a far smaller step than any 
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from hhstream.analysis.comparing.differences import Difference, difference
+from hhstream.analysis.comparing.rows import ReferenceSummary
 from hhstream.analysis.comparing.trials import Trial, Trials, is_recurrent, replaying
 from hhstream.errors import DivergenceError
 from hhstream.network.parts import Network
@@ -35,14 +35,15 @@ class Reference:
 
     @property
     def error_ms(self) -> float:
-        return self.refinement.matching.summary()["mean_error_ms"] * _SHARE_LEFT
+        """The estimated mean error of the reference's own spike times."""
+        return self.refinement.matching.mean_error * _SHARE_LEFT
 
     @property
     def error(self) -> float:
         """In the unit of `Difference.error`."""
         return self.refinement.error * _SHARE_LEFT
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> ReferenceSummary:
         matching = self.refinement.matching
         return {
             "method": self.method,
@@ -67,7 +68,7 @@ class CompartmentError:
     def summary(self) -> dict[str, float]:
         matching = self.gap.matching
         return {
-            "error_ms": matching.summary()["mean_error_ms"] * _WHOLE_ERROR,
+            "error_ms": matching.mean_error * _WHOLE_ERROR,
             "rms_voltage_mv": self.gap.rms_voltage * _WHOLE_ERROR,
             "unsettled_spikes": matching.missed + matching.extra,
         }
@@ -86,22 +87,22 @@ class CompartmentError:
 
 
 def _finished(trial: Trial) -> Result:
+    """Return the result of one of the reference's runs, which must not have diverged."""
     if trial.result is None:
-        raise DivergenceError(
-            f"the {'RK4 ' if trial.method == 'rk4' else ''}reference failed even at dt = {trial.dt:g} ms: "
-            f"{trial.remark}"
-        )
+        name = "RK4 reference" if trial.method == "rk4" else "reference"
+        raise DivergenceError(f"the {name} failed even at dt = {trial.dt:g} ms: {trial.remark}")
     return trial.result
 
 
 def make_reference(trials: Trials, dt: float) -> Reference:
     """Run the reference's method at `dt`, or the first half of it that is stable, and again at half that."""
     method = trials.reference_method
-    first = trials.run(method, dt, "reference")
+    first = trials.run(method, dt, "reference", in_float64=True)
     for _ in range(_HALVINGS):
         if first.result is None:
-            first = trials.run(method, first.dt / 2, "reference")
-    coarse, dt = _finished(first), first.dt
+            first = trials.run(method, first.dt / 2, "reference", in_float64=True)
+    coarse = _finished(first)
+    dt = first.dt
     chaotic = False
     if is_recurrent(trials.network):
         # If even a close run parts from it, refining the reference would only measure the chaos.
@@ -110,17 +111,23 @@ def make_reference(trials: Trials, dt: float) -> Reference:
     replays = is_recurrent(trials.network) and any(
         pathway.source in trials.spiking for pathway in [*trials.network.pathways, *trials.network.plastic]
     )
+    replay = None
     if chaotic and replays:
+        # Only the replay can be refined, so the free runs are compared with the coarser run.
         replay = replaying(trials.network, coarse)
-        fine = _finished(trials.run(method, dt / 2, "reference, refined", replay))
-        return Reference(method, dt / 2, coarse, replay, fine, True, difference(fine, coarse))
-    fine = _finished(trials.run(method, dt / 2, "reference, refined"))
+        fine = _finished(trials.run(method, dt / 2, "reference, refined", replay, in_float64=True))
+        result = coarse
+    else:
+        fine = _finished(trials.run(method, dt / 2, "reference, refined", in_float64=True))
+        result = fine
+        if replays:
+            replay = replaying(trials.network, fine)
     return Reference(
-        method,
-        dt / 2,
-        fine,
-        replaying(trials.network, fine) if replays else None,
-        fine,
-        chaotic,
-        difference(fine, coarse),
+        method=method,
+        dt=dt / 2,
+        result=result,
+        replay=replay,
+        replayed=fine,
+        chaotic=chaotic,
+        refinement=difference(fine, coarse),
     )

@@ -26,6 +26,7 @@ class Tolerance:
 
     @classmethod
     def read(cls, written: float | str) -> "Tolerance":
+        """Read a time such as "0.1 ms", or a share such as "1%"."""
         of_traces = isinstance(written, str) and written.strip().endswith("%")
         with Place.of_argument("tolerance").blame():
             quantity = units.parse_quantity(str(written).strip().removesuffix("%"))
@@ -35,14 +36,15 @@ class Tolerance:
         return cls(limit, of_traces)
 
     def __str__(self) -> str:
-        return (
-            f"an rms trace error of {self.limit:g}%" if self.of_traces else f"a mean timing error of {self.limit:g} ms"
-        )
+        if self.of_traces:
+            return f"an rms trace error of {self.limit:g}%"
+        return f"a mean timing error of {self.limit:g} ms"
 
     def error(self, gap: Difference) -> float:
-        return gap.trace_error if self.of_traces else gap.matching.summary()["mean_error_ms"]
+        return gap.trace_error if self.of_traces else gap.matching.mean_error
 
     def met_by(self, gap: Difference) -> bool:
+        """Whether the error is within the limit. For spike times, nearly all spikes also have to pair up."""
         matching = gap.matching
         all_there = self.of_traces or matching.missed + matching.extra <= _UNMATCHED_SHARE * len(matching.errors)
         return all_there and self.error(gap) <= self.limit
@@ -52,9 +54,10 @@ def ladder(config: Config, *, spiking: bool) -> list[float]:
     """Return round steps, longest first, with which the config's own recording still works."""
     intervals = [trace.every for trace in config.record.traces if trace.every]
     steps = [LADDER_INTERVAL[spiking] / divisor for divisor in _DIVISORS]
-    fitting = [
-        dt for dt in steps if all(abs(every / dt - round(every / dt)) < 1e-9 * every / dt for every in intervals)
-    ]
+    fitting = []
+    for dt in steps:
+        if all(abs(every / dt - round(every / dt)) < 1e-9 * every / dt for every in intervals):
+            fitting.append(dt)
     return fitting or steps
 
 
@@ -75,7 +78,8 @@ def cheapest(
     """
     best: Trial | None = None
     for method in methods:
-        worth_trying, cost_of_a_step = math.inf, 0.0
+        worth_trying = math.inf
+        cost_of_a_step = 0.0
         for dt in steps:
             if best and cost_of_a_step / dt >= best.operations:
                 break
@@ -88,7 +92,6 @@ def cheapest(
                 break
             if gap and not trial.remark and tolerance.error(gap) > tolerance.limit:
                 # Skip the steps that the method's order shows to be hopeless, but no more than 4-fold at once.
-                worth_trying = dt * max(
-                    1.4 * (tolerance.limit / tolerance.error(gap)) ** (1 / ORDERS.get(method, 1)), 0.25
-                )
+                shortening = (tolerance.limit / tolerance.error(gap)) ** (1 / ORDERS.get(method, 1))
+                worth_trying = dt * max(1.4 * shortening, 0.25)
     return best

@@ -1,7 +1,7 @@
 """Running one network many times, with other methods and steps, for a comparison."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -23,13 +23,14 @@ from hhstream.network.recording.selection import Recording, steps_to_cover
 from hhstream.network.recording.traces import TraceSpec
 from hhstream.results.memory import collect
 from hhstream.results.result import Result
-from hhstream.results.stretch import Description
+from hhstream.results.stretch import Description, Stretch
 
 Progress = Callable[[float, float, str], None]  # ms done, ms in all, and what is running
 Routed = TypeVar("Routed", bound=Pathway)
 REFINED = "refined"  # stands among the methods of a comparison, for a run with `run.refine`
 _PACKING = 1.3  # what a substep takes, as a multiple of its operations
-_TRACED_CELLS, _MOST_FRAMES = 16, 20_000
+_TRACED_CELLS = 16
+_MOST_FRAMES = 20_000
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ class Trial:
 def common_interval(steps: list[float]) -> float:
     """Return the shortest time that is a whole number of each step."""
     fractions = [Fraction(step).limit_denominator(10**9) for step in steps]
-    return math.lcm(*(x.numerator for x in fractions)) / math.gcd(*(x.denominator for x in fractions))
+    numerator = math.lcm(*(fraction.numerator for fraction in fractions))
+    denominator = math.gcd(*(fraction.denominator for fraction in fractions))
+    return numerator / denominator
 
 
 def is_recurrent(network: Network) -> bool:
@@ -67,22 +70,24 @@ def is_recurrent(network: Network) -> bool:
 def replaying(network: Network, result: Result) -> Network:
     """Return the network with every spiking connection fed by the spikes of `result`, not by its own."""
     recorded = {pathway.source for pathway in [*network.pathways, *network.plastic]} & network.populations.keys()
-    spikes = {name: result.spikes(name) for name in sorted(recorded)}
-    # No population's name holds a newline.
-    sources = {
-        f"{name}\n": SpikeSource(f"{name}\n", x.size, GivenTrains(x.times, x.cells)) for name, x in spikes.items()
-    }
+    sources = {}
+    for name in sorted(recorded):
+        spikes = result.spikes(name)
+        stand_in = f"{name}\n"  # no population's name holds a newline
+        sources[stand_in] = SpikeSource(stand_in, spikes.size, GivenTrains(spikes.times, spikes.cells))
 
     def fed(pathway: Routed) -> Routed:
         return replace(pathway, source=f"{pathway.source}\n") if pathway.source in recorded else pathway
 
-    pathways, plastic = list(map(fed, network.pathways)), list(map(fed, network.plastic))
+    pathways = list(map(fed, network.pathways))
+    plastic = list(map(fed, network.plastic))
     return replace(network, sources=network.sources | sources, pathways=pathways, plastic=plastic)
 
 
 def _operations(stepper: Stepper) -> float:
     """Return the operations for each simulated ms. Substeps count as far as the run has come."""
-    plan, total = stepper.plan, 0.0
+    plan = stepper.plan
+    total = 0.0
     for (name, cell), report in zip(plan.cells.items(), stepper.program.reports, strict=True):
         substeps = report[SUBSTEPS] / max(stepper.state.step, 1)
         if name in plan.refines_together:
@@ -96,18 +101,21 @@ class Trials:
     """Every trial has the same cells, connections and input, and records the same things at the same times."""
 
     def __init__(self, config: Config, progress: Progress | None) -> None:
-        self.config, self.progress, self.network = config, progress, build_network(config)
+        self.config = config
+        self.progress = progress
+        self.network = build_network(config)
         self.spiking = [name for name in self.network.spiking if name in self.network.populations]
         # Explicit RK4 would need a step of microseconds for the axial currents of a branched cell.
         self.reference_method = "modified_tustin" if self.network.cables else "rk4"
-        self.duration, self.every = config.run.duration, 0.0
+        self.duration = config.run.duration
+        self.every = 0.0
         self.refining_method = config.run.method if config.run.refine else "modified_tustin"
         self.tolerance_at: Callable[[float], float] = lambda dt: (config.run.refine or Refine()).tolerance
 
     @property
     def can_refine(self) -> bool:
         diagrams = [population.diagram for population in self.network.populations.values()]
-        return any(x.has_voltage for x in diagrams) and not any(map(obstacle_to_refining, diagrams))
+        return any(diagram.has_voltage for diagram in diagrams) and not any(map(obstacle_to_refining, diagrams))
 
     def sample_at(self, steps: list[float]) -> None:
         """Choose frames that all these steps share."""
@@ -124,26 +132,55 @@ class Trials:
             asked = [key for trace in self.config.record.traces if trace.population == name for key in trace.variables]
             states = [key for key in dict.fromkeys(asked) if key in diagram.filters]
             cells = np.unique(np.linspace(0, population.size - 1, min(_TRACED_CELLS, population.size)).astype(np.int64))
-            keys, unit = (["v"], "mV") if diagram.has_voltage else (states or list(diagram.filters), "")
+            keys = ["v"] if diagram.has_voltage else states or list(diagram.filters)
+            unit = "mV" if diagram.has_voltage else ""
             traces += [TraceSpec(name, key, cells, round(self.every / dt), unit) for key in keys]
         return traces
 
-    def run(self, method: str, dt: float, label: str, network: Network | None = None) -> Trial:
+    def run(
+        self, method: str, dt: float, label: str, network: Network | None = None, *, in_float64: bool = False
+    ) -> Trial:
+        """Run the config's network, or `network` in its place. `label` names the run in the progress display."""
         refine = Refine(tolerance=self.tolerance_at(dt)) if method == REFINED else None
         changes = {"method": self.refining_method if refine else method, "dt": dt, "refine": refine}
-        settings, tolerance = self.config.run.model_copy(update=changes), refine.tolerance if refine else None
-        if label.startswith("reference"):
+        settings = self.config.run.model_copy(update=changes)
+        tolerance = refine.tolerance if refine else None
+        if in_float64:
             settings = settings.model_copy(update={"precision": "float64"})
         recording = Recording(tuple(self.spiking), tuple(self._traces(dt)), "float64")
         steps = steps_to_cover(self.duration, dt, self.config.place / "run" / "duration")
-        tell = self.progress or (lambda *_: None)
-        tell(0, self.duration, text := f"{label}: {method} at {dt:g} ms")
+        text = f"{label}: {method} at {dt:g} ms"
+        if self.progress:
+            self.progress(0, self.duration, text)
+
+        def with_progress(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
+            for stretch in stretches:
+                if self.progress:
+                    self.progress(stretch.last * dt, self.duration, text)
+                yield stretch
+
+        description = Description(config={}, sizes=self.network.shown_sizes, recording=recording, dt=dt)
         with closing(Stepper(network or self.network, settings, recording)) as stepper:
             stepper.warn = False
-            batches = (tell(batch.last * dt, self.duration, text) or batch for batch in stepper.advance(steps))
             try:
-                result = collect(Description({}, self.network.shown_sizes, recording, dt), 0, steps, batches)
+                result = collect(description, 0, steps, with_progress(stepper.advance(steps)))
             except DivergenceError as error:
-                return Trial(method, dt, None, math.nan, _operations(stepper), str(error), tolerance)
+                return Trial(
+                    method=method,
+                    dt=dt,
+                    result=None,
+                    seconds=math.nan,
+                    operations=_operations(stepper),
+                    remark=str(error),
+                    refine=tolerance,
+                )
         result.stop = self.duration
-        return Trial(method, dt, result, stepper.seconds, _operations(stepper), stepper.too_coarse, tolerance)
+        return Trial(
+            method=method,
+            dt=dt,
+            result=result,
+            seconds=stepper.seconds,
+            operations=_operations(stepper),
+            remark=stepper.too_coarse,
+            refine=tolerance,
+        )

@@ -1,17 +1,19 @@
 """The figure of a comparison."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from hhstream.analysis.drawing.overlay import Shown
+from hhstream.analysis.drawing.overlay import Convergence, Shown
 from hhstream.analysis.drawing.panels import envelope
 from hhstream.analysis.drawing.style import COLOURS, MARKERS, colours_of, literal, say_empty
 
-_CELLS_SHOWN, _MOST_ERRORS = 16, 20_000
+_CELLS_SHOWN = 16
+_MOST_ERRORS = 20_000
 
 
-def _rasters(axes: Any, shown: Shown) -> None:
+def _rasters(axes: Axes, shown: Shown) -> None:
+    """Draw the spikes of the first cells: the reference's in the lower half of each row, the run's in the upper."""
     names = [name for name in shown.reference.recorded_spikes if name in shown.test.recorded_spikes]
     each = max(1, _CELLS_SHOWN // max(len(names), 1))
     firsts = np.cumsum([0, *(min(each, shown.reference.populations[name]) for name in names)])
@@ -26,7 +28,8 @@ def _rasters(axes: Any, shown: Shown) -> None:
     axes.set_yticks((firsts[:-1] + firsts[1:] - 1) / 2, map(literal, names))
 
 
-def _traces(axes: Any, shown: Shown) -> None:
+def _traces(axes: Axes, shown: Shown) -> None:
+    """Overlay one trace that both runs have, a voltage if there is one."""
     keys = [key for key in shown.reference.recorded_traces if key in shown.test.recorded_traces]
     if not keys:
         return say_empty(axes, "no common trace")
@@ -41,9 +44,10 @@ def _traces(axes: Any, shown: Shown) -> None:
     axes.set_ylabel(literal(f"{key[0]} {store.cells[0]}\n{key[1]}{unit}"))
 
 
-def _errors_over_time(axes: Any, shown: Shown) -> None:
+def _errors_over_time(axes: Axes, shown: Shown) -> None:
     stride = len(shown.times) // _MOST_ERRORS + 1
-    times, errors = shown.times[::stride], np.abs(shown.errors[::stride])
+    times = shown.times[::stride]
+    errors = np.abs(shown.errors[::stride])
     many = len(times) > 300
     if np.any(errors > 0):
         axes.semilogy(
@@ -54,53 +58,49 @@ def _errors_over_time(axes: Any, shown: Shown) -> None:
     axes.set_ylabel("timing error (ms)")
 
 
-def _convergence(left: Any, right: Any, reference: dict[str, Any], runs: list[dict[str, Any]]) -> None:
-    replayed = bool(reference.get("chaotic")) and all("replay" in row for row in runs)
-    key, label = "mean_error_ms", "mean timing error (ms)"
-    if not reference["spikes"]:
-        key, label = "trace_error_percent", "rms error (% of range)"
-    for (method, colour), marker in zip(
-        colours_of(dict.fromkeys(row["method"] for row in runs)).items(), MARKERS * 2, strict=False
-    ):
-        rows = [row | row["replay"] if replayed else row for row in runs if row["method"] == method]
-        rows = [row for row in rows if row[key]]
-        for axes, x in [(left, "dt_ms"), (right, "seconds")]:
-            axes.plot(
-                [row[x] for row in rows],
-                [row[key] for row in rows],
-                marker=marker,
-                markersize=4,
-                color=colour,
-                label=method,
-            )
-    for axes, name in [(left, "step (ms)"), (right, "run time (s)")]:
+def _use_log_scales(axes: Axes) -> None:
+    """Where x spans less than two decades, its ticks at 2 and 5 get labels too."""
+    axes.set(xscale="log", yscale="log")
+    low, high = axes.get_xlim()
+    narrow = high < 100 * low
+    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if narrow and f"{x:e}"[0] in "25" else "")
+    axes.xaxis.set_major_formatter("{x:g}")
+
+
+def _convergence(by_step: Axes, by_time: Axes, convergence: Convergence) -> None:
+    """Draw each method's error against its step, and against its run time."""
+    colours = colours_of(convergence.curves)
+    for (method, points), marker in zip(convergence.curves.items(), MARKERS * 2, strict=False):
+        errors = [point.error for point in points]
+        style = {"marker": marker, "markersize": 4, "color": colours[method], "label": method}
+        by_step.plot([point.dt for point in points], errors, **style)
+        by_time.plot([point.seconds for point in points], errors, **style)
+    label = "mean timing error (ms)" if convergence.of_spikes else "rms error (% of range)"
+    if convergence.in_replay:
+        label += "\nin the replay"
+    for axes, name in [(by_step, "step (ms)"), (by_time, "run time (s)")]:
         if any(len(line.get_xdata()) for line in axes.lines):
-            axes.set(xscale="log", yscale="log")
-            narrow = axes.get_xlim()[1] < 100 * axes.get_xlim()[0]
-            axes.xaxis.set_minor_formatter(
-                lambda x, _, narrow=narrow: f"{x:g}" if narrow and f"{x:e}"[0] in "25" else ""
-            )
-            axes.xaxis.set_major_formatter("{x:g}")
-        axes.set(xlabel=name, ylabel=f"{label}\nin the replay" if replayed else label)
-    left.legend()
+            _use_log_scales(axes)
+        axes.set(xlabel=name, ylabel=label)
+    by_step.legend()
 
 
-def draw(
-    figure: Any, reference: dict[str, Any], runs: list[dict[str, Any]], shown: Shown | None, duration: float
-) -> None:
+def draw(figure: Figure, convergence: Convergence, shown: Shown | None, duration: float) -> None:
+    """Draw the `shown` run over `duration` ms, and below it the convergence if there are several runs."""
     over_time = []
     if shown:
-        over_time = [_rasters, _traces, _errors_over_time] if reference["spikes"] else [_traces]
+        over_time = [_rasters, _traces, _errors_over_time] if convergence.of_spikes else [_traces]
     heights = [1.6] * len(over_time)
-    if len(runs) > 1 or not shown:
+    if convergence.runs > 1 or not shown:
         heights.append(2.6)
     figure.set_size_inches(9, sum(heights) + 0.8)
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
     for number, panel in enumerate(over_time):
         assert shown
-        panel(axes := figure.add_subplot(grid[number, :]), shown)
+        axes = figure.add_subplot(grid[number, :])
+        panel(axes, shown)
         axes.set_xlim(shown.reference.start, shown.reference.start + max(duration, 1e-9))
         axes.set(xlabel="time (ms)" if panel is over_time[-1] else None)
         axes.set_title(f"reference (black) and {literal(shown.label)} (orange)" if number == 0 else "")
-    if len(runs) > 1 or not shown:
-        _convergence(figure.add_subplot(grid[-1, 0]), figure.add_subplot(grid[-1, 1]), reference, runs)
+    if convergence.runs > 1 or not shown:
+        _convergence(figure.add_subplot(grid[-1, 0]), figure.add_subplot(grid[-1, 1]), convergence)

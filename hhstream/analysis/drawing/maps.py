@@ -1,11 +1,13 @@
 """Panels that show a variable in space, or against another: sheets, branched cells and phase planes."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from numpy.typing import NDArray
 
 from hhstream.analysis.drawing.style import colours_of, legend_beside, literal
 from hhstream.analysis.measuring.windows import Window
@@ -14,7 +16,10 @@ from hhstream.morphology.shape import Indices, Shape, compartment_at
 from hhstream.results.result import Result
 from hhstream.results.stores import TraceStore
 
-_SNAPSHOTS, _MOST_POINTS, _MOST_COLUMNS, _CELLS_SHOWN = 5, 100_000, 1000, 3
+_SNAPSHOTS = 5
+_MOST_POINTS = 100_000
+_MOST_COLUMNS = 1000
+_CELLS_SHOWN = 3
 _SHADES = "viridis"
 
 
@@ -23,29 +28,31 @@ def _label(variable: str, store: TraceStore) -> str:
 
 
 def _stores(result: Result, variable: str) -> Iterator[tuple[str, TraceStore]]:
+    """Yield each population from which the variable was recorded, with its trace."""
     return ((name, result._trace_store(name, key)) for name, key in result.recorded_traces if key == variable)
 
 
 def _frames(store: TraceStore, window: Window) -> range:
+    """Return the frames in the window, of which there has to be one at least."""
     frames = store.frames(window.start, window.stop)
     if not frames:
         raise InputError(f"nothing was recorded between {window.start:g} and {window.stop:g} ms")
     return frames
 
 
-def _column(store: TraceStore, frames: range, column: int) -> Any:
+def _column(store: TraceStore, frames: range, column: int) -> NDArray[np.floating]:
     return np.concatenate(list(store.blocks(frames, np.array([column]))))[:, 0]
 
 
-def phase_plane(axes: Any, result: Result, window: Window, across: str = "v", up: str = "") -> None:
-    """By default `up` is the first other variable that was recorded."""
+def phase_plane(axes: Axes, result: Result, window: Window, across: str = "v", up: str = "") -> None:
+    """Draw one variable against another. By default `up` is the first other variable that was recorded."""
     up = up or next((key for _, key in result.recorded_traces if key != across), "")
-    colours, others = colours_of(result.populations), dict(_stores(result, up))
-    pairs = [
-        (name, x, others[name])
-        for name, x in _stores(result, across)
-        if name in others and x.every == others[name].every
-    ]
+    colours = colours_of(result.populations)
+    others = dict(_stores(result, up))
+    pairs = []
+    for name, store in _stores(result, across):
+        if name in others and store.every == others[name].every:
+            pairs.append((name, store, others[name]))
     if not pairs:
         raise InputError(
             "a phase plane needs two variables of one population, recorded at the same interval, as in phase:v:k.n"
@@ -61,8 +68,8 @@ def phase_plane(axes: Any, result: Result, window: Window, across: str = "v", up
 
 
 def _snapshots(
-    axes: Any, store: TraceStore, window: Window, columns: Indices
-) -> tuple[list[tuple[Any, Any]], Normalize]:
+    axes: Axes, store: TraceStore, window: Window, columns: Indices
+) -> tuple[list[tuple[Axes, NDArray[np.floating]]], Normalize]:
     """Return small axes for evenly spaced times, each with its values, and their common scale."""
     frames = _frames(store, window)
     picked = sorted({frames[int((number + 0.5) * len(frames) / _SNAPSHOTS)] for number in range(_SNAPSHOTS)})
@@ -76,22 +83,25 @@ def _snapshots(
     return shots, Normalize(min(values.min() for _, values in shots), max(values.max() for _, values in shots))
 
 
-def sheet(axes: Any, result: Result, window: Window, variable: str = "v") -> None:
-    """Cells in a volume are seen along z."""
+def sheet(axes: Axes, result: Result, window: Window, variable: str = "v") -> None:
+    """Draw snapshots of a variable over the cells' positions. Cells in a volume are seen along z."""
     positions = result._network().positions
-    placed = [
-        (x, store) for name, store in _stores(result, variable) if (x := positions.get(name)) and x.points.shape[1] > 1
-    ]
+    placed = []
+    for name, store in _stores(result, variable):
+        where = positions.get(name)
+        if where and where.points.shape[1] > 1:
+            placed.append((where, store))
     if not placed or not len(placed[0][1].cells):
         raise InputError(
             f"this panel needs a trace of '{variable}' from cells that have positions on a sheet or in a volume"
         )
     where, store = placed[0]
     x, y = where.points[store.cells[store.first_columns], :2].T
-    (xs, column), (ys, row) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
+    (xs, column) = np.unique(x, return_inverse=True)
+    (ys, row) = np.unique(y, return_inverse=True)
     shots, scale = _snapshots(axes, store, window, store.first_columns)
     for inner, values in shots:
-        if len(xs) * len(ys) == len(x):
+        if len(xs) * len(ys) == len(x):  # the cells fill a grid
             image = np.full((len(ys), len(xs)), np.nan)
             image[row, column] = values
             drawn = inner.pcolormesh(xs, ys, image, cmap=_SHADES, norm=scale, shading="nearest", rasterized=True)
@@ -105,25 +115,27 @@ def sheet(axes: Any, result: Result, window: Window, variable: str = "v") -> Non
 def _first_branched_cell(result: Result, variable: str) -> tuple[Shape, TraceStore, Indices, Indices]:
     """Return its shape and its trace, with its columns there and the compartment of each."""
     for name, store in _stores(result, variable):
-        cable = result._network().populations[name].cable if store.sites and len(store.cells) else None
-        if cable and store.sites and len(columns := store.columns_of(store.cells[:1])) > 1:
-            parts = list(cable.shape.sections.values())
-            places = zip(store.sites.sections[columns], store.sites.shares[columns], strict=True)
-            return (
-                cable.shape,
-                store,
-                columns,
-                np.array([parts[n][compartment_at(x, len(parts[n]))] for n, x in places]),
-            )
+        if not store.sites or not len(store.cells):
+            continue
+        cable = result._network().populations[name].cable
+        columns = store.columns_of(store.cells[:1])
+        if cable and len(columns) > 1:
+            sections = list(cable.shape.sections.values())
+            compartments = []
+            for number, share in zip(store.sites.sections[columns], store.sites.shares[columns], strict=True):
+                section = sections[number]
+                compartments.append(section[compartment_at(share, len(section))])
+            return cable.shape, store, columns, np.array(compartments)
     raise InputError(
         f"this panel needs a trace of '{variable}' at many places of a branched cell. Record it with 'at: all'"
     )
 
 
-def cell(axes: Any, result: Result, window: Window, variable: str = "v") -> None:
-    """The cell is seen along z. Compartments that were not recorded are grey."""
+def cell(axes: Axes, result: Result, window: Window, variable: str = "v") -> None:
+    """Draw snapshots of a variable on a branched cell, seen along z. Compartments that were not recorded are grey."""
     shape, store, columns, compartments = _first_branched_cell(result, variable)
-    lines, widths = shape.ends[..., :2], np.clip(0.9 * np.sqrt(2 * shape.radii), 0.6, 6)
+    lines = shape.ends[..., :2]
+    widths = np.clip(0.9 * np.sqrt(2 * shape.radii), 0.6, 6)
     shots, scale = _snapshots(axes, store, window, columns)
     for inner, values in shots:
         inner.add_collection(LineCollection(list(lines), colors="0.85", linewidths=widths))
@@ -136,7 +148,7 @@ def cell(axes: Any, result: Result, window: Window, variable: str = "v") -> None
     axes.figure.colorbar(drawn, cax=axes.inset_axes([1.0, 0.05, 0.012, 0.8]), label=_label(variable, store))
 
 
-def path(axes: Any, result: Result, window: Window, variable: str = "v", end: str = "") -> None:
+def path(axes: Axes, result: Result, window: Window, variable: str = "v", end: str = "") -> None:
     """A space-time map, from the root to the farthest recorded place of the cell, or of the section or region `end`."""
     from hhstream.config.morphology_schema import Location
     from hhstream.config.places import Place
@@ -151,11 +163,11 @@ def path(axes: Any, result: Result, window: Window, variable: str = "v", end: st
     chosen = np.flatnonzero(np.isin(compartments, nodes))
     chosen = chosen[np.argsort(shape.distances[compartments[chosen]], kind="stable")]
     frames = _frames(store, window)
-    group = -(-len(frames) // _MOST_COLUMNS)  # each pixel keeps its highest value, so that no spike is lost
-    image = np.maximum.reduceat(
-        np.concatenate(list(store.blocks(frames, columns[chosen]))), np.arange(0, len(frames), group)
-    )
-    times, distances = store.times(frames)[::group], shape.distances[compartments[chosen]]
+    group = math.ceil(len(frames) / _MOST_COLUMNS)  # each pixel keeps its highest value, so that no spike is lost
+    values = np.concatenate(list(store.blocks(frames, columns[chosen])))
+    image = np.maximum.reduceat(values, np.arange(0, len(frames), group))
+    times = store.times(frames)[::group]
+    distances = shape.distances[compartments[chosen]]
     drawn = axes.pcolormesh(times, distances, image.T, cmap=_SHADES, shading="nearest", rasterized=True)
     axes.set_ylabel("distance (um)")
     axes.figure.colorbar(drawn, cax=axes.inset_axes([1.01, 0, 0.012, 1]), label=_label(variable, store))

@@ -1,35 +1,43 @@
 """The panels of a result's figure. Each reads its data in blocks and keeps only what pixels can show."""
 
 import math
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+from numpy.typing import NDArray
 
 from hhstream.analysis.drawing.style import colours_of, legend_beside, literal, say_empty
 from hhstream.analysis.measuring.spectra import spectrum
 from hhstream.analysis.measuring.spike_statistics import by_cell
-from hhstream.analysis.measuring.windows import Window
+from hhstream.analysis.measuring.windows import Floats, Window
 from hhstream.results.result import Result
 from hhstream.results.stores import TraceStore
 
 _MOST_MARKS = 30_000  # beyond this, marks cover one another, and a raster shows their density instead
-_COLUMNS, _ROWS = 1000, 320  # fewer than the panel's pixels, so that each bin gets at least one
+# Fewer than the panel's pixels, so that each bin gets at least one.
+_COLUMNS = 1000
+_ROWS = 320
 _TRACES_SHOWN = 6
 
 
-def _density(result: Result, name: str, window: Window, rows: int) -> Any:
-    size, counts = result.populations[name], np.zeros(rows * _COLUMNS)
+def _density(result: Result, name: str, window: Window, rows: int) -> Floats:
+    """Return a population's spikes for each cell, in bins of cells and of time: [rows, _COLUMNS]."""
+    size = result.populations[name]
+    counts = np.zeros(rows * _COLUMNS)
     for times, cells in window.blocks(result._spike_store(name)):
         column = np.minimum(((times - window.start) * (_COLUMNS / window.length)).astype(np.int64), _COLUMNS - 1)
         counts += np.bincount(cells * rows // size * _COLUMNS + column, minlength=len(counts))
-    cells_in_row = np.diff(-(-np.arange(rows + 1) * size // rows))
+    first_cells = (np.arange(rows + 1) * size + rows - 1) // rows
+    cells_in_row = np.diff(first_cells)
     return counts.reshape(rows, _COLUMNS) / cells_in_row[:, None]
 
 
-def raster(axes: Any, result: Result, window: Window) -> None:
+def raster(axes: Axes, result: Result, window: Window) -> None:
+    """Draw a mark for each spike, or their density if there are many. The populations are stacked."""
     names = [name for name in result.recorded_spikes if result.populations[name]]
-    sizes, colours = [result.populations[name] for name in names], colours_of(result.populations)
+    sizes = [result.populations[name] for name in names]
+    colours = colours_of(result.populations)
     count = sum(len(result._spike_store(name).between(window.start, window.stop)) for name in names)
     firsts = np.cumsum([0, *sizes])
     for name, first, size in zip(names, firsts, sizes, strict=False):
@@ -46,8 +54,8 @@ def raster(axes: Any, result: Result, window: Window) -> None:
             extent = (window.start, window.stop, first - 0.5, first + size - 0.5)
             axes.imshow(
                 density,
-                shades,
-                PowerNorm(0.8, 0, top),
+                cmap=shades,
+                norm=PowerNorm(gamma=0.8, vmin=0, vmax=top),
                 aspect="auto",
                 interpolation="nearest",
                 origin="lower",
@@ -68,7 +76,8 @@ def raster(axes: Any, result: Result, window: Window) -> None:
         say_empty(axes, "no spikes" if result.recorded_spikes else "no spikes were recorded")
 
 
-def rate(axes: Any, result: Result, window: Window) -> None:
+def rate(axes: Axes, result: Result, window: Window) -> None:
+    """Draw each population's mean rate, in bins of a round width that hold about five spikes or more."""
     colours = colours_of(result.populations)
     count = sum(len(result._spike_store(name).between(window.start, window.stop)) for name in result.recorded_spikes)
     least = max(window.length / min(600, max(count / 5, 10)), 1e-3)
@@ -90,10 +99,12 @@ def rate(axes: Any, result: Result, window: Window) -> None:
     legend_beside(axes)
 
 
-def envelope(store: TraceStore, frames: range, columns: Any) -> tuple[Any, Any]:
+def envelope(store: TraceStore, frames: range, columns: NDArray[np.int64]) -> tuple[Floats, Floats]:
     """Return times and values to draw. A long trace keeps each pixel's extremes, so that no spike is lost."""
     group = max(1, len(frames) // (2 * _COLUMNS))
-    lows, highs = (np.full((-(-len(frames) // group), len(columns)), limit) for limit in (np.inf, -np.inf))
+    shape = (math.ceil(len(frames) / group), len(columns))
+    lows = np.full(shape, np.inf)
+    highs = np.full(shape, -np.inf)
     done = 0
     for block in store.blocks(frames, columns):
         pixels, firsts = np.unique((done + np.arange(len(block))) // group, return_index=True)
@@ -101,21 +112,21 @@ def envelope(store: TraceStore, frames: range, columns: Any) -> tuple[Any, Any]:
         highs[pixels] = np.maximum(highs[pixels], np.maximum.reduceat(block, firsts))
         done += len(block)
     times = store.start + (frames.start + group * np.arange(len(lows)) + (group - 1) / 2) * store.every
-    return (
-        (times, lows)
-        if group == 1
-        else (np.repeat(times, 2), np.stack([lows, highs], axis=1).reshape(-1, len(columns)))
-    )
+    if group == 1:
+        return times, lows
+    return np.repeat(times, 2), np.stack([lows, highs], axis=1).reshape(-1, len(columns))
 
 
-def trace(axes: Any, result: Result, window: Window, variable: str) -> None:
+def trace(axes: Axes, result: Result, window: Window, variable: str) -> None:
+    """Draw a variable over time, for a few evenly spaced cells of each population, or places of a lone cell."""
     stores = {name: result._trace_store(name, key) for name, key in result.recorded_traces if key == variable}
     stores = {name: store for name, store in list(stores.items())[:_TRACES_SHOWN] if len(store.cells)}
     colours = colours_of(result.populations)
     for name, store in stores.items():
         cells = len(store.first_columns)
         count = min(cells, _TRACES_SHOWN // len(stores) if len(stores) > 2 else 3 // len(stores))
-        columns = store.first_columns[((np.arange(count) + 0.5 * (cells > count)) * cells / count).astype(np.int64)]
+        offset = 0.5 if cells > count else 0.0  # take the middle of each share of the cells
+        columns = store.first_columns[((np.arange(count) + offset) * cells / count).astype(np.int64)]
         labels = [f"{name} {store.cells[column]}" for column in columns]
         if cells == 1 < len(store.cells):  # places, electrodes or connections
             count = min(len(store.cells), _TRACES_SHOWN // len(stores))
@@ -132,11 +143,15 @@ def trace(axes: Any, result: Result, window: Window, variable: str) -> None:
         say_empty(axes, f"no {literal(variable)} was recorded")
 
 
-def intervals(axes: Any, result: Result, window: Window) -> None:
-    edges, colours, shown = 10 ** np.arange(-3, 8, 0.04), colours_of(result.populations), []
+def intervals(axes: Axes, result: Result, window: Window) -> None:
+    """Draw each population's histogram of interspike intervals, on a logarithmic axis."""
+    edges = 10 ** np.arange(-3, 8, 0.04)
+    colours = colours_of(result.populations)
+    shown = []
     for name in result.recorded_spikes:
-        blocks = by_cell(result._spike_store(name), result.populations[name], window)
-        counts = sum((np.histogram(gaps[gaps > 0], edges)[0] for _, _, gaps in blocks), np.zeros(len(edges) - 1))
+        counts = np.zeros(len(edges) - 1)
+        for _, _, gaps in by_cell(result._spike_store(name), result.populations[name], window):
+            counts += np.histogram(gaps[gaps > 0], edges)[0]
         if counts.any():
             axes.stairs(counts / counts.sum(), edges, color=colours[name], label=literal(name))
             shown += [edges[:-1][counts > 0].min() / 2, edges[1:][counts > 0].max() * 2]
@@ -151,8 +166,10 @@ def intervals(axes: Any, result: Result, window: Window) -> None:
         say_empty(axes, "no cell fired twice")
 
 
-def spectra(axes: Any, result: Result, window: Window) -> None:
-    colours, peaks = colours_of(result.populations), []
+def spectra(axes: Axes, result: Result, window: Window) -> None:
+    """Draw the spectrum of each population's rate, up to well beyond the fastest rhythm."""
+    colours = colours_of(result.populations)
+    peaks = []
     for name in result.recorded_spikes:
         frequencies, power = spectrum(result._spike_store(name), result.populations[name], window)
         if np.any(power > 0):

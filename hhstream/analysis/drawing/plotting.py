@@ -3,7 +3,9 @@
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
 
 from hhstream.analysis.drawing import maps
 from hhstream.analysis.drawing import panels as draw
@@ -15,22 +17,33 @@ from hhstream.results.result import Result, TimeLike
 
 _OVER_TIME = {"raster": draw.raster, "rate": draw.rate}
 _OTHERS = {"isi": draw.intervals, "spectrum": draw.spectra}
-# These take variables after colons, as in phase:v:k.n. With each, the most that it takes.
-_MAPS: dict[str, tuple[Callable[..., None], int]] = {
-    "phase": (maps.phase_plane, 2),
-    "sheet": (maps.sheet, 1),
-    "cell": (maps.cell, 1),
-    "path": (maps.path, 2),
+
+
+class _Map(NamedTuple):
+    """A panel that takes variables after colons, as in phase:v:k.n."""
+
+    draw: Callable[..., None]
+    most_arguments: int
+
+
+_MAPS = {
+    "phase": _Map(maps.phase_plane, 2),
+    "sheet": _Map(maps.sheet, 1),
+    "cell": _Map(maps.cell, 1),
+    "path": _Map(maps.path, 2),
 }
 _MOST_TRACE_PANELS = 4
 
 
 def _is_map(name: str, result: Result) -> bool:
+    """Whether a panel is one of _MAPS. A recorded variable of the same name comes first."""
     kind, *arguments = name.split(":")
-    return kind in _MAPS and len(arguments) <= _MAPS[kind][1] and all(name != key for _, key in result.recorded_traces)
+    is_variable = any(name == variable for _, variable in result.recorded_traces)
+    return kind in _MAPS and len(arguments) <= _MAPS[kind].most_arguments and not is_variable
 
 
 def _choose(result: Result, wanted: str | Iterable[str] | None) -> list[str]:
+    """Return the names of the panels to draw: those that are `wanted`, or else an overview."""
     variables = sorted(dict.fromkeys(key for _, key in result.recorded_traces), key=lambda key: key != "v")
     if wanted is None:
         return [*(_OVER_TIME if result.recorded_spikes or not variables else ()), *variables[:_MOST_TRACE_PANELS]]
@@ -43,9 +56,12 @@ def _choose(result: Result, wanted: str | Iterable[str] | None) -> list[str]:
 
 
 def _height(name: str, result: Result) -> float:
+    """Return a panel's height, in inches."""
     if name == "raster" and sum(result.populations.values()) > 30:
         return 3.0
-    return 2.4 if _is_map(name, result) else 2.0 if name in _OTHERS else 1.3
+    if _is_map(name, result):
+        return 2.4
+    return 2.0 if name in _OTHERS else 1.3
 
 
 def plot(
@@ -55,7 +71,7 @@ def plot(
     panels: str | Iterable[str] | None = None,
     start: TimeLike = None,
     stop: TimeLike = None,
-) -> Any:
+) -> Figure:
     """Return a matplotlib figure of a result, and save it if a path (.png, .pdf or .svg) is given.
 
     Args:
@@ -70,7 +86,8 @@ def plot(
         hhstream.plot("cobahh.h5", "raster.png", panels=["raster", "rate"], stop="200 ms")
     """
     with opened(result) as source, figure_to(path) as figure:
-        names, window = _choose(source, panels), window_of(source, start, stop)
+        names = _choose(source, panels)
+        window = window_of(source, start, stop)
         window = window if window.length else Window(window.start, window.start + 1, True)
         timeless = [name in _OTHERS or (_is_map(name, source) and not name.startswith("path")) for name in names]
         heights = [_height(name, source) for name in names]
@@ -79,9 +96,10 @@ def plot(
         for number, (axes, name) in enumerate(zip(rows, names, strict=True)):
             if _is_map(name, source):
                 kind, *variables = name.split(":")
-                _MAPS[kind][0](axes, source, window, *variables)
+                _MAPS[kind].draw(axes, source, window, *variables)
             else:
-                (_OVER_TIME | _OTHERS).get(name, partial(draw.trace, variable=name))(axes, source, window)
+                panel = (_OVER_TIME | _OTHERS).get(name, partial(draw.trace, variable=name))
+                panel(axes, source, window)
             if not timeless[number]:
                 last = number + 1 == len(names) or timeless[number + 1]
                 axes.set(xlim=(window.start, window.stop), xlabel="time (ms)" if last else None)

@@ -1,13 +1,14 @@
 """What all figures share: their look, and saving them."""
 
+import io
 import itertools
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hhstream.analysis.tables import replacing
@@ -17,7 +18,7 @@ from hhstream.errors import InputError
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vP*X"
 FORMATS = (".png", ".pdf", ".svg")
-_STYLE: dict[Any, Any] = {
+_STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
@@ -40,13 +41,14 @@ def colours_of(names: Iterable[str]) -> dict[str, str]:
     return dict(zip(names, itertools.cycle(COLOURS)))
 
 
-def legend_beside(axes: Any) -> None:
+def legend_beside(axes: Axes) -> None:
+    """Put a legend to the right of a panel, unless it would be too long."""
     handles, labels = axes.get_legend_handles_labels()
     if 0 < len(handles) <= 14:
         axes.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)
 
 
-def say_empty(axes: Any, message: str) -> None:
+def say_empty(axes: Axes, message: str) -> None:
     axes.text(0.5, 0.5, message, transform=axes.transAxes, ha="center", va="center", color="0.4")
     axes.set_yticks([])
 
@@ -61,9 +63,8 @@ def check_figure_path(path: Path) -> None:
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """Show in a notebook, whether or not pyplot has been set up."""
-        import io
-
-        self.savefig(buffer := io.BytesIO(), format="png")
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
         return buffer.getvalue()
 
 

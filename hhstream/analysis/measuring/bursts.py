@@ -23,17 +23,25 @@ def typical_gap(store: SpikeStore, size: int, window: Window) -> float | None:
     for _, _, intervals in by_cell(store, size, window):
         counts += np.histogram(intervals[intervals > 0], _EDGES)[0]
     below = np.cumsum(counts)
-    shorter, longer = below[:-_VALLEY_BINS], below[-1] - below[_VALLEY_BINS:]
-    inside, smaller_side = below[-1] - shorter - longer, np.minimum(shorter, longer)
+    # For a valley that starts at each bin, count the intervals on both sides of it, and in it.
+    shorter = below[:-_VALLEY_BINS]
+    longer = below[-1] - below[_VALLEY_BINS:]
+    inside = below[-1] - shorter - longer
+    smaller_side = np.minimum(shorter, longer)
     valleys = np.flatnonzero((smaller_side >= 2) & (inside <= _MOST_IN_VALLEY * smaller_side))
     if not len(valleys):
         return None
-    widest = max(np.split(valleys, np.flatnonzero(np.diff(valleys) > 1) + 1), key=len)
+    neighbouring = np.split(valleys, np.flatnonzero(np.diff(valleys) > 1) + 1)
+    widest = max(neighbouring, key=len)
     return float(_EDGES[widest[len(widest) // 2] + _VALLEY_BINS // 2 + 1])
 
 
 def burst_statistics(store: SpikeStore, size: int, window: Window, gap: float | None) -> dict[str, Floats]:
-    """Return each cell's measures. They are NaN for a cell that does not burst."""
+    """Return each cell's measures. They are NaN for a cell that does not burst.
+
+    An onset is a spike after a silence of more than `gap` ms. Between a cell's first and last onset,
+    period = time / cycles,  duty cycle = 1 - silence / time,  and  spikes in a burst = spikes / cycles.
+    """
     gap = gap or typical_gap(store, size, window)
     if gap is None:
         return {name: np.full(size, np.nan) for name in BURST_MEASURES}
@@ -43,14 +51,14 @@ def burst_statistics(store: SpikeStore, size: int, window: Window, gap: float | 
         numbers = spikes[cells] + np.arange(len(cells)) - np.searchsorted(cells, cells)
         spikes += np.bincount(cells, minlength=size)
         is_onset = intervals > gap
-        facts, cells = np.stack([times, numbers, intervals])[:, is_onset], cells[is_onset]
+        facts = np.stack([times, numbers, intervals])[:, is_onset]
+        cells = cells[is_onset]
         onsets += np.bincount(cells, minlength=size)
         silence += np.bincount(cells, facts[2], size)
-        is_first, is_last = (
-            (np.diff(cells, prepend=-1) != 0) & np.isnan(first[0, cells]),
-            np.diff(cells, append=-1) != 0,
-        )
-        first[:, cells[is_first]], last[:, cells[is_last]] = facts[:, is_first], facts[:, is_last]
+        is_first = (np.diff(cells, prepend=-1) != 0) & np.isnan(first[0, cells])
+        is_last = np.diff(cells, append=-1) != 0
+        first[:, cells[is_first]] = facts[:, is_first]
+        last[:, cells[is_last]] = facts[:, is_last]
     span, count, _ = last - first
     cycles = np.where(count > onsets - 1, onsets - 1, np.nan)  # single spikes are no bursts
     with np.errstate(all="ignore"):

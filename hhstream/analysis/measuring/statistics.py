@@ -1,5 +1,6 @@
 """`hhstream.analyze`: the measures of every population in a result."""
 
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -52,6 +53,7 @@ def opened(result: ResultLike) -> Iterator[Result]:
 
 
 def _threshold(result: Result, population: str) -> float:
+    """Return the voltage (mV) at which a population spikes: the one number that its config gives, or else -20."""
     with suppress(KeyError, TypeError, ValueError):
         threshold = load_config(result.config or {}).network.populations[population].spike.threshold
         if isinstance(threshold, units.Quantity):
@@ -68,8 +70,8 @@ class Analysis:
 
     start: float
     stop: float
-    populations: dict[str, dict[str, Any]]
-    cells: dict[str, dict[str, Any]]
+    populations: dict[str, dict[str, float | None]]
+    cells: dict[str, dict[str, np.ndarray]]
 
     def to_dict(self) -> dict[str, Any]:
         return {"start_ms": self.start, "stop_ms": self.stop, "populations": self.populations}
@@ -77,12 +79,11 @@ class Analysis:
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row for each cell. It has the burst measures only if some cell bursts."""
         keys = [key for key in _CELL_MEASURES if self._has_bursts or key not in BURST_MEASURES]
-        rows = (
-            (name, cell, *values)
-            for name, each in self.cells.items()
-            for cell, values in enumerate(zip(*(each[key].tolist() for key in keys), strict=True))
-        )
-        write_csv(Path(path), ["population", "cell", *keys], rows)
+        rows = []
+        for name, each in self.cells.items():
+            columns = [each[key].tolist() for key in keys]
+            rows.append(zip(itertools.repeat(name), itertools.count(), *columns))
+        write_csv(Path(path), ["population", "cell", *keys], itertools.chain.from_iterable(rows))
 
     @property
     def _has_bursts(self) -> bool:
@@ -95,6 +96,7 @@ class Analysis:
         return self._table().as_html()
 
     def _table(self) -> TextTable:
+        """Give each population a column, or a row if there are many."""
         title = f"{self.start:g} to {self.stop:g} ms"
         shown = {key: label for key, label in MEASURES.items() if self._has_bursts or key not in BURST_MEASURES}
         if len(self.populations) > 6:
@@ -135,7 +137,9 @@ def analyze(
     if gap is not None and gap <= 0:
         raise InputError(f"burst_gap: must be positive, but is {gap:g} ms")
     with opened(result) as source:
-        window, populations, cells = window_of(source, start, stop), {}, {}
+        window = window_of(source, start, stop)
+        populations = {}
+        cells = {}
         for name, width in widths.items():
             if width <= window.length / _MOST_BINS:
                 raise InputError(f"{name}: must be more than {window.length / _MOST_BINS:g} ms for this result")

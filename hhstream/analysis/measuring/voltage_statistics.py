@@ -1,7 +1,6 @@
 """Statistics of one population's recorded voltages, from one block of frames at a time."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,9 @@ from hhstream.analysis.measuring.windows import Floats, Window
 from hhstream.results.stores import TraceStore
 
 COARSEST_FOR_SHAPE = 0.25  # ms between frames; any coarser, and the peak falls between them
-_SHAPE_CELLS, _SHAPE_FRAMES, _SHAPE_SPIKES = 32, 200_000, 50
+_SHAPE_CELLS = 32
+_SHAPE_FRAMES = 200_000
+_SHAPE_SPIKES = 50
 _LONGEST_SPIKE = 50.0  # ms
 
 
@@ -20,38 +21,50 @@ def _synchrony(store: TraceStore, frames: range) -> float:
     if len(columns) < 2 or len(frames) < 2:
         return math.nan
     origin = np.asarray(store.data[frames.start], float)[columns]
-    sums, squares, mean_sum, mean_squares = np.zeros(len(origin)), 0.0, 0.0, 0.0
+    sums = np.zeros(len(origin))
+    squares = 0.0
+    mean_sum = 0.0
+    mean_squares = 0.0
     for block in store.blocks(frames, None if len(columns) == len(store.cells) else columns):
         moved = block - origin
         means = moved.mean(axis=1)
-        sums, squares = sums + moved.sum(axis=0), squares + np.vdot(moved, moved)
-        mean_sum, mean_squares = mean_sum + means.sum(), mean_squares + means @ means
-    single = (squares - sums @ sums / len(frames)) / len(origin)
-    return (
-        math.sqrt(max(mean_squares - mean_sum**2 / len(frames), 0) / single)
-        if single > 1e-12 * len(frames)
-        else math.nan
-    )
+        sums += moved.sum(axis=0)
+        squares += np.vdot(moved, moved)
+        mean_sum += means.sum()
+        mean_squares += means @ means
+    # Both are variances times the number of frames.
+    of_single_cells = (squares - sums @ sums / len(frames)) / len(origin)
+    of_the_mean = max(mean_squares - mean_sum**2 / len(frames), 0)
+    return math.sqrt(of_the_mean / of_single_cells) if of_single_cells > 1e-12 * len(frames) else math.nan
 
 
 def _shapes(v: Floats, every: float, threshold: float) -> list[tuple[float, float]]:
     """Return the peak, and the width at half height above the median voltage, of the first spikes."""
-    reach, base, shapes = math.ceil(_LONGEST_SPIKE / every), float(np.median(v)), []
-    for onset in np.flatnonzero((v[:-1] < threshold) & (v[1:] >= threshold))[:_SHAPE_SPIKES] + 1:
+    reach = math.ceil(_LONGEST_SPIKE / every)
+    base = float(np.median(v))
+    shapes = []
+    crossings = np.flatnonzero((v[:-1] < threshold) & (v[1:] >= threshold)) + 1
+    for onset in crossings[:_SHAPE_SPIKES]:
         length = int(np.argmax(v[onset : onset + reach] < threshold))
         if not length:
             continue
         top = onset + int(np.argmax(v[onset : onset + length]))
-        half, width = (base + v[top]) / 2, 0.0
+        half = (base + v[top]) / 2
+        width = 0.0
         for flank in (v[top : top + reach], v[top::-1][:reach]):
-            n = int(np.argmax(flank < half))
-            width += n - (half - flank[n]) / (flank[n - 1] - flank[n]) if n else math.nan
+            below = int(np.argmax(flank < half))  # the first frame, away from the top, that is under half height
+            if below:
+                width += below - (half - flank[below]) / (flank[below - 1] - flank[below])
+            else:
+                width = math.nan
         shapes.append((v[top], width * every))
     return shapes
 
 
-def voltage_statistics(store: TraceStore, window: Window, threshold: float) -> dict[str, Any]:
-    frames, shapes = store.frames(window.start, window.stop), [(math.nan, math.nan)]
+def voltage_statistics(store: TraceStore, window: Window, threshold: float) -> dict[str, float]:
+    """Return the synchrony, and the mean peak (mV) and width (ms) of some spikes that cross `threshold` mV."""
+    frames = store.frames(window.start, window.stop)
+    shapes = [(math.nan, math.nan)]
     if store.every <= COARSEST_FOR_SHAPE * (1 + 1e-9) and len(frames) > 2 and len(store.cells):
         columns = store.first_columns
         columns = columns[np.unique(np.linspace(0, len(columns) - 1, _SHAPE_CELLS).astype(np.int64))]

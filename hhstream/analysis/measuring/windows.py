@@ -27,6 +27,7 @@ class Window:
         return self.stop - self.start
 
     def blocks(self, store: SpikeStore) -> Iterator[tuple[Floats, NDArray[np.int64]]]:
+        """Yield the times and cells of the spikes in the window, a block at a time."""
         return store.blocks(self.start, math.nextafter(self.stop, math.inf) if self.closed else self.stop)
 
     def bins(self, width: float) -> int:
@@ -34,6 +35,7 @@ class Window:
         return math.floor(self.length / width + 1e-9)
 
     def bin_of(self, times: Floats, width: float) -> NDArray[np.int64]:
+        """Return the bin of each time. One that lies on an edge but for rounding is in the later bin."""
         return ((times - self.start) / width + 1e-9).astype(np.int64)
 
     def counts(self, store: SpikeStore, width: float, weights: Floats | None = None) -> Floats:
@@ -51,10 +53,12 @@ class Window:
 
 def window_of(result: Result, start: TimeLike, stop: TimeLike) -> Window:
     """Return the part of the result between two optional times, and warn of what had to be guessed."""
-    first, last = time_in_ms(start, "start", result.start), time_in_ms(stop, "stop", result.stop)
+    first = time_in_ms(start, "start", result.start)
+    last = time_in_ms(stop, "stop", result.stop)
     asked = f"{first:g} to {last:g} ms"
     if not result._guesses.duration:  # otherwise the user knows better than the spikes do
-        first, last = max(first, result.start), min(last, result.stop)
+        first = max(first, result.start)
+        last = min(last, result.stop)
     elif stop is None:
         warn(f"{result.path} records no duration, so its last spike is taken as the end. Give the end with --to")
     if first >= last and (start is not None or stop is not None):
