@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterator
 
-from hhstream.ir.values import OPERATORS, DType, Function, Value, operations_in
+from hhstream.ir.values import NOTHING, OPERATORS, DType, Function, Value, operations_in
 
 _EFFECTS = ("store", "set", "atomic", "machine", "leave", "if", "repeat", "block")
 
 
-def type_name(dtype: DType | None) -> str:
-    assert dtype is not None
+def type_name(dtype: DType) -> str:
     return "bool" if dtype.kind == "b" else f"{dtype.kind}{8 * dtype.itemsize}"
 
 
@@ -72,7 +71,7 @@ class _Printer:
     def lines(self, block: list[Value]) -> Iterator[str]:
         for op in (op for op in block if id(op) in self.needed):
             nested = ([f"    {line}" for line in self.lines(inner)] for inner in op.blocks)
-            kind = op.dtype is not None and type_name(op.dtype) + (f"x{op.lanes}" if op.lanes > 1 else "")
+            kind = op.dtype != NOTHING and type_name(op.dtype) + (f"x{op.lanes}" if op.lanes > 1 else "")
             match op.name:
                 case "if":
                     yield from [f"if ({self.name(op.inputs[0])}) {{", *next(nested)]

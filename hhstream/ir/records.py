@@ -2,12 +2,13 @@
 
 The host fills a record with arrays and numbers. Its methods are then traced with pointers and values in
 their place. Numbers and addresses travel as a row of 64-bit words. Everything else, such as a bool, a
-string, None or an array's type, is the record's form, and is compiled in. Records of one form share code.
+string, a `Static` number, None or an array's type, is the record's form, and is compiled in.
+Records of one form share code.
 """
 
 import dataclasses
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -17,7 +18,7 @@ from numpy.typing import NDArray
 
 from hhstream.ir.language import Pointer, integer
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import INT, Function, Operand, Target, Value, target, writing
+from hhstream.ir.values import INT, Function, Integer, Target, Value, target, writing
 from hhstream.ir.verifier import verify
 
 Array = NDArray[Any]
@@ -41,6 +42,14 @@ class Record:
 
 
 Entry = TypeVar("Entry", bound=Record)
+Constant = TypeVar("Constant", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class Static(Generic[Constant]):
+    """Marks a number that is compiled in, such as a count of lanes. Each `value` gets a kernel of its own."""
+
+    value: Constant
 
 
 @dataclass(frozen=True)
@@ -49,7 +58,7 @@ class Unchanging:
 
     array: Array
 
-    def __getitem__(self, index: Operand) -> Operand:
+    def __getitem__(self, index: Integer) -> Value:
         return self.array[index]
 
 
@@ -171,10 +180,10 @@ class _TracedTable:
     entry: Form
 
     @property
-    def count(self) -> Operand:
+    def count(self) -> Value:
         return self.header[1]
 
-    def __getitem__(self, index: Operand) -> Any:
+    def __getitem__(self, index: Integer) -> Any:
         return _unpack(self.entry, self.header[0] + integer(index) * (8 * self.entry.words))
 
     @kernel
@@ -183,7 +192,7 @@ class _TracedTable:
             yield self[index]
 
 
-def _unpack(form: Form, address: Operand) -> Any:
+def _unpack(form: Form, address: Value) -> Any:
     """Make the record again, with the values that a kernel finds at `address`."""
     words, places = Pointer(address, INT, unchanging=True), iter(range(form.words))
 

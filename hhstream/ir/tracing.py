@@ -22,7 +22,7 @@ from types import CodeType
 from typing import Any, TypeVar, cast
 
 from hhstream.ir.language import Variable, integer, maximum, minimum, truth, where
-from hhstream.ir.values import Operand, Value, emit, inside, operate
+from hhstream.ir.values import Condition, Integer, Operand, Value, as_value, emit, inside, operate
 
 Marked = TypeVar("Marked", bound=Callable[..., Any])
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.BitAnd: "and_", ast.BitOr: "or_"}
@@ -35,7 +35,7 @@ class Loop:
     write: Callable[[Callable[[Any], None]], object]
 
 
-def _range(*bounds: Operand) -> range | Loop:
+def _range(*bounds: Integer) -> range | Loop:
     if not any(isinstance(bound, Value) for bound in bounds):
         return range(*bounds)
     start, stop, stride = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
@@ -56,8 +56,8 @@ def _extreme(plain: Callable[..., Any], traced: Callable[..., Any]) -> Callable[
     return lambda *xs: functools.reduce(traced, xs) if any(isinstance(x, Value) for x in xs) else plain(*xs)
 
 
-def _joined(is_or: bool, *parts: Callable[[], Operand]) -> Operand:
-    result: Operand = not is_or
+def _joined(is_or: bool, *parts: Callable[[], object]) -> Condition:
+    result: Condition = not is_or
     for part in parts:
         condition = truth(part())
         if condition is is_or:
@@ -67,11 +67,11 @@ def _joined(is_or: bool, *parts: Callable[[], Operand]) -> Operand:
     return result
 
 
-def _negated(condition: Operand) -> Operand:
+def _negated(condition: object) -> Integer:
     return ~truth(condition) if isinstance(condition, Value) else not condition
 
 
-def _chosen(condition: Operand, yes: Callable[[], Operand], no: Callable[[], Operand]) -> Operand:
+def _chosen(condition: object, yes: Callable[[], Operand], no: Callable[[], Operand]) -> Operand:
     return where(truth(condition), yes(), no()) if isinstance(condition, Value) else yes() if condition else no()
 
 
@@ -227,7 +227,7 @@ class _Call:
     def loop_while(self, node: ast.While) -> None:
         with self.at_run_time(node), _block() as end, inside(emit("repeat", None, blocks=1).blocks[0]):
             if (condition := truth(self.evaluate(node.test))) is not True:
-                with inside(emit("if", None, condition, blocks=2).blocks[1]):
+                with inside(emit("if", None, as_value(condition), blocks=2).blocks[1]):
                     emit("leave", None, detail=end)
             outer, self.exits = self.exits, self.exits | {ast.Break: end}
             self.turn(node)
@@ -247,6 +247,8 @@ class _Call:
                     value = self.evaluate(expression)
                     for place in places:
                         self.assign(place, value)
+                case ast.AnnAssign(target=place, value=ast.expr() as expression):
+                    self.assign(place, self.evaluate(expression))
                 case ast.AugAssign():
                     self.update(node)
                 case ast.If():

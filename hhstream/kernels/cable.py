@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from hhstream.ir.language import first_lane, fma, integer
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer
 from hhstream.kernels.tasks import Job, Workers
 
 
@@ -22,7 +22,7 @@ class Places(Record):
     starts: Array
     strides: Array | None  # None if there is only one block
 
-    def of(self, node: Operand, cell: Operand, block: Operand) -> Operand:
+    def of(self, node: Integer, cell: Integer, block: Integer) -> Integer:
         start = integer(self.starts[node])
         return cell + (start if self.strides is None else start + block * self.strides[node])
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from hhstream.ir.language import integer, like, wide
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, target
+from hhstream.ir.values import Integer, Operand, Value, target
 from hhstream.kernels.tasks import Cells, Job, Private, Row, Same, Task, Workers
 
 _LANES, _TERMS_AT_ONCE = 16, 8
@@ -96,12 +96,12 @@ class WeightedSum(Record):
     pools: tuple[Pooled, ...]
     of_differences: bool  # whether a cell gets each value less its own, as through a gap junction
 
-    def term(self, connection: Operand, own: Operand) -> Operand:
+    def term(self, connection: Integer, own: Operand) -> Value:
         value = self.values[integer(self.sources[connection])]
         return self.weights[connection] * (value - own if self.of_differences else value)
 
     @kernel
-    def at(self, cell: Operand, number: Operand) -> Operand:
+    def at(self, cell: Integer, number: Integer) -> Value:
         own, total = self.values[self.first + number], wide(0.0)
         first, stop = self.starts[number], self.starts[number + 1]
         while first + _TERMS_AT_ONCE <= stop:  # a long row would wait for each addition to its total

@@ -7,29 +7,33 @@ the next with r above 1, which makes up the charge that it missed.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from hhstream.ir.language import address_of, function, integer, pointer, read_unaligned, real, wide
-from hhstream.ir.records import Array, Record
+from hhstream.ir.records import Array, Record, Static
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Operand, Value
 from hhstream.kernels.tasks import Cycle
 
 DELAY_SLACK = 1e-5  # steps; a float32 delay this little short of a whole step counts as that step
 
 
-class Sink(Protocol):
+Opened = TypeVar("Opened")
+Pair = TypeVar("Pair")
+
+
+class Sink(Protocol[Opened, Pair]):
     """Adds up the arrivals of one synapse type."""
 
-    def open(self, slot: Operand) -> Operand:
+    def open(self, slot: Integer) -> Opened:
         """Return whatever `add` needs to know of a slot of the ring."""
 
-    def pair(self, early: Operand, late: Operand) -> Operand:
+    def pair(self, early: Operand, late: Operand) -> Pair:
         """Return the weights for the start and the end of a step, in a form that a number can multiply."""
 
-    def add(self, opened: Operand, target: Operand, pair: Operand) -> None: ...
+    def add(self, opened: Opened, target: Integer, pair: Pair) -> None: ...
 
 
 @dataclass
@@ -41,7 +45,7 @@ class Timing(Record):
     steps_per_ms: float
 
     @kernel
-    def landing(self, next_slot: Operand, fraction: Operand, delay: Operand) -> tuple[Operand, Operand]:
+    def landing(self, next_slot: Integer, fraction: Operand, delay: Operand) -> tuple[Integer, Operand]:
         """Return the slot that a spike arrives in, and the share of that step still to go. The delay is in steps."""
         latest = integer(function("ceil", fraction + delay)) - 1
         ahead = min(max(latest, integer(delay + DELAY_SLACK), self.soonest), self.slots.length)
@@ -51,18 +55,18 @@ class Timing(Record):
 
 @dataclass
 class Targets(Record):
-    """The target of each connection; see network.packing."""
+    """The target of each connection; see network.connections.narrow_indices."""
 
     bytes: Array
-    width: str  # "2 bytes", "3 bytes" or "4 bytes": as text, so that it is compiled in
+    width: Static[int]  # bytes: 2, 3 or 4
 
-    def address(self, connection: Operand) -> Operand:
-        return address_of(self.bytes, connection * int(self.width[0]))
+    def address(self, connection: Integer) -> Value:
+        return address_of(self.bytes, connection * self.width.value)
 
-    def __getitem__(self, connection: Operand) -> Operand:
-        if self.width == "3 bytes":
+    def __getitem__(self, connection: Integer) -> Value:
+        if self.width.value == 3:
             return integer(read_unaligned(self.address(connection), np.uint32) & 0xFFFFFF)
-        return integer(pointer(address_of(self.bytes), f"u{self.width[0]}")[connection])
+        return integer(pointer(address_of(self.bytes), f"u{self.width.value}")[connection])
 
 
 @dataclass
@@ -81,7 +85,7 @@ class Route(Record):
         sink: Sink,
         timing: Timing,
         connections: Iterable[int],
-        next_slot: Operand,
+        next_slot: Integer,
         fraction: Operand,
         scale: Operand,
     ) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hhstream.ir.language import atomic, integer, is_finite, maximum, real, where, wide
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Operand, Value
 from hhstream.kernels.formulas import Formulas, apply
 from hhstream.kernels.short_term import Resources
 from hhstream.kernels.spikes import Moments, SpikeLog
@@ -50,7 +50,7 @@ class Report(Record):
 
 
 @kernel
-def _cubic_crossing(level: Operand, rise: Operand, first: Operand, last: Operand) -> Operand:
+def _cubic_crossing(level: Operand, rise: Operand, first: Integer, last: Operand) -> Operand:
     """Bisect the cubic that goes from 0 to `rise` over the step, with these slopes at its ends."""
     fraction, width = 1.0, 0.5
     while fraction - width < fraction and width > 1e-12:
@@ -74,7 +74,7 @@ class Threshold(Record):
     falling: bool
     resets: bool  # whether a spike resets the voltage. Then a cell fires whenever it is past the threshold
 
-    def past(self, voltage: Operand, cell: Operand) -> Operand:
+    def past(self, voltage: Operand, cell: Integer) -> Operand:
         """Return how far a voltage lies beyond the threshold."""
         return self.upward(wide(voltage) - wide(self.level[cell]))
 
@@ -82,7 +82,7 @@ class Threshold(Record):
         return -change if self.falling else change
 
     @kernel
-    def crossing(self, cell: Operand) -> Operand:
+    def crossing(self, cell: Integer) -> Operand:
         """Return where in the step the voltage passed the threshold, or -1."""
         old, new = self.past(self.old_voltage[cell], cell), self.past(self.voltage[cell], cell)
         fraction, rise = -1.0, self.upward(wide(self.voltage[cell]) - wide(self.old_voltage[cell]))
@@ -112,7 +112,7 @@ class Substep(Record):
     elapsed: Row
     length: Row
 
-    def in_step(self, cell: Operand, fraction: Operand) -> Operand:
+    def in_step(self, cell: Integer, fraction: Operand) -> Value:
         end = wide(self.elapsed[cell])
         return maximum(where(end == 0, 1.0, end) - wide(self.length[cell]) * (1 - fraction), 0.0)
 
@@ -134,7 +134,7 @@ class Detect(Task):
     substep: Substep | None = None
 
     @kernel
-    def fault(self, cell: Operand, fires: Operand) -> Operand:
+    def fault(self, cell: Integer, fires: Operand) -> Integer:
         """Return the low bits of a FaultCode, or -1."""
         code = -1
         if not fires:  # a fault beside a spike shows a step later
@@ -144,12 +144,12 @@ class Detect(Task):
             code = integer(self.bad_tau[cell]) + (_BAD_TAU - 1)
         return code
 
-    def fail(self, cell: Operand, offset: int, code: Operand) -> None:
+    def fail(self, cell: Integer, offset: int, code: Integer) -> None:
         self.report.keep("min", FAULT, offset << 47 | self.cells.identity(cell) << 16 | code)
         self.log.stop(offset)
 
     @kernel
-    def fire(self, threshold: Threshold, cell: Operand, step: int, offset: int, crossing: Operand) -> None:
+    def fire(self, threshold: Threshold, cell: Integer, step: int, offset: int, crossing: Operand) -> None:
         fraction = crossing if self.substep is None else self.substep.in_step(cell, crossing)
         since = threshold.last_spike.since(cell, step, fraction)
         if not threshold.resets and since < threshold.refractory[cell]:
@@ -170,7 +170,7 @@ class Detect(Task):
         if self.substep is None:
             self.announce(cell, step, offset, fraction)
 
-    def announce(self, cell: Operand, step: int, offset: int, fraction: Operand) -> None:
+    def announce(self, cell: Integer, step: int, offset: int, fraction: Operand) -> None:
         spikes, entry, identity = self.log.spikes, self.log.new_entry(cell, step, offset), self.cells.identity(cell)
         spikes.offsets[entry], spikes.fractions[entry], spikes.cells[entry] = offset, fraction, identity
         for name, resources in self.resources.items():
@@ -184,7 +184,7 @@ class Detect(Task):
                 self.report.keep("max", GATE_EXCESS, integer(1000 * min(excess, 1e6)))
 
     @kernel
-    def look_at(self, cell: Operand, step: int, offset: int) -> None:
+    def look_at(self, cell: Integer, step: int, offset: int) -> None:
         fraction = -1.0 if self.threshold is None else self.threshold.crossing(cell)
         code = self.fault(cell, fraction >= 0)
         if code >= 0:

@@ -8,13 +8,14 @@ A connection's traces are stored as they will be at the end of the step of its l
 and in its lowest bit whether the target's spike of that step has been applied.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from hhstream.ir.language import (
+    Pointer,
     Variable,
     address_of,
     function,
@@ -28,9 +29,9 @@ from hhstream.ir.language import (
     where,
     wide,
 )
-from hhstream.ir.records import Array, Record
+from hhstream.ir.records import Array, Record, Static
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, cast, ramp, target
+from hhstream.ir.values import DType, Integer, Operand, Value, cast, ramp, target
 from hhstream.kernels.delivery import Route, Sink, Timing
 from hhstream.kernels.detection import HISTORY_FULL, Report
 from hhstream.kernels.elementary import bounded_exp
@@ -61,10 +62,10 @@ class History(Record):
     depth: int
     reach: int  # steps from a spike's own to the last in which it may arrive
 
-    def place(self, source: Operand, number: Operand) -> Operand:
+    def place(self, source: Integer, number: Integer) -> Integer:
         return source * self.depth + (number & (self.depth - 1))
 
-    def is_in_flight(self, source: Operand, number: Operand, step: Operand) -> Operand:
+    def is_in_flight(self, source: Integer, number: Integer, step: Integer) -> Value:
         return self.spikes.steps[self.place(source, number)] + self.reach >= step
 
 
@@ -100,7 +101,7 @@ class Remember(Job):
                     history.busy_until[source] = step + history.reach
 
 
-class _Held(dict[int, Operand]):
+class _Held(dict[int, Value]):
     """Stands in for a row while a rule works on one connection."""
 
 
@@ -109,19 +110,21 @@ class Column(Record):
     """One of the 32-bit values of each connection. They lie side by side, since connections are visited at random."""
 
     table: Array
-    shape: tuple[str, str, str]  # its place, the width of the table and its type: as text, so that they are compiled in
+    place: Static[int]  # among a connection's values
+    width: Static[int]  # of the table
+    dtype: DType
 
-    def address(self, connection: Operand) -> Operand:
-        return address_of(self.table, connection * int(self.shape[1]) + int(self.shape[0]))
+    def address(self, connection: Integer) -> Value:
+        return address_of(self.table, connection * self.width.value + self.place.value)
 
-    def __getitem__(self, connection: Operand) -> Operand:
-        return pointer(self.address(connection), self.shape[2])[0]
+    def __getitem__(self, connection: Integer) -> Value:
+        return pointer(self.address(connection), self.dtype)[0]
 
-    def __setitem__(self, connection: Operand, value: Operand) -> None:
-        pointer(self.address(connection), self.shape[2])[0] = value
+    def __setitem__(self, connection: Integer, value: Operand) -> None:
+        pointer(self.address(connection), self.dtype)[0] = value
 
 
-def _fetch_ahead(address: Operand) -> None:
+def _fetch_ahead(address: Integer) -> None:
     machine("prefetch", None, address)
 
 
@@ -129,26 +132,26 @@ def _fetch_ahead(address: Operand) -> None:
 class Connections(Record):
     """The state of a pathway's connections, and its rule."""
 
-    weights: Column
-    traces: dict[str, Column]
+    weights: Column | Pointer  # a Pointer while some are copied aside; see _Events
+    traces: Mapping[str, Column | Pointer]
     rates: dict[str, float]  # at which the traces decay, per step
-    stamps: Column
+    stamps: Column | Pointer
     on_pre: Formulas
     on_post: Formulas
 
-    def stamp(self, step: Operand, post_is_applied: Operand) -> Operand:
+    def stamp(self, step: Integer, post_is_applied: Integer) -> Value:
         return cast(2 * (step + 1) + post_is_applied, np.uint32)
 
-    def lacks_post(self, connection: Operand, step: Operand) -> Operand:
+    def lacks_post(self, connection: Integer, step: Integer) -> Value:
         return self.stamps[connection] != self.stamp(step, 1)
 
-    def learn(self, connection: Operand, step: Operand, fraction: Operand, *, post: bool) -> None:
+    def learn(self, connection: Integer, step: Integer, fraction: Operand, *, post: bool) -> None:
         """Decay the traces to the time of an event, and apply its assignments."""
         rule, old = self.on_post if post else self.on_pre, self.stamps[connection]
         steps = as_float((self.stamp(step, 1) - (old | 1)) >> 1)  # from the traces' time to the end of this step
         to_go, arrays = cast(1 - fraction, np.float32), {"weight": self.weights, **self.traces}
 
-        def decay(name: str, time: Operand) -> Operand:
+        def decay(name: str, time: Operand) -> Value:
             exponent = time * cast(-self.rates[name], np.float32)
             return bounded_exp(minimum(maximum(exponent, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
 
@@ -162,14 +165,19 @@ class Connections(Record):
             self.stamp(step, 1) if post else where(old == self.stamp(step, 1), old, self.stamp(step, 0))
         )
 
-    def arrays(self) -> list[Column]:
+    def fetch_ahead(self, connection: Integer) -> None:
+        """Ask the CPU's cache for a connection's values."""
+        assert isinstance(self.weights, Column)
+        _fetch_ahead(self.weights.address(connection))
+
+    def arrays(self) -> list[Column | Pointer]:
         return [self.weights, self.stamps, *self.traces.values()]
 
 
 class _Events:
     """Events of one kind on distinct connections. A CPU copies those aside, to apply the rule to whole vectors."""
 
-    def __init__(self, connections: Connections, step: Operand, *, post: bool) -> None:
+    def __init__(self, connections: Connections, step: Integer, *, post: bool) -> None:
         self.connections, self.step, self.post = connections, step, post
         if not target().is_gpu:
             self.count, self.numbers, self.fractions = (
@@ -183,11 +191,11 @@ class _Events:
             )
 
     @staticmethod
-    def _scratch(dtype: DTypeLike) -> Operand:
+    def _scratch(dtype: DTypeLike) -> Pointer:
         return pointer(machine("stack_words", np.int64, _EVENTS_AT_ONCE), dtype)
 
     @kernel
-    def add(self, connection: Operand, fraction: Operand) -> None:
+    def add(self, connection: Integer, fraction: Operand) -> None:
         if target().is_gpu:
             self.connections.learn(connection, self.step, fraction, post=self.post)
             return
@@ -234,7 +242,7 @@ class Arrive(Job):
     def threads(self) -> int:
         return min(self.sources * _WARP, _MOST_THREADS)
 
-    def arrival(self, connection: Operand, fraction: Operand) -> tuple[Operand, Operand]:
+    def arrival(self, connection: Integer, fraction: Operand) -> tuple[Integer, Operand]:
         """Return how many steps after its own a spike arrives, and how far into that step."""
         delays = self.route.delays
         time = fraction + (self.route.delay if delays is None else wide(delays[connection]) * self.timing.steps_per_ms)
@@ -242,7 +250,7 @@ class Arrive(Job):
         return integer(ahead), time - ahead
 
     @kernel
-    def first_from(self, age: Operand, fraction: Operand, source: Operand) -> Operand:
+    def first_from(self, age: Integer, fraction: Operand, source: Integer) -> Value:
         """Find the first connection of a row on which a spike arrives `age` steps after its own, or later."""
         low, high = self.starts[source], self.starts[source + 1]
         if self.route.delays is None:
@@ -255,7 +263,7 @@ class Arrive(Job):
 
     @kernel
     def transmit(
-        self, connection: Operand, fraction: Operand, efficacy: Operand, opened: Operand, events: _Events
+        self, connection: Integer, fraction: Operand, efficacy: Operand, opened: Operand, events: _Events
     ) -> None:
         receptor, connections, step = self.route.targets[connection], self.connections, events.step
         if self.low <= receptor < self.high:
@@ -269,7 +277,7 @@ class Arrive(Job):
             events.add(connection, fraction)
 
     @kernel
-    def busy_sources(self, step: int) -> Iterator[tuple[Operand, Operand]]:
+    def busy_sources(self, step: int) -> Iterator[tuple[Integer, Integer]]:
         """Loop over the sources that have spikes in flight, with the thread's place among those that share a row."""
         if target().is_gpu:
             for item in self.workers.share(0, self.sources * _WARP):
@@ -298,7 +306,7 @@ class Arrive(Job):
                 first, stop = self.first_from(age, fraction, source), self.first_from(age + 1, fraction, source)
                 if age == 0 and not target().is_gpu:
                     for connection in range(stop, min(self.starts[source + 1], stop + _EVENTS_AT_ONCE), 4):
-                        _fetch_ahead(self.connections.weights.address(connection))
+                        self.connections.fetch_ahead(connection)
                 # A thread keeps to the same connections for all of a source's spikes.
                 for connection in range(first + ((lane - first) & (sharing - 1)), stop, sharing):
                     self.transmit(connection, self.arrival(connection, fraction)[1], efficacy, opened, events)
@@ -322,7 +330,7 @@ class Respond(Job):
         return min(-(-self.cells // 32) * _WARP, _MOST_THREADS)
 
     @kernel
-    def fetch_ahead(self, first: Operand, stop: Operand) -> None:
+    def fetch_ahead(self, first: Integer, stop: Integer) -> None:
         """Ask for the lists of some spikes' connections, and then for the connections, which lie all over memory."""
         for wants_lists in (True, False):
             for entry in range(first, stop):
@@ -332,7 +340,7 @@ class Respond(Job):
                     if wants_lists:
                         _fetch_ahead(address_of(self.incoming, place))
                     else:
-                        _fetch_ahead(self.connections.weights.address(integer(self.incoming[place])))
+                        self.connections.fetch_ahead(integer(self.incoming[place]))
 
     @kernel
     def run(self, step: int, offset: int) -> None:

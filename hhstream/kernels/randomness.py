@@ -10,7 +10,7 @@ import numpy as np
 from hhstream.ir.language import bits_as, fma, function, wide
 from hhstream.ir.records import Record, Unchanging
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, cast
+from hhstream.ir.values import Integer, Operand, Value, cast
 from hhstream.kernels.elementary import polynomial, positive_log
 from hhstream.kernels.tasks import Cells, Row
 
@@ -20,7 +20,7 @@ TICK_BITS = 24
 TICK = 1 << TICK_BITS
 
 
-def philox(counter: Operand, tick: Operand, key: Operand) -> list[Operand]:
+def philox(counter: Integer, tick: Integer, key: Integer) -> list[Operand]:
     """Return four random uint32, by Philox4x32-7: the fewest rounds that pass BigCrush (Salmon et al. 2011).
 
     Each word lies in the low half of 64 bits, where the multiplications need it. The high halves are rubbish.
@@ -34,17 +34,17 @@ def philox(counter: Operand, tick: Operand, key: Operand) -> list[Operand]:
     return [cast(word, np.uint32) for word in (a, b, c, d)]
 
 
-def as_float(word: Operand, dtype: object = np.float32) -> Operand:
+def as_float(word: Integer, dtype: object = np.float32) -> Value:
     """Read a uint32 as a signed number, which every CPU converts fast."""
     return cast(bits_as(word, np.int32), dtype)  # type: ignore[arg-type]
 
 
-def _squared_radius(radial: Operand) -> Operand:
+def _squared_radius(radial: Integer) -> Operand:
     """The float32 sum of the squares of two normal deviates. Their tails end at 6.7 sd."""
     return positive_log(fma(as_float(radial >> 1), 2.0**-31, 2.0**-32)) * -2.0
 
 
-def _box_muller(squared_radius: Operand, angular: Operand) -> list[Operand]:
+def _box_muller(squared_radius: Operand, angular: Integer) -> list[Operand]:
     """Return two independent float32 normal deviates."""
     radius = function("sqrt", squared_radius)
     half = as_float(angular) * (math.pi * 2.0**-32)  # half the angle, within ±π/2
@@ -69,20 +69,20 @@ class Generator(Record):
     kept: tuple[Row, ...]  # scratch for the four words of each draw
 
     @kernel
-    def _draw(self, tick: Operand) -> None:
+    def _draw(self, tick: Integer) -> None:
         for draw in self.cells.draws(self.first, self.stop):
             for row, word in zip(self.kept, philox(draw.counter, tick, self.key), strict=True):
                 row[draw.slot] = word
 
     @kernel
-    def words(self, tick: Operand) -> Iterator[tuple[Operand, Operand]]:
+    def words(self, tick: Integer) -> Iterator[tuple[Value, Value]]:
         """Loop over vectors of cells, with a random uint32 for each cell."""
         self._draw(tick)
         for draw in self.cells.draws(self.first, self.stop):
             yield draw.cell, self.cells.deal(draw, [row[draw.slot] for row in self.kept])
 
     @kernel
-    def normals(self, tick: Operand) -> Iterator[tuple[Operand, Operand]]:
+    def normals(self, tick: Integer) -> Iterator[tuple[Value, Value]]:
         """Loop over vectors of cells, with a float32 normal deviate for each cell."""
         self._draw(tick)
         for draw in self.cells.draws(self.first, self.stop):
@@ -97,16 +97,16 @@ class Generator(Record):
 class Overlap(NamedTuple):
     """A step from `begin` to `end`, and its part within one tick, from `left` to `right`. In parts of a tick."""
 
-    begin: Operand
-    end: Operand
-    left: Operand
-    right: Operand
+    begin: Integer
+    end: Integer
+    left: Integer
+    right: Integer
 
     @property
-    def tick(self) -> Operand:
+    def tick(self) -> Integer:
         return self.left >> TICK_BITS
 
-    def of_the_step(self, parts: Operand) -> Operand:
+    def of_the_step(self, parts: Integer) -> Value:
         """Return a length of time as a share of the step."""
         return wide(parts) / wide(self.end - self.begin)
 

@@ -11,7 +11,7 @@ from hhstream.codegen.statements import StageCode
 from hhstream.ir.language import any_lane, atomic, first_lane, integer, real
 from hhstream.ir.records import Array
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Value
 from hhstream.kernels.detection import SUBSTEPS, Detect
 from hhstream.kernels.formulas import Formulas
 from hhstream.kernels.tasks import GROUP, Arrivals, Cells, Job, Row, Task
@@ -31,7 +31,7 @@ class Substepper:
 
     code: StageCode
 
-    def finish_step(self, flags: Row, formulas: Formulas, count: Callable[[Operand], None]) -> Iterator[Operand]:
+    def finish_step(self, flags: Row, formulas: Formulas, count: Callable[[Integer], None]) -> Iterator[Value]:
         """Take the flagged cells to the end of their step, and `count` the substeps.
 
         It yields each cell that a substep has flagged for attention. Its rows can then be read and changed.
@@ -48,7 +48,7 @@ class Retake(Task):
     formulas: Formulas
     detect: Detect
 
-    def count(self, substeps: Operand) -> None:
+    def count(self, substeps: Integer) -> None:
         self.detect.report.keep("add", SUBSTEPS, substeps)
 
     @kernel

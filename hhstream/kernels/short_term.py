@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from hhstream.ir.language import where, wide
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Operand, Value
 from hhstream.kernels.elementary import exp
 from hhstream.kernels.spikes import Moments, SpikeList
 from hhstream.kernels.tasks import Job, Workers
 
 
-def _decay(elapsed: Operand, tau: Operand) -> Operand:
+def _decay(elapsed: Operand, tau: Operand) -> Value:
     return where(tau > 0, exp(-elapsed / tau), 0.0)
 
 
@@ -33,7 +33,7 @@ class Resources(Record):
     inactivation: float
 
     @kernel
-    def release(self, cell: Operand, step: Operand, fraction: Operand) -> Operand:
+    def release(self, cell: Integer, step: Integer, fraction: Operand) -> Value:
         """Spend resources on a spike, and return the share of its weight that it carries."""
         since = self.last.since(cell, step, fraction)
         recovery = _decay(since, self.depression)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hhstream.ir.language import wide
 from hhstream.ir.records import Array, Record
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Operand, Value
 from hhstream.kernels.tasks import Row
 
 NEVER = -(2**50)  # the step of a spike that there has not been
@@ -18,10 +18,10 @@ class Moments(Record):
     steps: Row | Array
     fractions: Row | Array
 
-    def since(self, cell: Operand, step: Operand, fraction: Operand) -> Operand:
+    def since(self, cell: Integer, step: Integer, fraction: Operand) -> Value:
         return wide(step - self.steps[cell]) + (fraction - self.fractions[cell])
 
-    def set(self, cell: Operand, step: Operand, fraction: Operand) -> None:
+    def set(self, cell: Integer, step: Integer, fraction: Operand) -> None:
         self.steps[cell], self.fractions[cell] = step, fraction
 
 
@@ -44,17 +44,17 @@ class SpikeLog:
 
     spikes: SpikeList
 
-    def begin_step(self, offset: Operand) -> None:
+    def begin_step(self, offset: Integer) -> None:
         raise NotImplementedError
 
-    def new_entry(self, cell: Operand, step: Operand, offset: Operand) -> Operand:
+    def new_entry(self, cell: Integer, step: Integer, offset: Integer) -> Value:
         """Return a free place in `spikes`."""
         raise NotImplementedError
 
-    def stop(self, offset: Operand) -> None:
+    def stop(self, offset: Integer) -> None:
         """End the chunk after this epoch."""
         raise NotImplementedError
 
-    def watched(self, step: Operand) -> Iterator[Operand]:
+    def watched(self, step: Integer) -> Iterator[Value]:
         """Loop over the cells whose gates are worth a look. A CPU cannot afford all."""
         raise NotImplementedError

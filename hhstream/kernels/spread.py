@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hhstream.ir.records import Record, Unchanging
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Value
 from hhstream.kernels.tasks import Cells
 
 
@@ -16,10 +16,10 @@ class Spread(Record):
     first: int
     width: int
 
-    def at(self, row: Operand, cell: Operand) -> Operand:
+    def at(self, row: Integer, cell: Integer) -> Value:
         if self.cells is None:
             return self.values[row]
         return self.values[self.cells.number(cell) + (row * self.width - self.first)]
 
-    def __getitem__(self, cell: Operand) -> Operand:
+    def __getitem__(self, cell: Integer) -> Value:
         return self.at(0, cell)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hhstream.codegen.statements import StageCode
-from hhstream.ir.language import integer
+from hhstream.ir.language import Readable, Writable, integer
 from hhstream.ir.records import Array, Record, Unchanging
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import DType, Operand, cast
+from hhstream.ir.values import DType, Integer, Operand, Value, cast
 from hhstream.model.symbolic.expression import Symbol
 
 GROUP = 64  # cells are shared out, and rows padded, in multiples of this
@@ -38,10 +38,10 @@ class Row:
     values: Array | None = None
     rare: bool = False
 
-    def __getitem__(self, cell: Operand) -> Operand:
+    def __getitem__(self, cell: Integer) -> Value:
         raise NotImplementedError
 
-    def __setitem__(self, cell: Operand, value: Operand) -> None:
+    def __setitem__(self, cell: Integer, value: Operand) -> None:
         raise NotImplementedError
 
 
@@ -51,50 +51,50 @@ class Same(Record):
 
     values: Unchanging
 
-    def __getitem__(self, cell: Operand) -> Operand:
+    def __getitem__(self, cell: Integer) -> Value:
         return self.values[0]
 
 
 class Draw(NamedTuple):
     """One run of the random number generator, whose four words serve four cells."""
 
-    cell: Operand  # the cells that `Cells.deal` gives values to
-    slot: Operand  # where a row can keep a value for this draw
-    counter: Operand
+    cell: Integer  # the cells that `Cells.deal` gives values to
+    slot: Integer  # where a row can keep a value for this draw
+    counter: Integer
 
 
 class Cells:
     """The cells that a task runs on. Bounds count the owned cells of the population, in whole groups."""
 
-    def vectors(self, lanes: int, first: Operand = None, stop: Operand = None) -> Iterator[Operand]:
+    def vectors(self, lanes: int, first: Integer | None = None, stop: Integer | None = None) -> Iterator[Value]:
         """Loop over the cells, up to `lanes` at a time, padding included. The body cannot branch on a cell."""
         raise NotImplementedError
 
-    def each(self) -> Iterator[Operand]:
+    def each(self) -> Iterator[Integer]:
         """Loop over the cells one at a time."""
         raise NotImplementedError
 
-    def flagged(self, flags: Row) -> Iterator[Operand]:
+    def flagged(self, flags: Row) -> Iterator[Integer]:
         """Loop over the cells for which a row of truth values is true."""
         raise NotImplementedError
 
-    def number(self, cell: Operand) -> Operand:
+    def number(self, cell: Integer) -> Integer:
         """Return a cell's place among the owned cells of its population."""
         raise NotImplementedError
 
-    def identity(self, cell: Operand) -> Operand:
+    def identity(self, cell: Integer) -> Integer:
         """Return a cell's place in its whole population."""
         raise NotImplementedError
 
-    def draws(self, first: Operand, stop: Operand) -> Iterator[Draw]:
+    def draws(self, first: Integer, stop: Integer) -> Iterator[Draw]:
         """Loop over the draws of these cells. Cell c gets word c // 16 % 4 of the counter c - c % 64 + c % 16."""
         raise NotImplementedError
 
-    def deal(self, draw: Draw, values: list[Operand]) -> Operand:
+    def deal(self, draw: Draw, values: list[Operand]) -> Value:
         """Give each cell of a draw its own of four values."""
         raise NotImplementedError
 
-    def compute(self, formulas: StageCode, places: Mapping[Symbol, Operand]) -> None:
+    def compute(self, formulas: StageCode, places: "Places") -> None:
         """Apply straight-line formulas to every cell, as quickly as the back end can; see `formulas.apply`."""
         raise NotImplementedError
 
@@ -105,14 +105,18 @@ class Slot:
     The first joins at the start of the step and the second at its end; see `model.update.arrivals`.
     """
 
-    def read(self, cell: Operand, side: int) -> Operand:
+    def read(self, cell: Integer, side: int) -> Value:
         raise NotImplementedError
 
-    def add(self, cell: Operand, early: Operand, late: Operand) -> None:
+    def add(self, cell: Integer, early: Operand, late: Operand) -> None:
         raise NotImplementedError
 
-    def clear(self, cell: Operand) -> None:
+    def clear(self, cell: Integer) -> None:
         raise NotImplementedError
+
+
+# What formulas read and write: a row for each of their places, and a Slot for each Symbol("arrival", synapse).
+Places = Mapping[Symbol, Readable | Writable | Slot]
 
 
 @dataclass(frozen=True)
@@ -121,18 +125,18 @@ class Arrivals:
 
     synapse: str
 
-    def at(self, offset: Operand) -> Slot:
+    def at(self, offset: Integer) -> Slot:
         raise NotImplementedError
 
 
 class Workers:
     """The threads of a job."""
 
-    def share(self, first: Operand, stop: Operand, lanes: int = 1) -> Iterator[Operand]:
+    def share(self, first: Integer, stop: Integer, lanes: int = 1) -> Iterator[Integer]:
         """Loop over a range of numbers, whose turns do not depend on one another."""
         raise NotImplementedError
 
-    def until(self, offset: Operand) -> Operand:
+    def until(self, offset: Integer) -> Integer:
         """Return the offset after the last step that this call covers."""
         raise NotImplementedError
 
@@ -143,10 +147,10 @@ class Private:
 
     array: Array
 
-    def __getitem__(self, index: Operand) -> Operand:
+    def __getitem__(self, index: Integer) -> Value:
         raise NotImplementedError
 
-    def __setitem__(self, index: Operand, value: Operand) -> None:
+    def __setitem__(self, index: Integer, value: Operand) -> None:
         raise NotImplementedError
 
 
@@ -181,11 +185,11 @@ class Cycle(Record):
     phase: Unchanging  # the position of the chunk's first step
 
     @kernel
-    def position(self, offset: Operand) -> Operand:
+    def position(self, offset: Integer) -> Integer:
         place = 0
         if self.length > 1:  # any division is slow
             place = integer(cast(self.phase[0] + offset, np.uint32) % cast(self.length, np.uint32))
         return place
 
-    def turns(self, offset: Operand) -> Operand:
+    def turns(self, offset: Integer) -> Value:
         return integer(cast(offset, np.uint32) // cast(self.length, np.uint32))

@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from hhstream.codegen.exponentials import limits_of
 from hhstream.codegen.statements import compile_assignments
-from hhstream.ir.records import Array, Unchanging
+from hhstream.ir.records import Array, Static, Unchanging
 from hhstream.kernels.delivery import Route, Sink, Timing
 from hhstream.kernels.detection import Report
 from hhstream.kernels.formulas import Formulas
@@ -88,7 +88,8 @@ class Learner:
             table[:, 0], self.state.by_connection[self.number] = self.pathway.weight, table
 
         def column(name: str, dtype: str = "float32") -> Column:
-            return Column(self.state.by_connection[self.number], (str(names.index(name)), str(len(names)), dtype))
+            table = self.state.by_connection[self.number]
+            return Column(table, place=Static(names.index(name)), width=Static(len(names)), dtype=np.dtype(dtype))
 
         return Connections(
             column(WEIGHT),

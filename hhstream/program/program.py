@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hhstream.codegen.statements import LAST_STAGE
-from hhstream.ir.records import Memory
+from hhstream.ir.records import Memory, Static
 from hhstream.kernels.delivery import Route, Targets, Timing
 from hhstream.kernels.detection import FAULT, NO_FAULT, REPORT_WORDS, Report
 from hhstream.kernels.refining import BALLOT_WORDS, LEAST, NO_VOTE
@@ -155,7 +155,7 @@ class Program:
         if isinstance(pathway, Plastic):  # whose weights are state
             weights = None
         delay = self.plan.delay_in_steps(pathway) if delays is None else 0.0
-        return Route(Targets(pathway.targets.bytes, f"{pathway.targets.width} bytes"), weights, delays, weight, delay)
+        return Route(Targets(pathway.targets.bytes, Static(pathway.targets.width)), weights, delays, weight, delay)
 
     def begin(self, chunk: Chunk, memory: Memory) -> bool:
         """Work out what the host knows of a chunk. Returns whether a list of spikes has moved in memory."""

@@ -8,10 +8,10 @@ that is missing or extra is left out and does not shift the pairs after it.
 import math
 from dataclasses import dataclass
 
-from hhstream.ir.language import address_of, pointer
+from hhstream.ir.language import Pointer, address_of, pointer
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Operand
 
 LONGEST_JUMP = 50.0  # ms; after any silence, spikes this far apart are different spikes
 _MARGIN, _REACH = 4, 40  # the spikes that are tried, around the same number and around the same time
@@ -36,11 +36,11 @@ class Align(Record):
     best_pair: Array  # and the last pair of that pairing
 
     @kernel
-    def interval(self, times: Operand, spike: Operand) -> Operand:
+    def interval(self, times: Pointer, spike: Integer) -> Operand:
         return times[spike] - (times[max(spike - 1, 0)] if spike else self.origin)
 
     @kernel
-    def best_link(self, reference: Operand, test: Operand, i: Operand, j: Operand) -> tuple[Operand, Operand]:
+    def best_link(self, reference: Pointer, test: Pointer, i: Integer, j: Integer) -> tuple[Operand, Integer]:
         """Return the most that a pairing which ends in (i, j) can gain, and its pair before that one."""
         error, since = test[j] - reference[i], min(self.interval(reference, i), self.interval(test, j))
         gain, link = self.best[j] + 1 - abs(error) / min(max(since, 1.0), LONGEST_JUMP), self.best_pair[j]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from hhstream.backends.cpu.pipeline import COPY, in_order, pipelined
 from hhstream.ir.language import Variable, integer
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import INT, Operand, Value, emit, inside, ramp
+from hhstream.ir.values import INT, Integer, Value, as_value, emit, inside, ramp
 
 Results = dict[Value, Value]  # from an operation of the body to what it gave for one vector of cells
 
@@ -13,7 +13,7 @@ Results = dict[Value, Value]  # from an operation of the body to what it gave fo
 class CellLoop:
     """In each turn of the loop, stage s has the vector of cells that the first stage had s turns ago."""
 
-    def __init__(self, lanes: int, body: Callable[[Operand], None], *, pipeline: bool) -> None:
+    def __init__(self, lanes: int, body: Callable[[Value], None], *, pipeline: bool) -> None:
         self.lanes, self.first_cell = lanes, Value("first cell", INT)
         operations: list[Value] = []
         with inside(operations):
@@ -36,10 +36,12 @@ class CellLoop:
         inputs = (self._repeat(source, results) for source in op.inputs)
         return emit(op.name, op.dtype, *inputs, lanes=op.lanes, detail=op.detail)
 
-    def _turn(self, front: Operand, handed: list[Results], active: range) -> list[Results]:
+    def _turn(self, front: Integer, handed: list[Results], active: range) -> list[Results]:
         """Write the active stages, and return what each stage is handed in the next turn."""
         times, length, last_reads = self.schedule.times, self.schedule.turn, self.schedule.last_reads()
-        stages = [results | {self.first_cell: (front - stage) * self.lanes} for stage, results in enumerate(handed)]
+        stages = [
+            results | {self.first_cell: as_value((front - stage) * self.lanes)} for stage, results in enumerate(handed)
+        ]
         for op in sorted(times, key=lambda op: times[op] % length):
             if (stage := times[op] // length) in active:
                 stages[stage][op] = self._repeat(op, stages[stage])
@@ -49,7 +51,7 @@ class CellLoop:
         ]
         return [{}, *waiting][: self.stages]
 
-    def _carry(self, front: Operand, carried: list[dict[Value, Variable]]) -> None:
+    def _carry(self, front: Integer, carried: list[dict[Value, Variable]]) -> None:
         handed = self._turn(front, self._read(carried), range(self.stages))
         for variables, results in zip(carried, handed, strict=True):
             for op, variable in variables.items():
@@ -59,13 +61,13 @@ class CellLoop:
     def _read(carried: list[dict[Value, Variable]]) -> list[Results]:
         return [{op: variable.get() for op, variable in variables.items()} for variables in carried]
 
-    def write(self, count: Operand) -> None:
+    def write(self, count: Integer) -> None:
         """Take `count` cells through the body. There are at least `fewest_cells`."""
         with inside(emit("block", None, detail="pipeline" if self.stages > 1 else "plain_loop", blocks=1).blocks[0]):
             self._write(count)
 
     @kernel
-    def _write(self, count: Operand) -> None:
+    def _write(self, count: Integer) -> None:
         handed = [Results()]
         for turn in range(self.stages - 1):  # filling
             handed = self._turn(integer(turn), handed, range(turn + 1))

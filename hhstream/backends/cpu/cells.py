@@ -1,6 +1,6 @@
 """What the placeholders of `kernels.tasks` are on a CPU, where a task takes a tile of cells a vector at a time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,6 +18,7 @@ from hhstream.ir.language import (
     any_lane,
     bits_as,
     first_lane,
+    lanes_in,
     like,
     machine,
     pack,
@@ -26,10 +27,9 @@ from hhstream.ir.language import (
 )
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, ramp, target
+from hhstream.ir.values import Condition, Integer, Operand, Value, ramp, target
 from hhstream.kernels.formulas import apply
-from hhstream.kernels.tasks import GROUP, Cycle, Draw
-from hhstream.model.symbolic.expression import Symbol
+from hhstream.kernels.tasks import GROUP, Cycle, Draw, Places
 
 NARROW = 2  # cells. So few are spared the wide instructions, which slow the CPU's clock
 _QUARTER = GROUP // 4
@@ -41,9 +41,9 @@ class Flags(Record):
 
     words: Array
 
-    def __setitem__(self, cell: Operand, mask: Operand) -> None:
+    def __setitem__(self, cell: Integer, mask: Operand) -> None:
         bits = pack(mask)
-        pointer(address_of(self.words), bits.dtype)[first_lane(cell) >> (cell.lanes.bit_length() - 1)] = bits
+        pointer(address_of(self.words), bits.dtype)[first_lane(cell) >> (lanes_in(cell).bit_length() - 1)] = bits
 
 
 class _SeenBits:
@@ -53,10 +53,10 @@ class _SeenBits:
         self.dtype = np.dtype(f"u{target().real.itemsize}")
         self.bits = Variable(like(ramp(0, lanes), 0, self.dtype))
 
-    def __setitem__(self, cell: Operand, value: Operand) -> None:
+    def __setitem__(self, cell: Integer, value: Operand) -> None:
         self.bits.set(self.bits.get() | bits_as(value, self.dtype))
 
-    def all_under_two(self) -> Operand:
+    def all_under_two(self) -> Value:
         return ~any_lane(self.bits.get() & 1 << (8 * self.dtype.itemsize - 2) != 0)
 
 
@@ -70,17 +70,17 @@ class TileCells(Record):
     narrow: bool
 
     @kernel
-    def vectors(self, lanes: int, first: Operand = None, stop: Operand = None) -> Iterator[Operand]:
+    def vectors(self, lanes: int, first: Integer | None = None, stop: Integer | None = None) -> Iterator[Value]:
         begin = 0 if first is None else max(first - self.first, 0)
         for cell in range(begin, self.count if stop is None else min(stop - self.first, self.count), lanes):
             yield ramp(cell, lanes)
 
     @kernel
-    def each(self) -> Iterator[Operand]:
+    def each(self) -> Iterator[Integer]:
         yield from range(self.count)
 
     @kernel
-    def flagged(self, flags: Flags) -> Iterator[Operand]:
+    def flagged(self, flags: Flags) -> Iterator[Value]:
         for word in range((self.count + 63) >> 6):
             bits = flags.words[word]
             while bits:
@@ -90,24 +90,24 @@ class TileCells(Record):
                 bits &= bits - 1
                 yield cell
 
-    def number(self, cell: Operand) -> Operand:
+    def number(self, cell: Integer) -> Integer:
         return cell + self.first
 
-    def identity(self, cell: Operand) -> Operand:
+    def identity(self, cell: Integer) -> Integer:
         return cell + self.first_identity
 
     @kernel
-    def draws(self, first: Operand, stop: Operand) -> Iterator[Draw]:
+    def draws(self, first: Integer, stop: Integer) -> Iterator[Draw]:
         for cell in self.vectors(GROUP, first, stop):
             start = first_lane(cell)
             yield Draw(cell, ramp(start >> 2, _QUARTER), ramp(self.identity(start), _QUARTER))
 
-    def deal(self, draw: Draw, values: list[Operand]) -> Operand:
+    def deal(self, draw: Draw, values: list[Operand]) -> Value:
         halves = (shuffle(list(range(2 * _QUARTER)), *pair) for pair in (values[:2], values[2:]))
         return shuffle(list(range(GROUP)), *halves)
 
     @kernel
-    def compute(self, formulas: StageCode, places: Mapping[Symbol, Operand]) -> None:
+    def compute(self, formulas: StageCode, places: Places) -> None:
         """Its loops give the same bits. The fast one is a pipeline, and may assume small exponents."""
         whole = fuse_multiply_adds(formulas)
         lanes = NARROW if self.narrow else max(8, vector_bytes() // target().real.itemsize)  # flags fill whole bytes
@@ -117,7 +117,7 @@ class TileCells(Record):
             return
         short = assume_small_exponents(whole)
         fast, exponents = CellLoop(lanes, partial(apply, short, places), pipeline=True), small_exponents(short)
-        fits = self.count >= fast.fewest_cells
+        fits: Condition = self.count >= fast.fewest_cells
         if exponents.statements and fits:
             seen = _SeenBits(4 * lanes)
             for cell in self.vectors(4 * lanes):
@@ -135,19 +135,19 @@ class PairedSlot:
 
     pairs: Pointer
 
-    def _both(self, cell: Operand) -> Operand:
-        return ramp(2 * first_lane(cell), 2 * cell.lanes)
+    def _both(self, cell: Integer) -> Value:
+        return ramp(2 * first_lane(cell), 2 * lanes_in(cell))
 
-    def read(self, cell: Operand, side: int) -> Operand:
-        if cell.lanes == 1:
+    def read(self, cell: Integer, side: int) -> Value:
+        if lanes_in(cell) == 1:
             return self.pairs[2 * cell + side]
-        return shuffle(list(range(side, 2 * cell.lanes, 2)), self.pairs[self._both(cell)])
+        return shuffle(list(range(side, 2 * lanes_in(cell), 2)), self.pairs[self._both(cell)])
 
-    def add(self, cell: Operand, early: Operand, late: Operand) -> None:
-        order = [lane + side * cell.lanes for lane in range(cell.lanes) for side in (0, 1)]
+    def add(self, cell: Integer, early: Operand, late: Operand) -> None:
+        order = [lane + side * lanes_in(cell) for lane in range(lanes_in(cell)) for side in (0, 1)]
         self.pairs[self._both(cell)] += shuffle(order, early, late)
 
-    def clear(self, cell: Operand) -> None:
+    def clear(self, cell: Integer) -> None:
         self.pairs[self._both(cell)] = 0.0
 
 
@@ -159,7 +159,7 @@ class TileArrivals(Record):
     slots: Cycle | None
     slot_length: int
 
-    def at(self, offset: Operand) -> PairedSlot:
+    def at(self, offset: Integer) -> PairedSlot:
         start = 0 if self.slots is None else self.slots.position(offset) * self.slot_length
         return PairedSlot(pointer(address_of(self.ring, start), self.ring.dtype))
 
@@ -167,11 +167,11 @@ class TileArrivals(Record):
 @dataclass
 class OneWorker(Record):
     @kernel
-    def share(self, first: Operand, stop: Operand, lanes: int = 1) -> Iterator[Operand]:
+    def share(self, first: Integer, stop: Integer, lanes: int = 1) -> Iterator[Integer]:
         for item in range(first, stop, lanes):
             yield item if lanes == 1 else ramp(item, lanes)
 
-    def until(self, offset: Operand) -> Operand:
+    def until(self, offset: Integer) -> Integer:
         return offset + 1
 
 
@@ -183,7 +183,7 @@ class OneOfSeveral(Record):
     count: int
 
     @kernel
-    def share(self, first: Operand, stop: Operand, lanes: int = 1) -> Iterator[Operand]:
+    def share(self, first: Integer, stop: Integer, lanes: int = 1) -> Iterator[Integer]:
         turns = (stop - first + (lanes - 1)) // lanes
         begin, end = (first + lanes * (turns * part // self.count) for part in (self.number, self.number + 1))
         yield from OneWorker().share(begin, end, lanes)

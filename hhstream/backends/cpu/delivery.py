@@ -11,10 +11,10 @@ import numpy as np
 
 from hhstream.backends.cpu.inboxes import Inboxes, PairSink, Posting
 from hhstream.backends.cpu.tiles import Tile
-from hhstream.ir.language import address_of, machine, pointer
+from hhstream.ir.language import Pointer, address_of, machine, pointer
 from hhstream.ir.records import Array, Memory, Record, RecordList
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, ramp
+from hhstream.ir.values import Integer, Value, ramp
 from hhstream.kernels.delivery import Route, Timing
 from hhstream.kernels.spikes import SpikeList
 from hhstream.network.parts import Pathway, extent
@@ -33,10 +33,10 @@ class Ring(PairSink):
     ring: Array
     slot_length: int
 
-    def open(self, slot: Operand) -> Operand:
+    def open(self, slot: Integer) -> Pointer:
         return pointer(address_of(self.ring, slot * self.slot_length), self.ring.dtype)
 
-    def add(self, opened: Operand, target: Operand, pair: Operand) -> None:
+    def add(self, opened: Pointer, target: Integer, pair: Value) -> None:
         opened[ramp(2 * target, 2)] += pair
 
 
@@ -61,9 +61,9 @@ class Sender(Record):
     row_stops: Array
     route: Route
 
-    def fetch_row(self, cell: Operand) -> None:
+    def fetch_row(self, cell: Integer) -> None:
         first, route = self.row_starts[cell], self.route
-        starts = [(route.targets.address(first), int(route.targets.width[0]))]
+        starts = [(route.targets.address(first), route.targets.width.value)]
         starts += [(address_of(values, first), 4) for values in (route.weights, route.delays) if values is not None]
         for start, width in starts:
             for distance in range(0, _ROW_CONNECTIONS * width + _LINE, _LINE):
@@ -86,7 +86,7 @@ class Deliver(Record):
     sink: Ring | Posting
 
     @kernel
-    def send(self, batch: _Batch, count: Operand, next_slot: Operand) -> None:
+    def send(self, batch: _Batch, count: Integer, next_slot: Integer) -> None:
         for spike in range(-min(_ROWS_AHEAD, count), count):
             ahead = spike + min(_ROWS_AHEAD, count)
             if ahead < count:

@@ -17,7 +17,7 @@ import numpy as np
 from hhstream.ir.language import address_of, atomic, machine
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Value
 
 # Places in `control`, which all threads share. Each is on a cache line of its own.
 ARRIVED, STOP_AT, ABORT, CROWDED, CONTROL_WORDS = 0, 8, 16, 24, 32
@@ -50,7 +50,7 @@ class System(Record):
         return cls(*functions, time.CLOCK_MONOTONIC, np.zeros(2, np.int64))
 
     @kernel
-    def now(self) -> Operand:
+    def now(self) -> Value:
         if self.clock_function:
             machine("call", None, self.clock_function, self.clock_id, address_of(self.time), 0)
         return self.time[0] * 1_000_000_000 + self.time[1]
@@ -73,11 +73,11 @@ class Drive(Record):
     done: Array  # out: the steps taken
     goes_on: Array  # whether another substep follows
 
-    def read(self, place: int) -> Operand:
+    def read(self, place: int) -> Value:
         return machine("atomic_read", np.int64, address_of(self.control, place))
 
     @kernel
-    def meet(self, arrivals: Operand) -> Operand:
+    def meet(self, arrivals: Integer) -> Integer:
         """Wait until the threads have arrived so often in all. Returns the ns lost to other processes."""
         atomic("add", self.control, ARRIVED, 1)
         spins, lost = 0, 0

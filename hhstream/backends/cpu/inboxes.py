@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hhstream.backends.cpu.tiles import Tile, thread_count
-from hhstream.ir.language import address_of, integer, machine, pointer, real, shuffle
+from hhstream.ir.language import Pointer, address_of, integer, machine, pointer, real, shuffle
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, ramp, target
+from hhstream.ir.values import Integer, Operand, Value, ramp, target
 from hhstream.kernels.tasks import GROUP, Cycle, padded
 from hhstream.program.plan import Plan
 from hhstream.program.program import Program
@@ -31,7 +31,7 @@ _END, _LIMIT, _START, _RING_PART, _USES_RING, _BOX_WORDS = 0, 1, 2, 3, 4, 8
 class PairSink(Record):
     """A CPU holds an arrival's two weights as one short vector."""
 
-    def pair(self, early: Operand, late: Operand) -> Operand:
+    def pair(self, early: Operand, late: Operand) -> Value:
         return shuffle([0, 1], real(early), real(late))
 
 
@@ -41,7 +41,7 @@ def _pair_bytes() -> int:
 
 
 @kernel
-def _empty(box: Operand, pairs_address: Operand) -> None:
+def _empty(box: Pointer, pairs_address: Integer) -> None:
     """Add a box's entries to an array of pairs, whose address is that of the receptor 0."""
     pairs = pointer(pairs_address, target().real)
     for entry in range(box[_START], box[_END], _pair_bytes() + 4):
@@ -59,11 +59,11 @@ class Posting(PairSink):
     slot_words: int
     places: Array  # for each group of receptors, the bytes from a slot's first box to its own
 
-    def open(self, slot: Operand) -> Operand:
+    def open(self, slot: Integer) -> Value:
         return address_of(self.boxes, slot * self.slot_words)
 
     @kernel
-    def add(self, opened: Operand, receptor: Operand, pair: Operand) -> None:
+    def add(self, opened: Value, receptor: Integer, pair: Value) -> None:
         box = pointer(opened + self.places[receptor >> (GROUP.bit_length() - 1)], np.int64)
         entry = box[_END]
         pointer(entry, pair.dtype)[ramp(0, 2)] = pair
@@ -86,7 +86,7 @@ class Collect(Record):
     count: int
     out: Array
 
-    def box(self, offset: Operand) -> Operand:
+    def box(self, offset: Integer) -> Pointer:
         return pointer(address_of(self.boxes, self.slots.position(offset) * self.slot_words), np.int64)
 
     @kernel

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hhstream.backends.cpu.drive import STOP_AT
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Value
 from hhstream.kernels.spikes import SpikeList
 from hhstream.program.events import Events
 
@@ -25,11 +25,11 @@ class TileLog(Record):
     watch: Array
     watch_steps: int
 
-    def begin_step(self, offset: Operand) -> None:
+    def begin_step(self, offset: Integer) -> None:
         self.spikes.ends[offset + 1] = self.spikes.ends[offset]
 
     @kernel
-    def new_entry(self, cell: Operand, step: Operand, offset: Operand) -> Operand:
+    def new_entry(self, cell: Integer, step: Integer, offset: Integer) -> Value:
         entry = self.spikes.ends[offset + 1]
         self.spikes.ends[offset + 1] = entry + 1
         if entry >= self.full:
@@ -40,11 +40,11 @@ class TileLog(Record):
             self.watch[_UNTIL] = step + self.watch_steps
         return entry
 
-    def stop(self, offset: Operand) -> None:
+    def stop(self, offset: Integer) -> None:
         self.control[STOP_AT] = offset
 
     @kernel
-    def watched(self, step: Operand) -> Iterator[Operand]:
+    def watched(self, step: Integer) -> Iterator[Value]:
         if step < self.watch[_UNTIL] or step & 15 < 2:  # away from a spike, a gate that rings goes on ringing
             yield self.watch[_CELL]
 

@@ -5,18 +5,19 @@ from dataclasses import dataclass
 
 from hhstream.backends.cpu.cells import Flags, TileCells
 from hhstream.codegen.statements import ATTENTION
-from hhstream.ir.language import integer
+from hhstream.ir.language import Storage, integer
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Value
 from hhstream.kernels.formulas import UNIFORM, Formulas
+from hhstream.kernels.tasks import Places
 from hhstream.model.stepping.refining import FINISHED
 from hhstream.model.symbolic.expression import Symbol
 
-Rows = Mapping[Symbol, Operand]
+Rows = Mapping[Symbol, Storage | Array]
 
 
-def _copy(places: Iterable[Symbol], source: Rows, origin: Operand, target: Rows, to: Operand) -> None:
+def _copy(places: Iterable[Symbol], source: Rows, origin: Integer, target: Rows, to: Integer) -> None:
     values = {place: source[place][origin] for place in places}  # all reads first, so that none waits for a write
     for place, value in values.items():
         target[place][to] = value
@@ -40,10 +41,10 @@ class PackedCells(Record):
     holes: Array  # the slots whose cells have just finished
 
     @kernel
-    def finish_step(self, flags: Flags, formulas: Formulas, count: Callable[[Operand], None]) -> Iterator[Operand]:
+    def finish_step(self, flags: Flags, formulas: Formulas, count: Callable[[Integer], None]) -> Iterator[Value]:
         read, written, own = _places(formulas, "load"), _places(formulas, "store"), formulas.rows
         states = [place for place in written if place.role == "state"]
-        places = {UNIFORM: formulas.uniform, ATTENTION: self.attention, FINISHED: self.finished, **self.rows}
+        places: Places = {UNIFORM: formulas.uniform, ATTENTION: self.attention, FINISHED: self.finished, **self.rows}
         active, substeps = 0, 0
         for cell in self.tile.flagged(flags):
             _copy(read, own, cell, self.rows, active)

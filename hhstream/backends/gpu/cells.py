@@ -3,7 +3,7 @@
 No thread waits for another inside a kernel, and results never depend on the order of threads.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
@@ -11,13 +11,12 @@ import numpy as np
 
 from hhstream.codegen.statements import ATTENTION, StageCode
 from hhstream.ir.language import Variable, where
-from hhstream.ir.records import Array, Record, Unchanging
+from hhstream.ir.records import Array, Record, Static, Unchanging
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, as_value, cast
+from hhstream.ir.values import DType, Integer, Operand, Value, as_value, cast
 from hhstream.kernels.formulas import Formulas, apply
-from hhstream.kernels.tasks import Draw, Job, Task
+from hhstream.kernels.tasks import Draw, Job, Places, Task
 from hhstream.model.stepping.refining import FINISHED
-from hhstream.model.symbolic.expression import Symbol
 
 # Places in the clock, which lives on the device because a graph's arguments are fixed: the chunk's first step, the
 # offsets at which the present epoch begins and ends, the chunk's length, and whether to stop after this epoch.
@@ -28,7 +27,7 @@ FIRST, OFFSET, END, COUNT, STOP, CLOCK_WORDS = range(6)
 class _Thread:
     """The thread whose code is being written."""
 
-    item: Operand  # its cell, or its number in a job
+    item: Integer  # its cell, or its number in a job
     registers: list[Variable] = field(default_factory=list)
     written: set[int] = field(default_factory=set)
 
@@ -40,16 +39,16 @@ _THREAD: ContextVar[_Thread] = ContextVar("GPU thread")
 class Register(Record):
     """A row, of which a thread holds its own cell's value."""
 
-    number: str  # as text, so that it is compiled in
+    number: Static[int]
 
-    def __getitem__(self, cell: Operand) -> Operand:
-        return _THREAD.get().registers[int(self.number)].get()
+    def __getitem__(self, cell: Integer) -> Value:
+        return _THREAD.get().registers[self.number.value].get()
 
-    def __setitem__(self, cell: Operand, value: Operand) -> None:
+    def __setitem__(self, cell: Integer, value: Operand) -> None:
         thread = _THREAD.get()
-        variable = thread.registers[int(self.number)]
+        variable = thread.registers[self.number.value]
         variable.set(cast(value, variable.place.dtype))
-        thread.written.add(int(self.number))
+        thread.written.add(self.number.value)
 
 
 @dataclass
@@ -57,36 +56,36 @@ class ThreadCell(Record):
     first_identity: int
 
     @kernel
-    def vectors(self, lanes: int, first: Operand = None, stop: Operand = None) -> Iterator[Operand]:
+    def vectors(self, lanes: int, first: Integer | None = None, stop: Integer | None = None) -> Iterator[Integer]:
         cell = _THREAD.get().item
-        if first is None or first <= cell < stop:
+        if first is None or stop is None or first <= cell < stop:
             yield cell
 
-    def each(self) -> Iterator[Operand]:
+    def each(self) -> Iterator[Integer]:
         return self.vectors(1)
 
     @kernel
-    def flagged(self, flags: Register) -> Iterator[Operand]:
+    def flagged(self, flags: Register) -> Iterator[Integer]:
         cell = _THREAD.get().item
         if flags[cell]:
             yield cell
 
-    def number(self, cell: Operand) -> Operand:
+    def number(self, cell: Integer) -> Integer:
         return cell
 
-    def identity(self, cell: Operand) -> Operand:
+    def identity(self, cell: Integer) -> Integer:
         return cell + self.first_identity
 
     @kernel
-    def draws(self, first: Operand, stop: Operand) -> Iterator[Draw]:
+    def draws(self, first: Integer, stop: Integer) -> Iterator[Draw]:
         for cell in self.vectors(1, first, stop):
             yield Draw(cell, cell, self.identity(cell) & ~48)
 
-    def deal(self, draw: Draw, values: list[Operand]) -> Operand:
+    def deal(self, draw: Draw, values: list[Operand]) -> Value:
         second, later_pair = draw.cell & 16 != 0, draw.cell & 32 != 0
         return where(later_pair, where(second, values[3], values[2]), where(second, values[1], values[0]))
 
-    def compute(self, formulas: StageCode, places: Mapping[Symbol, Operand]) -> None:
+    def compute(self, formulas: StageCode, places: Places) -> None:
         apply(formulas, places, _THREAD.get().item)
 
 
@@ -95,7 +94,7 @@ class ThreadSubstepper(Record):
     """See kernels.refining.Substepper. The other threads of a warp wait for the one with the most substeps."""
 
     @kernel
-    def finish_step(self, flags: Register, formulas: Formulas, count: Callable[[Operand], None]) -> Iterator[Operand]:
+    def finish_step(self, flags: Register, formulas: Formulas, count: Callable[[Integer], None]) -> Iterator[Integer]:
         cell, substeps = _THREAD.get().item, 0
         if flags[cell]:
             while True:
@@ -114,14 +113,14 @@ class CellThread(Record):
 
     clock: Unchanging
     count: int
-    rows: tuple[Array | str, ...]  # or just its type, for a row that has no memory
+    rows: tuple[Array | DType, ...]  # or just its type, for a row that has no memory
     tasks: tuple[Task, ...]
 
     @kernel
     def run(self, cell: int) -> None:
         if cell >= self.count or self.clock[FIRST] < 0 or self.clock[OFFSET] >= self.clock[END]:
             return
-        starts = [as_value(0, np.dtype(row)) if isinstance(row, str) else row[cell] for row in self.rows]
+        starts = [as_value(0, row) if isinstance(row, np.dtype) else row[cell] for row in self.rows]
         thread = _Thread(cell, [Variable(start) for start in starts])
         _THREAD.set(thread)
         for offset in range(self.clock[OFFSET], self.clock[END]):
@@ -129,7 +128,7 @@ class CellThread(Record):
                 task.run(self.clock[FIRST] + offset, offset)
         for number in sorted(thread.written):
             row = self.rows[number]
-            if not isinstance(row, str):
+            if not isinstance(row, np.dtype):
                 row[cell] = thread.registers[number].get()
 
 
@@ -139,10 +138,10 @@ class Threads(Record):
     count: int
 
     @kernel
-    def share(self, first: Operand, stop: Operand, lanes: int = 1) -> Iterator[Operand]:
+    def share(self, first: Integer, stop: Integer, lanes: int = 1) -> Iterator[Integer]:
         yield from range(first + _THREAD.get().item, stop, self.count)
 
-    def until(self, offset: Operand) -> Operand:
+    def until(self, offset: Integer) -> Value:
         return self.clock[END]
 
 

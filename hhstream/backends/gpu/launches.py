@@ -23,7 +23,7 @@ from hhstream.backends.gpu.cells import (
 )
 from hhstream.backends.gpu.spikes import Deliver, DeviceLog, LogEnds, Ring, ThreadArrivals, Tick, quantum_of
 from hhstream.ir.printing import function_text
-from hhstream.ir.records import Array, Form, Memory, Packed, Record, RecordList, Unchanging, trace
+from hhstream.ir.records import Array, Form, Memory, Packed, Record, RecordList, Static, Unchanging, trace
 from hhstream.ir.values import Target
 from hhstream.kernels.detection import REPORT_WORDS, SPIKES
 from hhstream.kernels.refining import CountVotes, Substepper
@@ -162,8 +162,8 @@ class Launches:
 
     def cell_piece(self, population: str, tasks: list[Task]) -> Piece:
         rows = [row for row in dict.fromkeys(rows_in(tasks)) if not row.rare]
-        registers = {row: Register(str(number)) for number, row in enumerate(rows)}
-        places = tuple(row.dtype.name if row.values is None else row.values for row in rows)
+        registers = {row: Register(Static(number)) for number, row in enumerate(rows)}
+        places = tuple(np.dtype(row.dtype) if row.values is None else row.values for row in rows)
         count = self.program.cells[population].count
         thread = CellThread(Unchanging(self.clock), count, places, tuple(tasks))
         return Piece(thread, count, partial(self._for_cells, population, registers))

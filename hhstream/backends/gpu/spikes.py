@@ -11,7 +11,7 @@ from hhstream.backends.gpu.cells import COUNT, END, OFFSET, STOP, ThreadCell
 from hhstream.ir.language import atomic, function, integer, real
 from hhstream.ir.records import Array, Record, RecordList
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, cast
+from hhstream.ir.values import Integer, Operand, Value, cast
 from hhstream.kernels.delivery import Route, Timing
 from hhstream.kernels.spikes import SpikeList
 from hhstream.kernels.tasks import Cycle, Job, Workers
@@ -27,7 +27,7 @@ class _Pair(NamedTuple):
     early: Operand
     late: Operand
 
-    def __mul__(self, factor: Operand) -> "_Pair":
+    def __mul__(self, factor: Operand) -> "_Pair":  # type: ignore[override]
         return _Pair(self.early * factor, self.late * factor)
 
 
@@ -41,16 +41,16 @@ class Ring(Record):
     quantum: float
     per_quantum: float
 
-    def in_quanta(self, weight: Operand) -> Operand:
+    def in_quanta(self, weight: Operand) -> Value:
         return integer(function("rint", weight * real(self.per_quantum)))
 
-    def open(self, slot: Operand) -> Operand:
+    def open(self, slot: Integer) -> Integer:
         return slot * self.receptors
 
     def pair(self, early: Operand, late: Operand) -> _Pair:
         return _Pair(early, late)
 
-    def add(self, opened: Operand, target: Operand, pair: _Pair) -> None:
+    def add(self, opened: Integer, target: Integer, pair: _Pair) -> None:
         for side, weight in enumerate(pair):
             atomic("add", self.words, 2 * (opened + target) + side, self.in_quanta(weight))
 
@@ -71,16 +71,16 @@ class _OwnSlot:
     """A thread's own pair. Nothing is delivered while cells step, so it needs no atomic operation."""
 
     ring: Ring
-    first: Operand
+    first: Integer
 
-    def read(self, cell: Operand, side: int) -> Operand:
+    def read(self, cell: Integer, side: int) -> Value:
         return real(self.ring.words[2 * (self.first + cell) + side]) * real(self.ring.quantum)
 
-    def add(self, cell: Operand, early: Operand, late: Operand) -> None:
+    def add(self, cell: Integer, early: Operand, late: Operand) -> None:
         for side, weight in enumerate((early, late)):
             self.ring.words[2 * (self.first + cell) + side] += self.ring.in_quanta(weight)
 
-    def clear(self, cell: Operand) -> None:
+    def clear(self, cell: Integer) -> None:
         for side in (0, 1):
             self.ring.words[2 * (self.first + cell) + side] = 0
 
@@ -90,7 +90,7 @@ class ThreadArrivals(Record):
     ring: Ring
     first: int  # the receptor of the population's first owned cell
 
-    def at(self, offset: Operand) -> _OwnSlot:
+    def at(self, offset: Integer) -> _OwnSlot:
         return _OwnSlot(self.ring, self.ring.open(self.ring.slots.position(offset)) + self.first)
 
 
@@ -102,20 +102,20 @@ class DeviceLog(Record):
     full: int  # with more entries than this, it might not hold another epoch
     clock: Array
 
-    def begin_step(self, offset: Operand) -> None:
+    def begin_step(self, offset: Integer) -> None:
         pass
 
     @kernel
-    def new_entry(self, cell: Operand, step: Operand, offset: Operand) -> Operand:
+    def new_entry(self, cell: Integer, step: Integer, offset: Integer) -> Value:
         entry = atomic("add", self.spikes.ends, self.clock[END], 1)
         if entry >= self.full:
             self.stop(offset)
         return entry
 
-    def stop(self, offset: Operand) -> None:
+    def stop(self, offset: Integer) -> None:
         atomic("max", self.clock, STOP, 1)
 
-    def watched(self, step: Operand) -> Iterator[Operand]:
+    def watched(self, step: Integer) -> Iterator[Integer]:
         return ThreadCell(0).each()
 
 

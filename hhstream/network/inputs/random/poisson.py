@@ -10,7 +10,7 @@ from hhstream.config.places import Place
 from hhstream.ir.language import any_lane, fma, like, real
 from hhstream.ir.records import Array
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand, cast, target
+from hhstream.ir.values import Integer, Value, cast, target
 from hhstream.kernels.randomness import TICK, TICK_BITS, Generator, Overlap, Ticks, as_float
 from hhstream.kernels.spread import Spread
 from hhstream.kernels.tasks import GROUP, Arrivals, Task
@@ -33,7 +33,7 @@ class AddPoisson(Task):
     arrivals: Arrivals
 
     @kernel
-    def spikes(self, cell: Operand, word: Operand, part: Overlap, whole_tick: bool) -> tuple[Operand, Operand]:
+    def spikes(self, cell: Integer, word: Integer, part: Overlap, whole_tick: bool) -> tuple[Value, Value]:
         """Return how many spikes fall in this part of the tick, and the sum of their places in it."""
         skip, span = cast(part.left & (TICK - 1), np.uint32), cast(part.right - part.left, np.uint32)
         # As floats, the spikes are counted up with one masked instruction.
