@@ -8,7 +8,7 @@ from hhstream.backends.cpu.native import host_call
 from hhstream.ir.language import integer, wide
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Operand
 from hhstream.program.events import NO_EVENTS, Events, joined
 
 _FEW_SPIKES = 4000  # so few are not worth a compiled routine
@@ -16,7 +16,7 @@ _MOST_MOVES = 16  # for each spike. Volleys that are tighter still are left to a
 
 
 @kernel
-def _running_sums(counts: Array, length: Operand) -> None:
+def _running_sums(counts: Array, length: Integer) -> None:
     """Turn each count into the sum of those before it."""
     total = 0
     for index in range(length):
@@ -60,7 +60,7 @@ class _Order(Record):
             done=np.zeros(1, np.int64),
         )
 
-    def time(self, first_step: int, spike: Operand) -> Operand:
+    def time(self, first_step: int, spike: Integer) -> Operand:
         """Return a spike's time in ms: (first step + offset + fraction of a step) × dt."""
         return (wide(first_step + self.offsets[spike]) + self.fractions[spike]) * self.dt
 

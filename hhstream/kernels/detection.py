@@ -50,7 +50,7 @@ class Report(Record):
 
 
 @kernel
-def _cubic_crossing(level: Operand, rise: Operand, first: Integer, last: Operand) -> Operand:
+def _cubic_crossing(level: Operand, rise: Operand, first: Operand, last: Operand) -> Operand:
     """Bisect the cubic that goes from 0 to `rise` over the step, with these slopes at its ends."""
     fraction, width = 1.0, 0.5
     while fraction - width < fraction and width > 1e-12:

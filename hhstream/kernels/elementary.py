@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hhstream.ir.language import bits_as, fma, function, where
-from hhstream.ir.values import Operand, target
+from hhstream.ir.values import Value, as_value, target
 
 
 class _Format(NamedTuple):
@@ -33,8 +33,9 @@ _FORMATS = {  # by their bytes
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 
-def polynomial(x: Operand, coefficients: list[float]) -> Operand:
-    result: Operand = coefficients[-1]
+def polynomial(x: Value, coefficients: list[float]) -> Value:
+    """Return c[0] + c[1] x + c[2] x² + ..., by Horner's rule."""
+    result = as_value(coefficients[-1], x.dtype)
     for coefficient in reversed(coefficients[:-1]):
         result = fma(result, x, coefficient)
     return result
@@ -54,12 +55,12 @@ def _exp_coefficients(degree: int) -> list[float]:
     return [1.0] + [float(term / radius**n) for n, term in enumerate(series)]
 
 
-def small_exp(x: Operand) -> Operand:
+def small_exp(x: Value) -> Value:
     """exp(x), for |x| up to ln(2)/2."""
     return polynomial(x, _exp_coefficients(_FORMATS[x.dtype.itemsize].exp_degree))
 
 
-def _reduce(x: Operand) -> tuple[Operand, Operand, _Format]:
+def _reduce(x: Value) -> tuple[Value, Value, _Format]:
     """Write exp(x) as p × 2**k. Returns p, and an integer whose low bits hold k."""
     form = _FORMATS[x.dtype.itemsize]
     shifter = 1.5 * 2.0**form.mantissa  # adding it rounds to a whole number, left in the low bits
@@ -68,7 +69,7 @@ def _reduce(x: Operand) -> tuple[Operand, Operand, _Format]:
     return small_exp(fma(k, -_LN2_LOW, fma(k, -_LN2_HIGH, x))), bits_as(shifted, form.bits), form
 
 
-def bounded_exp(x: Operand) -> Operand:
+def bounded_exp(x: Value) -> Value:
     """exp(x), for an x whose exponential is a normal number."""
     if target().is_gpu:
         return function("exp", x)
@@ -76,7 +77,7 @@ def bounded_exp(x: Operand) -> Operand:
     return bits_as(bits_as(p, form.bits) + (k << form.mantissa), x.dtype)
 
 
-def exp(x: Operand) -> Operand:
+def exp(x: Value) -> Value:
     """exp(x) for any x: it overflows to inf, underflows to 0 and passes NaN on."""
     if target().is_gpu:
         return function("exp", x)
@@ -89,7 +90,7 @@ def exp(x: Operand) -> Operand:
     return p * bits_as(half << form.mantissa, x.dtype) * bits_as((biased - half) << form.mantissa, x.dtype)
 
 
-def positive_log(x: Operand) -> Operand:
+def positive_log(x: Value) -> Value:
     """log(x), for a positive normal x."""
     form = _FORMATS[x.dtype.itemsize]
     whole = 2.0**form.mantissa
@@ -102,7 +103,7 @@ def positive_log(x: Operand) -> Operand:
     return fma(k, _LN2_HIGH, fma(s, series, k * _LN2_LOW))
 
 
-def log(x: Operand) -> Operand:
+def log(x: Value) -> Value:
     """log(x) for any x."""
     if target().is_gpu:
         return function("log", x)
@@ -110,7 +111,7 @@ def log(x: Operand) -> Operand:
     return where((x > 0.0) & (x < math.inf), positive_log(x), special)
 
 
-def atan(x: Operand) -> Operand:
+def atan(x: Value) -> Value:
     """atan(x) for any x. Taking off an eighth or a quarter of a turn leaves a tangent under 0.42, for the series."""
     if target().is_gpu:
         return function("atan", x)
@@ -126,7 +127,7 @@ def atan(x: Operand) -> Operand:
     return where(x < 0.0, -angle, angle)
 
 
-def erf(x: Operand) -> Operand:
+def erf(x: Value) -> Value:
     """erf(x) for any x: by its series up to 1.5, and beyond that by Laplace's continued fraction for 1 - erf(x)."""
     if target().is_gpu:
         return function("erf", x)
@@ -143,7 +144,7 @@ def erf(x: Operand) -> Operand:
     return where(x < 0.0, -value, value)
 
 
-def rough_root(top: Operand, bottom: Operand) -> Operand:
+def rough_root(top: Value, bottom: Value) -> Value:
     """sqrt(top / bottom) to within 7%, for operands that are not negative. It is finite even if one is 0 or NaN.
 
     The bits of a float, read as an integer, are nearly its logarithm.

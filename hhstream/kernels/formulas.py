@@ -1,16 +1,17 @@
 """A model's own formulas, as the compiler optimised them, inside a kernel."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 from hhstream.codegen.statements import StageCode
-from hhstream.ir.language import fma, function, maximum, minimum, real, where
+from hhstream.ir.language import Readable, Writable, fma, function, maximum, minimum, real, where
 from hhstream.ir.records import Record, Unchanging
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Operand
 from hhstream.kernels import elementary
-from hhstream.kernels.tasks import Arrivals, Cells, Row, Task
+from hhstream.kernels.tasks import Arrivals, Cells, Places, Row, Slot, Task
 from hhstream.model.symbolic.expression import Symbol
 
 _OPERATIONS: dict[str, Callable[..., Operand]] = {
@@ -31,29 +32,27 @@ _OPERATIONS: dict[str, Callable[..., Operand]] = {
 }
 
 
-def apply(formulas: StageCode, places: Mapping[Symbol, Operand], cell: Operand) -> None:
+def apply(formulas: StageCode, places: Places, cell: Integer) -> None:
     """Write the formulas for one cell, or one vector of cells.
 
     `places` has a row for each place that they use, a Slot for each Symbol("arrival", synapse), and the
     array of their uniform constants under UNIFORM.
     """
-    results: list[Operand] = []
-    for op, operands, place in formulas.statements:
+    results: dict[int, Operand] = {}
+    for number, (op, operands, place) in enumerate(formulas.statements):
         values = [results[operand] if isinstance(operand, int) else real(operand) for operand in operands]
-        result = None
         if place is None:
-            result = _OPERATIONS[op](*values)
+            results[number] = _OPERATIONS[op](*values)
         elif op == "store":
-            places[place][cell] = values[0]
+            cast(Writable, places[place])[cell] = values[0]
         elif op == "clear":
-            places[place].clear(cell)
+            cast(Slot, places[place]).clear(cell)
         elif place.role == "uniform":
-            result = places[UNIFORM][int(place.name)]
+            results[number] = cast(Readable, places[UNIFORM])[int(place.name)]
         elif place.role == "arrival":
-            result = places[place._replace(tap="")].read(cell, int(place.tap == "end"))
+            results[number] = cast(Slot, places[place._replace(tap="")]).read(cell, int(place.tap == "end"))
         else:
-            result = places[place][cell]
-        results.append(result)
+            results[number] = cast(Readable, places[place])[cell]
 
 
 UNIFORM = Symbol("uniform", "")
@@ -68,7 +67,7 @@ class Formulas(Record):
     rows: dict[Symbol, Row]
     arrivals: dict[str, Arrivals]
 
-    def places(self, offset: int) -> dict[Symbol, Operand]:
+    def places(self, offset: int) -> dict[Symbol, Readable | Writable | Slot]:
         slots = {Symbol("arrival", synapse): waiting.at(offset) for synapse, waiting in self.arrivals.items()}
         return {UNIFORM: self.uniform, **self.rows, **slots}
 

@@ -39,7 +39,7 @@ def as_float(word: Integer, dtype: object = np.float32) -> Value:
     return cast(bits_as(word, np.int32), dtype)  # type: ignore[arg-type]
 
 
-def _squared_radius(radial: Integer) -> Operand:
+def _squared_radius(radial: Integer) -> Value:
     """The float32 sum of the squares of two normal deviates. Their tails end at 6.7 sd."""
     return positive_log(fma(as_float(radial >> 1), 2.0**-31, 2.0**-32)) * -2.0
 
@@ -75,14 +75,14 @@ class Generator(Record):
                 row[draw.slot] = word
 
     @kernel
-    def words(self, tick: Integer) -> Iterator[tuple[Value, Value]]:
+    def words(self, tick: Integer) -> Iterator[tuple[Integer, Value]]:
         """Loop over vectors of cells, with a random uint32 for each cell."""
         self._draw(tick)
         for draw in self.cells.draws(self.first, self.stop):
             yield draw.cell, self.cells.deal(draw, [row[draw.slot] for row in self.kept])
 
     @kernel
-    def normals(self, tick: Integer) -> Iterator[tuple[Value, Value]]:
+    def normals(self, tick: Integer) -> Iterator[tuple[Integer, Value]]:
         """Loop over vectors of cells, with a float32 normal deviate for each cell."""
         self._draw(tick)
         for draw in self.cells.draws(self.first, self.stop):

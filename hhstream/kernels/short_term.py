@@ -15,7 +15,7 @@ from hhstream.kernels.spikes import Moments, SpikeList
 from hhstream.kernels.tasks import Job, Workers
 
 
-def _decay(elapsed: Operand, tau: Operand) -> Value:
+def _decay(elapsed: Value, tau: Operand) -> Value:
     return where(tau > 0, exp(-elapsed / tau), 0.0)
 
 

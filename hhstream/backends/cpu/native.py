@@ -17,7 +17,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-from hhstream.backends.cpu.cache import cached
+from hhstream.cache import cached
 from hhstream.ir.records import Form, Kind, Memory, Record, trace
 from hhstream.ir.values import Target
 
