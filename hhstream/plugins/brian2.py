@@ -5,12 +5,13 @@ Brian's abstract code, which all its code generation targets accept.
 """
 
 import math
+import operator
 import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -38,11 +39,18 @@ from hhstream.model.symbolic.expression import (
 )
 from hhstream.model.symbolic.singularities import remove_singularities
 
-brian2, sympy = needs("brian2", "brian2"), needs("sympy", "brian2")
+brian2 = needs("brian2", "brian2")
+sympy = needs("sympy", "brian2")
 
 from brian2.core.namespace import DEFAULT_UNITS  # noqa: E402
 from brian2.parsing.sympytools import str_to_sympy  # noqa: E402
 from brian2.stateupdaters.base import StateUpdateMethod, UnsupportedEquationsException, extract_method_options  # noqa: E402
+
+if TYPE_CHECKING:
+    from brian2 import Equations, Group
+    from brian2.core.variables import Variable
+    from brian2.groups.neurongroup import StateUpdater
+    from sympy import Basic
 
 __all__ = ["modified_tustin"]
 
@@ -53,7 +61,8 @@ _VOLTAGE_NAME = re.compile(r"v_?(m|mem|membrane|s|soma|d|dend|dendrite|[0-9])?",
 _TIME = symbol("input", "t")
 # Each neuron remembers how far its half grid is behind, and up to when that was so. The half grid then
 # takes the right step after a change of dt, in a group that joins late, and after `restore`.
-_LAG, _REACHED = "_tustin_lag", "_tustin_reached"
+_LAG = "_tustin_lag"
+_REACHED = "_tustin_reached"
 _RELATIONS = {"<": "lt", "<=": "le", "==": "eq", "!=": "ne"}
 
 
@@ -62,14 +71,16 @@ def _written(template: str, *args: Expr) -> Expr:
     return node(f"brian {template}", args)
 
 
-def _from_sympy(expr: Any, names: dict[str, Expr]) -> Expr:
+def _from_sympy(expr: "Basic", names: dict[str, Expr]) -> Expr:
+    """Translate one of Brian's expressions. A symbol that is not among `names` is a parameter."""
     if expr.is_Symbol:
         return names.get(expr.name) or parameter(expr.name)
     if expr in (sympy.oo, -sympy.oo):
         return _written("inf" if expr > 0 else "(-inf)")
     if expr.is_Number or expr.is_NumberSymbol or expr in (sympy.true, sympy.false):
         return lift(float(bool(expr) if expr.is_Boolean else expr))
-    args, name = [_from_sympy(arg, names) for arg in expr.args], type(expr).__name__
+    args = [_from_sympy(arg, names) for arg in expr.args]
+    name = type(expr).__name__
     if expr.is_Add or expr.is_Mul:
         return total(args) if expr.is_Add else product((arg, 1) for arg in args)
     if expr.is_Pow:
@@ -79,11 +90,9 @@ def _from_sympy(expr: Any, names: dict[str, Expr]) -> Expr:
         return call(_RELATIONS[expr.rel_op.replace(">", "<")], *(args[::-1] if flipped else args))
     if name in ("And", "Or", "Not"):
         truths = [call("ne", arg, 0) for arg in args]
-        return (
-            reduce(lambda a, b: a * b, truths)
-            if name == "And"
-            else call("ne" if name == "Or" else "eq", total(truths), 0)
-        )
+        if name == "And":
+            return reduce(operator.mul, truths)
+        return call("ne" if name == "Or" else "eq", total(truths), 0)
     if name in _OURS:
         return call(_OURS[name], *args)
     if name == "Mod":
@@ -93,11 +102,12 @@ def _from_sympy(expr: Any, names: dict[str, Expr]) -> Expr:
     raise UnsupportedEquationsException(f"modified_tustin cannot translate {expr}.")
 
 
-def _voltages(derivatives: dict[str, Expr], equations: Any, threshold: str) -> list[str]:
+def _voltages(derivatives: dict[str, Expr], equations: "Equations", threshold: str) -> list[str]:
     """Return the states that have to be on Brian's grid, the main one first, whatever they are called."""
     compared = set(re.findall(r"\w+", threshold))
 
     def likeness(name: str) -> tuple[bool, bool, bool, int]:
+        """Rank a state by its name, its place in the threshold, its unit, and how many states drive it."""
         drivers = len(names_in(derivatives[name], "state") - {name})
         return bool(_VOLTAGE_NAME.fullmatch(name)), name in compared, equations[name].dim == brian2.volt.dim, drivers
 
@@ -106,15 +116,13 @@ def _voltages(derivatives: dict[str, Expr], equations: Any, threshold: str) -> l
     return [main, *(name for name in others if equations[name].dim == equations[main].dim)]
 
 
-def _derivatives(equations: Any, variables: dict[str, Any]) -> dict[str, Expr]:
+def _derivatives(equations: "Equations", variables: dict[str, "Variable"]) -> dict[str, Expr]:
+    """Return the right-hand side of each differential equation, with Brian's units as numbers."""
     written = dict(equations.get_substituted_expressions(variables))
     names = {name: state(name) for name in written} | {"t": _TIME}
     for name, variable in variables.items():
-        if (
-            name in DEFAULT_UNITS
-            and name not in equations.names
-            and getattr(variable, "value", None) == float(DEFAULT_UNITS[name])
-        ):
+        is_a_unit = name in DEFAULT_UNITS and name not in equations.names
+        if is_a_unit and getattr(variable, "value", None) == float(DEFAULT_UNITS[name]):
             names[name] = lift(float(DEFAULT_UNITS[name]))
     return {
         name: remove_singularities(_from_sympy(str_to_sympy(text.code, variables), names))
@@ -122,14 +130,18 @@ def _derivatives(equations: Any, variables: dict[str, Any]) -> dict[str, Expr]:
     }
 
 
-def _diagram(derivatives: dict[str, Expr], equations: Any, threshold: str) -> Diagram:
-    diagram, voltages = Diagram(), _voltages(derivatives, equations, threshold)
+def _diagram(derivatives: dict[str, Expr], equations: "Equations", threshold: str) -> Diagram:
+    """Write each equation as a filter. The kinds tell the scheduler which states belong on the half grid."""
+    diagram = Diagram()
+    voltages = _voltages(derivatives, equations, threshold)
     for name in dict.fromkeys([*voltages, *derivatives]):
         change, rate = as_filter(derivatives[name], state(name))
         if "unless refractory" in equations[name].flags:
             change *= _written("int({})", parameter("not_refractory"))
         follows_a_voltage = names_in(derivatives[name], "state").intersection(voltages)
-        kind: Any = "voltage" if name in voltages else "gate" if follows_a_voltage else "filter"
+        kind: Literal["voltage", "gate", "filter"] = "gate" if follows_a_voltage else "filter"
+        if name in voltages:
+            kind = "voltage"
         diagram.add(Filter(name, kind, change, rate, Place.of_argument(name)))
     return diagram
 
@@ -138,7 +150,8 @@ def _read_on_both_sides(each: Filter) -> Filter:
     """A step of the half grid straddles t, where a TimedArray jumps. So it takes the mean of its two sides."""
     if _TIME.value not in each.change.symbols | each.rate.symbols:
         return each
-    lag, now = parameter(_LAG), parameter("t")
+    lag = parameter(_LAG)
+    now = parameter("t")
 
     def mean(expr: Expr) -> Expr:
         before, after = (substitute(expr, {_TIME.value: now + shift}) for shift in (-lag / 2, DT / 4))
@@ -147,7 +160,8 @@ def _read_on_both_sides(each: Filter) -> Filter:
     return replace(each, change=mean(each.change), rate=mean(each.rate))
 
 
-def _add_bookkeeping(group: Any) -> None:
+def _add_bookkeeping(group: "Group") -> None:
+    """Give a group the variables _LAG and _REACHED."""
     for name in (_LAG, _REACHED):
         if name in group.variables:
             continue
@@ -160,6 +174,7 @@ def _add_bookkeeping(group: Any) -> None:
 
 
 def _text(expr: Expr, args: list[str]) -> str:
+    """Write one operation in Brian's syntax, given the texts of its arguments."""
     match expr.op:
         case "number":
             return f"({expr.value!r})"
@@ -175,10 +190,13 @@ def _text(expr: Expr, args: list[str]) -> str:
                 terms.append(f"({expr.value[0]!r})")
             return f"({' + '.join(terms)})"
         case "product":
-            sides = (
-                [arg for arg, n in zip(args, expr.value, strict=True) for _ in range(n * sign)] for sign in (1, -1)
-            )
-            top, bottom = (" * ".join(side) for side in sides)
+            above: list[str] = []
+            below: list[str] = []
+            for arg, power in zip(args, expr.value, strict=True):
+                side = above if power > 0 else below
+                side.extend([arg] * abs(power))
+            top = " * ".join(above)
+            bottom = " * ".join(below)
             return f"({top or '1.0'} / ({bottom}))" if bottom else f"({top})"
         case "hold":
             return args[0]
@@ -197,8 +215,13 @@ def _text(expr: Expr, args: list[str]) -> str:
 def _finite_where(condition: Expr, expr: Expr) -> Expr:
     """Return `expr` with 1 in the place of its divisors wherever the condition holds."""
     if expr.op == "product":
-        factors = zip(expr.args, expr.value, strict=True)
-        return product((x + condition * (1 - x) if n < 0 else _finite_where(condition, x), n) for x, n in factors)
+        factors = []
+        for factor, power in zip(expr.args, expr.value, strict=True):
+            if power < 0:
+                factors.append((factor + condition * (1 - factor), power))
+            else:
+                factors.append((_finite_where(condition, factor), power))
+        return product(factors)
     if expr.op in ("sum", "hold"):
         return rebuild(expr, tuple(_finite_where(condition, arg) for arg in expr.args))
     return expr
@@ -226,7 +249,7 @@ def _with_fewer_calls(expr: Expr) -> Expr:
     return hold(near * hold(series) + hold(1 - near) * hold(exponential - 1) / hold(x + near))
 
 
-def _abstract_code(derivatives: dict[str, Expr], equations: Any, group: Any) -> str:
+def _abstract_code(derivatives: dict[str, Expr], equations: "Equations", group: "Group | None") -> str:
     """Write one step for a group. With no group, dt must never change and the run has to start at t = 0."""
     diagram = _diagram(derivatives, equations, getattr(group, "events", {}).get("spike", ""))
     schedule = make_schedule(diagram)
@@ -255,8 +278,11 @@ def _abstract_code(derivatives: dict[str, Expr], equations: Any, group: Any) -> 
 
 class _ModifiedTustin(StateUpdateMethod):
     def __call__(
-        self, equations: Any, variables: dict[str, Any] | None = None, method_options: Any = None
-    ) -> str | Callable[[Any], str]:
+        self,
+        equations: "Equations",
+        variables: dict[str, "Variable"] | None = None,
+        method_options: dict[str, object] | None = None,
+    ) -> str | Callable[["StateUpdater"], str]:
         """Brian shares this result between groups with equal equations, and calls it with each one's updater."""
         extract_method_options(method_options, {})
         if equations.is_stochastic:

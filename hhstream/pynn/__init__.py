@@ -1,7 +1,7 @@
 """A PyNN back end: `import hhstream.pynn as sim`. docs/from-pynn.md lists what it supports."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 from hhstream.errors import needs
 
@@ -48,7 +48,9 @@ globals().update(UNAVAILABLE | CELL_TYPES | RULE_PARTS)
 Callback = Callable[[float], float]  # from the present time to that of its next call, in ms
 
 
-def setup(timestep: float = DEFAULT_TIMESTEP, min_delay: Any = DEFAULT_MIN_DELAY, **extra_params: Any) -> int:
+def setup(
+    timestep: float = DEFAULT_TIMESTEP, min_delay: float | Literal["auto"] = DEFAULT_MIN_DELAY, **extra_params: Any
+) -> int:
     """Start a new simulation. Besides PyNN's own: `rng_seed`, `method`, `precision`, `backend` and `threads`."""
     common.setup(timestep, min_delay, **extra_params)
     simulator.state.start_over(timestep, min_delay, extra_params)

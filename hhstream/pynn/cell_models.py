@@ -36,7 +36,7 @@ CELLS: dict[str, Any] = {
         "states": {"v": {"derivative": "0.04*v**2 + 5*v + 140 - u"}, "u": {"derivative": "a * (b*v - u)"}},
     },
 }
-_SHAPES: dict[str, Any] = {
+_SHAPES = {
     "cond_exp": {"kind": "exponential", "tau": 1, "reversal": 0},
     "cond_alpha": {"kind": "alpha", "tau": 1, "reversal": 0},
     "curr_exp": {"kind": "exponential", "tau": 1, "current_based": True},
@@ -54,6 +54,8 @@ SYNAPSES = {f"{side}_{shape}": spec for shape, spec in _SHAPES.items() for side 
 
 
 class CellModel(NamedTuple):
+    """How one of PyNN's cell types maps to ours. The functions take PyNN's parameters, by PyNN's names."""
+
     cell: str
     shape: str  # of its synapses
     own_states: dict[str, str]  # ours, by PyNN's name
@@ -62,14 +64,17 @@ class CellModel(NamedTuple):
     reset: dict[str, str]
 
     def synapse(self, receptor: str) -> str:
+        """Name our synapse type for the receptor "excitatory" or "inhibitory"."""
         return f"{receptor}_{self.shape}"
 
     @property
     def states(self) -> dict[str, str]:
+        """Our name for each of PyNN's state variables, those of the synapses included."""
         letter = "g" if self.shape.startswith("cond") else "i"
         return self.own_states | {f"{letter}syn_{side[:3]}": f"{self.synapse(side)}.{letter}" for side in SIDES}
 
     def parameters(self, values: ByName) -> dict[str, Numbers]:
+        """Return our parameters of the cell and of its synapses, given PyNN's."""
         parameters = dict(self.own_parameters(values))
         for side, letter in SIDES.items():
             own = {"tau": f"tau_syn_{letter}", "reversal": f"e_rev_{letter}"}
@@ -79,13 +84,25 @@ class CellModel(NamedTuple):
         return parameters
 
 
+_TRAUB_NAMES = {
+    "gbar_Na": "na.conductance",
+    "gbar_K": "k.conductance",
+    "g_leak": "leak.conductance",
+    "cm": "capacitance",
+    "v_offset": "vt",
+    "e_rev_Na": "na.reversal",
+    "e_rev_K": "k.reversal",
+    "e_rev_leak": "leak.reversal",
+}
+
+
 def _traub(values: ByName) -> ByName:
-    names = {"gbar_Na": "na.conductance", "gbar_K": "k.conductance", "g_leak": "leak.conductance", "cm": "capacitance"}
-    names |= {"v_offset": "vt", "e_rev_Na": "na.reversal", "e_rev_K": "k.reversal", "e_rev_leak": "leak.reversal"}
-    return {ours: values[name] for name, ours in names.items()}
+    return {ours: values[name] for name, ours in _TRAUB_NAMES.items()}
 
 
 def _integrating(cell: str) -> Callable[[ByName], ByName]:
+    """Return the translation of an integrate-and-fire cell's parameters. Its leak is cm / tau_m."""
+
     def parameters(values: ByName) -> ByName:
         leak = {"leak.conductance": values["cm"] / values["tau_m"], "leak.reversal": values["v_rest"]}
         own = {name: values[name] for name in ["v_reset", *CELLS[cell]["parameters"]]}
@@ -96,7 +113,14 @@ def _integrating(cell: str) -> Callable[[ByName], ByName]:
 
 
 def _leaky(shape: str) -> CellModel:
-    return CellModel("leaky", shape, {"v": "v"}, _integrating("leaky"), lambda x: x["v_thresh"], {"v": "v_reset"})
+    return CellModel(
+        cell="leaky",
+        shape=shape,
+        own_states={"v": "v"},
+        own_parameters=_integrating("leaky"),
+        threshold=lambda values: values["v_thresh"],
+        reset={"v": "v_reset"},
+    )
 
 
 def _exponential(shape: str) -> CellModel:
@@ -104,14 +128,25 @@ def _exponential(shape: str) -> CellModel:
         """Without its upstroke, the cell fires at v_thresh itself."""
         return values["v_spike"] + (values["delta_T"] == 0) * (values["v_thresh"] - values["v_spike"])
 
-    reset = {"v": "v_reset", "w": "w + b"}
-    return CellModel("exponential", shape, {"v": "v", "w": "w"}, _integrating("exponential"), threshold, reset)
+    return CellModel(
+        cell="exponential",
+        shape=shape,
+        own_states={"v": "v", "w": "w"},
+        own_parameters=_integrating("exponential"),
+        threshold=threshold,
+        reset={"v": "v_reset", "w": "w + b"},
+    )
 
 
 MODELS = {
     # Its threshold is that of PyNN's Brian2 back end.
     "HH_cond_exp": CellModel(
-        "traub_miles", "cond_exp", {"v": "v", "m": "na.m", "h": "na.h", "n": "k.n"}, _traub, lambda _: -40.0, {}
+        cell="traub_miles",
+        shape="cond_exp",
+        own_states={"v": "v", "m": "na.m", "h": "na.h", "n": "k.n"},
+        own_parameters=_traub,
+        threshold=lambda _: -40.0,
+        reset={},
     ),
     **{f"IF_{shape}": _leaky(shape) for shape in ("cond_exp", "cond_alpha", "curr_exp", "curr_alpha")},
     "IF_curr_delta": _leaky("delta"),
@@ -123,11 +158,11 @@ MODELS = {
     ),
     **{f"EIF_{shape}_isfa_ista": _exponential(shape) for shape in ("cond_exp", "cond_alpha")},
     "Izhikevich": CellModel(
-        "izhikevich",
-        "delta",
-        {"v": "v", "u": "u"},
-        lambda x: {name: x[name] for name in "abcd"},
-        lambda _: 30.0,
-        {"v": "c", "u": "u + d"},
+        cell="izhikevich",
+        shape="delta",
+        own_states={"v": "v", "u": "u"},
+        own_parameters=lambda values: {name: values[name] for name in "abcd"},
+        threshold=lambda _: 30.0,
+        reset={"v": "c", "u": "u + d"},
     ),
 }

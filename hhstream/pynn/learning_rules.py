@@ -1,12 +1,15 @@
 """PyNN's STDP mechanisms, as our learning rules. Every spike pairs with all earlier ones."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hhstream.config.cell_schema import Synapse
 from hhstream.config.document import from_python
 from hhstream.config.loading import validate
 from hhstream.model.synapses.synapse_types import LearningRule, compile_synapse
+
+if TYPE_CHECKING:
+    from hhstream.pynn.models import STDPMechanism
 
 # What scales a rise, and what scales a fall.
 WEIGHT_DEPENDENCES = {
@@ -24,15 +27,23 @@ def _bounded(formula: str) -> str:
     return f"min(max({formula}, min(w_min, w_max)), max(w_min, w_max))"
 
 
-def learning_rule(mechanism: Any, values: Mapping[str, float]) -> LearningRule:
+def learning_rule(mechanism: "STDPMechanism", values: Mapping[str, float]) -> LearningRule:
+    """Compile a mechanism with these parameter values.
+
+    The trace `before` counts presynaptic spikes and `after` postsynaptic ones. Each decays with its time constant,
+    and changes the weight at a spike on the other side.
+    """
     if values["dendritic_delay_fraction"]:
         raise NotImplementedError("hhstream's delays are axonal. Give STDPMechanism dendritic_delay_fraction=0")
     rise, fall = WEIGHT_DEPENDENCES[mechanism.weight_dependence.form]
     if "eta" in values:  # Vogels et al. 2011
-        taus, on_pre, on_post = (values["tau"], values["tau"]), "weight + eta * (after - rho)", "weight + eta * before"
+        taus = (values["tau"], values["tau"])
+        on_pre = "weight + eta * (after - rho)"
+        on_post = "weight + eta * before"
     else:
         taus = values["tau_plus"], values["tau_minus"]
-        on_pre, on_post = f"weight - A_minus * after * {fall}", f"weight + A_plus * before * {rise}"
+        on_pre = f"weight - A_minus * after * {fall}"
+        on_post = f"weight + A_plus * before * {rise}"
     learning = {
         "traces": dict(zip(("before", "after"), taus, strict=True)),
         "on_pre": {"before": "before + 1", "weight": _bounded(on_pre)},

@@ -10,7 +10,8 @@ from hhstream.pynn.cell_models import MODELS, SIDES
 from hhstream.pynn.learning_rules import WEIGHT_DEPENDENCES
 
 
-def unchanged(model: Any) -> dict[str, Any]:
+def unchanged(model: type[StandardModelType]) -> dict[str, Any]:
+    """Return PyNN's table of translations for a type whose parameters keep their names and units."""
     return build_translations(*((name, name) for name in model.default_parameters))
 
 

@@ -1,16 +1,20 @@
 """PyNN's populations, views and assemblies."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from pyNN import common, errors
 from pyNN.parameters import ArrayParameter, LazyArray, ParameterSpace, simplify
+from pyNN.standardmodels import StandardCellType
 
 from hhstream.pynn import simulator
 from hhstream.pynn.cell_models import MODELS
 from hhstream.pynn.models import CELL_TYPES
 from hhstream.pynn.recording import Recorder
+from hhstream.quadrature import Floats
 
 
 class ID(int, common.IDMixin):
@@ -27,31 +31,34 @@ class Assembly(common.Assembly):
         return [name for name in self.populations[0].receptor_types if name in shared]
 
     @property
-    def position_generator(self) -> Any:
+    def position_generator(self) -> Callable[[NDArray[np.int64]], Floats]:
         """With the axes last, as populations have them and distance expressions need."""
         return lambda cells: self.positions.T[cells]
 
 
-def _as_array(value: Any, size: int) -> Any:
+def _as_array(value: ArrayLike | ArrayParameter, size: int) -> np.ndarray:
+    """Return a value for each cell: floats, or objects where each has a sequence, such as its spike times."""
     if isinstance(value, ArrayParameter):
-        return np.array([value] * size + [None], dtype=object)[:-1]
+        return np.array([value] * size + [None], dtype=object)[:-1]  # None keeps numpy from unpacking them
     return np.array(np.broadcast_to(value, size), dtype=object if np.asarray(value).dtype == object else float)
 
 
 class _Cells:
     """What a population and a view share: both read and write the arrays of the whole population."""
 
-    _simulator, _assembly_class = simulator, Assembly
-    all_cells: Any
-    celltype: Any
+    _simulator = simulator
+    _assembly_class = Assembly
+    all_cells: np.ndarray  # of ID objects
+    celltype: StandardCellType
     size: int
 
     @property
-    def _home(self) -> tuple[Any, Any]:
+    def _home(self) -> tuple["Population", NDArray[np.int64]]:
+        """The whole population, and the indices of these cells in it."""
         whole = self.all_cells[0].parent
         return whole, self.all_cells.astype(np.int64) - int(whole.all_cells[0])
 
-    def _get_view(self, selector: Any, label: str | None = None) -> "PopulationView":
+    def _get_view(self, selector: slice | ArrayLike, label: str | None = None) -> "PopulationView":
         return PopulationView(self, selector, label)
 
     def _get_parameters(self, *names: str) -> ParameterSpace:
@@ -103,6 +110,7 @@ class Population(_Cells, common.Population):
     _recorder_class = Recorder
 
     def _create_cells(self) -> None:
+        """Give the cells their ids and parameters. A population that is refused leaves no recorder behind."""
         state = simulator.state
         if not issubclass(type(self.celltype), tuple(CELL_TYPES.values())):
             state.recorders.discard(self.recorder)
@@ -112,7 +120,7 @@ class Population(_Cells, common.Population):
         self._mask_local = np.ones(self.size, bool)
         for cell in self.all_cells:
             cell.parent = self
-        self.values: dict[str, Any] = {}
+        self.values: dict[str, np.ndarray] = {}  # each cell's parameters, by PyNN's names
         parameters = copy.copy(self.celltype.native_parameters)
         parameters.shape = (self.size,)
         try:
@@ -128,5 +136,6 @@ class Population(_Cells, common.Population):
         """Our name for each of PyNN's state variables."""
         return MODELS[self.celltype.form].states
 
-    def start_values(self, name: str) -> Any:
+    def start_values(self, name: str) -> Floats:
+        """Return each cell's initial value of one of PyNN's state variables."""
         return np.array(np.broadcast_to(self.initial_values[name].evaluate(simplify=False), self.size), float)

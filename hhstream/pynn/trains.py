@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,9 @@ from hhstream.network.cells.spike_sources import GivenTrains, PoissonTrains, Spi
 from hhstream.network.parts import Trains
 from hhstream.network.randomness import Stream
 from hhstream.quadrature import Floats, in_steps
+
+if TYPE_CHECKING:
+    from hhstream.pynn.populations import Population
 
 _INTERVALS_AT_ONCE = 64  # part of what a seed means, so it can never change
 
@@ -21,24 +24,28 @@ class _Renewal:
     def __init__(
         self, intervals: Callable[[int, Floats], Floats], starts: Floats, rates: Floats, stream: Stream
     ) -> None:
-        self.intervals, self.rates, self.density = intervals, rates, float(rates.sum())
+        self.intervals = intervals
+        self.rates = rates
+        self.density = float(rates.sum())
         self.draws = [(stream / cell).open() for cell in range(len(starts))]
         self.reached = np.where(rates > 0, starts, np.inf)  # the last spike that each cell has drawn
         self.times: NDArray[np.float64] = np.empty(0)
         self.cells: NDArray[np.int64] = np.arange(0)
 
     def between(self, start: float, stop: float) -> Spikes:
-        times, cells = [self.times], [self.cells]
+        times = [self.times]
+        cells = [self.cells]
         for cell in np.flatnonzero(self.reached < stop):
             while self.reached[cell] < stop:
-                times.append(
-                    self.reached[cell] + np.cumsum(self.intervals(cell, self.draws[cell].uniform(_INTERVALS_AT_ONCE)))
-                )
+                shares = self.draws[cell].uniform(_INTERVALS_AT_ONCE)
+                times.append(self.reached[cell] + np.cumsum(self.intervals(cell, shares)))
                 cells.append(np.full(_INTERVALS_AT_ONCE, cell))
                 self.reached[cell] = times[-1][-1]
         if len(times) > 1:
-            order = np.argsort(joined := np.concatenate(times), kind="stable")
-            self.times, self.cells = joined[order], np.concatenate(cells)[order]
+            joined = np.concatenate(times)
+            order = np.argsort(joined, kind="stable")
+            self.times = joined[order]
+            self.cells = np.concatenate(cells)[order]
         part = slice(*np.searchsorted(self.times, [start, stop]))
         return self.times[part], self.cells[part]
 
@@ -78,7 +85,7 @@ class Late(_Wrapped):
 
     dt: float
     edge: float  # ms; a spike here is new, and must not fall in the step that was already delivered
-    delivered: Any  # the cells whose spike at `edge` is not new
+    delivered: NDArray[np.int64]  # the cells whose spike at `edge` is not new
 
     def _shifted(self, times: NDArray[np.float64], cells: NDArray[np.int64]) -> NDArray[np.float64]:
         new = (np.abs(times - self.edge) < 1e-7 * self.dt) & ~np.isin(cells, self.delivered)
@@ -98,32 +105,38 @@ class Late(_Wrapped):
         return times[keep], cells[keep]
 
 
-def _random_trains(values: dict[str, Any], stream: Stream) -> Trains:
+def _random_trains(values: dict[str, Floats], stream: Stream) -> Trains:
+    """Return gamma, refractory Poisson or plain Poisson trains, as the parameters call for. Rates are in Hz."""
     if "beta" in values:
         from scipy.special import gammaincinv
 
-        alpha, beta = values["alpha"], values["beta"] / 1000
+        alpha = values["alpha"]
+        beta = values["beta"] / 1000
         return _Renewal(
-            lambda cell, shares: gammaincinv(alpha[cell], shares) / beta[cell], values["start"], beta / alpha, stream
+            intervals=lambda cell, shares: gammaincinv(alpha[cell], shares) / beta[cell],
+            starts=values["start"],
+            rates=beta / alpha,
+            stream=stream,
         )
     if "tau_refrac" in values:
-        rates, dead = values["rate"] / 1000, values["tau_refrac"]
+        rates = values["rate"] / 1000
+        dead = values["tau_refrac"]
         if np.any(rates * dead >= 1):
             raise ValueError("a SpikeSourcePoissonRefractory cannot fire faster than once in each tau_refrac")
         return _Renewal(
-            lambda cell, shares: dead[cell] - (1 / rates[cell] - dead[cell]) * np.log(shares),
-            values["start"],
-            rates,
-            stream,
+            intervals=lambda cell, shares: dead[cell] - (1 / rates[cell] - dead[cell]) * np.log(shares),
+            starts=values["start"],
+            rates=rates,
+            stream=stream,
         )
     return PoissonTrains(values["rate"], len(values["rate"]), stream)
 
 
-def trains_of(population: Any, stream: Stream) -> Trains:
+def trains_of(population: "Population", stream: Stream) -> Trains:
     values = population.values
     if "spike_times" not in values:
-        return _Windowed(
-            _random_trains(values, stream / population.name), values["start"], values["start"] + values["duration"]
-        )
+        trains = _random_trains(values, stream / population.name)
+        return _Windowed(trains, start=values["start"], stop=values["start"] + values["duration"])
     times = [np.asarray(train.value, float).ravel() for train in values["spike_times"]]
-    return GivenTrains(np.concatenate(times), np.repeat(np.arange(population.size), [len(train) for train in times]))
+    cells = np.repeat(np.arange(population.size), [len(train) for train in times])
+    return GivenTrains(np.concatenate(times), cells)
