@@ -6,13 +6,16 @@ import signal
 import sys
 import traceback
 import warnings
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated, ParamSpec
 
 import typer
 
 from hhstream.cli import analyze, check, compare, console, example, export, import_, plot, run, schema, selftest, sweep
 from hhstream.errors import HHStreamError, HHStreamWarning, InputError, Interrupted
 from hhstream.version import __version__
+
+_Options = ParamSpec("_Options")
 
 app = typer.Typer(
     help="Simulate networks of Hodgkin-Huxley neurons. Start with `hhstream example`.",
@@ -38,7 +41,7 @@ def _options(
     pass
 
 
-def _show_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+def _show_warning(message: Warning | str, category: type[Warning], *where: object, **more: object) -> None:
     console.tell(f"{'note' if category is HHStreamWarning else 'warning'}: {message}")
 
 
@@ -46,30 +49,35 @@ def _terminate(number: int, frame: object) -> None:
     raise Interrupted(number, "terminated")
 
 
-def _guarded(command: Any) -> Any:
+def _guarded(command: Callable[_Options, None]) -> Callable[_Options, None]:
     """Turn the errors that users can meet into a message and an exit status."""
 
     @functools.wraps(command)
-    def guarded(**options: Any) -> None:
+    def guarded(*arguments: _Options.args, **options: _Options.kwargs) -> None:
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning
-                command(**options)
+                command(*arguments, **options)
             sys.stdout.flush()
             return
         except HHStreamError as error:
-            message, status = f"error: {error}", 2 if isinstance(error, InputError) else 1
+            message = f"error: {error}"
+            status = 2 if isinstance(error, InputError) else 1
         except KeyboardInterrupt as stop:
-            message, status = str(stop) or "interrupted", 128 + getattr(stop, "signal_number", signal.SIGINT)
+            message = str(stop) or "interrupted"
+            status = 128 + getattr(stop, "signal_number", signal.SIGINT)
         except MemoryError:
-            message, status = "error: out of memory. `hhstream check` estimates what a config needs", 1
+            message = "error: out of memory. `hhstream check` estimates what a config needs"
+            status = 1
         except BrokenPipeError:  # as in `hhstream check ... | head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             raise typer.Exit(141) from None
         except OSError as error:
-            message, status = f"error: {error.filename or 'a file'}: {error.strerror or error}", 1
+            message = f"error: {error.filename or 'a file'}: {error.strerror or error}"
+            status = 1
         except Exception:  # a fault of ours, so show where; but other processes must not be left waiting
-            message, status = traceback.format_exc(), 1
+            message = traceback.format_exc()
+            status = 1
         console.report_failure(message, status)
         raise typer.Exit(status)
 
@@ -77,14 +85,13 @@ def _guarded(command: Any) -> Any:
 
 
 for _module in (run, check, example, compare, analyze, plot, sweep, export, import_, schema, selftest):
-    _name, _summary = (
-        _module.__name__.rpartition(".")[2].rstrip("_"),
-        (_module.command.__doc__ or "").partition("\n")[0],
-    )
+    _name = _module.__name__.rpartition(".")[2].rstrip("_")
+    _summary = (_module.command.__doc__ or "").partition("\n")[0]
     app.command(_name, short_help=_summary)(_guarded(_module.command))  # left to itself, click cuts a summary short
 
 
 def main() -> None:
+    """Run the command line, with the signals and settings that only a process of our own may change."""
     signal.signal(signal.SIGTERM, _terminate)
     if hasattr(signal, "SIGUSR1"):  # it asks a run for a checkpoint, and must not kill one that is still starting
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)

@@ -1,7 +1,7 @@
 """`hhstream check`."""
 
-from collections import Counter
-from typing import TYPE_CHECKING, Annotated, Any
+from collections import Counter, defaultdict
+from typing import TYPE_CHECKING, Annotated, NotRequired, TypedDict
 
 import typer
 
@@ -9,49 +9,87 @@ from hhstream.analysis.tables import format_table
 from hhstream.cli import console
 
 if TYPE_CHECKING:
-    from hhstream.network.parts import Cable, Population
+    from hhstream.config.loading import Config
+    from hhstream.network.parts import Network, Population
     from hhstream.program.plan import Plan
 
 _READS = {"staggered": "τ⁻", "mean": "τ⁰", "predicted": "predicted"}
 
 
-def _schedules(plan: "Plan") -> dict[str, list[dict[str, Any]]]:
-    return {
-        name.replace("\n", ", part "): [
-            {
-                "filter": key,
-                "grid": "half" if key in population.schedule.half_grid else "whole",
-                "reads": {
-                    source: population.schedule.read(key, source)
-                    for source in sorted(population.diagram.filters[key].reads)
-                },
-            }
-            for key in population.schedule.order
-        ]
-        for name, population in plan.network.populations.items()
-    }
+class _Range(TypedDict):
+    least: float
+    most: float
+    unit: str
 
 
-def _sources(plan: "Plan") -> dict[str, str]:
-    from hhstream.backends.kernel_text import kernel_sources
+class _PopulationFacts(TypedDict):
+    """The last three describe one cell of a branched population."""
 
-    return kernel_sources(plan)
+    size: int
+    cell: str
+    states: list[str]
+    parameters: dict[str, _Range]
+    sections: NotRequired[int]
+    compartments: NotRequired[int]
+    area_um2: NotRequired[float]
 
 
-def _parameters(population: "Population") -> dict[str, dict[str, Any]]:
+class _ProjectionFacts(TypedDict):
+    source: str
+    target: str
+    synapse: str
+    connections: int
+
+
+class _Turn(TypedDict):
+    """One filter's place in a step: its grid, and how it reads each of the others."""
+
+    filter: str
+    grid: str
+    reads: dict[str, str]
+
+
+class _Facts(TypedDict):
+    """What --json prints."""
+
+    populations: dict[str, _PopulationFacts]
+    projections: list[_ProjectionFacts]
+    steps: int
+    dt_ms: float
+    method: str
+    refine_mv: float | None
+    memory_bytes: int
+    file_bytes: int
+    schedules: NotRequired[dict[str, list[_Turn]]]
+    sources: NotRequired[dict[str, str]]
+
+
+def _schedule(population: "Population") -> list[_Turn]:
+    schedule = population.schedule
+    turns = []
+    for name in schedule.order:
+        sources = sorted(population.diagram.filters[name].reads)
+        grid = "half" if name in schedule.half_grid else "whole"
+        turns.append(_Turn(filter=name, grid=grid, reads={source: schedule.read(name, source) for source in sources}))
+    return turns
+
+
+def _parameters(population: "Population") -> dict[str, _Range]:
     """Return the range of each parameter over the cells, in the unit in which expressions see it."""
     import numpy as np
 
-    gathered: dict[str, Any] = {}
+    pieces = defaultdict(list)
+    units = {}
     for part in population.cable.holders if population.cable else [population]:
         for name, unit in part.parameter_units.items():
-            gathered[name] = np.append(gathered.get(name, [[]])[0], part.parameters[name]), unit
-
-    return {
-        name: {"least": np.min(values), "most": np.max(values), "unit": unit.name}
-        for name, (values, unit) in gathered.items()
-        if np.size(values)
-    }
+            pieces[name].append(np.ravel(part.parameters[name]))
+            units[name] = unit.name
+    ranges = {}
+    for name, unit_name in units.items():
+        values = np.concatenate(pieces[name], dtype=float)
+        if len(values):
+            ranges[name] = _Range(least=values.min(), most=values.max(), unit=unit_name)
+    return ranges
 
 
 def _states(population: "Population") -> list[str]:
@@ -59,25 +97,78 @@ def _states(population: "Population") -> list[str]:
     return list(dict.fromkeys(name for part in parts for name in part.diagram.filters))
 
 
-def _shape(cable: "Cable") -> dict[str, float]:
-    return {
-        "sections": len(cable.shape.sections),
-        "compartments": cable.shape.size,
-        "area_um2": cable.shape.areas.sum(),
-    }
+def _populations(config: "Config", network: "Network") -> dict[str, _PopulationFacts]:
+    populations = {}
+    for name, spec in config.network.populations.items():
+        facts = _PopulationFacts(size=network.sizes[name], cell=spec.cell or "spike source", states=[], parameters={})
+        if name in network.populations:
+            population = network.populations[name]
+            facts["states"] = _states(population)
+            facts["parameters"] = _parameters(population)
+            if population.cable:
+                shape = population.cable.shape
+                facts["sections"] = len(shape.sections)
+                facts["compartments"] = shape.size
+                facts["area_um2"] = shape.areas.sum()
+        populations[name] = facts
+    return populations
 
 
-def _print_parameters(populations: dict[str, Any]) -> None:
+def _projections(network: "Network") -> list[_ProjectionFacts]:
+    """Count the connections for each source, target and synapse."""
+    from hhstream.network.parts import is_hidden
+
+    counts = Counter[tuple[str, str, str]]()
+    for source, target, synapse, count in network.connections:
+        if not is_hidden(source):
+            counts[source, target, synapse] += count
+    return [
+        _ProjectionFacts(source=source, target=target, synapse=synapse, connections=count)
+        for (source, target, synapse), count in counts.items()
+    ]
+
+
+def _check(config: "Config") -> tuple["Plan", _Facts]:
+    """Go as far towards a run as can be done without compiling, so that the same errors come up."""
+    from hhstream.engine.estimates import estimate
+    from hhstream.network.build import build_network
+    from hhstream.network.recording.selection import plan_recording, total_steps, warn_of_rounded_times
+    from hhstream.program.plan import Plan
+    from hhstream.program.state import initial_state
+    from hhstream.program.team import Team
+
+    steps = total_steps(config)
+    network = build_network(config)
+    plan = Plan(network, config.run, plan_recording(config, network), Team())
+    warn_of_rounded_times(config)
+    initial_state(plan)
+    plan.gap_sweeps()
+    sizes = estimate(plan, steps)
+    facts = _Facts(
+        populations=_populations(config, network),
+        projections=_projections(network),
+        steps=steps,
+        dt_ms=plan.dt,
+        method=config.run.method,
+        refine_mv=config.run.refine.tolerance if config.run.refine else None,
+        memory_bytes=round(sizes.memory),
+        file_bytes=round(sizes.file),
+    )
+    return plan, facts
+
+
+def _print_parameters(populations: dict[str, _PopulationFacts]) -> None:
     rows = []
     for name, facts in populations.items():
         for key, seen in facts["parameters"].items():
-            ends = dict.fromkeys(f"{seen[end]:.6g}" for end in ("least", "most"))
-            rows.append([name, key, " to ".join(ends), seen["unit"]])
+            least = f"{seen['least']:.6g}"
+            most = f"{seen['most']:.6g}"
+            rows.append([name, key, least if least == most else f"{least} to {most}", seen["unit"]])
     if rows:
         print(f"\n{format_table(['population', 'parameter', 'in expressions', 'unit'], rows)}")
 
 
-def _print_overview(facts: dict[str, Any]) -> None:
+def _print_overview(facts: _Facts) -> None:
     from hhstream.engine.estimates import ASSUMED_RATE
     from hhstream.resources import readable_size
 
@@ -101,6 +192,18 @@ def _print_overview(facts: dict[str, Any]) -> None:
     print(f"File size: about {readable_size(facts['file_bytes'])}, if cells fire at {ASSUMED_RATE:g} Hz")
 
 
+def _print_schedule(population: str, turns: list[_Turn], method: str) -> None:
+    from hhstream.model.stepping.methods import is_staggered
+
+    remark = "" if is_staggered(method) else f" ({method} does not use it)"
+    print(f"\nSchedule of {population}{remark}")
+    rows = []
+    for turn in turns:
+        reads = ", ".join(f"{source} ({_READS[how]})" for source, how in turn["reads"].items())
+        rows.append([turn["filter"], turn["grid"], reads])
+    print(format_table(["filter", "grid", "reads"], rows))
+
+
 def command(
     config: console.ConfigArgument,
     settings: console.SetOption = None,
@@ -111,48 +214,17 @@ def command(
     as_json: console.JsonOption = False,
 ) -> None:
     """Validate a config, and estimate its memory and file size."""
-    from hhstream.engine.estimates import estimate
-    from hhstream.model.stepping.methods import is_staggered
-    from hhstream.network.build import build_network
-    from hhstream.network.parts import is_hidden
-    from hhstream.network.recording.selection import plan_recording, total_steps, warn_of_rounded_times
-    from hhstream.program.plan import Plan
-    from hhstream.program.state import initial_state
-    from hhstream.program.team import Team
+    plan, facts = _check(console.read_config(config, settings))
+    if schedule:
+        facts["schedules"] = {
+            name.replace("\n", ", part "): _schedule(population)
+            for name, population in plan.network.populations.items()
+        }
+    if source:
+        from hhstream.backends.kernel_text import kernel_sources
 
-    loaded = console.read_config(config, settings)
-    steps, network = total_steps(loaded), build_network(loaded)
-    plan = Plan(network, loaded.run, plan_recording(loaded, network), Team())
-    warn_of_rounded_times(loaded)
-    initial_state(plan)
-    plan.gap_sweeps()
-    sizes, specs = estimate(plan, steps), loaded.network.populations
-    states = {name: _states(population) for name, population in network.populations.items()}
-    shapes = {cable.holders[0].name: _shape(cable) for cable in network.cables}
-    counts = Counter[tuple[str, ...]]()
-    for *kind, count in network.connections:
-        if not is_hidden(kind[0]):
-            counts[tuple(kind)] += count
-    facts: dict[str, Any] = {
-        "populations": {
-            name: {"size": network.sizes[name], "cell": spec.cell or "spike source", "states": states.get(name, [])}
-            | {"parameters": _parameters(network.populations[name]) if name in states else {}}
-            | shapes.get(name, {})
-            for name, spec in specs.items()
-        },
-        "projections": [
-            dict(zip(("source", "target", "synapse", "connections"), (*kind, count), strict=True))
-            for kind, count in counts.items()
-        ],
-        "steps": steps,
-        "dt_ms": plan.dt,
-        "method": loaded.run.method,
-        "refine_mv": loaded.run.refine and loaded.run.refine.tolerance,
-        "memory_bytes": round(sizes.memory),
-        "file_bytes": round(sizes.file),
-    }
-    facts |= {"schedules": _schedules(plan)} if schedule else {}
-    facts |= {"sources": _sources(plan)} if source else {}
+        facts["sources"] = kernel_sources(plan)
+
     if as_json:
         console.print_json(facts)
     elif source:
@@ -160,15 +232,5 @@ def command(
             print(f"// population {name!a}\n{text}")
     else:
         _print_overview(facts)
-        for name, filters in facts.get("schedules", {}).items():
-            print(
-                f"\nSchedule of {name}"
-                + ("" if is_staggered(loaded.run.method) else f" ({loaded.run.method} does not use it)")
-            )
-            reads = [", ".join(f"{key} ({_READS[how]})" for key, how in row["reads"].items()) for row in filters]
-            print(
-                format_table(
-                    ["filter", "grid", "reads"],
-                    [[r["filter"], r["grid"], text] for r, text in zip(filters, reads, strict=True)],
-                )
-            )
+        for name, turns in facts.get("schedules", {}).items():
+            _print_schedule(name, turns, facts["method"])

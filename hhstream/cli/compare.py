@@ -1,7 +1,7 @@
 """`hhstream compare`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -41,17 +41,35 @@ def command(
         from hhstream.analysis.drawing.style import check_figure_path
 
         check_figure_path(plot)
-    options: dict[str, Any] = {"dt": dt and ",".join(dt), "method": method and ",".join(method), "tolerance": tolerance}
-    options |= {"duration": duration, "reference_dt": reference_dt}
+    steps = ",".join(dt) if dt else None
+    methods = ",".join(method) if method else None
     if other:
-        comparison = compare(source, other, **options, overrides=dict.fromkeys(settings) if settings else None)
+        # The options are passed on only to be refused by name.
+        comparison = compare(
+            source,
+            other,
+            dt=steps,
+            method=methods,
+            tolerance=tolerance,
+            duration=duration,
+            reference_dt=reference_dt,
+            overrides=dict.fromkeys(settings) if settings else None,
+        )
     elif source.suffix.lower() in (".h5", ".hdf5"):
         raise InputError(
             f"{source} is a result. Give a second result to compare with it, or a config to compare with RK4"
         )
     else:
         with console.progress_bar("comparing", quiet=quiet, log=True) as progress:
-            comparison = compare_config(console.read_config(source, settings), **options, progress=progress)
+            comparison = compare_config(
+                console.read_config(source, settings),
+                dt=steps,
+                method=methods,
+                tolerance=tolerance,
+                duration=duration,
+                reference_dt=reference_dt,
+                progress=progress,
+            )
     console.show(comparison, as_json=as_json)
     if plot:
         comparison.plot(plot)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
 import typer
 
@@ -39,7 +39,14 @@ ForceOption = Annotated[bool, typer.Option("--force", "-f", help="Replace existi
 _TEAM: list["Team"] = []
 
 
+class Outcome(Protocol):
+    """What a command reports. Its `str` is for people, and its `to_dict` for --json."""
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+
 def read_config(path: Path, settings: list[str] | None) -> "Config":
+    """Load a config, and apply the texts of its --set options."""
     from hhstream.config.loading import load_config
     from hhstream.config.overrides import parse_setting
 
@@ -47,6 +54,7 @@ def read_config(path: Path, settings: list[str] | None) -> "Config":
 
 
 def _read_sizes(options: list[str]) -> int | dict[str, int]:
+    """Read the --size options: one plain number, or POPULATION=N for each of several."""
     sizes = {}
     for option in options:
         name, _, number = option.rpartition("=")
@@ -57,6 +65,7 @@ def _read_sizes(options: list[str]) -> int | dict[str, int]:
 
 
 def open_result(path: Path, sizes: list[str] | None = None) -> "Result":
+    """Open a result with the texts of its --size options, and say so if it is incomplete."""
     from hhstream.results.reader import load
 
     result = load(path, sizes=_read_sizes(sizes) if sizes else None)
@@ -71,6 +80,7 @@ def refuse_overwriting(output: Path | None, inputs: list[Path]) -> None:
 
 
 def tell(message: str) -> None:
+    """Print to stderr, which keeps stdout clean for the command's outcome."""
     print(printable(message), file=sys.stderr)
 
 
@@ -83,17 +93,18 @@ def join_team() -> "Team":
 
 
 def report_failure(message: str, status: int) -> None:
+    """Print an error. Under MPI it is printed once, and no process is left waiting."""
     if _TEAM:
         _TEAM[0].fail(message, status, tell)
     else:
         tell(message)
 
 
-def print_json(data: Any) -> None:
+def print_json(data: object) -> None:
     print(json.dumps(plain(data), indent=2, default=str))
 
 
-def show(outcome: Any, *, as_json: bool) -> None:
+def show(outcome: Outcome, *, as_json: bool) -> None:
     if as_json:
         print_json(outcome.to_dict())
     else:
@@ -105,7 +116,10 @@ def progress_bar(label: str, *, quiet: bool = False, log: bool = False) -> Itera
     """Yield `update(done, total, label=None)` on a terminal. Elsewhere yield None, or with `log` print each label."""
     if quiet or not sys.stderr.isatty():
         tell_once = functools.cache(tell)
-        yield (lambda done, total, text=label: tell_once(text)) if log and not quiet else None
+        if log and not quiet:
+            yield lambda done, total, text=label: tell_once(text)
+        else:
+            yield None
         return
     from rich import progress
     from rich.console import Console
@@ -114,8 +128,9 @@ def progress_bar(label: str, *, quiet: bool = False, log: bool = False) -> Itera
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
+        progress.TextColumn("ETA"),
+        progress.TimeRemainingColumn(),
     ]
-    columns += [progress.TextColumn("ETA"), progress.TimeRemainingColumn()]
     with progress.Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("preparing", total=None)
 

@@ -18,12 +18,34 @@ def _examples() -> dict[str, Path]:
 
 
 def _needed_files(config: Path) -> list[Path]:
+    """Return an example's config, its network file and its data files, each once."""
     from hhstream.config.loading import load_config
 
     loaded = load_config(config)
-    return list(
-        dict.fromkeys(Path(os.path.normpath(path)) for path in (config, loaded.network_file, *loaded.files().values()))
-    )
+    paths = [config, loaded.network_file, *loaded.files().values()]
+    return list(dict.fromkeys(Path(os.path.normpath(path)) for path in paths))
+
+
+def _title(config: Path) -> str:
+    """Return the comment on an example's first line."""
+    return config.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+
+
+def _copy(copies: dict[Path, Path], *, force: bool) -> None:
+    """Copy each file to its place. Unless forced, write nothing if the user has edited one of the copies."""
+    changed = {}
+    for file, copy in copies.items():
+        if not copy.exists():
+            changed[file] = copy
+        elif copy.read_bytes() != file.read_bytes():
+            if not force:
+                raise InputError(
+                    f"{copy} exists and differs from the example. Replace it with --force, or choose another folder"
+                )
+            changed[file] = copy
+    for file, copy in changed.items():
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, copy)
 
 
 def command(
@@ -40,9 +62,7 @@ def command(
     """List the examples, or copy one and the files that it needs."""
     examples = _examples()
     if name is None:
-        titles = {
-            key: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ") for key, path in examples.items()
-        }
+        titles = {key: _title(path) for key, path in examples.items()}
         if as_json:
             console.print_json({"examples": titles})
         else:
@@ -52,19 +72,12 @@ def command(
         raise InputError(f"there is no example '{name}'. {suggest(name, examples)}")
     copies = {file: folder / file.relative_to(examples[name].parents[1]) for file in _needed_files(examples[name])}
     try:
-        changed = {
-            file: copy for file, copy in copies.items() if not copy.exists() or copy.read_bytes() != file.read_bytes()
-        }
-        if (edited := [copy for copy in changed.values() if copy.exists()]) and not force:
-            raise InputError(
-                f"{edited[0]} exists and differs from the example. Replace it with --force, or choose another folder"
-            )
-        for file, copy in changed.items():
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, copy)
+        _copy(copies, force=force)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
     if as_json:
         console.print_json({"files": list(copies.values())})
     else:
-        print("\n".join(f"Wrote {copy}" for copy in copies.values()) + f"\nNext: hhstream run {copies[examples[name]]}")
+        for copy in copies.values():
+            print(f"Wrote {copy}")
+        print(f"Next: hhstream run {copies[examples[name]]}")

@@ -21,4 +21,5 @@ def command(
     from hhstream.analysis.export import export
 
     with console.open_result(result, sizes) as opened:
-        print("\n".join(f"Wrote {path}" for path in export(opened, output, force=force, connections=connections)))
+        written = export(opened, output, force=force, connections=connections)
+        print("\n".join(f"Wrote {path}" for path in written))

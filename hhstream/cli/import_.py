@@ -12,6 +12,7 @@ from hhstream.errors import InputError
 
 
 def _imported(model: Path, temperature: float | None) -> dict[str, Any]:
+    """Return the model as a config, through the importer that its file's ending calls for."""
     from hhstream.plugins.neuroml import import_model
     from hhstream.plugins.trial_build import check_imported
 

@@ -1,7 +1,7 @@
 """`hhstream run`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
 import typer
 
@@ -12,13 +12,33 @@ if TYPE_CHECKING:
     from hhstream.engine.runner import Report
 
 
-def _summary(report: "Report") -> dict[str, Any]:
+class _Firing(TypedDict):
+    size: int
+    spikes: int
+    rate_hz: float | None
+
+
+class _Summary(TypedDict):
+    """What --json prints."""
+
+    output: str
+    start_ms: float
+    stop_ms: float
+    populations: dict[str, _Firing]
+    hardware: str
+    threads: int
+    setup_seconds: float
+    seconds: float
+    ns_per_cell_step: float | None
+
+
+def _summary(report: "Report") -> _Summary:
     seconds = (report.stop - report.start) / 1000
-    populations = {
-        name: {"size": report.sizes[name], "spikes": count, "rate_hz": count / exposure if exposure else None}
-        for name, count in report.spikes.items()
-        for exposure in [report.sizes[name] * seconds]
-    }
+    populations = {}
+    for name, count in report.spikes.items():
+        cell_seconds = report.sizes[name] * seconds
+        rate = count / cell_seconds if cell_seconds else None
+        populations[name] = _Firing(size=report.sizes[name], spikes=count, rate_hz=rate)
     cell_steps = report.cells * report.steps
     return {
         "output": str(report.path),
@@ -33,7 +53,7 @@ def _summary(report: "Report") -> dict[str, Any]:
     }
 
 
-def _print_summary(summary: dict[str, Any]) -> None:
+def _print_summary(summary: _Summary) -> None:
     rows = [[name, *values.values()] for name, values in summary["populations"].items()]
     if summary["ns_per_cell_step"] is None:
         print(f"Nothing to simulate: {summary['output']} reaches {summary['stop_ms']:g} ms")

@@ -26,7 +26,8 @@ def command(
     from hhstream.selftest.report import describe_machine, run_checks
 
     show = console.tell if as_json else lambda line: print(printable(line), flush=True)
-    machine, outcomes = describe_machine(backend.value), []
+    machine = describe_machine(backend.value)
+    outcomes = []
     show("".join(f"- {name}: {fact}\n" for name, fact in machine.items()))
     show(f"| {'check':30} | result | seconds | measured |\n|{'-' * 32}|{'-' * 8}|{'-' * 9}|----------|")
     for outcome in run_checks(backend.value):

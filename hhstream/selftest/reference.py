@@ -9,11 +9,12 @@ from hhstream.bundled import REFERENCE_CASES
 from hhstream.config.loading import load_config
 from hhstream.engine.runner import run
 
+Overrides = dict[str, str | float | dict[str, float]]  # by dotted path, as for `run`
 SPIKE_LIMIT = 0.02  # ms, for the mean error
 TRACE_LIMIT = 0.002  # of the range, for the rms error
 
 
-def reference_errors(case: str, parts: int, overrides: dict[str, object]) -> dict[str, float]:
+def reference_errors(case: str, parts: int, overrides: Overrides) -> dict[str, float]:
     """Run a case with its step cut into `parts`. Returns each quantity's error, as a share of its limit."""
     config = REFERENCE_CASES / f"{case}.yaml"
     expected = json.loads((REFERENCE_CASES / f"{case}.expected.json").read_text())

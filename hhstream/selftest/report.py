@@ -56,4 +56,5 @@ def _attempt(check: Check, backend: str) -> Finding:
 def run_checks(backend: str) -> Iterator[Outcome]:
     for name, check in CHECKS.items():
         began = time.perf_counter()
-        yield Outcome(name, *_attempt(check, backend), time.perf_counter() - began)
+        finding = _attempt(check, backend)
+        yield Outcome(check=name, passed=finding.passed, measured=finding.measured, seconds=time.perf_counter() - began)
