@@ -1,6 +1,7 @@
 """Runs the benchmarks, and writes their tables and figures. docs/performance.md explains the method."""
 
 import argparse
+import os
 import re
 import subprocess
 import sys
@@ -47,6 +48,7 @@ def main() -> int:
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(sorted(unknown))}")
+    os.environ["HHSTREAM_TUNE"] = "always"  # short runs stand for long ones here
     folder = ROOT / "docs" / "figures" if arguments.publish else arguments.output
     folder.mkdir(parents=True, exist_ok=True)
     for name in arguments.cases or [name for name in CASES if name != "gpu"]:

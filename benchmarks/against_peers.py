@@ -236,7 +236,7 @@ def command(rounds: int, figures: Path) -> str:
             return time.perf_counter() - began
 
     def ours(folder: Path, *, cold: bool) -> None:
-        environment = os.environ | ({"HHSTREAM_CACHE": str(folder)} if cold else {})
+        environment = os.environ | {"HHSTREAM_TUNE": "auto"} | ({"HHSTREAM_CACHE": str(folder)} if cold else {})
         output_of(hhstream_command("run", ROOT / "configs/cobahh.yaml"), cwd=folder, env=environment)
 
     brian = Contender("Brian2", "exponential_euler", form="plain")

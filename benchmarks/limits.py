@@ -16,7 +16,8 @@ import hhstream
 from benchmarks.measuring import ROOT, cell_step_timer, interleaved, ratio, spread, table
 from hhstream.backends.cpu.cell_loop import CellLoop
 from hhstream.backends.cpu.drive import FLUSH_DENORMALS
-from hhstream.backends.cpu.native import ENTRY, assembly, host_call, load_object, object_code, vector_bytes
+from hhstream.backends.cpu.machine_code import target_machine
+from hhstream.backends.cpu.native import ENTRY, assembly, host, host_call, load_object, vector_bytes
 from hhstream.backends.cpu.tiles import Tile
 from hhstream.codegen.fusing import fuse_multiply_adds
 from hhstream.codegen.small_exponents import assume_small_exponents
@@ -89,7 +90,7 @@ def _contender(precision: str, edit: Callable[[list[str]], list[str]]) -> tuple[
     text = text[: loop.end(1)] + "\n".join([near_two + loop[2], *lines]) + text[loop.end(3) :]
     module = "".join(f'module asm "{line}"\n' for line in text.replace('"', r"\22").splitlines())
     llvm.initialize_native_asmparser()
-    function, engine = load_object(object_code(llvm.parse_assembly(module)), ENTRY)
+    function, engine = load_object(target_machine(host()).emit_object(llvm.parse_assembly(module)), ENTRY)
 
     def run(alive: Any) -> None:
         repeat.run(function, task.argument)

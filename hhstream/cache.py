@@ -24,24 +24,43 @@ def cache_folder() -> Path | None:
     return None if shared else folder
 
 
-def cached(description: str, build: Callable[[], bytes]) -> bytes:
-    """Return what `build` makes. `description` holds everything that the result depends on."""
+def _entry(description: str) -> tuple[Path | None, bytes]:
+    """Return the file for a description, if there is a cache, and the key that its checksum covers."""
     key = hashlib.sha256(description.encode()).digest()
     folder = cache_folder()
-    if folder is None:
-        return build()
-    path = folder / f"{key.hex()[:40]}.bin"
-    with suppress(OSError):
-        content = path.read_bytes()
-        if hashlib.sha256(key + content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
-            return content[_CHECKSUM_BYTES:]
-    code = build()
+    return folder and folder / f"{key.hex()[:40]}.bin", key
+
+
+def look_up(description: str) -> bytes | None:
+    """Return what was stored under a description, unless it is missing or damaged."""
+    path, key = _entry(description)
+    try:
+        stored = path.read_bytes() if path else b""
+    except OSError:
+        return None
+    checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return content if hashlib.sha256(key + content).digest() == checksum else None
+
+
+def store(description: str, content: bytes) -> None:
+    """Keep something for later runs, if that can be done. `description` holds everything that it depends on."""
+    path, key = _entry(description)
+    if path is None:
+        return
     with suppress(OSError):  # renaming is atomic, so other processes see a whole file or none
-        descriptor, name = tempfile.mkstemp(dir=folder, suffix=".partial")
+        descriptor, name = tempfile.mkstemp(dir=path.parent, suffix=".partial")
         try:
             with os.fdopen(descriptor, "wb") as file:
-                file.write(hashlib.sha256(key + code).digest() + code)
+                file.write(hashlib.sha256(key + content).digest() + content)
             Path(name).replace(path)
         finally:
             Path(name).unlink(missing_ok=True)
-    return code
+
+
+def cached(description: str, build: Callable[[], bytes]) -> bytes:
+    """Return what `build` makes. `description` holds everything that the result depends on."""
+    content = look_up(description)
+    if content is None:
+        content = build()
+        store(description, content)
+    return content

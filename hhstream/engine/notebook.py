@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hhstream.backends.compile_progress import watching_the_compiler
 from hhstream.results.stretch import Stretch
 
 Progress = Callable[..., None]  # takes the ms done, the ms in all, and optionally what is running
@@ -26,8 +27,10 @@ class _Bar:
     def update(self, done: float, total: float, label: str = "simulating") -> None:
         if time.monotonic() >= self.due:
             self.due = time.monotonic() + _REDRAWN
-            text = f"{html.escape(label)}: {done:,.0f} of {total:,.0f} ms"
-            self.show(f'<progress value="{done:g}" max="{total:g}"></progress> {text}')
+            self.draw(done, total, f"{label}: {done:,.0f} of {total:,.0f} ms")
+
+    def draw(self, done: float, total: float, text: str) -> None:
+        self.show(f'<progress value="{done:g}" max="{total:g}"></progress> {html.escape(text)}')
 
     def show(self, markup: str) -> None:
         if self.handle is None:
@@ -37,14 +40,27 @@ class _Bar:
 
 
 @contextmanager
-def notebook_progress() -> Iterator[Progress | None]:
-    """The bar appears only once a run has taken a second, and goes when the run ends."""
+def _bar_in_a_notebook() -> Iterator[_Bar | None]:
     bar = _Bar() if _in_a_notebook() else None
     try:
-        yield bar.update if bar else None
+        yield bar
     finally:
         if bar and bar.handle:
             bar.show("")
+
+
+@contextmanager
+def notebook_progress() -> Iterator[Progress | None]:
+    """The bar appears only once a run has taken a second, and goes when the run ends."""
+    with _bar_in_a_notebook() as bar:
+        yield bar.update if bar else None
+
+
+@contextmanager
+def compiling_shown_in_a_notebook() -> Iterator[None]:
+    """Show what is being compiled, once that has taken a second."""
+    with _bar_in_a_notebook() as bar, watching_the_compiler(bar.draw if bar else None):
+        yield
 
 
 def shown_in_a_notebook(batches: Iterable[Stretch], steps: range, dt: float) -> Iterator[Stretch]:

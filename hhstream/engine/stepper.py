@@ -12,6 +12,7 @@ from hhstream.backends.interface import Backend, Outcome
 from hhstream.config import schema
 from hhstream.engine import diagnosis
 from hhstream.engine.collecting import batch_of, combine_samples, weights_now
+from hhstream.engine.notebook import compiling_shown_in_a_notebook
 from hhstream.engine.ordering import prepare_to_sort
 from hhstream.errors import DivergenceError, SimulationError, warn
 from hhstream.ir.records import Array
@@ -83,7 +84,8 @@ class Stepper:
 
     def _start_backend(self) -> None:
         self.program = Program(self.plan, self.state, _longest_chunk(self.plan))
-        self.backend = _make_backend(self.program)
+        with compiling_shown_in_a_notebook():
+            self.backend = _make_backend(self.program)
         self._stale = set(self.plan.cells)  # populations whose constants have to be worked out again
 
     def close(self) -> None:

@@ -36,6 +36,7 @@ class Loop:
 
 
 def _range(*bounds: Integer) -> range | Loop:
+    """A kernel's `range`. With plain bounds it is Python's, and is unrolled. A stride has to be positive."""
     if not any(isinstance(bound, Value) for bound in bounds):
         return range(*bounds)
     start, stop, stride = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
@@ -53,10 +54,18 @@ def _range(*bounds: Integer) -> range | Loop:
 
 
 def _extreme(plain: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *xs: functools.reduce(traced, xs) if any(isinstance(x, Value) for x in xs) else plain(*xs)
+    """Return a kernel's `min` or `max`, which is Python's own where no operand is a value."""
+
+    def choose(*operands: Any) -> Any:
+        if any(isinstance(operand, Value) for operand in operands):
+            return functools.reduce(traced, operands)
+        return plain(*operands)
+
+    return choose
 
 
 def _joined(is_or: bool, *parts: Callable[[], object]) -> Condition:
+    """A kernel's `and` or `or`. It stops early only at an operand that is known now."""
     result: Condition = not is_or
     for part in parts:
         condition = truth(part())
@@ -68,11 +77,15 @@ def _joined(is_or: bool, *parts: Callable[[], object]) -> Condition:
 
 
 def _negated(condition: object) -> Integer:
+    """A kernel's `not`."""
     return ~truth(condition) if isinstance(condition, Value) else not condition
 
 
 def _chosen(condition: object, yes: Callable[[], Operand], no: Callable[[], Operand]) -> Operand:
-    return where(truth(condition), yes(), no()) if isinstance(condition, Value) else yes() if condition else no()
+    """A kernel's  yes if condition else no."""
+    if isinstance(condition, Value):
+        return where(truth(condition), yes(), no())
+    return yes() if condition else no()
 
 
 _BUILT_INS = vars(builtins) | {"range": _range, "min": _extreme(min, minimum), "max": _extreme(max, maximum)}
@@ -83,51 +96,67 @@ class _Overloading(ast.NodeTransformer):
     """Writes as calls the operators that Python lets no class overload."""
 
     @staticmethod
-    def call(helper: Callable[..., Any], first: ast.expr, *lazy: ast.expr) -> ast.expr:
-        nothing = ast.arguments([], [], None, [], [], None, [])
-        return ast.Call(ast.Name(helper.__name__, ast.Load()), [first, *(ast.Lambda(nothing, x) for x in lazy)], [])
+    def call(replaced: ast.expr, helper: Callable[..., Any], first: ast.expr, *lazy: ast.expr) -> ast.expr:
+        """Return  helper(first, lambda: lazy[0], ...),  at the place in the file of what it replaces."""
+        no_parameters = ast.arguments([], [], None, [], [], None, [])
+        name = ast.Name(helper.__name__, ast.Load())
+        arguments = [first, *(ast.Lambda(no_parameters, operand) for operand in lazy)]
+        for new in (name, *arguments):
+            ast.copy_location(new, replaced)
+        return ast.copy_location(ast.Call(name, arguments, []), replaced)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        return self.call(_joined, ast.Constant(isinstance(node.op, ast.Or)), *map(self.visit, node.values))
+        return self.call(node, _joined, ast.Constant(isinstance(node.op, ast.Or)), *map(self.visit, node.values))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
-        return self.call(_negated, node.operand) if isinstance(node.op, ast.Not) else node
+        return self.call(node, _negated, node.operand) if isinstance(node.op, ast.Not) else node
 
     def visit_IfExp(self, node: ast.IfExp) -> ast.expr:
-        return self.call(_chosen, *map(self.visit, (node.test, node.body, node.orelse)))
+        return self.call(node, _chosen, *map(self.visit, (node.test, node.body, node.orelse)))
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        """a < b < c becomes a < b and b < c."""
         sides = [self.visit(side) for side in (node.left, *node.comparators)]
-        pairs = [ast.Compare(left, [op], [right]) for left, op, right in zip(sides, node.ops, sides[1:], strict=False)]
-        return pairs[0] if len(pairs) == 1 else self.call(_joined, ast.Constant(False), *pairs)
+        pairs = []
+        for left, op, right in zip(sides, node.ops, sides[1:], strict=False):
+            pairs.append(ast.copy_location(ast.Compare(left, [op], [right]), node))
+        return pairs[0] if len(pairs) == 1 else self.call(node, _joined, ast.Constant(False), *pairs)
 
 
 @functools.cache
 def _definition(function: Callable[..., Any]) -> ast.FunctionDef:
-    tree = _Overloading().visit(ast.parse(textwrap.dedent(inspect.getsource(function))))
-    return ast.increment_lineno(ast.fix_missing_locations(tree), function.__code__.co_firstlineno - 1).body[0]
+    """Return a function's syntax tree, with the line numbers of its file, for tracebacks."""
+    lines, first_line = inspect.getsourcelines(function)
+    source = "\n" * (first_line - 1) + textwrap.dedent("".join(lines))
+    return _Overloading().visit(ast.parse(source).body[0])
 
 
 @functools.cache
 def _compiled(node: ast.expr, file: str) -> tuple[CodeType, list[str]]:
+    """Return an expression's code, and the names that it reads."""
     names = dict.fromkeys(part.id for part in ast.walk(node) if isinstance(part, ast.Name))
     return compile(ast.Expression(node), file, "eval"), list(names)
 
 
 @functools.cache
 def _assigned(node: ast.stmt) -> list[str]:
+    """Return the names that a statement assigns to, at any depth."""
     names = (part for part in ast.walk(node) if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store))
     return list(dict.fromkeys(name.id for name in names))
 
 
 @functools.cache
 def _has(node: ast.stmt, kind: type) -> bool:
-    return any(isinstance(part, kind) and getattr(part, "value", None) is None for part in ast.walk(node))
+    """Whether a statement holds a `break`, a `continue` or a bare `return`, at any depth."""
+    if isinstance(node, kind):
+        return getattr(node, "value", None) is None
+    return any(_has(inner, kind) for inner in (*getattr(node, "body", ()), *getattr(node, "orelse", ())))
 
 
 @contextmanager
 def _block() -> Iterator[Value]:
+    """Write inside a new block, which `leave` can jump out of."""
     block = emit("block", None, blocks=1)
     with inside(block.blocks[0]):
         yield block
@@ -137,12 +166,15 @@ class _Call:
     """One call of a kernel function: its names, and the blocks that `return`, `break` and `continue` leave."""
 
     def __init__(self, function: Callable[..., Any], names: dict[str, Any], on_yield: Callable[[Any], None]) -> None:
-        self.function, self.names, self.on_yield = function, names, on_yield
+        self.function = function
+        self.names = names
+        self.on_yield = on_yield  # writes the body of the loop that this generator serves
         self.exits: dict[type[ast.stmt], Value] = {}
         self.depth = 0  # of branches and loops that are decided when the kernel runs
         self.result: Any = None
 
     def evaluate(self, node: ast.expr) -> Any:
+        """Have Python work out an expression. Its operators on values write the IR."""
         code, names = _compiled(node, self.function.__code__.co_filename)
         scope = {"__builtins__": _BUILT_INS}
         for name in names:
@@ -166,7 +198,9 @@ class _Call:
                 raise SyntaxError(f"a kernel cannot assign to {ast.unparse(place)}")
 
     def update(self, node: ast.AugAssign) -> None:
-        place, apply = node.target, getattr(operator, _OPERATORS[type(node.op)])
+        """Write += and its kin. An array's index is worked out only once."""
+        place = node.target
+        apply = getattr(operator, _OPERATORS[type(node.op)])
         if isinstance(place, ast.Subscript):
             array, index = self.evaluate(place.value), self.evaluate(place.slice)
             array[index] = apply(array[index], self.evaluate(node.value))
@@ -182,12 +216,15 @@ class _Call:
                 if not isinstance(self.names[name], Value | int | float):
                     raise TypeError(f"'{name}' is not a number, so a branch or a loop cannot assign to it")
                 self.names[name] = Variable(self.names[name])
-        outer, self.depth = dict(self.names), self.depth + 1
+        outer = dict(self.names)
+        self.depth += 1
         yield
-        self.names, self.depth = outer, self.depth - 1
+        self.depth -= 1
+        self.names = outer
 
     @contextmanager
     def exit_for(self, kind: type[ast.stmt], node: ast.stmt) -> Iterator[None]:
+        """Open a block for `return`, `break` or `continue` to leave, if `node` holds one."""
         outer = dict(self.exits)
         with _block() if _has(node, cast(Hashable, kind)) else nullcontext() as block:
             if block is not None:
@@ -196,19 +233,20 @@ class _Call:
         self.exits = outer
 
     def turn(self, node: ast.For | ast.While, item: Any = None) -> None:
+        """Write the body of a loop once."""
         if isinstance(node, ast.For):
             self.assign(node.target, item)
         with self.exit_for(ast.Continue, node):
             self.run(node.body)
 
     def branch(self, node: ast.If) -> bool:
+        """Write an `if`, and return whether it is known to end in a jump."""
         condition = truth(self.evaluate(node.test))
         if not isinstance(condition, Value):
             return self.run(node.body if condition else node.orelse)
         with self.at_run_time(node):
-            for block, statements in zip(
-                emit("if", None, condition, blocks=2).blocks, (node.body, node.orelse), strict=True
-            ):
+            branch = emit("if", None, condition, blocks=2)
+            for block, statements in zip(branch.blocks, (node.body, node.orelse), strict=True):
                 with inside(block), self.at_run_time(node):
                     self.run(statements)
         return False
@@ -229,7 +267,8 @@ class _Call:
             if (condition := truth(self.evaluate(node.test))) is not True:
                 with inside(emit("if", None, as_value(condition), blocks=2).blocks[1]):
                     emit("leave", None, detail=end)
-            outer, self.exits = self.exits, self.exits | {ast.Break: end}
+            outer = self.exits
+            self.exits = outer | {ast.Break: end}
             self.turn(node)
             self.exits = outer
 
@@ -272,15 +311,18 @@ class _Call:
 def kernel(function: Marked) -> Marked:
     """Mark a function or a generator that branches or loops on values. Straight code needs no mark."""
 
+    signature = functools.cache(lambda: inspect.signature(function))
+
     def trace(names: dict[str, Any], on_yield: Callable[[Any], None] = print) -> Any:
-        call, definition = _Call(function, dict(names), on_yield), _definition(function)
+        call = _Call(function, dict(names), on_yield)
+        definition = _definition(function)
         with call.exit_for(ast.Return, definition):
             call.run(definition.body)
         return call.result
 
     @functools.wraps(function)
     def traced(*arguments: Any, **named: Any) -> Any:
-        bound = inspect.signature(function).bind(*arguments, **named)
+        bound = signature().bind(*arguments, **named)
         bound.apply_defaults()
         if inspect.isgeneratorfunction(function):
             return Loop(functools.partial(trace, bound.arguments))

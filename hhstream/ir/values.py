@@ -45,6 +45,7 @@ class Target:
     real: DType  # of states
     wide: DType  # of spike times and sums: float64, but `real` on a GPU, where that would be slow
     is_gpu: bool
+    pipelined: bool = False  # whether a CPU's loops over cells are worth scheduling as software pipelines
 
 
 @dataclass(eq=False, repr=False, slots=True)

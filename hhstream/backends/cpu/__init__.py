@@ -1,1 +1,1 @@
-"""The CPU back end: vector kernels, compiled by numba's code generator, that threads run from lists of tasks."""
+"""The CPU back end: vector kernels, compiled by LLVM, that threads run from lists of tasks."""

@@ -61,6 +61,7 @@ class CpuBackend:
         self._swapped_steps = 0
         self.lists = TaskLists(self.threads, self.plan.epoch)
         self._plan_tasks()
+        self.binder.tuner.expect(self.plan.run.duration / self.plan.dt)
         spins = _SPINS if self.threads * self.plan.team.neighbours <= usable_cores() else 0
         self.drivers = [
             self._driver(self.lists, thread, self._source_segments[thread], spins) for thread in range(self.threads)
@@ -72,9 +73,10 @@ class CpuBackend:
         sharing = self.control, lists.threads, thread, spins
         done = self.done if thread == 0 else aligned(1, np.int64)
         tasks, segments, count = lists.tables(thread)
+        self.binder.tuner.tables.append(tasks)
         ends = done, self.program.ballot[GOES_ON:]
         drive = Drive(tasks, segments, count, source_segment, self.plan.epoch, *sharing, System.here(), *ends)
-        return Call(drive, self.memory)
+        return Call(drive, self.memory).compiled()
 
     @cached_property
     def solo(self) -> Call:
@@ -187,6 +189,7 @@ class CpuBackend:
         """Take the steps, on this thread and the workers."""
         if self.program.begin(chunk, self.memory):
             self._follow_moved_lists()
+        self.binder.tuner.before_a_chunk(chunk.count)
         self._swapped_steps = 0
         self.control[[ARRIVED, STOP_AT, ABORT, CROWDED]] = 0, chunk.count, 0, 0
         drivers, running = [self.solo] if self.crowding.calls_for_solo() else self.drivers, []

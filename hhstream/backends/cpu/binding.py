@@ -12,11 +12,13 @@ from hhstream.backends.cpu.native import Call
 from hhstream.backends.cpu.spikes import WATCH_WORDS, TileLog
 from hhstream.backends.cpu.substeps import PackedCells
 from hhstream.backends.cpu.tiles import WIDEST_TILE, Tile
+from hhstream.backends.cpu.tuning import Tuner
 from hhstream.ir.records import Array, Memory, Record
 from hhstream.kernels.formulas import Compute
 from hhstream.kernels.refining import Substepper
 from hhstream.kernels.spikes import SpikeLog
 from hhstream.kernels.tasks import Arrivals, Cells, Private, Row, Task, Workers, padded
+from hhstream.network.parts import shown_name
 from hhstream.program.events import spike_list
 from hhstream.program.program import Program
 from hhstream.program.state import aligned
@@ -26,6 +28,7 @@ class Binder:
     def __init__(self, program: Program, tiles: list[Tile], inboxes: dict[str, Inboxes], control: Array) -> None:
         self.program, self.plan, self.inboxes = program, program.plan, inboxes
         self.memory = Memory(self.plan.target)
+        self.tuner = Tuner()
         self.logs = {tile: self._log(tile, control) for tile in tiles}
         self._scratch: dict[tuple[object, ...], Array] = {}
 
@@ -106,7 +109,10 @@ class Binder:
                     return self._packed_cells(field, tile)
             return self._for_thread(tile.thread, field)
 
-        return Call(task, self.memory, resolve)
+        call = Call(task, self.memory, resolve)
+        call.subject = f"the cells of '{shown_name(tile.population)}'"
+        self.tuner.watch(call, task, tile.count)
+        return call
 
     def collectors(self, tile: Tile) -> list[Call]:
         own = {synapse: boxes for synapse, boxes in self.inboxes.items() if tile in boxes.firsts}

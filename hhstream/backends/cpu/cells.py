@@ -112,7 +112,7 @@ class TileCells(Record):
         whole = fuse_multiply_adds(formulas)
         lanes = NARROW if self.narrow else max(8, vector_bytes() // target().real.itemsize)  # flags fill whole bytes
         plain = CellLoop(lanes, partial(apply, whole, places), pipeline=False)
-        if self.narrow:
+        if self.narrow or not target().pipelined:
             plain.write(self.count)
             return
         short = assume_small_exponents(whole)

@@ -13,8 +13,10 @@ from hhstream.ir.records import Array
 class Task(Protocol):
     """The addresses of a C function, and of its first argument. The others are the step and its offset."""
 
-    function: int
     argument: int
+
+    @property
+    def function(self) -> int: ...
 
 
 class TaskLists:

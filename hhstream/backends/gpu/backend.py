@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hhstream.backends.compile_progress import CompileProgress
 from hhstream.backends.gpu.cells import COUNT, END, OFFSET, STOP
 from hhstream.backends.gpu.device import Device
 from hhstream.backends.gpu.launches import Launch, Launches
@@ -37,8 +38,10 @@ class GpuBackend:
         with self.device.active():
             self.device.require_room(self.launches.epoch)
             self._bind()
-            for launch in self.launches.epoch:  # compiles it; with the clock at zero, it does nothing
-                self.device.launch(launch)
+            progress = CompileProgress(len(self.launches.epoch))
+            for done, launch in enumerate(self.launches.epoch):
+                progress.tell(done, "for the GPU")
+                self.device.launch(launch)  # compiles it; with the clock at zero, it does nothing
         self.reload()
 
     def _bind(self) -> None:
