@@ -101,18 +101,24 @@ class Lump(Section):
 
 
 class Morphology(Section):
-    """A cell's shape: sections, an SWC or Neurolucida file, or the compartments of a reduced model."""
+    """A cell's shape: sections, an SWC or Neurolucida file, or the compartments of a reduced model.
+
+    The points of a file that are thinner than `min_diameter` are widened to it.
+    """
 
     sections: dict[Name, Cylinder] | None = None
     file: Name | None = None
     compartments: dict[Name, Lump] | None = None
     max_length: Length | None = None
     d_lambda: Annotated[float, scalar(units.PLAIN, above=0)] | None = None
+    min_diameter: Length | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         if self.exactly_one("sections", "file", "compartments") == "compartments":
             self.only("a reduced model", ("compartments",))
+        if self.given("min_diameter") and not self.given("file"):
+            raise ValueError("'min_diameter' widens the points of a 'file'. Give these sections their diameters")
         if self.given("max_length", "d_lambda"):
             self.exactly_one("max_length", "d_lambda")
         return self

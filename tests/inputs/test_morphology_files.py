@@ -86,6 +86,51 @@ def test_faults_name_their_line(tmp_path, old, new, message):
         shape(tmp_path, ONE_POINT.replace(old, new))
 
 
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("cell.swc", ONE_POINT.replace("-30 150 0 1", "-30 150 0 0")),
+        ("cell.asc", NEUROLUCIDA.replace("(-30 150 0 2)", "(-30 150 0 0)")),
+    ],
+    ids=["swc", "asc"],
+)
+def test_a_minimum_diameter_widens_the_thin_points_alone(tmp_path, name, text):
+    if name.endswith(".asc"):
+        pytest.importorskip("morphio")
+    with pytest.raises(hhstream.InputError, match="min_diameter"):
+        shape(tmp_path, text, name)
+    cell = shape(tmp_path, text, name, min_diameter="500 nm")
+    cone = np.pi * 1.25 * np.hypot(50, 0.75) if name.endswith(".swc") else np.pi * 0.5 * 50
+    areas = [cell.areas[cell.sections[f"dend[{number}]"].start] for number in range(3)]
+    np.testing.assert_allclose(areas, [200 * np.pi, 100 * np.pi, cone], rtol=1e-6)
+
+
+def test_parents_may_have_higher_ids_than_their_children(tmp_path):
+    cell = shape(tmp_path, "9 1 0 0 0 10 -1\n5 3 0 10 0 1 9\n3 3 0 60 0 1 5\n7 3 0 110 0 1 3\n")
+    np.testing.assert_allclose(cell.areas, [400 * np.pi, 200 * np.pi])
+
+
+def test_points_that_import3d_would_join_wrongly_stay_apart(tmp_path):
+    level_by_level = "4 3 0 10 0 1 1\n5 3 0 -10 0 1 1\n6 3 0 110 0 1 4\n7 3 0 -60 0 1 5\n"
+    with pytest.warns(hhstream.HHStreamWarning, match=r"cell\.swc:4: NEURON's Import3d joins"):
+        cell = shape(tmp_path, THREE_POINTS.replace(NEURITES, level_by_level))
+    assert sorted(cell.lengths) == pytest.approx([10, 10, 20, 50, 100])
+
+
+def stack(*centres):
+    outline = '("CellBody" (CellBody) ({0} 0 {2} 1) ({1} 0 {2} 1) ({1} 5 {2} 1) ({0} 5 {2} 1))\n'
+    return "".join(outline.format(x, x + 5, z) for x, z in centres)
+
+
+def test_outlines_are_stacked_by_height_and_must_overlap(tmp_path):
+    pytest.importorskip("morphio")
+    assert shape(tmp_path, stack((0, 0), (0, 6), (0, 2)), "cell.asc").lengths == pytest.approx([6])
+    with pytest.raises(hhstream.InputError, match=r"cell\.asc:2: this CellBody lies beside another"):
+        shape(tmp_path, stack((0, 0), (50, 2)), "cell.asc")
+    with pytest.raises(hhstream.InputError, match=r"cell\.asc:3: this CellBody has the same z"):
+        shape(tmp_path, stack((0, 0), (0, 2), (1, 2)), "cell.asc")
+
+
 def test_a_damaged_file_gives_a_sound_cell_or_a_message(tmp_path):
     draws, opened = random.Random(0), 0
     for _ in range(600):

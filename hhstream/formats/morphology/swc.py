@@ -1,195 +1,173 @@
-"""Reading an SWC file, and cutting it into sections as NEURON's Import3d does.
+"""Cutting the points of an SWC file into the sections that NEURON's Import3d makes of them.
 
-MorphIO cuts files differently, and its errors do not name lines, so this short format is read here.
+A section is a run of consecutive points, so the cut depends on the order of the ids as well as on the tree. The rules
+are those of NEURON 9's read_swc.hoc, odd ones included, since published models were tuned on the cells that they give.
 """
 
-import itertools
 import math
-import re
-from collections import Counter, defaultdict
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hhstream.config.text import open_text
-from hhstream.config.units import NUMBER, plain_text
-from hhstream.errors import InputError, shorten
-from hhstream.morphology.branches import Branch
+from hhstream.errors import warn
+from hhstream.formats.morphology.conventions import NO_LENGTH, SOMA, SectionNames, region_of, sphere_as_cylinder
+from hhstream.formats.morphology.swc_points import Points, read_points
+from hhstream.morphology.branches import Branch, Floats
 
-MOST_POINTS = 2_000_000
-SOMA = 1
-_KINDS = {SOMA: ("soma", "soma"), 2: ("axon", "axon"), 3: ("dend", "basal"), 4: ("apic", "apical")}
-_COLUMNS = "id, type, x, y, z, radius and parent"
+Flags = NDArray[np.bool_]
 
 
-def names_of(kind: int) -> tuple[str, str]:
-    """Return NEURON's name for the sections of an SWC type, and our name for their region."""
-    return _KINDS.get(kind, (f"dend_{kind}", f"type_{kind}"))
+@dataclass
+class _Run:
+    """The points `first` to `last`, which become one section."""
 
-
-class Point(NamedTuple):
+    first: int
+    last: int
     kind: int
-    place: tuple[float, ...]
-    radius: float
-    parent: int  # an id, or negative
-    line: int
-
-
-def _point(text: str, line: int) -> tuple[int, Point]:
-    fields = re.split(r"[\s,;]+", text.strip(",; "))
-    if len(fields) < 7 or not all(map(NUMBER.fullmatch, fields[:7])):
-        raise ValueError(f"expected seven numbers ({_COLUMNS}), but got {shorten(text)}")
-    if len(fields) > 7 and "," in text and re.search(r"[0-9]\s+[-0-9]", text):
-        raise ValueError("write decimals with a point, not a comma")
-    identity, kind, *place, radius, parent = numbers = list(map(float, fields[:7]))
-    if max(map(abs, numbers)) > 1e12 or identity % 1 or kind % 1 or parent % 1 or identity < 0:
-        raise ValueError(
-            f"the id, type and parent must be whole numbers, and no number huge. The columns are {_COLUMNS}"
-        )
-    if radius < 1e-6:
-        raise ValueError(f"the radius must be positive, but is {radius:g}. No current could pass this point")
-    return int(identity), Point(int(kind), tuple(place), radius, int(parent), line)
-
-
-def read_points(path: Path) -> dict[int, Point]:
-    """Return the points by rising id. They form one tree."""
-    points: dict[int, Point] = {}
-    with open_text(path) as file:
-        for line, whole in enumerate(file, start=1):
-            text = plain_text(whole.partition("#")[0]).strip("\x1a")
-            if not text or (not points and re.match(r"(?i)(id|n|index)\W+(type|t|structure)\b", text)):
-                continue
-            try:
-                identity, point = _point(text, line)
-                if identity in points:
-                    raise ValueError(f"the id {identity} is already on line {points[identity].line}")
-                if len(points) == MOST_POINTS:
-                    raise ValueError(f"a morphology has at most {MOST_POINTS:,} points")
-            except ValueError as error:
-                raise InputError(f"{path}:{line}: {error}") from None
-            points[identity] = point
-    if not points:
-        raise InputError(f"{path}: this holds no points. Each line of an SWC file has {_COLUMNS}")
-    _check_tree(points, path)
-    return dict(sorted(points.items()))
-
-
-def _check_tree(points: dict[int, Point], path: Path) -> None:
-    roots = [point for point in points.values() if point.parent < 0]
-    if len(roots) > 1:
-        raise InputError(f"{path}:{roots[1].line}: a second root, after line {roots[0].line}. Give this point a parent")
-    rooted: set[int] = set()
-    for identity in points:
-        trail: dict[int, None] = {}
-        while identity >= 0 and identity not in rooted:
-            point = points[identity]
-            if identity in trail:
-                raise InputError(f"{path}:{point.line}: a loop: point {identity} is its own ancestor. Check its parent")
-            if point.parent >= 0 and point.parent not in points:
-                raise InputError(f"{path}:{point.line}: the parent {point.parent} is missing. The root's parent is -1")
-            trail[identity], identity = None, point.parent
-        rooted.update(trail)
+    joins_at: float = 1.0  # a share of the parent section
+    points: Floats = field(init=False)
+    diameters: Floats = field(init=False)
+    name: str | None = None  # None if Import3d removes it
+    children: list["_Run"] = field(default_factory=list)
 
 
 class _Cutter:
-    def __init__(self, points: dict[int, Point], path: Path) -> None:
-        self.points, self.path = points, path
-        self.children: dict[int, list[int]] = defaultdict(list)
-        for identity, point in points.items():
-            self.children[max(point.parent, -1)].append(identity)
-        (self.root,) = self.children[-1]
-        self.next_ids = dict(itertools.pairwise(points))
-        self.next_ids |= {
-            n: own[0] for n in points if points[n].kind == SOMA and len(own := self.soma_children(n)) == 1
-        }
-        self.is_sphere = self._drop_the_ends_of_a_sphere()
+    """The arrays have an entry for each point."""
 
-    def soma_children(self, identity: int) -> list[int]:
-        return [child for child in self.children[identity] if self.points[child].kind == SOMA]
+    def __init__(self, points: Points) -> None:
+        self.points = points
+        self.is_soma = points.kinds == SOMA
+        parents = points.parents[1:]
+        self.child_counts = np.bincount(parents, minlength=len(points))
+        self.soma_child_counts = np.bincount(parents[self.is_soma[1:]], minlength=len(points))
+        self.leads_to_next = np.append(parents == np.arange(len(parents)), False)  # the next point is its child
+        self.last_child = np.zeros(len(points), np.int64)
+        np.maximum.at(self.last_child, parents, np.arange(1, len(points)))
+        self.has_three_point_soma = self._has_three_point_soma()
+        self.is_early_fork = self._early_forks()
 
-    def _drop_the_ends_of_a_sphere(self) -> bool:
+    def _has_three_point_soma(self) -> bool:
         """NeuroMorpho writes a round soma as its centre, and a point one radius away on either side."""
-        centre, ends = self.points[self.root], self.soma_children(self.root)
-        if centre.kind != SOMA or not ends:
-            return centre.kind == SOMA
-        if sum(point.kind == SOMA for point in self.points.values()) != 3 or len(ends) != 2:
+        points = self.points
+        if self.is_soma.sum() != 3 or not self.is_soma[:3].all():
             return False
-        length = sum(math.dist(self.points[end].place, centre.place) for end in ends)
-        alike = all(self.points[end].radius == centre.radius and not self.children[end] for end in ends)
-        if not (alike and abs(length / (2 * centre.radius) - 1) < 0.01):
+        if points.parents[1:3].any() or self.child_counts[1:3].any():
             return False
-        self.children[self.root] = [child for child in self.children[self.root] if child not in ends]
-        return True
+        diameter = points.diameters[0]
+        length = math.dist(points.places[0], points.places[1]) + math.dist(points.places[0], points.places[2])
+        return bool((points.diameters[1:3] == diameter).all() and abs(length / diameter - 1) < 0.01)
 
-    def run_from(self, first: int) -> list[int]:
-        """Follow the points up to a fork, a change of type or a leap in the ids. Neurites do not end a soma."""
-        run = [first]
-        while True:
-            kind = self.points[run[-1]].kind
-            following = self.soma_children(run[-1]) if kind == SOMA else self.children[run[-1]]
-            if run == [self.root] and following and not self.is_sphere:  # a lone first point would have no length
-                following = following[:1]
-            elif following != [self.next_ids.get(run[-1])] or self.points[following[0]].kind != kind:
-                return run
-            run.append(following[0])
+    def _early_forks(self) -> Flags:
+        """Find the first points of neurites at which a side branch leaves.
 
-    def attachment(self, run: list[int], parent_run: list[int]) -> tuple[float, bool]:
-        """Return where a run joins its parent's, and whether the stretch from the parent's point belongs to it."""
-        parent = self.points[run[0]].parent
-        leaves_soma = self.points[parent].kind == SOMA and self.points[run[0]].kind != SOMA
-        forks = len(self.soma_children(parent)) > 1
-        if parent == self.root and self.is_sphere:
-            return 0.5, len(run) == 1
-        if parent == self.root:
-            return 0.0, len(run) == 1 or not (leaves_soma and forks)
-        if parent != parent_run[-1]:
-            return 0.5, len(run) == 1 or not leaves_soma
-        return 1.0, len(run) == 1 or not (leaves_soma and forks)
+        A section of that one point would have no length. So it runs on through the fork, and the side branches join
+        its start. Import3d leaves out the file's second point from this rule.
+        """
+        points = self.points
+        starts_neurite = ~self.is_soma & self.is_soma[points.parents]
+        starts_neurite[0] = not self.is_soma[0]
+        starts_neurite[1:2] = False
+        forks = starts_neurite & (self.last_child > np.arange(len(points)) + 1)
+        # Import3d runs on even where the next point belongs elsewhere, and so draws a cable that is not in the file.
+        misread = forks & ~self.leads_to_next & (points.kinds[self.last_child] == points.kinds)
+        if misread.any():
+            warn(
+                f"{points.where(int(misread.argmax()))}: NEURON's Import3d joins this point to the next one, which is "
+                "not its child. hhstream follows the file, so the two cells differ. They agree if the points are "
+                "numbered branch by branch"
+            )
+        return forks & ~misread
 
-    def runs(self) -> list[list[int]]:
-        runs, waiting = [], [self.root]
-        while waiting:
-            runs.append(run := self.run_from(waiting.pop()))
-            inside = set(run)
-            waiting += [child for identity in run for child in self.children[identity] if child not in inside]
-        return runs
+    def _last_points(self) -> list[int]:
+        """A section ends at a tip, a fork, a change of type or a leap in the ids. Neurites do not end a soma."""
+        kinds = self.points.kinds
+        next_is_alike = self.leads_to_next & (np.roll(kinds, -1) == kinds)
+        runs_on = next_is_alike & (self.child_counts == 1)
+        runs_on |= self.is_early_fork & (kinds[self.last_child] == kinds)
+        soma_goes_on = self.soma_child_counts == 1
+        soma_goes_on[0] = True
+        runs_on |= self.is_soma & next_is_alike & soma_goes_on
+        if self.has_three_point_soma:
+            runs_on[:2] = True
+        return [int(point) for point in np.flatnonzero(~runs_on)]
 
-    def branches(self) -> list[Branch]:
-        """Parents come first. Sections are numbered by their first id, and those with no length are left out."""
-        runs, names, counts = self.runs(), {}, Counter[str]()
-        for run in sorted(runs):
-            name = names_of(self.points[run[-1]].kind)[0]
-            names[run[0]] = f"{name}[{counts[name]}]"
-            counts[name] += 1
-        run_of = {identity: run for run in runs for identity in run}
-        branches: list[Branch] = []
-        numbers: dict[int, tuple[int | None, float | None]] = {}  # by first id: what its children join, and where
-        for run in runs:
-            first = self.points[run[0]]
-            places, diameters = [self.points[n].place for n in run], [2 * self.points[n].radius for n in run]
-            parent, joins_at = None, 1.0
-            if run[0] == self.root and self.is_sphere:
-                places = [(first.place[0] + side * first.radius, *first.place[1:]) for side in (-1, 1)]
-                diameters *= 2
-            elif run[0] != self.root:
-                joins_at, is_joined = self.attachment(run, run_of[first.parent])
-                parent, moved_to = numbers[run_of[first.parent][0]]
-                joins_at, before = joins_at if moved_to is None else moved_to, self.points[first.parent]
-                if is_joined:
-                    places.insert(0, before.place)
-                    diameters.insert(0, diameters[0] if before.kind == SOMA != first.kind else 2 * before.radius)
-            region = names_of(self.points[run[-1]].kind)[1]
-            branch = Branch(names[run[0]], region, np.array(places), np.array(diameters), parent, joins_at)
-            if branch.length > 1e-9:
-                numbers[run[0]] = len(branches), None
-                branches.append(branch)
-            elif parent is None:
-                raise InputError(f"{self.path}:{first.line}: the first section has no length. A soma has the type 1")
-            else:
-                numbers[run[0]] = parent, joins_at
-        return branches
+    def _is_sphere(self, run: _Run) -> bool:
+        return run.first == 0 and (run.last == 0 or self.has_three_point_soma)
+
+    def _joint(self, run: _Run, parent: _Run) -> tuple[float, bool]:
+        """Return where a run joins its parent, and whether the stretch from the parent's point is a mere wire."""
+        before = self.points.parents[run.first]
+        is_neurite = run.kind != SOMA
+        may_be_wired = is_neurite and run.last > run.first
+        soma_forks = bool(self.soma_child_counts[before] > 1)
+        if parent.kind == SOMA and is_neurite and self._is_sphere(parent):
+            return 0.5, may_be_wired
+        if before == 0:
+            return 0.0, is_neurite and soma_forks
+        if parent.kind != SOMA:
+            return 1.0, False
+        if before < parent.last:
+            return 0.5, may_be_wired
+        return 1.0, may_be_wired and soma_forks
+
+    def _trace_root(self, run: _Run) -> None:
+        if self._is_sphere(run):
+            run.points, run.diameters = sphere_as_cylinder(self.points.places[0], self.points.diameters[0])
+        else:
+            run.points = self.points.places[: run.last + 1]
+            run.diameters = self.points.diameters[: run.last + 1]
+
+    def _trace_child(self, run: _Run, parent: _Run) -> None:
+        """Unless a wire joins it, a section starts at its parent's point. From a soma it takes only the place."""
+        before = self.points.parents[run.first]
+        run.joins_at, is_wired = self._joint(run, parent)
+        if self.is_early_fork[before] and run.first != before + 1:
+            run.joins_at = 0.0
+        chosen = np.arange(run.first if is_wired else run.first - 1, run.last + 1)
+        if not is_wired:
+            chosen[0] = before
+        run.points = self.points.places[chosen]
+        run.diameters = self.points.diameters[chosen]
+        if not is_wired and parent.kind == SOMA and run.kind != SOMA:
+            run.diameters[0] = run.diameters[1]
+
+    def tree(self) -> _Run:
+        """Return the root. The children of a run are in the order of the points that they leave."""
+        points = self.points
+        lasts = self._last_points()
+        firsts = [0, *(last + 1 for last in lasts[:-1])]
+        runs = [_Run(first, last, int(points.kinds[first])) for first, last in zip(firsts, lasts, strict=True)]
+        befores = points.parents[firsts]
+        parent_runs = np.searchsorted(lasts, befores)
+        self._trace_root(runs[0])
+        for number in np.argsort(befores, kind="stable")[1:]:
+            parent = runs[parent_runs[number]]
+            self._trace_child(runs[number], parent)
+            parent.children.append(runs[number])
+        names = SectionNames()
+        for run in sorted(runs, key=lambda run: points.ids[run.first]):
+            is_one_place = len(run.points) <= 2 and run.points[0].tolist() == run.points[-1].tolist()
+            if run.first == 0 or not is_one_place:
+                run.name = names.next(run.kind)
+        return runs[0]
 
 
-def read_swc(path: Path) -> list[Branch]:
-    return _Cutter(read_points(path), path).branches()
+def read_swc(path: Path, min_diameter: float | None = None) -> list[Branch]:
+    """Return the sections, parents first. One of no length is left out, and its children take its place."""
+    points = read_points(path, min_diameter)
+    branches: list[Branch] = []
+    # Each run waits with the number of the section that it joins, and the share of the way along that.
+    waiting: list[tuple[_Run, int | None, float]] = [(_Cutter(points).tree(), None, 1.0)]
+    while waiting:
+        run, parent, joins_at = waiting.pop()
+        branch = Branch(run.name or "", region_of(run.kind), run.points, run.diameters, parent, joins_at)
+        if branch.length > NO_LENGTH:
+            waiting += [(child, len(branches), child.joins_at) for child in run.children]
+            branches.append(branch)
+        elif parent is None:
+            raise points.error(0, "the first section has no length. A round soma is one point of the type 1")
+        else:
+            waiting += [(child, parent, joins_at) for child in run.children]
+    return branches

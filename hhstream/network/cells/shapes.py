@@ -11,5 +11,5 @@ def shape_of(cell: Cell, place: Place, refinement: int = 1) -> Shape:
     """Return a cell's compartments, `refinement` times as many as it asks for."""
     assert cell.morphology is not None
     file = cell.morphology.file
-    traced = read_branches(file, place / "morphology" / "file") if file else None
+    traced = read_branches(file, place / "morphology" / "file", cell.morphology.min_diameter) if file else None
     return cut(cell, traced, place, refinement)
