@@ -88,6 +88,15 @@ def _write_trace(store: TraceStore, file: TextIO) -> None:
         done += len(block)
 
 
+def _write_csv(result: Result, trace: tuple[str, str] | None, path: Path) -> None:
+    """Write the trace of this population and variable, or with None the spikes."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        if trace:
+            _write_trace(result._trace_store(*trace), file)
+        else:
+            _write_spikes(result, file)
+
+
 def _nwb_series(store: TraceStore, name: str) -> "TimeSeries":
     """Wrap a trace, which is then copied a block at a time. NWB wants seconds and volts."""
     pynwb = needs("pynwb", "nwb")
@@ -151,6 +160,7 @@ def _nwb_units(result: Result) -> "Units":
 
 
 def _write_nwb(result: Result, path: Path) -> None:
+    """Write the spikes as NWB's units, each trace as an acquisition, and the config as the notes."""
     pynwb = needs("pynwb", "nwb")
     common = needs("hdmf.common", "nwb")
     written = datetime.datetime.fromtimestamp(result.path.stat().st_mtime) if result.path else datetime.datetime.now()
@@ -225,12 +235,8 @@ def export(
             with replacing(target) as partial:
                 if kind == ".nwb":
                     _write_nwb(source, partial)
-                    continue
-                with partial.open("w", encoding="utf-8", newline="") as file:
-                    if kind != ".csv":
-                        file.write(dump_yaml(source.config))
-                    elif key:
-                        _write_trace(source._trace_store(*key), file)
-                    else:
-                        _write_spikes(source, file)
+                elif kind == ".csv":
+                    _write_csv(source, key, partial)
+                else:
+                    partial.write_text(dump_yaml(source.config), encoding="utf-8", newline="")
     return list(targets.values())

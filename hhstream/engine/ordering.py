@@ -45,6 +45,7 @@ class _Order(Record):
 
     @classmethod
     def of(cls, events: Events, steps: int, dt: float) -> "_Order":
+        """Return the sort of a chunk of so many steps, with its room allotted."""
         count = len(events.cells)
         return cls(
             offsets=events.offsets,
@@ -86,7 +87,8 @@ class _Order(Record):
         for spike in range(self.count):
             place = places[self.buckets[spike]]
             places[self.buckets[spike]] = place + 1
-            times[place], cells[place] = self.time(first_step, spike), self.cells[spike]
+            times[place] = self.time(first_step, spike)
+            cells[place] = self.cells[spike]
         # Finish with an insertion sort, and give up if that takes too many moves.
         moves = 0
         for spike in range(1, self.count):
@@ -94,9 +96,11 @@ class _Order(Record):
             cell = cells[spike]
             free = spike
             while free > 0 and times[max(free - 1, 0)] > time:
-                times[free], cells[free] = times[free - 1], cells[free - 1]
+                times[free] = times[free - 1]
+                cells[free] = cells[free - 1]
                 free -= 1
-            times[free], cells[free] = time, cell
+            times[free] = time
+            cells[free] = cell
             moves += spike - free
             if moves > _MOST_MOVES * self.count:
                 return

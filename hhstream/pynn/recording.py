@@ -82,6 +82,7 @@ class Recorder(recording.Recorder):
             self._frames[name].append(_Frames(steps[keep], trace.cells, values))
 
     def _get_spiketimes(self, ids: Sequence["ID"], clear: bool = False) -> dict[int, Floats]:
+        """Return each cell's spike times in ms. None may lie past the present, or Neo would refuse the train."""
         times, cells = map(np.concatenate, zip((np.empty(0), np.empty(0, np.int64)), *self._spikes, strict=True))
         order = np.argsort(cells, kind="stable")
         times = np.minimum(times[order], simulator.state.t)

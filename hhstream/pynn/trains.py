@@ -33,6 +33,7 @@ class _Renewal:
         self.cells: NDArray[np.int64] = np.arange(0)
 
     def between(self, start: float, stop: float) -> Spikes:
+        """Return the spikes from `start` up to `stop` ms, drawing further intervals for the cells that need them."""
         times = [self.times]
         cells = [self.cells]
         for cell in np.flatnonzero(self.reached < stop):
@@ -133,6 +134,7 @@ def _random_trains(values: dict[str, Floats], stream: Stream) -> Trains:
 
 
 def trains_of(population: "Population", stream: Stream) -> Trains:
+    """Return the trains of a population of spike sources: its given times, or random ones within its windows."""
     values = population.values
     if "spike_times" not in values:
         trains = _random_trains(values, stream / population.name)

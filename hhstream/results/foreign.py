@@ -34,6 +34,7 @@ def _spikes(file: h5py.File) -> dict[str, SpikeStore]:
 
 
 def _traces(file: h5py.File) -> dict[tuple[str, str], TraceStore]:
+    """Return a file's reports by population and variable, in any of SONATA's layouts."""
     reports = _groups(file.get("report"), "data")
     traces = {}
     if "mapping" in file:  # the oldest layout has /data, or /v/data and its like, beside one /mapping

@@ -74,6 +74,7 @@ class CompartmentError:
         }
 
     def sentence(self) -> str:
+        """Return the note that tells the user of this error."""
         error = self.summary()
         parts = [f"{error['rms_voltage_mv']:.2g} mV rms"]
         if not math.isnan(error["error_ms"]):

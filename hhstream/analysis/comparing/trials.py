@@ -164,23 +164,17 @@ class Trials:
             stepper.warn = False
             try:
                 result = collect(description, 0, steps, with_progress(stepper.advance(steps)))
+                result.stop = self.duration
+                remark = stepper.too_coarse
             except DivergenceError as error:
-                return Trial(
-                    method=method,
-                    dt=dt,
-                    result=None,
-                    seconds=math.nan,
-                    operations=_operations(stepper),
-                    remark=str(error),
-                    refine=tolerance,
-                )
-        result.stop = self.duration
+                result = None
+                remark = str(error)
         return Trial(
             method=method,
             dt=dt,
             result=result,
-            seconds=stepper.seconds,
+            seconds=stepper.seconds if result else math.nan,
             operations=_operations(stepper),
-            remark=stepper.too_coarse,
+            remark=remark,
             refine=tolerance,
         )

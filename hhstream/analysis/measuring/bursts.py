@@ -45,22 +45,27 @@ def burst_statistics(store: SpikeStore, size: int, window: Window, gap: float | 
     gap = gap or typical_gap(store, size, window)
     if gap is None:
         return {name: np.full(size, np.nan) for name in BURST_MEASURES}
-    spikes, onsets, silence = np.zeros((3, size))
-    first, last = np.full((2, 3, size), np.nan)  # an onset's time, its number among the cell's spikes, and its gap
+    spikes = np.zeros(size)
+    onsets = np.zeros(size)
+    silence = np.zeros(size)  # ms, summed over the gaps before onsets
+    # Of each cell's first and last onset: its time, its number among the cell's spikes, and the gap before it.
+    first = np.full((3, size), np.nan)
+    last = np.full((3, size), np.nan)
     for times, cells, intervals in by_cell(store, size, window):
         numbers = spikes[cells] + np.arange(len(cells)) - np.searchsorted(cells, cells)
         spikes += np.bincount(cells, minlength=size)
         is_onset = intervals > gap
         facts = np.stack([times, numbers, intervals])[:, is_onset]
-        cells = cells[is_onset]
-        onsets += np.bincount(cells, minlength=size)
-        silence += np.bincount(cells, facts[2], size)
-        is_first = (np.diff(cells, prepend=-1) != 0) & np.isnan(first[0, cells])
-        is_last = np.diff(cells, append=-1) != 0
-        first[:, cells[is_first]] = facts[:, is_first]
-        last[:, cells[is_last]] = facts[:, is_last]
+        bursting = cells[is_onset]
+        onsets += np.bincount(bursting, minlength=size)
+        silence += np.bincount(bursting, intervals[is_onset], size)
+        is_first = (np.diff(bursting, prepend=-1) != 0) & np.isnan(first[0, bursting])
+        is_last = np.diff(bursting, append=-1) != 0
+        first[:, bursting[is_first]] = facts[:, is_first]
+        last[:, bursting[is_last]] = facts[:, is_last]
     span, count, _ = last - first
+    _, _, first_gap = first  # it lies before the first whole cycle
     cycles = np.where(count > onsets - 1, onsets - 1, np.nan)  # single spikes are no bursts
     with np.errstate(all="ignore"):
-        duty = np.where(cycles > 0, 1 - (silence - first[2]) / span, np.nan)
-        return dict(zip(BURST_MEASURES, (span / cycles, duty, count / cycles), strict=True))
+        duty = np.where(cycles > 0, 1 - (silence - first_gap) / span, np.nan)
+        return {"burst_period_ms": span / cycles, "duty_cycle": duty, "spikes_per_burst": count / cycles}
