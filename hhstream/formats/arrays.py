@@ -6,15 +6,18 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from hhstream.config.places import Place
 from hhstream.config.tables import CsvTable
 from hhstream.config.text import require_file
 from hhstream.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    import h5py
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nwb")
 
@@ -23,9 +26,9 @@ HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nwb")
 class RowReader:
     """A 2-D view of an array: its first axis, by all its other axes flattened."""
 
-    label: str
+    label: str  # for messages
     shape: tuple[int, ...]
-    read: Callable[[int, int], Any]
+    read: Callable[[int, int], ArrayLike]  # from a first row, up to a last that is left out
 
     @property
     def length(self) -> int:
@@ -36,6 +39,7 @@ class RowReader:
         return math.prod(self.shape[1:])
 
     def rows(self, start: int, stop: int) -> NDArray[np.float64]:
+        """Return finite numbers, [stop - start, columns]."""
         try:
             rows = np.asarray(self.read(start, stop), dtype=float).reshape(stop - start, self.columns)
         except (OSError, ValueError, EOFError) as error:
@@ -45,7 +49,8 @@ class RowReader:
         return rows
 
 
-def _pick_dataset(file: Any, name: str | None, place: Place) -> Any:
+def _pick_dataset(file: "h5py.File", name: str | None, place: Place) -> "h5py.Dataset":
+    """A file with a single dataset needs no name."""
     import h5py
 
     names: list[str] = []
@@ -82,19 +87,22 @@ def open_array(path: Path, dataset: str | None, place: Place) -> RowReader:
 def spool_table(table: CsvTable, columns: list[int]) -> RowReader:
     """Check a CSV file, whose first given column is a time, and copy it to a temporary binary file."""
     spool = tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as the reader
-    length, last = 0, -np.inf
+    row_bytes = 8 * len(columns)
+    length = 0
+    last_time = -np.inf
     for lines, values, _ in table.blocks(columns):
-        backwards = np.flatnonzero(np.diff(values[:, 0], prepend=last) < 0)
+        backwards = np.flatnonzero(np.diff(values[:, 0], prepend=last_time) < 0)
         if len(backwards):
             raise table.error(int(lines[backwards[0]]), "the time goes backwards here. Sort the rows by time")
         spool.write(values.tobytes())
-        length, last = length + len(values), values[-1, 0]
+        length += len(values)
+        last_time = values[-1, 0]
     if length < 2:
         raise table.error(None, "samples are joined by lines, so there must be at least two rows")
 
     def read(start: int, stop: int) -> NDArray[np.float64]:
-        spool.seek(8 * len(columns) * start)
-        return np.frombuffer(spool.read(8 * len(columns) * (stop - start)))
+        spool.seek(row_bytes * start)
+        return np.frombuffer(spool.read(row_bytes * (stop - start)))
 
     reader = RowReader(str(table.path), (length, len(columns)), read)
     weakref.finalize(reader, spool.close)

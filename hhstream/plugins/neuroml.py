@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hhstream.errors import InputError
-from hhstream.formats.neuroml.elements import read_model
+from hhstream.formats.neuroml.files import read_model
 from hhstream.formats.neuroml.networks import NetworkWriter
 from hhstream.formats.neuroml.simulations import translate_model
 from hhstream.plugins.trial_build import check_imported
@@ -15,7 +15,7 @@ __all__ = ["import_network", "import_simulation"]
 
 def import_model(path: Path, temperature: float | None) -> dict[str, Any]:
     """Return the checked config of a simulation, or for a model alone one that has only its `network`."""
-    return check_imported(translate_model(path, temperature), path)
+    return check_imported(dict(translate_model(path, temperature)), path)
 
 
 def import_network(path: str | os.PathLike[str], *, temperature: float | None = None) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def import_network(path: str | os.PathLike[str], *, temperature: float | None = 
     """
     network = NetworkWriter(Path(path), read_model(Path(path)), temperature).write()
     check_imported({"network": network}, Path(path))
-    return network
+    return dict(network)
 
 
 def import_simulation(path: str | os.PathLike[str], *, temperature: float | None = None) -> dict[str, Any]:

@@ -1,28 +1,31 @@
 """NeuroML's conductance-based cells, as one of our cell types and the settings of its populations."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
-from hhstream.formats.neuroml import lems
+from hhstream.formats.neuroml import written
 from hhstream.formats.neuroml.channels import GateWriter
-from hhstream.formats.neuroml.densities import DENSITIES, Distribution, distributions, driving_force, ion_of
-from hhstream.formats.neuroml.elements import KELVIN, Element, Model, number_text
+from hhstream.formats.neuroml.densities import DENSITIES, Distribution, Force, distributions, driving_force, ion_of
+from hhstream.formats.neuroml.elements import Element, Model
 from hhstream.formats.neuroml.geometry import Geometry
-from hhstream.formats.neuroml.pools import FARADAY, convert_pool
+from hhstream.formats.neuroml.lems import Definitions
+from hhstream.formats.neuroml.pools import Pool, convert_pool
+from hhstream.formats.neuroml.quantities import CM2_PER_UM2, FARADAY, GAS_CONSTANT, KELVIN, number_text
+from hhstream.formats.neuroml.regions import AREA, SectionValues
 
 CELLS = ("cell", "cell2CaPools")
-_GAS_CONSTANT = 8.3144621  # J/(K mol), as NeuroML defines it
 _IONS = {"ca": "", "ca2": "2"}  # with what LEMS adds to caConc and iCa for each
+_INSIDES = ("intracellularProperties", "intracellularProperties2CaPools")
 
 
 @dataclass
 class ImportedCell:
-    cell: dict[str, Any]
-    settings: dict[str, Any]  # the keys that its populations need
+    cell: written.Cell
+    settings: written.Population  # the keys that its populations need
     geometry: Geometry | None = None
     channels: dict[str, str] = field(default_factory=dict)  # our name for each density
 
     def place(self, user: Element, segment: str = "segmentId", share: str = "fractionAlong") -> str | None:
+        """Return the place that two of an element's attributes point to, or None if the cell has only one."""
         return self.geometry.place(user, segment, share) if self.geometry else None
 
 
@@ -33,183 +36,180 @@ def _part(owner: Element, tag: str, model: Model) -> Element:
     return owner.one(f"{tag}2CaPools" if owner.all(f"{tag}2CaPools") else tag)
 
 
+def _species_by_ion(inside: list[Element]) -> dict[str, list[Element]]:
+    by_ion: dict[str, list[Element]] = {}
+    for species in inside:
+        if species.tag == "species":
+            ion = species.attributes.get("ion", species["id"])
+            if ion not in _IONS:
+                raise species.refuse("the species that are supported are calcium's, ca and ca2")
+            by_ion.setdefault(ion, []).append(species)
+    return by_ion
+
+
+def _inward_current(ion: str, channels: dict[str, Distribution]) -> str:
+    """Return our text for the current that an ion carries into the cell, in uA/cm2."""
+    carriers = [f"{name}.current" for name, spread in channels.items() if ion_of(spread.first) == ion]
+    return f"(-{' - '.join(carriers)})" if carriers else "0"
+
+
 class _CellWriter:
     def __init__(self, cell: Element, model: Model) -> None:
         cell.only("morphology", "biophysicalProperties", "biophysicalProperties2CaPools")
-        self.model, self.geometry = model, Geometry(_part(cell, "morphology", model))
+        self.model = model
+        self.geometry = Geometry(_part(cell, "morphology", model))
         self.physics = _part(cell, "biophysicalProperties", model)
-        insides = ("intracellularProperties", "intracellularProperties2CaPools")
-        self.physics.only("membraneProperties", "membraneProperties2CaPools", *insides)
+        self.physics.only("membraneProperties", "membraneProperties2CaPools", *_INSIDES)
         self.membrane = _part(self.physics, "membraneProperties", model)
         self.membrane.only(*DENSITIES, "spikeThresh", "specificCapacitance", "initMembPotential")
-        self.inside = [part for each in self.physics.all(*insides) for part in each.only("species", "resistivity")]
-        self.species: dict[str, list[Element]] = {}
-        for species in (part for part in self.inside if part.tag == "species"):
-            if (ion := species.attributes.get("ion", species["id"])) not in _IONS:
-                raise species.refuse("the species that are supported are calcium's, ca and ca2")
-            self.species.setdefault(ion, []).append(species)
-        self.definitions = lems.Definitions()
+        self.inside = [part for each in self.physics.all(*_INSIDES) for part in each.only("species", "resistivity")]
+        self.species = _species_by_ion(self.inside)
+        self.definitions = Definitions()
         self.gates = GateWriter(model, self.definitions)
-        self.parameters: dict[str, str] = {}
-        self.local: dict[str, dict[str, str]] = {name: {} for name in self.geometry.sections}  # values by section
-        self.context = {"v": "v"} | {
-            f"caConc{mark}": ion if ion in self.species else "0" for ion, mark in _IONS.items()
-        }
+        self.values = SectionValues(self.geometry)
+        self.context = {"v": "v"}  # our text for what the model's own types may require
+        for ion, mark in _IONS.items():
+            self.context[f"caConc{mark}"] = ion if ion in self.species else "0"
         if model.temperature is not None:
             self.context["temperature"] = number_text(model.temperature)
 
-    def setting(self, name: str, values: dict[str, str], elsewhere: str) -> str:
-        """Return a parameter's value for the whole cell, and note the sections in which it has another."""
-        everywhere = {values.get(section, elsewhere) for section in self.local}
-        if len(everywhere) == 1 and "distance" not in (only := everywhere.pop()):
-            return only
-        for section, value in values.items():
-            if value != elsewhere:
-                self.local[section][name] = value
-        return elsewhere
+    def _by_section(self, parts: list[Element]) -> dict[str, Element]:
+        """Each section follows the last of these elements that covers it."""
+        return {section: part for part in parts for section in self.geometry.covered_by(part)}
 
-    def varying(self, name: str, values: dict[str, str], elsewhere: str) -> str:
-        """Return our text for a number that may differ by section: itself, or else a new parameter."""
-        value = self.setting(name, values, elsewhere)
-        if not any(name in settings for settings in self.local.values()):
-            return value
-        self.parameters[name] = value
-        return name
+    def _needed_everywhere(self, name: str, parts: list[Element], tag: str, unit: str) -> str:
+        """Return a value that every section must have, as the root has it."""
+        values = {section: part.written("value", unit) for section, part in self._by_section(parts).items()}
+        for section in self.geometry.sections:
+            if section not in values:
+                raise self.physics.error(f"the section '{section}' has no <{tag}>")
+        return self.values.setting(name, values, elsewhere=values[self.geometry.root])
 
-    def everywhere(self, name: str, parts: list[Element], tag: str, unit: str) -> str:
-        values = {section: part.written("value", unit) for part in parts for section in self.geometry.covered_by(part)}
-        if missing := [section for section in self.local if section not in values]:
-            raise self.physics.error(f"the section '{missing[0]}' has no <{tag}>")
-        return self.setting(name, values, values[self.geometry.root])
+    def _voltage_of_whole_cell(self, tag: str) -> str:
+        parts = self.membrane.all(tag)
+        if len({part.written("value", "mV") for part in parts}) != 1:
+            raise parts[-1].error(f"expected one <{tag}> for the whole cell")
+        return parts[0].written("value", "mV")
 
-    def outside(self, ion: str, user: Element) -> str:
+    def _outside(self, density: Element) -> str:
+        """Return our text for the outer concentration of a density's ion, in mM."""
+        ion = ion_of(density)
         if ion not in self.species:
-            raise user.refuse(f"it needs a <species> for its ion, {ion}")
-        values = {
-            section: number_text(species.number("initialExtConcentration", "mM"))
-            for species in self.species[ion]
-            for section in self.geometry.covered_by(species)
-        }
-        first = number_text(self.species[ion][0].number("initialExtConcentration", "mM"))
-        return self.varying(f"{ion}_outside", values, first)
+            raise density.refuse(f"it needs a <species> for its ion, {ion}")
+        owners = self._by_section(self.species[ion])
+        values = {section: species.text("initialExtConcentration", "mM") for section, species in owners.items()}
+        elsewhere = self.species[ion][0].text("initialExtConcentration", "mM")
+        return self.values.varying(f"{ion}_outside", values, elsewhere)
 
-    def channel(self, name: str, spread: Distribution) -> dict[str, Any]:
-        density, force = spread.first, driving_force(spread.first)
-        channel = density.target("ionChannel", self.model.known)
-        shift = number_text(density.number("vShift", "mV", channel.number("vShift", "mV", 0.0)))
-        gates = self.gates.gates(channel, name, self.context | {"vShift": shift})
-        written: dict[str, Any] = {}
-        if force == "GHK":
-            ion, celsius = ion_of(density), number_text(self.model.kelvin(density) - KELVIN)
-            permeability = self.varying(f"{name}_permeability", spread.amounts, "0")
-            written["current"] = f"{permeability} * ghk(v, {ion}, {self.outside(ion, density)}, 2, {celsius})"
-        elif force == "GHK2":
-            ion, scale = ion_of(density), number_text(25 * self.model.kelvin(density) / (2 * 293.15))  # mV
-            drive = f"{scale} * ({ion} / {self.outside(ion, density)} * exp(v/{scale}) - 1) / exprel(v/{scale})"
-            written["current"] = f"{self.varying(f'{name}_conductance', spread.amounts, '0')} * {drive}"
-        else:
-            with_unit = {
-                section: f"{amount} * 1 mS/cm2" if "(" in amount else f"{amount} mS/cm2"
-                for section, amount in spread.amounts.items()
-            }
-            written["conductance"] = self.setting(f"{name}.conductance", with_unit, "0 mS/cm2")
-        if force == "Nernst":
-            ion, slope = ion_of(density), 1000 * _GAS_CONSTANT * self.model.kelvin(density) / (2 * FARADAY)
-            written["reversal"] = f"{number_text(slope)} * log({self.outside(ion, density)} / {ion})"
-        elif force == "fixed":
-            written["reversal"] = density.written("erev", "mV")
-        return written | ({"gates": gates} if gates else {})
+    def _conductance(self, name: str, amounts: dict[str, str]) -> str:
+        with_unit = {}
+        for section, amount in amounts.items():
+            is_formula = "(" in amount
+            with_unit[section] = f"{amount} * 1 mS/cm2" if is_formula else f"{amount} mS/cm2"
+        return self.values.setting(f"{name}.conductance", with_unit, elsewhere="0 mS/cm2")
 
-    def concentration(self, ion: str, channels: dict[str, Distribution]) -> dict[str, Any]:
-        """Each section follows the last <species> that covers it. With none, the concentration stays as it starts."""
-        area = "area_in_cm2" if self.geometry.is_branched else number_text(self.geometry.area * 1e-08)
-        context = self.context | {"concentration": ion, "surfaceArea": area}
-        for each, mark in _IONS.items():
-            carriers = [f"{name}.current" for name, x in channels.items() if ion_of(x.first) == each]
-            inward = f"(-{' - '.join(carriers)})" if carriers else "0"
-            context[f"iCa{mark}"] = f"{inward} * {area}"
-            if each == ion:
-                context["inward"] = inward
-        owners = {section: species for species in self.species[ion] for section in self.geometry.covered_by(species)}
-        pools = {
-            species: convert_pool(species, self.model, context, self.definitions.under(f"{ion}_pool"))
-            for species in self.species[ion]
-            if species in owners.values()
-        }
+    def _open_channel(self, name: str, spread: Distribution) -> written.Channel:
+        """Return a channel without its gates. The ion of a Nernst or GHK density has two charges."""
+        density = spread.first
+        force = driving_force(density)
+        amounts = spread.amounts
+        if force is Force.FIXED_REVERSAL:
+            return written.Channel(conductance=self._conductance(name, amounts), reversal=density.written("erev", "mV"))
+        ion = ion_of(density)
+        kelvin = self.model.kelvin(density)
+        if force is Force.NERNST:
+            conductance = self._conductance(name, amounts)
+            slope = number_text(1000 * GAS_CONSTANT * kelvin / (2 * FARADAY))  # RT/zF in mV
+            return written.Channel(conductance=conductance, reversal=f"{slope} * log({self._outside(density)} / {ion})")
+        if force is Force.GHK:
+            permeability = self.values.varying(f"{name}_permeability", amounts, elsewhere="0")
+            flux = f"ghk(v, {ion}, {self._outside(density)}, 2, {number_text(kelvin - KELVIN)})"
+            return written.Channel(current=f"{permeability} * {flux}")
+        slope = number_text(25 * kelvin / (2 * 293.15))  # RT/zF in mV, as GHK2 rounds it
+        drive = f"{slope} * ({ion} / {self._outside(density)} * exp(v/{slope}) - 1) / exprel(v/{slope})"
+        conductance = self.values.varying(f"{name}_conductance", amounts, elsewhere="0")
+        return written.Channel(current=f"{conductance} * {drive}")
+
+    def _channel(self, name: str, spread: Distribution) -> written.Channel:
+        element = spread.first.target("ionChannel", self.model.known)
+        shift = spread.first.number("vShift", "mV", default=element.number("vShift", "mV", default=0.0))
+        gates = self.gates.gates(element, name, self.context | {"vShift": number_text(shift)})
+        channel = self._open_channel(name, spread)
+        if gates:
+            channel["gates"] = gates
+        return channel
+
+    def _pools(self, ion: str, channels: dict[str, Distribution]) -> dict[Element, Pool]:
+        """Return the pool of each <species> that has a section."""
+        area = AREA if self.geometry.is_branched else number_text(self.geometry.area * CM2_PER_UM2)
+        context = self.context | {"concentration": ion, "surfaceArea": area, "inward": _inward_current(ion, channels)}
+        for other, mark in _IONS.items():
+            context[f"iCa{mark}"] = f"{_inward_current(other, channels)} * {area}"
+        used = set(self._by_section(self.species[ion]).values())
+        define = self.definitions.under(f"{ion}_pool")
+        pools = {each: convert_pool(each, self.model, context, define) for each in self.species[ion] if each in used}
         if not pools:
             raise self.species[ion][0].error("its group holds no segment")
         if len({pool.least for pool in pools.values()}) > 1:
             raise self.species[ion][-1].refuse("the pools of one ion have to stop at the same least concentration")
+        return pools
+
+    def _concentration(self, ion: str, channels: dict[str, Distribution]) -> written.State:
+        """Each pool's term is switched on in its own sections. With none, the concentration stays as it starts."""
+        pools = self._pools(ion, channels)
+        pool_of = {section: pools[species] for section, species in self._by_section(self.species[ion]).items()}
+        derivatives = dict.fromkeys(pool.derivative for pool in pools.values())
         terms = []
-        for number, derivative in enumerate(dict.fromkeys(pool.derivative for pool in pools.values()), start=1):
-            inside = {section: "1" for section, species in owners.items() if pools[species].derivative == derivative}
-            switch = self.varying(f"in_{ion}_pool_{number}", inside, "0")
+        for number, derivative in enumerate(derivatives, start=1):
+            inside = {section: "1" for section, pool in pool_of.items() if pool.derivative == derivative}
+            switch = self.values.varying(f"in_{ion}_pool_{number}", inside, elsewhere="0")
             terms.append(derivative if switch == "1" else f"{switch} * ({derivative})")
         first = next(iter(pools.values()))
-        starts = {section: pools[species].initial for section, species in owners.items()}
-        state: dict[str, Any] = {
-            "derivative": " + ".join(terms),
-            "initial": self.varying(f"{ion}_start", starts, first.initial),
-        }
-        return state if first.least is None else state | {"min": first.least}
+        starts = {section: pool.initial for section, pool in pool_of.items()}
+        initial = self.values.varying(f"{ion}_start", starts, elsewhere=first.initial)
+        state = written.State(derivative=" + ".join(terms), initial=initial)
+        if first.least is not None:
+            state["min"] = first.least
+        return state
 
-    def regions(self, cell: dict[str, Any]) -> dict[str, Any]:
-        """Sections with the same values form a region.
+    def _equations(self, spreads: dict[str, Distribution]) -> written.Cell:
+        channels = {name: self._channel(name, spread) for name, spread in spreads.items()}
+        concentrations = {ion: self._concentration(ion, spreads) for ion in self.species}
+        keys = written.Cell()
+        if self.definitions:
+            keys["define"] = dict(self.definitions)
+        keys["channels"] = channels or {"none": written.Channel(conductance=0, reversal=0)}
+        if self.gates.filters:
+            keys["filters"] = self.gates.filters
+        if states := self.gates.rates.states | concentrations:
+            keys["states"] = states
+        return keys
 
-        It takes the name of the group that it equals, if there is one.
-        """
-        alike: dict[tuple[tuple[str, str], ...], list[str]] = {}
-        for section, values in self.local.items():
-            if values:
-                alike.setdefault(tuple(values.items()), []).append(section)
-        names = {frozenset(self.geometry.members(name, group)): name for name, group in self.geometry.groups.items()}
-        regions: dict[str, dict[str, str]] = {}
-        if "area_in_cm2" in repr(cell):
-            self.parameters["area_in_cm2"], regions["all"] = "1", {"area_in_cm2": "1e-8 * area"}
-        region_of: dict[str, str] = {}
-        for number, (settings, sections) in enumerate(alike.items(), start=1):
-            members = frozenset(segment for section in sections for segment in self.geometry.sections[section])
-            name = sections[0]
-            if len(sections) > 1:
-                name = self.geometry.unused_name(names.get(members, f"region_{number}"))
-                while name in regions:
-                    name = self.geometry.unused_name(f"{name}_")
-                region_of |= dict.fromkeys(sections, name)
-            regions[name] = dict(settings)
-        return ({"regions": regions} if regions else {}) | {"morphology": self.geometry.written(region_of)}
-
-    def whole_cell(self, tag: str) -> str:
-        parts = self.membrane.all(tag)
-        if len({part.written("value", "mV") for part in parts}) != 1:
-            raise (parts[-1] if parts else self.membrane).error(f"expected one <{tag}> for the whole cell")
-        return parts[0].written("value", "mV")
+    def _settings(self) -> written.Population:
+        settings = written.Population()
+        if not self.geometry.is_branched:
+            settings["area"] = f"{number_text(self.geometry.area)} um2"
+        if self.membrane.all("initMembPotential"):
+            settings["initial"] = {"v": self._voltage_of_whole_cell("initMembPotential")}
+        if self.membrane.all("spikeThresh"):
+            settings["spike"] = written.Spike(threshold=self._voltage_of_whole_cell("spikeThresh"))
+        return settings
 
     def write(self) -> ImportedCell:
-        channels = distributions(self.membrane, self.geometry, self.model)
+        spreads = distributions(self.membrane, self.geometry, self.model)
+        cell = written.Cell()
         capacitances = self.membrane.all("specificCapacitance")
-        head = {"capacitance": self.everywhere("capacitance", capacitances, "specificCapacitance", "uF/cm2")}
-        written = {name: self.channel(name, each) for name, each in channels.items()}
-        states = {ion: self.concentration(ion, channels) for ion in self.species}
-        cell: dict[str, Any] = {
-            "parameters": self.parameters,
-            "define": dict(self.definitions),
-            "channels": written or {"none": {"conductance": 0, "reversal": 0}},
-            "filters": self.gates.filters,
-            "states": self.gates.states | states,
-        }
-        settings: dict[str, Any] = {}
-        if self.membrane.all("initMembPotential"):
-            settings["initial"] = {"v": self.whole_cell("initMembPotential")}
-        if self.membrane.all("spikeThresh"):
-            settings["spike"] = {"threshold": self.whole_cell("spikeThresh")}
+        cell["capacitance"] = self._needed_everywhere("capacitance", capacitances, "specificCapacitance", "uF/cm2")
+        body = self._equations(spreads)
+        settings = self._settings()
         if self.geometry.is_branched:
             resistivities = [part for part in self.inside if part.tag == "resistivity"]
-            head["resistivity"] = self.everywhere("resistivity", resistivities, "resistivity", "ohm cm")
-            cell |= self.regions(cell)
-        else:
-            settings = {"area": f"{number_text(self.geometry.area)} um2"} | settings
-        names = {density["id"]: name for name, each in channels.items() for density in each.densities}
-        return ImportedCell(head | {key: part for key, part in cell.items() if part}, settings, self.geometry, names)
+            cell["resistivity"] = self._needed_everywhere("resistivity", resistivities, "resistivity", "ohm cm")
+            body |= self.values.shape_and_regions(needs_area=AREA in repr(body))
+        if self.values.parameters:
+            cell["parameters"] = self.values.parameters
+        names = {density["id"]: name for name, spread in spreads.items() for density in spread.densities}
+        return ImportedCell(cell | body, settings, self.geometry, names)
 
 
 def convert_cell(cell: Element, model: Model) -> ImportedCell:

@@ -1,18 +1,31 @@
 """Where a cell has which channel, and how much of it."""
 
+import math
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from enum import Enum
 
 from hhstream.errors import warn
-from hhstream.formats.neuroml import lems
-from hhstream.formats.neuroml.channels import identifier, q10_factor
-from hhstream.formats.neuroml.elements import Element, Model, number_text
+from hhstream.formats.neuroml.elements import Element, Model
 from hhstream.formats.neuroml.geometry import Geometry
+from hhstream.formats.neuroml.lems_formulas import translate
+from hhstream.formats.neuroml.quantities import CM2_PER_UM2, number_text
+from hhstream.formats.neuroml.rates import q10_factor
 
 DENSITIES = (
     *("channelDensity", "channelDensityVShift", "channelPopulation", "channelDensityNonUniform"),
     *("channelDensityNernst", "channelDensityNernstCa2", "channelDensityNonUniformNernst"),
     *("channelDensityGHK", "channelDensityGHK2", "channelDensityNonUniformGHK"),
 )
+
+
+class Force(Enum):
+    """What drives a channel's current. A density's tag holds the value of its force, and the first such counts."""
+
+    NERNST = "Nernst"
+    GHK2 = "GHK2"
+    GHK = "GHK"
+    FIXED_REVERSAL = ""
 
 
 @dataclass
@@ -32,48 +45,59 @@ def ion_of(density: Element) -> str:
     return "ca2" if density.tag.endswith("Ca2") else density.attributes.get("ion", "")
 
 
-def driving_force(density: Element) -> str:
-    return next((kind for kind in ("Nernst", "GHK2", "GHK") if kind in density.tag), "fixed")
+def driving_force(density: Element) -> Force:
+    return next(force for force in Force if force.value in density.tag)
 
 
-def _along_the_path(variable: Element, geometry: Geometry) -> dict[str, str]:
-    """Return a <variableParameter> in each of its sections, in SI units, as a formula in `distance`."""
-    variable.only("inhomogeneousValue")
-    value, sections = variable.one("inhomogeneousValue"), geometry.covered_by(variable)
-    holders = {each["id"]: group for group in geometry.groups.values() for each in group.all("inhomogeneousParameter")}
-    group = value.target("inhomogeneousParameter", holders)
-    metric = next(each for each in group.all("inhomogeneousParameter") if each["id"] == value["inhomogeneousParameter"])
-    if metric["metric"] != "Path Length from root":
-        raise metric.refuse(f"the metric '{metric['metric']}' is not supported")
+def _shift_and_scale(metric: Element, group: Element, geometry: Geometry) -> tuple[float, float]:
+    """An <inhomogeneousParameter> is (path length + shift) × scale. It may fix its values at the group's two ends."""
     metric.only("proximal", "distal")
-    spanned = geometry.covered_by(Element(group.tag, {"segmentGroup": group["id"]}, group.where))
-    starts = {name: geometry.start_of(name)[0] for name in spanned}
-    shift, scale = 0.0, 1.0
+    sections = geometry.covered_by(Element(group.tag, {"segmentGroup": group["id"]}, group.where))
+    starts = {name: geometry.path_to(name).length for name in sections}
+    shift = 0.0
+    scale = 1.0
     if metric.all("proximal"):
         shift = metric.one("proximal").number("translationStart") - min(starts.values(), default=0)
     if metric.all("distal") and starts:
         farthest = max(start + geometry.length(name) for name, start in starts.items())
         scale = metric.one("distal").number("normalizationEnd") / (farthest + shift)
-    paths = {
-        name: f"({geometry.path_length(name, variable)} + {number_text(shift)}) * {number_text(scale)}"
-        for name in sections
-    }
-    return {name: lems.translate(value, "value", {metric["variable"]: path}) for name, path in paths.items()}
+    return shift, scale
+
+
+def _along_the_path(variable: Element, geometry: Geometry) -> dict[str, str]:
+    """Return a <variableParameter> in each of its sections, in SI units, as a formula in `distance`."""
+    variable.only("inhomogeneousValue")
+    value = variable.one("inhomogeneousValue")
+    sections = geometry.covered_by(variable)
+    metrics = {}
+    group_of = {}
+    for group in geometry.tree.groups.values():
+        for metric in group.all("inhomogeneousParameter"):
+            metrics[metric["id"]] = metric
+            group_of[metric["id"]] = group
+    metric = value.target("inhomogeneousParameter", metrics)
+    if metric["metric"] != "Path Length from root":
+        raise metric.refuse(f"the metric '{metric['metric']}' is not supported")
+    shift, scale = _shift_and_scale(metric, group_of[metric["id"]], geometry)
+    formulas = {}
+    for name in sections:
+        path = f"({geometry.path_length(name, variable)} + {number_text(shift)}) * {number_text(scale)}"
+        formulas[name] = translate(value, "value", {metric["variable"]: path})
+    return formulas
 
 
 def _amounts(density: Element, geometry: Geometry, model: Model) -> dict[str, str]:
+    """Return a conductance in mS/cm2, or a permeability in cm/ms, for each section that has the density."""
     channel = density.target("ionChannel", model.known)
-    scale = 1.0
-    for scaling in channel.all("q10ConductanceScaling"):
-        scale *= q10_factor(scaling, model)
-    key, unit = ("permeability", "cm/ms") if driving_force(density) == "GHK" else ("condDensity", "mS/cm2")
+    scale = math.prod(q10_factor(scaling, model) for scaling in channel.all("q10ConductanceScaling"))
+    key, unit = ("permeability", "cm/ms") if driving_force(density) is Force.GHK else ("condDensity", "mS/cm2")
     if "NonUniform" in density.tag:
-        amounts: dict[str, str] = {}
+        amounts = {}
         for variable in density.only("variableParameter"):
             if variable["parameter"] != key:
                 raise variable.refuse(f"only {key} may vary along the cell")
-            formulas = _along_the_path(variable, geometry)  # both S/m2 and m/s are a tenth of our unit
-            amounts |= {name: f"{number_text(scale / 10)} * ({formula})" for name, formula in formulas.items()}
+            for name, formula in _along_the_path(variable, geometry).items():
+                amounts[name] = f"{number_text(scale / 10)} * ({formula})"  # S/m2 and m/s are a tenth of our units
         return amounts
     density.only()
     sections = geometry.covered_by(density)
@@ -82,8 +106,23 @@ def _amounts(density: Element, geometry: Geometry, model: Model) -> dict[str, st
     elif geometry.is_branched:
         raise density.refuse("a number of channels needs a cell of one compartment")
     else:
-        amount = density.number("number") * channel.number("conductance", "mS") / (geometry.area * 1e-8)
+        amount = density.number("number") * channel.number("conductance", "mS") / (geometry.area * CM2_PER_UM2)
     return dict.fromkeys(sections, number_text(scale * amount))
+
+
+def _make_room(density: Element, sections: Iterable[str], earlier: Iterable[Distribution]) -> None:
+    """Take the sections of a density away from earlier ones of its ion channel."""
+    for other in earlier:
+        if other.first["ionChannel"] == density["ionChannel"]:
+            replaced = [other.amounts.pop(name) for name in sections if name in other.amounts]
+            if replaced:
+                warn(density.message(f"replaces an earlier density of its channel in {len(replaced)} sections"))
+
+
+def _all_but_place_and_amount(density: Element) -> Hashable:
+    reversal = density.number("erev", "mV", default=0.0)
+    shift = density.number("vShift", "mV", default=0.0)
+    return density["ionChannel"], ion_of(density), driving_force(density), reversal, shift
 
 
 def distributions(membrane: Element, geometry: Geometry, model: Model) -> dict[str, Distribution]:
@@ -93,22 +132,25 @@ def distributions(membrane: Element, geometry: Geometry, model: Model) -> dict[s
     one where they overlap, since that is how NEURON runs these models.
     """
     densities = membrane.all(*DENSITIES)
-    if len({identifier(density) for density in densities}) < len(densities):
+    ids = {density.identifier() for density in densities}
+    if len(ids) < len(densities):
         raise membrane.error("two of its channels have one id")
-    alike: dict[object, Distribution] = {}
+    alike: dict[Hashable, Distribution] = {}
     for density in densities:
-        amounts, key = _amounts(density, geometry, model), density["id"]
+        amounts = _amounts(density, geometry, model)
+        key: Hashable = density["id"]
         if geometry.is_branched:
-            for earlier in (each for each in alike.values() if each.first["ionChannel"] == density["ionChannel"]):
-                if replaced := [earlier.amounts.pop(name) for name in amounts if name in earlier.amounts]:
-                    warn(str(density.error(f"replaces an earlier density of its channel in {len(replaced)} sections")))
-            shifts = [density.number(name, "mV", 0.0) for name in ("erev", "vShift")]
-            key = repr((density["ionChannel"], ion_of(density), driving_force(density), shifts))
-        alike.setdefault(key, Distribution()).densities.append(density)
-        alike[key].amounts |= amounts
+            _make_room(density, amounts, alike.values())
+            key = _all_but_place_and_amount(density)
+        distribution = alike.setdefault(key, Distribution())
+        distribution.densities.append(density)
+        distribution.amounts |= amounts
     named: dict[str, Distribution] = {}
-    ids = {density["id"] for density in densities}
-    for each in alike.values():
-        channel = identifier(each.first, "ionChannel") if len(each.densities) > 1 else ""
-        named[channel if channel and channel not in ids and channel not in named else each.first["id"]] = each
-    return {name: each for name, each in named.items() if each.amounts}
+    for distribution in alike.values():
+        name = distribution.first["id"]
+        if len(distribution.densities) > 1:
+            channel = distribution.first.identifier("ionChannel")
+            if channel not in ids and channel not in named:
+                name = channel
+        named[name] = distribution
+    return {name: distribution for name, distribution in named.items() if distribution.amounts}

@@ -3,8 +3,9 @@
 from functools import partial
 
 from hhstream.config.places import Place
-from hhstream.formats.neuroml import lems
-from hhstream.formats.neuroml.elements import Element, Model, number_text
+from hhstream.formats.neuroml.elements import Element, Model
+from hhstream.formats.neuroml.lems import Definitions, OwnType
+from hhstream.formats.neuroml.lems_formulas import translate
 from hhstream.formats.synapses.equations import (
     CLOCK,
     WEIGHT,
@@ -26,34 +27,46 @@ _NA_PER_UA = 1000
 
 
 def _inherited(synapse: Element) -> dict[str, str]:
-    names = {key: number_text(synapse.number(key, None)) for key in _INHERITED if key in synapse.attributes}
+    """Return our text for what a type may inherit from a standard synapse. The waveformFactor makes its peak 1."""
+    names = {key: synapse.text(key, None) for key in _INHERITED if key in synapse.attributes}
     if {"tauRise", "tauDecay"} <= names.keys():
-        rise, decay = names["tauRise"], names["tauDecay"]
-        peak = names["peakTime"] = f"log({decay} / {rise}) * {rise} * {decay} / ({decay} - {rise})"
+        rise = names["tauRise"]
+        decay = names["tauDecay"]
+        peak = f"log({decay} / {rise}) * {rise} * {decay} / ({decay} - {rise})"
+        names["peakTime"] = peak
         names["waveformFactor"] = f"1 / (exp(-({peak}) / {decay}) - exp(-({peak}) / {rise}))"
     return names
 
 
 class _Reader:
+    """Reads the type's formulas as expressions."""
+
     def __init__(self, synapse: Element, model: Model) -> None:
-        chain, definitions = lems.lineage(model.kind(synapse), model.types), lems.Definitions()
-        self.dynamics, self.scope, self.place = lems.dynamics(chain), Scope(), Place.of_argument(synapse.where)
+        own = OwnType(synapse.kind, model.types)
+        definitions = Definitions()
+        self.dynamics = own.dynamics
+        self.scope = Scope()
+        self.place = Place.of_argument(synapse.where)
         self.states = {each["name"]: f"{each['name']}_state" for each in self.dynamics.all("StateVariable")}
         given = {VOLTAGE: state(VOLTAGE), CLOCK: state(CLOCK), "weight": WEIGHT}
         context = _inherited(synapse) | {name: name for name in given} | self.states
-        self.names, self.exposed = lems.define_variables(chain, synapse, context, definitions.under("derived"), _PARTS)
+        self.names, self.exposed = own.define_variables(synapse, context, definitions.under("derived"), also=_PARTS)
         for name, value in (given | {ours: state(name) for name, ours in self.states.items()}).items():
             self.scope.declare(name, self.place, value)
         for name, text in definitions.items():
             self.scope.declare(name, self.place, partial(self.parse, text))
 
     def parse(self, text: str) -> Expr:
-        return rewrite([self.scope.parse(text, self.place)], lambda x: x.args[0] if x.op == "hold" else x)[0]
+        """Read our text with its definitions written out, so that its terms can be taken apart."""
+        parsed = self.scope.parse(text, self.place)
+        (plain,) = rewrite([parsed], lambda part: part.args[0] if part.op == "hold" else part)
+        return plain
 
     def formula(self, element: Element, attribute: str = "value") -> Expr:
-        return self.parse(lems.translate(element, attribute, self.names))
+        return self.parse(translate(element, attribute, self.names))
 
     def state_of(self, element: Element) -> str:
+        """Return the state that an assignment or a derivative is for."""
         element.target("variable", dict.fromkeys(self.states, element))
         return element["variable"]
 
@@ -73,23 +86,27 @@ class _Reader:
             raise UnsupportedSynapseError("it does not derive a current i")
         rates = dict.fromkeys(self.states, ZERO) | {CLOCK: ONE}
         rates |= {self.state_of(each): self.formula(each) for each in self.dynamics.all("TimeDerivative")}
-        starts, quiet = dict.fromkeys(rates, 0.0), self.assignments("OnCondition")
+        conditions = self.assignments("OnCondition")
         on_start = self.assignments("OnStart")
-        if any(x.name in (VOLTAGE, "weight") for each in on_start.values() for x in each.symbols) or any(
-            state(VOLTAGE).value in each.symbols for each in quiet.values()
-        ):
+        at_start = {symbol.name for formula in on_start.values() for symbol in formula.symbols}
+        conditions_use_voltage = any(state(VOLTAGE).value in formula.symbols for formula in conditions.values())
+        if at_start & {VOLTAGE, "weight"} or conditions_use_voltage:
             raise UnsupportedSynapseError("its start or its conditions depend on the voltage or the weight")
-        current, on_spike = -_NA_PER_UA * self.parse(self.exposed["i"]), after(self.assignments("OnEvent"), quiet)
-        equations = SynapseEquations(rates, starts | evaluated(on_start, starts), current, on_spike)
-        return with_timer(equations, quiet) if quiet else equations
+        current = -_NA_PER_UA * self.parse(self.exposed["i"])  # LEMS's is inward
+        on_spike = after(self.assignments("OnEvent"), conditions)
+        zeros = dict.fromkeys(rates, 0.0)
+        equations = SynapseEquations(rates, zeros | evaluated(on_start, zeros), current, on_spike)
+        return with_timer(equations, conditions) if conditions else equations
 
 
 class OwnSynapse:
     def __init__(self, synapse: Element, model: Model) -> None:
-        self.synapse, self.model = synapse, model
+        self.synapse = synapse
+        self.model = model
         self._writer: SynapseWriter | None = None
 
     def parts(self, weight: float) -> list[SynapsePart]:
+        """Return the synapse types of ours that add up to a connection of this weight."""
         try:
             self._writer = self._writer or SynapseWriter(_Reader(self.synapse, self.model).equations())
             return self._writer.parts(weight)

@@ -2,7 +2,8 @@
 
 import math
 
-from hhstream.formats.neuroml.elements import Element, number_text
+from hhstream.formats.neuroml.elements import Element
+from hhstream.formats.neuroml.quantities import number_text
 
 _REVERSALS = {"na": 50, "k": -77, "ca": 130}  # mV; NEURON's defaults
 CALCIUM_AT_REST = Element(
@@ -21,18 +22,19 @@ def _cell(original: Element, name: str, area: float, membrane: list[Element], in
     centre = {"x": "0", "y": "0", "z": "0", "diameter": number_text(math.sqrt(area / math.pi))}
     shape = part("morphology", part("segment", part("proximal", **centre), part("distal", **centre), id="0"))
     outside = part("membraneProperties", *membrane, part("specificCapacitance", value="1 uF_per_cm2"))
-    return part(
-        "cell", shape, part("biophysicalProperties", outside, part("intracellularProperties", *inside)), id=name
-    )
+    physics = part("biophysicalProperties", outside, part("intracellularProperties", *inside))
+    return part("cell", shape, physics, id=name)
 
 
 def for_point_cell(cell: Element) -> Element:
     """A <pointCellCondBased> has a capacitance, and populations of channels."""
-    if (capacitance := cell.number("C", "pF")) <= 0:
+    capacitance = cell.number("C", "pF")
+    if capacitance <= 0:
         raise cell.error("its capacitance must be positive")
     tags = {"initMembPotential": "v0", "spikeThresh": "thresh"}
     levels = [Element(tag, {"value": cell[key]}, cell.where) for tag, key in tags.items()]
-    return _cell(cell, cell["id"], 100 * capacitance, [*cell.only("channelPopulation"), *levels], [])
+    membrane = [*cell.only("channelPopulation"), *levels]
+    return _cell(cell, cell["id"], area=100 * capacitance, membrane=membrane, inside=[])
 
 
 def for_channel(channel: Element) -> Element:
@@ -45,4 +47,5 @@ def for_channel(channel: Element) -> Element:
         Element("channelDensity", density, channel.where),
         Element("initMembPotential", {"value": "-65 mV"}, ""),
     ]
-    return _cell(channel, f"{channel['id']}_cell", 1000, membrane, [Element("species", calcium, channel.where)])
+    inside = [Element("species", calcium, channel.where)]
+    return _cell(channel, f"{channel['id']}_cell", area=1000, membrane=membrane, inside=inside)
