@@ -93,7 +93,9 @@ class Projection:
         """Whether this is coupling that needs no list of connections."""
         uniform = self.rule.name == "all_to_all" and isinstance(self.weight.written, Quantity)
         cell_to_cell = self.landing is None and self.sender.entries is None and self.shared[1] is not None
-        return uniform and cell_to_cell and not self.synapse.adds_up
+        # A pool can leave out what a cell sends itself, but not what its terminal does.
+        skips_a_terminal = self.rule.skip_self and self.synapse.spec.spiking
+        return uniform and cell_to_cell and not self.synapse.adds_up and not skips_a_terminal
 
     @property
     def estimated_bytes(self) -> float:
