@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from hhstream.analysis.drawing.plotting import plot
     from hhstream.analysis.export import export
     from hhstream.analysis.measuring.statistics import analyze
+    from hhstream.batch.batch import Batch
+    from hhstream.batch.result import BatchResult
     from hhstream.engine.runner import run
     from hhstream.engine.simulation import Simulation
     from hhstream.results.reader import load
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "run": "engine.runner",
     "Simulation": "engine.simulation",
+    "Batch": "batch.batch",
+    "BatchResult": "batch.result",
     "load": "results.reader",
     "Result": "results.result",
     "analyze": "analysis.measuring.statistics",
@@ -32,6 +36,8 @@ _HOMES = {
 }
 
 __all__ = [
+    "Batch",
+    "BatchResult",
     "HHStreamError",
     "HHStreamWarning",
     "InputError",

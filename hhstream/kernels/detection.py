@@ -144,7 +144,10 @@ class Detect(Task):
             code = integer(self.bad_tau[cell]) + (_BAD_TAU - 1)
         return code
 
-    def fail(self, cell: Integer, offset: int, code: Integer) -> None:
+    def ring(self, cell: Integer) -> None:
+        self.report.keep("max", RINGING, 1)
+
+    def fail(self, cell: Integer, step: int, offset: int, code: Integer) -> None:
         self.report.keep("min", FAULT, offset << 47 | self.cells.identity(cell) << 16 | code)
         self.log.stop(offset)
 
@@ -159,14 +162,14 @@ class Detect(Task):
         else:
             too_soon = not threshold.resets and since < RINGING_STEPS
         if too_soon:
-            self.report.keep("max", RINGING, 1)
+            self.ring(cell)
             return
         threshold.last_spike.set(cell, step, fraction)
         if self.reset is not None:
             self.reset.fraction[cell] = crossing
             apply(self.reset.formulas.code, self.reset.formulas.places(offset), cell)
             if self.reset.voltage is not None and not threshold.past(self.reset.voltage[cell], cell) < 0:
-                self.fail(cell, offset, BAD_RESET)
+                self.fail(cell, step, offset, BAD_RESET)
         if self.substep is None:
             self.announce(cell, step, offset, fraction)
 
@@ -188,7 +191,7 @@ class Detect(Task):
         fraction = -1.0 if self.threshold is None else self.threshold.crossing(cell)
         code = self.fault(cell, fraction >= 0)
         if code >= 0:
-            self.fail(cell, offset, code)
+            self.fail(cell, step, offset, code)
         elif self.threshold is not None and fraction >= 0:
             self.fire(self.threshold, cell, step, offset, fraction)
 

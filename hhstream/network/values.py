@@ -15,6 +15,7 @@ from hhstream.config.tables import CsvTable
 from hhstream.config.units import Quantity, Unit
 from hhstream.errors import warn
 from hhstream.formats.arrays import open_array
+from hhstream.network.copies import StreamOfCopies
 from hhstream.network.randomness import Stream
 
 Numbers = Any  # one float for all, or an array with one for each
@@ -130,6 +131,8 @@ class Values:
 
     def for_each(self, recipients: Recipients, stream: Stream) -> Numbers:
         """Return an array, or one number if all are equal. The compartments of a cell share its entry or its draw."""
+        if isinstance(stream, StreamOfCopies):
+            return stream.values_for(self, recipients)
         count, cells, area = recipients.count, recipients.cells, recipients.area
         self.require_length(count, "cells")
         if cells is None or isinstance(self.written, Quantity | Computed):

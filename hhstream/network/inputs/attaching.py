@@ -12,6 +12,7 @@ from hhstream.config import schema, units
 from hhstream.config.fields import AnyValue
 from hhstream.config.places import Place
 from hhstream.model.diagram import CLAMP_ON, CLAMP_RESISTANCE, CLAMP_VOLTAGE, INJECTED
+from hhstream.network.copies import StreamOfCopies
 from hhstream.network.inputs.random import random_input_class
 from hhstream.network.inputs.signal_reading import Setting, read_course
 from hhstream.network.inputs.signals import Signal
@@ -45,13 +46,9 @@ class _InputBuilder:
 
     def drive(self, port: str, written: schema.AnySignal, unit: units.Unit, place: Place) -> Drive:
         known, setting = self.target.diagram.parameters.get(port), self.setting
-        course = read_course(
-            written,
-            unit,
-            known.sign if known else "any",
-            place,
-            setting._replace(stream=setting.stream / place.path[-1]),
-        )
+        stream = setting.stream / place.path[-1]
+        read = stream.course_for if isinstance(stream, StreamOfCopies) else read_course
+        course = read(written, unit, known.sign if known else "any", place, setting._replace(stream=stream))
         return Drive(self.cells, course.start, course.stop, self.place, port, course.signal, course.scale)
 
     def clamp(self, spec: schema.Clamp, place: Place) -> list[Input]:

@@ -1,0 +1,283 @@
+"""Substeps for members whose cells are coupled, as by graded synapses or gap junctions.
+
+Coupled cells all take the shortest substep that any of them wants. In a stack, that must hold within each member and
+not across them. So each member agrees on its own length, and one that has finished its step rests until all have.
+Few members spike at any moment, so a CPU copies those that go on side by side, and the vectors stay full.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from hhstream.backends.cpu.cells import Flags, PairedSlot, TileCells
+from hhstream.backends.cpu.tiles import WIDEST_TILE
+from hhstream.batch.members import Indices
+from hhstream.codegen.statements import ATTENTION
+from hhstream.ir.language import Pointer, address_of, integer, pointer, real, where
+from hhstream.ir.records import Array, Record
+from hhstream.ir.tracing import kernel
+from hhstream.ir.values import Integer
+from hhstream.kernels.detection import Detect
+from hhstream.kernels.formulas import Compute, Formulas, apply
+from hhstream.kernels.refining import _VOTE_SCALE, LEAST, Adopt, Vote
+from hhstream.kernels.tasks import Cells, Job, Places, Private, Row, Slot, Task, Workers, padded
+from hhstream.model.stepping.refining import ELAPSED, WANTED_LENGTH
+from hhstream.model.symbolic.expression import Symbol
+from hhstream.program.passes import Pass
+from hhstream.program.program import Program
+from hhstream.program.state import aligned
+
+_LANES = 16
+_GOES_ON = 0  # as a vote in the program's ballot, it asks for another substep
+
+
+@dataclass
+class Voters(Record):
+    """The cells of one population, listed by member."""
+
+    starts: Array  # for each member, in `cells`
+    cells: Array
+    wanted: Array
+    elapsed: Array
+    resting: Array
+
+
+@dataclass
+class AgreeInMembers(Job):
+    """Ends a substep: gives each member's cells the shortest length that they want, and lets finished ones rest."""
+
+    workers: Workers
+    voters: tuple[Voters, ...]
+    resting: Array  # for each member
+    count: int
+    ballot: Array
+
+    @property
+    def threads(self) -> int:
+        return self.count
+
+    @kernel
+    def agree(self, member: int) -> None:
+        least, goes_on = real(1.0), 0
+        for voters in self.voters:
+            for entry in range(voters.starts[member], voters.starts[member + 1]):
+                cell = voters.cells[entry]
+                least = min(least, voters.wanted[cell])
+                goes_on |= integer(voters.elapsed[cell] > 0)
+        agreed = real(integer(least * _VOTE_SCALE)) / _VOTE_SCALE  # rounded as an ordinary run's vote is
+        for voters in self.voters:
+            for entry in range(voters.starts[member], voters.starts[member + 1]):
+                cell = voters.cells[entry]
+                voters.wanted[cell] = agreed
+                voters.resting[cell] = 1 - goes_on
+        self.resting[member] = 1 - goes_on
+        if goes_on:
+            self.ballot[LEAST] = _GOES_ON
+
+    @kernel
+    def run(self, step: int, offset: int) -> None:
+        for member in self.workers.share(0, self.count):
+            if self.resting[member] == 0:
+                self.agree(member)
+
+
+@dataclass
+class WakeMembers(Job):
+    workers: Workers
+    resting: Array
+    count: int  # a whole number of vectors
+
+    @property
+    def threads(self) -> int:
+        return self.count
+
+    @kernel
+    def run(self, step: int, offset: int) -> None:
+        for member in self.workers.share(0, self.count, _LANES):
+            self.resting[member] = 0
+
+
+@dataclass
+class WakeCells(Task):
+    cells: Cells
+    resting: Row
+
+    @kernel
+    def run(self, step: int, offset: int) -> None:
+        for cell in self.cells.vectors(_LANES):
+            self.resting[cell] = 0
+
+
+@dataclass
+class FlagAwake(Task):
+    """Begins each pass of a substep, since flags last for one pass."""
+
+    cells: Cells
+    resting: Row
+    awake: Row
+
+    @kernel
+    def run(self, step: int, offset: int) -> None:
+        for cell in self.cells.vectors(64):
+            self.awake[cell] = self.resting[cell] == 0
+
+
+@dataclass
+class AwakeCells(Record):
+    """Stands in for `Cells` in a task that takes them one at a time, and leaves out those that rest."""
+
+    cells: Cells
+    awake: Row
+
+    def each(self) -> Iterator[Integer]:
+        return self.cells.flagged(self.awake)
+
+    def number(self, cell: Integer) -> Integer:
+        return self.cells.number(cell)
+
+
+@dataclass
+class ComputeAwake(Task):
+    """Applies formulas to the cells that are awake, one at a time, as a GPU does. `detect` ends a substep."""
+
+    cells: Cells
+    awake: Row
+    formulas: Formulas
+    detect: Detect | None
+
+    @kernel
+    def run(self, step: int, offset: int) -> None:
+        for cell in self.cells.flagged(self.awake):
+            apply(self.formulas.code, self.formulas.places(offset), cell)
+            if self.detect is not None and self.detect.attention[cell]:
+                self.detect.look_at(cell, step, offset)
+
+
+def _rows_that(formulas: Formulas, operation: str) -> list[Symbol]:
+    """Return the rows of numbers that the formulas `load` or `store`."""
+    used = {statement.place for statement in formulas.code.statements if statement.op == operation}
+    return [place for place in formulas.rows if place in used and place != ATTENTION]
+
+
+@dataclass
+class ComputePacked(Task):
+    """The same on a CPU. Unless all of a tile's cells are awake, it works on copies of them, side by side."""
+
+    cells: Cells
+    awake: Row
+    formulas: Formulas
+    detect: Detect | None
+    copies: dict[Symbol, Row]
+    copied_arrivals: dict[str, Private]
+    homes: Row  # the cell in each slot of the copies
+
+    @kernel
+    def gather(self, count: int, offset: int) -> None:
+        arrivals = {synapse: waiting.at(offset) for synapse, waiting in self.formulas.arrivals.items()}
+        for slot in range(count):
+            cell = integer(self.homes[slot])
+            values = {place: self.formulas.rows[place][cell] for place in _rows_that(self.formulas, "load")}
+            for place, value in values.items():
+                self.copies[place][slot] = value
+            for synapse, pairs in self.copied_arrivals.items():
+                for side in (0, 1):
+                    pairs[2 * slot + side] = arrivals[synapse].read(cell, side)
+
+    @kernel
+    def scatter(self, count: int) -> None:
+        for slot in range(count):
+            cell = integer(self.homes[slot])
+            values = {place: self.copies[place][slot] for place in _rows_that(self.formulas, "store")}
+            for place, value in values.items():
+                self.formulas.rows[place][cell] = value
+
+    def places(self, in_place: Integer, offset: int) -> Places:
+        """Point to the rows or to their copies, so that one loop, compiled once, serves both."""
+
+        def either(own: object, copy: object) -> Pointer:
+            own, copy = cast(Pointer, own), cast(Pointer, copy)  # which rows are on a CPU
+            return pointer(where(in_place, address_of(own), address_of(copy)), own.dtype)
+
+        places = self.formulas.places(offset)
+        for place, copy in self.copies.items():
+            places[place] = either(places[place], copy)
+        for synapse, pairs in self.copied_arrivals.items():
+            own = cast(PairedSlot, places[Symbol("arrival", synapse)])
+            places[Symbol("arrival", synapse)] = cast(Slot, PairedSlot(either(own.pairs, pairs)))
+        return places
+
+    @kernel
+    def run(self, step: int, offset: int) -> None:
+        tile, count = cast(TileCells, self.cells), 0
+        for cell in self.cells.flagged(self.awake):
+            self.homes[count] = cell
+            count += 1
+        if count == 0:
+            return
+        in_place = count == tile.count
+        copied = 0 if in_place else count
+        self.gather(copied, offset)
+        slots = TileCells(count, 0, 0, tile.narrow)
+        slots.compute(self.formulas.code, self.places(in_place, offset))
+        self.scatter(copied)
+        if self.detect is not None:
+            for slot in slots.flagged(cast(Flags, self.detect.attention)):
+                self.detect.look_at(integer(self.homes[slot]), step, offset)
+
+
+def _for_awake_cells(compute: Compute, awake: Row, detect: Detect | None, program: Program) -> Task:
+    formulas, real_type = compute.formulas, program.plan.real
+    if program.plan.target.is_gpu:
+        return ComputeAwake(Cells(), awake, formulas, detect)
+    return ComputePacked(
+        cells=Cells(),
+        awake=awake,
+        formulas=formulas,
+        detect=detect,
+        copies={place: Row(("awake", place), real_type) for place in formulas.rows if place != ATTENTION},
+        copied_arrivals={name: Private(np.zeros(2 * WIDEST_TILE, real_type)) for name in formulas.arrivals},
+        homes=Row("homes of the awake", np.dtype(np.int32)),
+    )
+
+
+def _without_resting_cells(tasks: list[Task], resting: Row, program: Program) -> list[Task]:
+    """Return a population's tasks of one pass of a substep."""
+    awake = Row("awake", np.dtype(bool))
+    changed: list[Task] = [FlagAwake(Cells(), resting, awake)]
+    for task, following in zip(tasks, [*tasks[1:], None], strict=True):
+        if isinstance(task, Compute):
+            detect = following.detect if isinstance(following, Vote) else None
+            changed.append(_for_awake_cells(task, awake, detect, program))
+        elif not isinstance(task, Adopt | Vote):
+            changed.append(replace(task, cells=AwakeCells(Cells(), awake)))  # type: ignore[type-var]
+    return changed
+
+
+def refine_by_member(program: Program, member_of: dict[str, Indices], count: int) -> None:
+    """Change a program's passes so that each of `count` members takes its own substeps.
+
+    `member_of` has, by population, the member of each cell.
+    """
+    passes = program.passes
+    first = next(number for number, each in enumerate(passes) if each.precedes_substeps)
+    last = next(number for number, each in enumerate(passes) if each.ends_substep)
+    all_voters = []
+    for name in program.plan.refines_together:
+        rows = program.state.rows[name]
+        resting = aligned(padded(len(member_of[name])), np.int32)
+        row = Row("resting", resting.dtype, resting)
+        passes[first].tasks[name].append(WakeCells(Cells(), row))
+        for each in passes[first + 1 : last + 1]:
+            if each.tasks[name]:
+                each.tasks[name] = _without_resting_cells(each.tasks[name], row, program)
+        passes[-1].tasks[name] = [task for task in passes[-1].tasks[name] if not isinstance(task, Adopt)]
+        cells = np.argsort(member_of[name], kind="stable")
+        starts = np.searchsorted(member_of[name][cells], np.arange(count + 1))
+        all_voters.append(Voters(starts, cells, rows[WANTED_LENGTH], rows[ELAPSED], resting))
+    resting_members = aligned(padded(count), np.int32)
+    passes[first].divided.append(WakeMembers(Workers(), resting_members, padded(count)))
+    agree = AgreeInMembers(Workers(), tuple(all_voters), resting_members, count, program.ballot)
+    passes[last].ends_substep = False
+    passes.insert(last + 1, Pass(divided=[agree], ends_substep=True))

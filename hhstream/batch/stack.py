@@ -1,0 +1,164 @@
+"""A stack that is built once, and run again and again with other values."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from hhstream.batch.building import StackBuilder, TemplateBuilder
+from hhstream.batch.connections import MOST_CONNECTIONS
+from hhstream.batch.members import Indices, MemberTable
+from hhstream.batch.recording import stack_recording
+from hhstream.batch.result import Harvest
+from hhstream.batch.stepping import StackStepper
+from hhstream.batch.streams import Members
+from hhstream.batch.variation import Variation
+from hhstream.errors import collected_warnings
+from hhstream.network.recording.selection import plan_recording, total_steps
+from hhstream.resources import memory_limit
+from hhstream.results.stretch import Description, Stretch
+
+_SHARE_OF_MEMORY = 0.2  # that one stack may take
+_MOST_CELLS = 2**18  # in one stack, if a member is no larger. More would fill the vectors no better
+
+
+class Template:
+    """The network of one member, which all members resemble."""
+
+    def __init__(self, variation: Variation, table: MemberTable, member: int, input_sweeps: Mapping[int, int]) -> None:
+        self.variation = variation
+        self.row = table.take(np.array([member]))  # values that are known to be good
+        self.config = variation.template(table, member)
+        with collected_warnings():  # the stack gives them, for all members
+            self.builder = TemplateBuilder(self.config, input_sweeps)
+        network = self.builder.network
+        self.steps = total_steps(self.config)
+        self.description = Description(
+            config=self.config.resolved(),
+            sizes=network.shown_sizes,
+            recording=plan_recording(self.config, network),
+            dt=self.config.run.dt,
+        )
+        self.most_members = self._most_members()
+
+    def _most_members(self) -> int:
+        """Return how many members one stack can hold."""
+        network, dt = self.builder.network, self.config.run.dt
+        cells = sum(network.sizes.values())
+        connections = sum(count for *_, count in network.connections)
+        longest_delay = max(
+            (np.max(each.delay, initial=0) for each in [*network.pathways, *network.plastic]), default=0
+        )
+        size = 200.0 * connections + 100 * cells  # bytes, at the peak of building
+        for population in network.populations.values():
+            diagram = population.diagram
+            rows = 4 * len(diagram.filters) + 2 * len(diagram.parameters) + 4 * len(population.inputs) + 16
+            size += population.size * (8 * rows + 16 * len(diagram.receptors) * (longest_delay / dt + 2))
+        by_memory = _SHARE_OF_MEMORY * memory_limit() / max(size, 1)
+        # Another seed may draw more connections, and a gap junction has two weights.
+        by_connections = MOST_CONNECTIONS / (2.5 * connections + 16)
+        return max(1, int(min(by_memory, by_connections, _MOST_CELLS / max(cells, 1))))
+
+
+class Stack:
+    """A fixed number of members of one template."""
+
+    def __init__(self, template: Template) -> None:
+        self.template = template
+        self._builder: StackBuilder | None = None
+        self._stepper: StackStepper | None = None
+        self._built_for: MemberTable | None = None
+
+    def _can_keep_its_structure(self, table: MemberTable) -> bool:
+        if self._builder is None or self._built_for is None or not np.array_equal(table.sweeps, self._built_for.sweeps):
+            return False
+        built = self._built_for.columns
+        return all(np.array_equal(table.columns[x].numbers, built[x].numbers) for x in self._builder.fixed_names)
+
+    def set_values(self, table: MemberTable) -> None:
+        """Give the members these values. Raises InputError if any member's are bad."""
+        if self._can_keep_its_structure(table):
+            assert self._builder
+            self._builder.members.change(table)
+            self._builder.refresh()
+            return
+        self.close()
+        template = self.template
+        self._builder = StackBuilder(template.builder, Members(template.variation, template.config, table))
+        self._built_for = table
+
+    def _ready_stepper(self) -> StackStepper:
+        """Return the stepper at t = 0. Until the caller gives it back, a run that was cut short leaves none behind."""
+        builder, config = self._builder, self.template.config
+        assert builder
+        stepper, self._stepper = self._stepper, None
+        if stepper:
+            stepper.restart()
+            return stepper
+        recording = stack_recording(
+            self.template.description.recording,
+            single=self.template.builder.network,
+            stack=builder.network,
+            members=builder.members.all,
+            place=config.place / "record" / "traces",
+        )
+        return StackStepper(builder.network, config.run, recording, builder.member_of, len(builder.members))
+
+    def run(self, harvest: Harvest, places: Indices, progress: Callable[[float], None] | None = None) -> None:
+        """Run the members, and put what member m records at places[m] in the harvest.
+
+        Members beyond the end of `places` only fill up the stack. `progress` is told the share that is done.
+        """
+        stepper, steps = self._ready_stepper(), self.template.steps
+        try:
+            for stretch in stepper.advance(steps):
+                self._keep(stretch, harvest, places, stepper.count)
+                if progress:
+                    progress(stretch.last / steps)
+        except BaseException:
+            stepper.close()
+            raise
+        self._stepper = stepper
+        harvest.step_seconds += stepper.seconds
+        self._keep_diagnosis(stepper, harvest, places)
+        self._keep_weights(stepper, harvest, places)
+
+    def _keep(self, stretch: Stretch, harvest: Harvest, places: Indices, count: int) -> None:
+        description = self.template.description
+        is_a_range = places[-1] - places[0] == len(places) - 1  # they rise
+        where = slice(places[0], places[-1] + 1) if is_a_range else places
+        for trace in description.recording.traces:
+            key = trace.population, trace.variable
+            frames = trace.frames(stretch.first, stretch.last)
+            values = stretch.frames[key].reshape(len(frames), count, len(trace.cells))
+            harvest.traces[key][frames.start : frames.stop, where] = values[:, : len(places)]
+        for name, (times, stacked_cells) in stretch.spikes.items():
+            members, cells = np.divmod(stacked_cells.astype(np.int64), max(description.sizes[name], 1))
+            wanted = slice(None) if len(places) == count else members < len(places)
+            harvest.spikes[name].append((np.array(times[wanted]), places[members[wanted]], cells[wanted]))
+
+    def _keep_diagnosis(self, stepper: StackStepper, harvest: Harvest, places: Indices) -> None:
+        faults = stepper.faults()
+        for member, fault in faults.items():
+            if member < len(places) and places[member] not in harvest.errors:
+                harvest.errors[int(places[member])] = fault.explained(stepper.plan.run)
+                harvest.good_steps[places[member]] = fault.step
+        for message, members in stepper.notices():
+            concerned = [
+                place for place in places[members[members < len(places)]].tolist() if place not in harvest.errors
+            ]
+            if concerned:
+                harvest.notes.setdefault(message, []).extend(concerned)
+
+    def _keep_weights(self, stepper: StackStepper, harvest: Harvest, places: Indices) -> None:
+        for number, pathway in enumerate(stepper.plan.network.plastic):
+            weights = stepper.weights(number)
+            starts = pathway.incoming_starts[
+                np.arange(len(places) + 1) * self.template.description.sizes[pathway.target]
+            ]
+            for member, place in enumerate(places.tolist()):
+                harvest.weights.setdefault(place, {})[number] = weights[starts[member] : starts[member + 1]]
+
+    def close(self) -> None:
+        if self._stepper:
+            self._stepper.close()
+        self._builder = self._stepper = self._built_for = None
