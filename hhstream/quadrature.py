@@ -1,6 +1,6 @@
 """Means of a signal over time steps, exact at its edges.
 
-Each step is cut wherever the signal jumps or bends, and each piece gets a two-point Gauss rule. Time
+Each step is cut wherever the signal jumps, bends or changes fast, and each piece gets a two-point Gauss rule. Time
 is counted in steps here, so a step's result does not depend on which chunk it is computed in.
 """
 
@@ -38,6 +38,7 @@ class Pieces:
     """The mean over step s is the sum of weights × signal(nodes) over the pieces whose owner is s."""
 
     owner: NDArray[np.int64]  # [pieces]
+    ends: Floats  # [pieces + 1], in steps
     middle: Floats  # [pieces], in steps
     nodes: Floats  # [pieces, 2], in steps
     weights: Floats  # [pieces, 2]
@@ -86,7 +87,7 @@ class Steps:
             ends = cuts[side : len(cuts) - 1 + side]
             nodes = np.repeat((ends + (middle - ends) * _INSIDE)[:, None], 2, axis=1)
             weights = np.repeat(0.5 * (ends == edges[owner + side])[:, None], 2, axis=1)
-        return Pieces(owner, middle, nodes, weights)
+        return Pieces(owner=owner, ends=cuts, middle=middle, nodes=nodes, weights=weights)
 
     def total(self, owner: NDArray[np.int64], terms: Floats) -> Floats:
         """Add up terms [pieces, any] by step."""

@@ -3,22 +3,24 @@
 import bisect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hhstream.config.places import Place
+from hhstream.errors import warn
 from hhstream.formats.arrays import RowReader
 from hhstream.model.symbolic.evaluation import evaluate
 from hhstream.model.symbolic.expression import Expr, symbol, walk
 from hhstream.model.symbolic.functions import COMPARISONS
+from hhstream.network.inputs.fast_changes import FastChanges
 from hhstream.quadrature import Floats, Pieces, Steps, in_steps
 
 TIME = symbol("time", "t")
 _HAIR = 1e-3  # of a step, and more than any rounding of a time
-_LOOKS_PER_STEP = 4  # a pulse in an expression is found if it lasts at least a quarter of a step
+_LOOKS_PER_STEP = 4  # at the conditions in an expression. `fast_changes` finds the pulses that fall between them
 
 
 class Blend(NamedTuple):
@@ -72,6 +74,8 @@ class Formula(Signal):
 
     expr: Expr
     place: Place
+    _searches: dict[float, FastChanges] = field(default_factory=dict, compare=False, repr=False)  # by dt
+    _has_warned: bool = field(default=False, compare=False, repr=False)
 
     def jumps(self, steps: Steps) -> Floats:
         """Find where a comparison or a `floor` changes its answer, by bisection."""
@@ -93,8 +97,25 @@ class Formula(Signal):
             jumps.append(in_steps(high, 1.0))
         return np.concatenate(jumps)
 
+    def _pieces(self, steps: Steps, low: float, high: float) -> Pieces:
+        """Cut the steps at the jumps, and then wherever the expression changes too fast for the Gauss rule."""
+        jumps = self.jumps(steps)
+        pieces = steps.pieces(low, high, jumps)
+        if steps.tap in ("start", "end"):
+            return pieces
+        if steps.dt not in self._searches:
+            self._searches[steps.dt] = FastChanges(self.expr, TIME.value, steps.dt)
+        cuts = self._searches[steps.dt].cuts(pieces)
+        if cuts.unresolved is not None and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"{self.place}: this changes too often within one step, at t = {cuts.unresolved * steps.dt:.6g} ms, "
+                "for its mean to be exact. Check its time scale, which is in ms, or lower run.dt"
+            )
+        return steps.pieces(low, high, np.concatenate([jumps, cuts.places])) if len(cuts.places) else pieces
+
     def moments(self, steps: Steps, low: float, high: float) -> Floats:
-        pieces = steps.pieces(low, high, self.jumps(steps))
+        pieces = self._pieces(steps, low, high)
         times = pieces.nodes * steps.dt
         values = np.broadcast_to(evaluate([self.expr], {TIME.value: times})[0], times.shape)
         if not np.isfinite(values).all():
