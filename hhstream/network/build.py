@@ -29,6 +29,7 @@ from hhstream.network.connections.couplings import build_couplings
 from hhstream.network.connections.pathways import build_pathways, build_plastic
 from hhstream.network.connections.projections import NOWHERE, Projection, plan_projections
 from hhstream.network.connections.terminals import Terminals
+from hhstream.network.hidden_parameters import warn_of_hidden_parameters
 from hhstream.network.inputs.attaching import add_input, refuse_overlaps
 from hhstream.network.inputs.random import Needs, random_input_class
 from hhstream.network.inputs.signal_reading import Setting
@@ -49,6 +50,7 @@ def look_up(name: str, known: Mapping[str, Known], what: str, place: Place) -> K
 
 class _NetworkBuilder:
     def __init__(self, config: Config, share: Share, refinement: int) -> None:
+        warn_of_hidden_parameters(config)
         self.spec, self.place, self.dt, self.refinement = (
             config.network,
             config.place / "network",
