@@ -28,6 +28,9 @@ PLACE_NAMES = ("distance", "x", "y", "z", "area")  # in um and um2. They differ 
 _PLAIN = units.PLAIN.dimension
 _OF_PLAIN_NUMBERS: dict[str, Callable[..., Magnitudes]] = {
     **{name: getattr(np, name) for name in ("exp", "log", "log10", "sin", "cos", "sinh", "cosh", "tanh", "floor")},
+    **{name: getattr(np, "arc" + name[1:]) for name in ("asin", "acos", "atan")},
+    "tan": np.tan,
+    "erf": np.vectorize(math.erf, otypes=[float]),
     "exprel": lambda x: np.where(x == 0, 1.0, np.expm1(x) / x),
 }
 _OF_LIKE_QUANTITIES: dict[str, Callable[..., Magnitudes]] = {"min": np.minimum, "max": np.maximum, "mod": np.mod}

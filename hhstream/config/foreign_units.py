@@ -65,7 +65,7 @@ def _unit_of(powers: dict[str, float]) -> tuple[Unit | None, float]:
     si = units.parse_unit(" ".join(f"{name}{'' if n == 1 else n}" for name, n in ours.items() if n))
     usual = units.working_unit(si)
     if usual.dimension != si.dimension:  # nA, nS and pF are for a whole cell, and keep their own dimension
-        usual = units.parse_unit(usual.name.partition("/")[0])
+        usual = units.usual_unit(si.dimension)
     return usual, si.convert(1.0, usual)
 
 

@@ -146,7 +146,7 @@ def parse_unit(text: str) -> Unit:
         sign = -1 if mark == "/" else 1
         if not signs:
             raise unreadable
-    if not complete or len(signs) > 1 or abs(decade) > 100:
+    if not complete or len(signs) > 1 or abs(decade) > 150:
         raise unreadable
     return Unit(name, dimension, decade, factor)
 
@@ -156,11 +156,8 @@ PER_MS, UM = parse_unit("1/ms"), parse_unit("um")
 RESISTIVITY, MEGAOHM, NANOSIEMENS = parse_unit("Ohm cm"), parse_unit("MOhm"), parse_unit("nS")
 CURRENT, CONDUCTANCE, CAPACITANCE = (parse_unit(f"{name}/cm2") for name in ("uA", "mS", "uF"))
 PLAIN = Unit("", Dimension())
-_PER_AREA = {parse_unit(unit.name[:2]).dimension: unit for unit in (CURRENT, CONDUCTANCE, CAPACITANCE)}
 _KINDS = {MS: "a time", MV: "a voltage", HZ: "a rate", UM2: "an area", PLAIN: "a plain number"}
 _KINDS |= {CURRENT: "a current", CONDUCTANCE: "a conductance", CAPACITANCE: "a capacitance"}
-
-
 _KINDS |= {UM: "a length", RESISTIVITY: "a resistivity", MEGAOHM: "a resistance"}
 BARE = (MS, MV, HZ, UM, UM2, CURRENT, CONDUCTANCE, CAPACITANCE)  # what bare numbers are in
 # On this area, in um2, 1 uA/cm2 is 1 pA, 1 mS/cm2 is 1 nS and 1 uF/cm2 is 1 pF.
@@ -174,57 +171,84 @@ class NoArea(float):
 WHOLE_CELL = NoArea(100.0)
 
 
+def _name_of(dimension: Dimension, current: str) -> str:
+    powers = zip(("ms", "mV", current, "cm", "mM", "degC"), dimension, strict=True)
+    return " ".join(f"{base}{'' if n == 1 else n}" for base, n in powers if n)
+
+
+def coherent_unit(dimension: Dimension) -> Unit:
+    """Return the unit of this dimension that is made from ms, mV, uA, cm, mM and degC."""
+    named = (PLAIN, MS, PER_MS, MV, CURRENT, CONDUCTANCE, CAPACITANCE)
+    return next((unit for unit in named if unit.dimension == dimension), Unit(_name_of(dimension, "uA"), dimension))
+
+
 def usual_unit(dimension: Dimension) -> Unit:
     """Return the unit in which to state a quantity of this dimension."""
     known = [*BARE, *WHOLE_CELL_UNITS.values(), RESISTIVITY, MEGAOHM]
-    return next((unit for unit in known if unit.dimension == dimension), None) or working_unit(Unit("", dimension))
+    return next((unit for unit in known if unit.dimension == dimension), coherent_unit(dimension))
 
 
 def working_unit(unit: Unit | None) -> Unit:
-    """Return the unit in which expressions see a parameter that was written in `unit`."""
+    """Return the unit in which expressions see a parameter that was written in `unit`, on a patch of membrane."""
     if unit is None:
         return PLAIN
-    if unit.dimension == HZ.dimension:
-        return HZ if unit.name.lower().endswith(("hz", "hertz")) else PER_MS
-    usual = {known.dimension: known for known in (PLAIN, *BARE) if known != UM} | _PER_AREA
-    if unit.dimension in usual:
-        return usual[unit.dimension]
-    powers = zip(("ms", "mV", "uA", "cm", "mM", "degC"), unit.dimension, strict=True)
-    return Unit(" ".join(f"{base}{'' if n == 1 else n}" for base, n in powers if n), unit.dimension)
+    if unit.dimension == HZ.dimension and unit.name.lower().endswith(("hz", "hertz")):
+        return HZ
+    return UM2 if unit.dimension == UM2.dimension else coherent_unit(unit.dimension.per_area)
+
+
+def whole_cell_unit(unit: Unit) -> Unit:
+    """Return the unit, made from pA, that a working unit stands for in a cell that is described as a whole."""
+    if unit in WHOLE_CELL_UNITS or not unit.dimension.amp:
+        return WHOLE_CELL_UNITS.get(unit, unit)
+    dimension = unit.dimension._replace(length=0) if unit.dimension.is_per_area else unit.dimension
+    name = "GOhm" if dimension == MEGAOHM.dimension else _name_of(dimension, "pA")
+    return Unit(name, dimension, WHOLE_CELL_UNITS[CURRENT].decade * dimension.amp)
 
 
 def _kind(unit: Unit) -> str:
-    dimension = _PER_AREA.get(unit.dimension, unit).dimension
-    return next((kind for known, kind in _KINDS.items() if known.dimension == dimension), "a quantity")
+    alike = (kind for known, kind in _KINDS.items() if known.dimension.per_area == unit.dimension.per_area)
+    return next(alike, "a quantity")
 
 
 def can_convert(unit: Unit, target: Unit) -> bool:
     """Whether `convert` takes this pair, given an area."""
-    return unit.dimension == target.dimension or _PER_AREA.get(unit.dimension) == target
+    return target.dimension in (unit.dimension, unit.dimension.per_area)
 
 
-def convert(numbers: Any, unit: Unit | None, target: Unit, area: Any = None) -> Any:
-    """Express `numbers` in `target`. No unit means `target` itself; `area` is in um2."""
+def convert(numbers: Magnitudes, unit: Unit | None, target: Unit, area: Magnitudes = None) -> Magnitudes:
+    """Express `numbers` in `target`. No unit means `target` itself. Raises ValueError.
+
+    `area` is that of the cell in um2, WHOLE_CELL, or None if it has none.
+    """
     if unit is None:
         return numbers
-    if unit.dimension == target.dimension:
-        if area is WHOLE_CELL and target in WHOLE_CELL_UNITS:
-            raise ValueError(
-                f"{unit.name} is for an area, but this cell has its capacitance as a whole, and no area. "
-                f"Give this value in {WHOLE_CELL_UNITS[target].name}, or give the population an 'area'"
-            )
+    if not can_convert(unit, target):
+        like = f" (such as {target.name})" if target.name else ""
+        raise ValueError(f"expected {_kind(target)}{like}, but {unit.name} is the unit of {_kind(unit)}")
+    if unit.dimension != target.dimension:
+        return _spread_over(area, numbers, unit, target)
+    if area is not WHOLE_CELL or not unit.dimension.amp or unit.dimension.is_of_whole_cell:
         return unit.convert(numbers, target)
-    if _PER_AREA.get(unit.dimension) == target:
-        if area is None:
-            raise ValueError(
-                f"{unit.name} is for a whole cell, so the population needs an area. "
-                f"Add one, such as 'area: 1000 um2', or give this value in {target.name}. "
-                "A cell whose capacitance is in pF needs none"
-            )
-        per_um2 = Unit(unit.name, target.dimension, unit.decade - UM2.decade, unit.factor)
-        return per_um2.convert(numbers, target) / area
-    like = f" (such as {target.name})" if target.name else ""
-    raise ValueError(f"expected {_kind(target)}{like}, but {unit.name} is the unit of {_kind(unit)}")
+    if unit.dimension.is_per_area:
+        raise ValueError(
+            f"{unit.name} is for an area, but this cell has its capacitance as a whole, and no area. "
+            f"Give this value in {whole_cell_unit(target).name}, or give the population an 'area'"
+        )
+    return unit.convert(numbers, whole_cell_unit(target))  # such as Ohm cm, which becomes GOhm cm
+
+
+def _spread_over(area: Magnitudes, numbers: Magnitudes, unit: Unit, target: Unit) -> Magnitudes:
+    """Divide a quantity of a whole cell by its area in um2, once for each power of current in it."""
+    if area is None:
+        raise ValueError(
+            f"{unit.name} is for a whole cell, so the population needs an area. "
+            f"Add one, such as 'area: 1000 um2', or give this value in {target.name}. "
+            "A cell whose capacitance is in pF needs none"
+        )
+    power = unit.dimension.amp
+    per_um2 = Unit(unit.name, target.dimension, unit.decade - power * UM2.decade, unit.factor)
+    return per_um2.convert(numbers, target) / area**power
 
 
 @dataclass(frozen=True)
@@ -234,7 +258,8 @@ class Quantity:
     number: float
     unit: Unit | None = None
 
-    def to(self, target: Unit, area: Any = None) -> Any:
+    def to(self, target: Unit, area: Magnitudes = None) -> Magnitudes:
+        """Return the number in `target`, as `convert` does."""
         return convert(self.number, self.unit, target, area)
 
 

@@ -39,6 +39,7 @@ class Scope:
         self.shared, self.prefix = shared or Shared(), prefix
         self.parameters: dict[str, Parameter] = {}
         self.parsed: list[str] = []  # every formula so far
+        self.quantity_units: dict[Place, Unit] = {}  # of the formulas that were written as a number with a unit
         self._builders: dict[str, tuple[Place, Callable[[], Expr]]] = {}
         self._values: dict[str, Expr] = {}
         self._open: list[str] = []
@@ -135,8 +136,20 @@ class Scope:
                         quantity = parse_quantity(text)
                 if unit is None or quantity is None:
                     raise
-                return lift(quantity.to(units.working_unit(quantity.unit) if unit is units.PLAIN else unit))
+                return self._constant(quantity, unit, place)
             try:
                 return remove_singularities(expr)
             except ArithmeticError:
                 return expr
+
+    def _constant(self, quantity: Quantity, unit: Unit, place: Place) -> Expr:
+        """Return a quantity that stands for a formula. One with a current in it depends on each population's area."""
+        if unit is units.PLAIN:
+            unit = units.working_unit(quantity.unit)
+        self.quantity_units[place] = unit
+        if not (quantity.unit and quantity.unit.dimension.amp and quantity.number):
+            return lift(quantity.to(unit, area=1.0))
+        quantity.to(unit, area=1.0)  # which refuses a unit of the wrong kind
+        name = self.prefix + " ".join(map(str, place.path[-3:]))
+        self.parameters[name] = Parameter(quantity, unit, place)
+        return parameter(name)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hhstream.config.cell_schema import ShortTerm
 from hhstream.config.places import Place
-from hhstream.config.units import WHOLE_CELL, WHOLE_CELL_UNITS, Unit
+from hhstream.config.units import WHOLE_CELL, Unit, whole_cell_unit
 from hhstream.kernels.tasks import GROUP, padded
 from hhstream.model.assembly import Wiring, assemble
 from hhstream.model.cells.cell_types import CellType
@@ -100,7 +100,7 @@ class Population:
 
     def shown_unit(self, unit: Unit) -> Unit:
         """Return the unit that numbers in `unit` are in for this population's user."""
-        return WHOLE_CELL_UNITS.get(unit, unit) if self.area is WHOLE_CELL else unit
+        return whole_cell_unit(unit) if self.area is WHOLE_CELL else unit
 
     def recipients(self) -> Recipients:
         if self.cable is None:

@@ -1,29 +1,29 @@
 """Warnings about models that run, but may not do what their author meant."""
 
-import re
-
 import numpy as np
 
-from hhstream.config import units
 from hhstream.errors import warn
 from hhstream.model.cells.conservation import conserved_states
-from hhstream.model.symbolic.expression import Symbol
+from hhstream.model.odd_units import warn_of_odd_units
 from hhstream.network.parts import Population
 
-_THOUSAND = re.compile(r"(?<![\w.])(1000(\.0*)?|1(\.0*)?[eE][-+]?0?3|0?\.0010*)(?![\w.])")
 
-
-def _warn_of_rates_in_hz(population: Population) -> None:
-    """Expressions see such a parameter in Hz, a thousand times its value per ms."""
-    filters = population.cell.diagram.filters
-    for name, unit in population.parameter_units.items():
-        fed = [key for key, each in filters.items() if Symbol("parameter", name) in each.rate.symbols]
-        uses = [text for text in population.cell.formulas if re.search(rf"(?<![\w.]){re.escape(name)}\b", text)]
-        if unit == units.HZ and fed and not all(map(_THOUSAND.search, uses)):
-            warn(
-                f"{filters[fed[0]].place}: expressions see '{name}' in Hz, but the rate of '{fed[0]}' is per ms. "
-                f"Give '{name}' in 1/s or 1/ms, which is converted, or divide it by 1000"
-            )
+def _warn_of_odd_units(population: Population) -> None:
+    diagram, spike = population.diagram, population.wiring.spike
+    known_units = {name: population.shown_unit(unit) for name, unit in diagram.units.items()}
+    texts = [*population.cell.formulas, *(spike.reset.values() if spike else ())]
+    for synapse in [*population.wiring.incoming, *population.wiring.outgoing]:
+        texts += synapse.texts
+    formulas = [(each.initial, each.place / "initial") for each in diagram.filters.values() if each.initial]
+    if diagram.spike:
+        formulas += [(value, population.place / "spike" / "reset" / name) for name, value in diagram.spike.reset]
+    warn_of_odd_units(
+        known_units=known_units | population.parameter_units,
+        parameters=diagram.parameters,
+        filters=diagram.filters.values(),
+        formulas=formulas,
+        texts=texts,
+    )
 
 
 def _warn_of_conserved_sums(population: Population) -> None:
@@ -40,5 +40,5 @@ def _warn_of_conserved_sums(population: Population) -> None:
 
 def warn_of_pitfalls(population: Population) -> None:
     if population.size:
-        _warn_of_rates_in_hz(population)
+        _warn_of_odd_units(population)
         _warn_of_conserved_sums(population)

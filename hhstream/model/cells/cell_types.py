@@ -13,6 +13,7 @@ from hhstream.model.cells.gates import GateReader, require_positive
 from hhstream.model.cells.kinetic_schemes import filters_of
 from hhstream.model.cells.linearising import as_filter
 from hhstream.model.diagram import VOLTAGE, Diagram, Filter, Parameter, parameter, relaxation, state
+from hhstream.model.odd_units import warn_of_odd_units
 from hhstream.model.scope import Scope, Shared
 from hhstream.model.symbolic.expression import ZERO, Expr, hold, is_constant, names_in, product, substitute, total
 
@@ -210,7 +211,7 @@ class _CellBuilder:
                 if name == VOLTAGE:
                     currents[name], initial_voltage = -parameter("capacitance") * new.derivative, new.initial
                 else:
-                    self.diagram.add(new)
+                    self.diagram.add(new, self.scope.quantity_units.get(new.place / "initial"))
         self.problems.report()
         for name in self.cell.channels:
             self.diagram.expose(f"{name}.current", self.scope[f"{name}.current"], units.CURRENT)
@@ -222,7 +223,8 @@ class _CellBuilder:
 def state_filter(name: str, spec: cell_schema.State, scope: Scope, place: Place) -> Filter:
     """Read a state that is given by its derivative."""
     change, rate = as_filter(scope.parse(spec.derivative, place / "derivative"), state(name))
-    initial = None if spec.initial is None else scope.parse(spec.initial, place / "initial", units.PLAIN)
+    unit = units.MV if name == VOLTAGE else units.PLAIN
+    initial = None if spec.initial is None else scope.parse(spec.initial, place / "initial", unit)
     if initial and not is_constant(initial):
         raise (place / "initial").error("can depend on parameters only. Leave it out to start at the steady state")
     least, system = (spec.min, spec.system) if isinstance(spec, cell_schema.CellState) else (None, None)
@@ -235,7 +237,18 @@ def state_filter(name: str, spec: cell_schema.State, scope: Scope, place: Place)
 
 def compile_cell(cell: cell_schema.Cell, place: Place, shared: Shared | None = None) -> CellType:
     """Turn a validated cell into its diagram."""
-    return _CellBuilder(cell, place, shared).build()
+    compiled = _CellBuilder(cell, place, shared).build()
+    if cell.morphology:  # other cells are checked for each population, which may give a parameter another unit
+        diagram = compiled.diagram
+        paths = [*compiled.currents.values(), *(channel.value for channel in compiled.channels.values())]
+        warn_of_odd_units(
+            known_units=diagram.units | {name: known.unit for name, known in diagram.parameters.items()},
+            parameters=diagram.parameters,
+            filters=diagram.filters.values(),
+            formulas=[(path, place / "channels") for path in paths],
+            texts=compiled.formulas,
+        )
+    return compiled
 
 
 @cache

@@ -23,10 +23,12 @@ from hhstream.model.diagram import (
     Parameter,
     as_rate,
     in_sequence,
+    kinetics,
     parameter,
     relaxation,
     state,
 )
+from hhstream.model.odd_units import warn_of_odd_units
 from hhstream.model.scope import Scope, Shared
 from hhstream.model.stepping.schedule import break_loops
 from hhstream.model.symbolic.expression import ONE, ZERO, Expr, call, factors_of, is_constant, names_in, substitute
@@ -58,6 +60,7 @@ class SynapseType:
     on_spike: Assignments = ()  # if it is not linear
     on_timer: Assignments = ()
     learning: LearningRule | None = None
+    texts: list[str] = field(default_factory=list)  # its formulas, as the user wrote them
 
     @property
     def weight_unit(self) -> units.Unit:
@@ -155,7 +158,30 @@ def _learning_rule(spec: Synapse, place: Place, shared: Shared | None) -> Learni
     for name in rule.traces:
         scope.declare(name, at / "traces" / name, state(name))
     on_pre, on_post = (_assignments(getattr(rule, key), states, scope, at / key) for key in ("on_pre", "on_post"))
+    warn_of_odd_units(
+        known_units={name: known.unit for name, known in scope.parameters.items()},
+        parameters=scope.parameters,
+        filters=[],
+        formulas=[(value, at) for _, value in on_pre + on_post],
+        texts=scope.parsed,
+    )
     return LearningRule(dict(rule.traces), on_pre, on_post, scope.parameters)
+
+
+def _warn_of_odd_units(synapse: SynapseType) -> None:
+    filters = list(synapse.filters)
+    if "opening" in synapse.formulas:
+        change, rate = kinetics(synapse.formulas["opening"], synapse.formulas["closing"])
+        filters.append(Filter(f"{synapse.name}.s", "release", change, rate, synapse.place))
+    formulas = [*synapse.formulas.values(), *(jump.gain for jump in synapse.jumps.values())]
+    formulas += [value for _, value in synapse.on_spike + synapse.on_timer]
+    warn_of_odd_units(
+        known_units={name: known.unit for name, known in synapse.parameters.items()},
+        parameters=synapse.parameters,
+        filters=filters,
+        formulas=[(formula, synapse.place) for formula in formulas],
+        texts=synapse.texts,
+    )
 
 
 def compile_synapse(name: str, spec: Synapse, place: Place, shared: Shared | None = None) -> SynapseType:
@@ -177,9 +203,12 @@ def compile_synapse(name: str, spec: Synapse, place: Place, shared: Shared | Non
             f"the synapse has the key '{taken[0]}' too. Rename this parameter"
         )
     learning = _learning_rule(spec, place, shared) if spec.learning else None
-    synapse = SynapseType(name, spec, place, formulas, scope.parameters, learning=learning)
+    synapse = SynapseType(name, spec, place, formulas, scope.parameters, learning=learning, texts=scope.parsed)
     if spec.kind == "graded":
         require_positive(formulas["opening"] + formulas["closing"], place, "opening + closing")
     if spec.kind == "kinetic":
-        return _with_own_filters(synapse, scope)
-    return _with_standard_filters(synapse) if spec.spiking else synapse
+        synapse = _with_own_filters(synapse, scope)
+    elif spec.spiking:
+        synapse = _with_standard_filters(synapse)
+    _warn_of_odd_units(synapse)
+    return synapse

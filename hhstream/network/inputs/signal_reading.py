@@ -1,6 +1,5 @@
 """From a config's expressions, samples and pulses to signals."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +8,8 @@ from hhstream.config import schema, units
 from hhstream.config.places import Place
 from hhstream.config.tables import CsvTable
 from hhstream.formats.arrays import HDF5_SUFFIXES, RowReader, open_array, spool_table
-from hhstream.model.diagram import parameter
 from hhstream.model.scope import Scope, Shared
-from hhstream.model.symbolic.expression import lift, substitute
+from hhstream.network.inputs.signal_units import with_values
 from hhstream.network.inputs.signals import TIME, Formula, Pulses, Sampled, Signal
 from hhstream.network.randomness import Stream
 from hhstream.network.values import Numbers, Recipients, Values
@@ -70,63 +68,61 @@ def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | 
         return Sampled(rows.length, len(others), times, lambda *span: rows.rows(*span)[:, 1:]), column_units.pop()
 
 
-def _formula(
-    spec: schema.TimeExpression, wanted: units.Unit, shared: Shared, place: Place
-) -> tuple[Formula, units.Unit | None]:
-    """A parameter that is of the expression's own kind, such as an amplitude in nA, is put in its unit."""
-    scope, unit, values = Scope(shared), spec.unit, {}
+def _formula(spec: schema.TimeExpression, wanted: units.Unit, place: Place, setting: Setting) -> Course:
+    """Read an expression of time, for something that the cells see in the unit `wanted`."""
+    scope, at, area = Scope(setting.shared), place / "expression", setting.recipients.area
     scope.declare("t", place, TIME)
-    expr = scope.parse(spec.expression, place / "expression")
-    given = {name: known.default for name, known in scope.parameters.items()}
-    own_kind = [
-        x.unit
-        for x in given.values()
-        if x.unit and units.can_convert(x.unit, wanted) and x.unit.dimension != wanted.dimension
-    ]
-    unit = unit or next(iter(own_kind), None)
-    for name, quantity in given.items():
-        is_own_kind = quantity.unit and (unit or wanted).name and units.can_convert(quantity.unit, wanted)
-        with (place / "expression").blame():
-            values[parameter(name).value] = lift(
-                quantity.to((unit or wanted) if is_own_kind else units.working_unit(quantity.unit))
-            )
+    expr = scope.parse(spec.expression, at)
+    if not wanted.name:  # a parameter with no unit of its own takes the usual one for what is given
+        wanted = units.working_unit(spec.unit)
+    with (place / "unit").blame():
+        units.convert(1.0, spec.unit, wanted, area)
+    parameters = {name: known.default for name, known in scope.parameters.items()}
     try:
-        return Formula(substitute(expr, values), place / "expression"), unit
+        with at.blame():
+            expr, scale = with_values(
+                expr, parameters, own=spec.unit or wanted, wanted=wanted, area=area, texts=scope.parsed, place=at
+            )
     except ArithmeticError:
-        raise (place / "expression").error("is not finite with these parameters") from None
+        raise at.error("is not finite with these parameters") from None
+    return Course(*setting.window, Formula(expr, at), scale)
+
+
+def _pulses(spec: schema.Pulses, unit: units.Unit, sign: str, place: Place, setting: Setting) -> Course:
+    if spec.period < _SHORTEST_PERIOD:
+        raise (place / "period").error(f"must be at least {_SHORTEST_PERIOD:g} ms")
+    start, stop = setting.window
+    if spec.count is not None:
+        stop = min(stop, start + spec.count * spec.period)
+    amplitude = Values(spec.amplitude, unit, place / "amplitude", sign).for_each(setting.recipients, setting.stream)
+    return Course(start, stop, Pulses(start, spec.width, spec.period), amplitude)
+
+
+def _samples(spec: schema.Samples, unit: units.Unit, place: Place, setting: Setting) -> Course:
+    recipients = setting.recipients
+    signal, given = _sampled(spec, place)
+    if signal.columns not in (1, recipients.count):
+        name = spec.samples if isinstance(spec.samples, str) else "the array"
+        raise place.error(
+            f"{name} has {signal.columns} columns of values for {recipients.count} cells. "
+            "Give one column for all, or one for each, with time on the first axis"
+        )
+    is_one_to_one = recipients.cells is None or np.array_equal(recipients.cells, np.arange(signal.columns))
+    if signal.columns > 1 and not is_one_to_one:
+        raise place.error("samples with a column for each cell act on one compartment. Name one place under 'at'")
+    with (place / "unit").blame():
+        scale = units.convert(1.0, given, unit if unit.name else units.working_unit(given), recipients.area)
+    start, stop = setting.window
+    return Course(max(start, signal.start), min(stop, signal.stop), signal, scale)
 
 
 def read_course(written: schema.AnySignal, unit: units.Unit, sign: str, place: Place, setting: Setting) -> Course:
-    """Read a value that may change in time."""
-    recipients, (start, stop), stream, shared = setting
+    """Read a value that may change in time, and that the cells see in `unit`. `sign` is as for `Values`."""
     if isinstance(written, schema.Pulses):
-        if written.period < _SHORTEST_PERIOD:
-            raise (place / "pulses" / "period").error(f"must be at least {_SHORTEST_PERIOD:g} ms")
-        amplitude = Values(written.amplitude, unit, place / "pulses" / "amplitude", sign)
-        last = math.inf if written.count is None else start + written.count * written.period
-        return Course(
-            start, min(stop, last), Pulses(start, written.width, written.period), amplitude.for_each(recipients, stream)
-        )
-    signal: Signal
+        return _pulses(written, unit, sign, place / "pulses", setting)
     if isinstance(written, schema.TimeExpression):
-        signal, given = _formula(written, unit, shared, place)
-    elif isinstance(written, schema.Samples):
-        signal, given = _sampled(written, place)
-        start, stop = max(start, signal.start), min(stop, signal.stop)
-        if signal.columns not in (1, recipients.count):
-            raise place.error(
-                f"{written.samples if isinstance(written.samples, str) else 'the array'} has {signal.columns} columns "
-                f"of values for {recipients.count} cells. Give one column for all, or one for each, "
-                f"with time on the first axis"
-            )
-        if (
-            signal.columns > 1
-            and recipients.cells is not None
-            and not np.array_equal(recipients.cells, np.arange(signal.columns))
-        ):
-            raise place.error("samples with a column for each cell act on one compartment. Name one place under 'at'")
-    else:
-        return Course(start, stop, Signal(), Values(written, unit, place, sign).for_each(recipients, stream))
-    with (place / "unit").blame():
-        scale = units.convert(1.0, given, unit if unit.name else units.working_unit(given), recipients.area)
-    return Course(start, stop, signal, scale)
+        return _formula(written, unit, place, setting)
+    if isinstance(written, schema.Samples):
+        return _samples(written, unit, place, setting)
+    constant = Values(written, unit, place, sign).for_each(setting.recipients, setting.stream)
+    return Course(*setting.window, Signal(), constant)
