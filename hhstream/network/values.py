@@ -140,7 +140,8 @@ class Values:
             return _as_one_number(self.at(positions, count, stream, area, recipients.coordinates))
         # A value such as nS, which is for the whole compartment, shows itself by changing with the area.
         on_one, on_two = (self.at(np.arange(count), count, stream, trial)[cells] for trial in (1.0, 2.0))
-        return _as_one_number(np.where(on_one == on_two, on_one, on_one / area))
+        power = self.unit.dimension.amp
+        return _as_one_number(np.where(on_one == on_two, on_one, on_one / area**power))
 
     def at(
         self,

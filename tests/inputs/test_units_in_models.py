@@ -148,7 +148,7 @@ def test_advance_converts_compound_units():
 def test_a_region_takes_compound_units_for_each_compartment():
     sections = {"soma": {"length": 10, "diameter": 10}, "dend": {"parent": "soma", "length": 100, "diameter": 2}}
     cell = PASSIVE | {"resistivity": 100, "morphology": {"sections": sections}, "parameters": {"r": "1 GOhm"}}
-    cell |= {"regions": {"dend": {"r": "2 GOhm", "leak.conductance": "2 nS / area"}}}
+    cell |= {"regions": {"dend": {"r": ["2 GOhm"], "leak.conductance": "2 nS / area"}}}
     result = run(own_cells(cell), 0.1, traces("r", "leak.conductance", at="all"))
     areas = np.pi * np.array([100, 200]) * PINT("um**2")
     resistances = (np.array([1, 2]) * PINT.Gohm * areas).to("kohm*cm**2").magnitude
