@@ -4,9 +4,11 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Container, Iterable, Mapping
+from typing import Any
 
 from hhstream.model.symbolic.expression import Expr, factors_of, terms_of, walk
 
+Description = dict[str, Any]  # a part of a config, as YAML would give it. The schema checks it when it is loaded
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 
 

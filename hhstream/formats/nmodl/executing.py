@@ -1,248 +1,303 @@
 """Running NMODL's statements on symbols in place of numbers, which leaves a formula in each variable."""
 
-import itertools
 import math
-import operator
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 
+from hhstream.formats.nmodl import randomness
+from hhstream.formats.nmodl.assumptions import Assumptions
+from hhstream.formats.nmodl.c_code import as_plain_code
+from hhstream.formats.nmodl.lookup_tables import LookupTable
+from hhstream.formats.nmodl.mechanisms import Mechanism
+from hhstream.formats.nmodl.memory import Memory, Variables, name_of
+from hhstream.formats.nmodl.operations import FUNCTIONS, OPERATORS, negation, whole_quotient
 from hhstream.formats.nmodl.reactions import Flow, Kinetics, Side, flux
-from hhstream.formats.nmodl.syntax import Node, UntranslatableError
+from hhstream.formats.nmodl.refusals import UNKNOWN, UntranslatableError, unknown
+from hhstream.formats.nmodl.syntax import Node
 from hhstream.formats.synapses.equations import CLOCK
 from hhstream.formats.synapses.replaying import TIMER_FLAG, TIMERS_STARTED
-from hhstream.model.diagram import TIMER, state
-from hhstream.model.symbolic.expression import ONE, ZERO, Expr, call, lift
-from hhstream.model.symbolic.parsing import BUILT_IN_FUNCTIONS, truth
+from hhstream.model.diagram import TIMER, VOLTAGE, state
+from hhstream.model.symbolic.expression import ZERO, Expr, lift, names_in, symbol
 
-_DEEPEST_CALL, _MOST_STATEMENTS = 40, 200_000
-_WITHOUT_EFFECT = (
-    "TableStatement",
-    "UnitState",
-    "LineComment",
-    "BlockComment",
-    "SolveBlock",
-    "ConductanceHint",
-    "InitialBlock",
-)
-_ONLY_RETURNS = re.compile(r"\s*(return\s*0?\s*;)?\s*")
+_DEEPEST_CALL = 40
+_MOST_STATEMENTS = 200_000
+_LONGEST_ARRAY = 10_000
+_MOST_INTERVALS = 1_000_000  # of a TABLE
+_WITHOUT_EFFECT = ("TableStatement", "UnitState", "LineComment", "BlockComment", "ConductanceHint", "InitialBlock")
 
 
-def _equal(left: Expr, right: Expr) -> Expr:
-    """A voltage equals a number for no time at all. Mod files ask so to avoid 0/0, which our compiler does itself."""
-    return ZERO if any(each.name == "v" for each in (left - right).symbols) else call("eq", left, right)
+class _Return(Exception):
+    """Leaves a routine, as C's `return` does."""
 
 
-_OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "<": lambda left, right: call("lt", left, right),
-    "<=": lambda left, right: call("le", left, right),
-    ">": lambda left, right: call("lt", right, left),
-    ">=": lambda left, right: call("le", right, left),
-    "==": _equal,
-    "!=": lambda left, right: ONE - _equal(left, right),
-    "&&": lambda left, right: truth(left) * truth(right),
-    "||": lambda left, right: call("max", truth(left), truth(right)),
-}
-_FUNCTIONS: dict[str, Callable[..., Expr]] = {
-    name: BUILT_IN_FUNCTIONS[name].apply
-    for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "sinh", "cosh", "tanh", "floor")
-} | {
-    "fabs": lambda x: call("abs", x),
-    "fmin": lambda x, y: call("min", x, y),
-    "fmax": lambda x, y: call("max", x, y),
-    "pow": operator.pow,
-    "ceil": lambda x: -call("floor", -x),
-    "tan": lambda x: call("sin", x) / call("cos", x),
-    "expm1": lambda x: x * call("exprel", x),
-    "at_time": lambda time: ZERO,  # only a hint to NEURON's variable step
-}
+@dataclass
+class _Call:
+    """A routine that is running."""
+
+    block: Node
+    conditions: int  # how many undecided conditions it was called under
 
 
 class Executor:
-    """`variables` has an array's entries as "x[0]", and a state's derivative as "m'"."""
+    """Runs blocks of statements. What they assign is left in `memory`, and their reactions in `kinetics`."""
 
-    def __init__(self, routines: dict[str, Node], variables: dict[str, Expr]) -> None:
-        self.routines, self.variables = routines, variables
-        self.locals: dict[str, Expr] = {}
-        self.left_locals: dict[str, Expr] = {}  # as the block that ended last left them
-        self.assigned: dict[str, None] = {}  # the variables that have been assigned to
-        self.tables: dict[str, Callable[[Expr], Expr]] = {}  # of FUNCTION_TABLE
-        self.kinetics, self.residuals = Kinetics(), list[Expr]()  # the second of a LINEAR block
+    def __init__(self, routines: dict[str, Node], mechanism: Mechanism, assumptions: Assumptions) -> None:
+        self.routines = routines
+        self.mechanism = mechanism
+        self.assumptions = assumptions
+        self.memory = Memory()
+        self.function_tables: dict[str, Callable[[Expr], Expr]] = {}
+        self.shared: set[str] = set()  # the variables of which all instances have one copy between them
+        self.compartment_indices: set[str] = set()  # the i of each  COMPARTMENT i, volume {states}
+        self.as_loaded: Variables = {}  # what NEURON has put into the variables before this block
+        self.kinetics = Kinetics()
+        self.residuals: list[Expr] = []  # of the equations of a LINEAR block
+        self.draws = randomness.Draws(assumptions)
         self.may_send = False  # which only NET_RECEIVE may
-        self.names: dict[Expr, str] = {}  # the variable that first held each formula
-        self.depth = self.conditions = self.executed = 0
+        self.steps_at_once = False  # whether x' = ... moves x then and there, as under METHOD cnexp
+        self.on_solve: Callable[[Node], None] = lambda statement: None
+        self._calls: list[_Call] = []
+        self._results: dict[tuple[object, ...], Expr] = {}
+        self._conditions = 0
+        self._executed = 0
+
+    # Names
 
     def whole_number(self, node: Node) -> int:
-        value = self.value(node)
-        if value.op != "number":
-            raise UntranslatableError("an index or a loop's bound has to be a fixed number", node.name)
-        return math.floor(value.value)
+        """Work out an index or a bound, in which NEURON turns each variable into one of C's integers."""
+        if node.kind == "BinaryExpression" and node.children[1].text in ("+", "-", "*", "/"):
+            sign = node.children[1].text
+            left, right = self.whole_number(node.children[0]), self.whole_number(node.children[2])
+            return whole_quotient(left, right) if sign == "/" else int(OPERATORS[sign](lift(left), lift(right)).value)
+        return math.trunc(self.assumptions.number(self.value(node), "an index or a loop's bound", node.name))
 
     def key(self, node: Node) -> str:
+        """Return the key in the memory of a variable, an array's entry or a derivative."""
         if node.kind == "IndexedName":
-            return f"{node.name}[{self.whole_number(node.children[1])}]"
+            primes = "'" if node.children[0].kind == "PrimeName" else ""
+            return f"{node.name}[{self.whole_number(node.children[1])}]{primes}"
         if node.kind == "PrimeName" and node.children[1].text != "1":
             raise UntranslatableError("a second derivative is not supported", node.name)
         return f"{node.name}'" if node.kind == "PrimeName" else node.name
 
     def declared(self, node: Node) -> list[str]:
         """Return the keys of a declaration such as x or x[3]."""
-        if node.kind == "IndexedName":
-            if not 0 < (size := self.whole_number(node.children[1])) <= 10_000:
-                raise UntranslatableError(f"the array {node.name} is too large", node.name)
-            return [f"{node.name}[{index}]" for index in range(size)]
-        return [node.name]
+        if node.kind != "IndexedName":
+            return [node.name]
+        size = self.whole_number(node.children[1])
+        if not 0 < size <= _LONGEST_ARRAY:
+            raise UntranslatableError(f"the array {node.name} is too large", node.name)
+        return [f"{node.name}[{index}]" for index in range(size)]
+
+    def read(self, node: Node) -> Expr:
+        key = self.key(node)
+        value = self.memory.read(key)
+        if value is None or (key.endswith("'") and self.steps_at_once):
+            raise UntranslatableError(f"'{key}' is not a variable that we can follow", node.name)
+        return value
+
+    def assign(self, target: Node, value: Expr) -> None:
+        key = self.key(target)
+        if "[" in key and not key.endswith("'"):
+            self.require_entry(key, target)
+        if key.endswith("'") and self.steps_at_once:
+            value += self.memory.variables.get(key, ZERO)
+        self.memory.write(key, value)
+
+    def require_entry(self, key: str, target: Node) -> None:
+        """Refuse an index beyond the end of its array, with which C would overwrite some other variable."""
+        if not any(key in each for each in (self.memory.variables, *self.memory.scopes)):
+            raise UntranslatableError(f"{key} lies outside its array", target.name)
+
+    # Expressions
 
     def value(self, node: Node) -> Expr:
         match node.kind:
             case "Double" | "Integer" | "Float":
                 return self.value(node.children[0]) if node.children else lift(float(node.text))
             case "Name" | "IndexedName" | "PrimeName":
-                key = self.key(node)
-                if key not in self.locals and key not in self.variables:
-                    raise UntranslatableError(f"'{key}' is not a variable that we can follow", node.name)
-                return self.locals[key] if key in self.locals else self.variables[key]
+                return self.read(node)
             case "UnaryExpression":
                 operand = self.value(node.children[1])
-                return -operand if node.children[0].text == "-" else ONE - truth(operand)
-            case "BinaryExpression" if node.children[1].text in _OPERATORS:
+                return -operand if node.children[0].text == "-" else negation(operand)
+            case "BinaryExpression" if node.children[1].text in ("&&", "||"):
+                return self.logical(*node.children)
+            case "BinaryExpression" if node.children[1].text in OPERATORS:
                 left, sign, right = node.children
-                return _OPERATORS[sign.text](self.value(left), self.value(right))
+                return self.apply(OPERATORS[sign.text], [self.value(left), self.value(right)], node)
             case "FunctionCall":
-                return self.call(node.name, node.children[1:])
+                return self.call(node)
         raise UntranslatableError(f"this kind of expression ({node.kind}) is not supported", node.name)
 
-    def call(self, name: str, arguments: tuple[Node, ...]) -> Expr:
+    def apply(self, operation: Callable[..., Expr], operands: list[Expr], node: Node) -> Expr:
+        """Each block is run several times, and mostly on the same formulas, so the results are kept."""
+        key = (operation, *operands)
+        if key not in self._results:
+            try:
+                self._results[key] = operation(*operands)
+            except ArithmeticError:  # C carries on after 1/0, and files do work out such values and never use them
+                self._results[key] = unknown("a formula divides by 0, or is not finite", node.name)
+        return self._results[key]
+
+    def logical(self, left: Node, sign: Node, right: Node) -> Expr:
+        """C looks at the right side only if the left leaves the answer open, and a FUNCTION there may assign."""
+        first = self.value(left)
+        second = [ZERO]
+
+        def look() -> None:
+            second[0] = self.value(right)
+
+        if right.find("FunctionCall") or first.op == "number":
+            self.choose(first if sign.text == "&&" else negation(first), look, lambda: None)
+        else:
+            look()
+        return OPERATORS[sign.text](first, second[0])
+
+    def call(self, node: Node) -> Expr:
+        name, arguments = node.name, node.children[1:]
+        if name in self.routines:
+            return self.call_routine(self.routines[name], [self.value(argument) for argument in arguments])
         if name == "printf":
             return ZERO
         if name == "state_discontinuity" and len(arguments) == 2:
             self.assign(arguments[0], self.value(arguments[1]))
             return ZERO
-        if name in ("net_send", "net_move") and self.may_send:
-            self.set_timer(name == "net_send", *map(self.value, arguments))
+        if name in ("net_send", "net_move"):
+            self.set_timer(name, [self.value(argument) for argument in arguments])
             return ZERO
-        if name in self.tables and len(arguments) == 1:
-            return self.tables[name](self.value(arguments[0]))
-        if name == "net_send":
-            raise UntranslatableError("net_send is supported only inside NET_RECEIVE", name)
-        if name not in self.routines and name not in _FUNCTIONS:
+        if name in self.function_tables and len(arguments) == 1:
+            return self.function_tables[name](self.value(arguments[0]))
+        if name in randomness.FUNCTIONS:
+            numbers = arguments[1:] if name.startswith("random_") else arguments  # after the name of the stream
+            return self.draws.draw(name, [self.value(argument) for argument in numbers])
+        if name not in FUNCTIONS:
             raise UntranslatableError(f"the function {name} is not supported", name)
-        values = [self.value(argument) for argument in arguments]
-        if name in self.routines:
-            return self.run(self.routines[name], values)
-        try:
-            return _FUNCTIONS[name](*values)
-        except TypeError:
-            raise UntranslatableError(f"{name} has the wrong number of arguments", name) from None
+        if len(arguments) != FUNCTIONS[name].arguments:
+            raise UntranslatableError(f"{name} has the wrong number of arguments", name)
+        return self.apply(FUNCTIONS[name].apply, [self.value(argument) for argument in arguments], node)
 
-    def set_timer(self, is_new: bool, time: Expr, flag: Expr = ZERO) -> None:
-        self.variables[TIMER] = time if is_new else time - state(CLOCK)
-        if is_new:
-            self.variables |= {TIMER_FLAG: flag, TIMERS_STARTED: self.variables[TIMERS_STARTED] + 1}
+    def set_timer(self, function: str, arguments: list[Expr]) -> None:
+        """net_send(delay, flag) starts the timer, and net_move(time) moves it."""
+        if not self.may_send:
+            raise UntranslatableError(f"{function} is supported only inside NET_RECEIVE", function)
+        if len(arguments) != (2 if function == "net_send" else 1):
+            raise UntranslatableError(f"{function} has the wrong number of arguments", function)
+        variables = self.memory.variables
+        if function == "net_send":
+            variables[TIMER], variables[TIMER_FLAG] = arguments
+            variables[TIMERS_STARTED] += 1
+        else:
+            variables[TIMER] = arguments[0] - state(CLOCK)
 
-    def run(self, block: Node, arguments: Iterable[Expr] = ()) -> Expr:
-        """Run a whole block. A FUNCTION returns what it assigns to its own name."""
-        if self.depth > _DEEPEST_CALL:
+    # Routines
+
+    def run(self, block: Node, arguments: Sequence[Expr] = (), body: Callable[[], None] | None = None) -> Variables:
+        """Run a whole block, or `body` in its place. Return its arguments as it leaves them, and a FUNCTION's value."""
+        if len(self._calls) > _DEEPEST_CALL:
             raise UntranslatableError("a function that calls itself is not supported", block.name)
-        outer, self.depth = self.locals, self.depth + 1
-        self.locals = {block.name: ZERO} if block.kind == "FunctionBlock" else {}
-        self.locals |= dict(zip((each.name for each in block.all("Argument")), arguments, strict=False))
-        self.execute(block.statements)
-        self.left_locals, self.locals, self.depth = self.locals, outer, self.depth - 1
-        return self.left_locals.get(block.name, ZERO)
+        names = [each.name for each in block.all("Argument")]
+        if len(names) != len(arguments):
+            raise UntranslatableError(f"{block.name} has the wrong number of arguments", block.name)
+        own = {block.name: ZERO} if block.kind == "FunctionBlock" else {}
+        callers = self.memory.scopes
+        self.memory.scopes = [own | dict(zip(names, arguments, strict=True))]
+        self._calls.append(_Call(block, self._conditions))
+        try:
+            with suppress(_Return):
+                if body is None:
+                    self.execute_block(block)
+                else:
+                    body()
+            return self.memory.scopes[0]
+        finally:
+            self._calls.pop()
+            self.memory.scopes = callers
 
-    def assign(self, target: Node, value: Expr) -> None:
-        key = self.key(target)
-        if key in self.locals:
-            self.locals[key] = value
-        else:
-            self.variables[key], self.assigned[key] = value, None
-        if value.args:
-            self.names.setdefault(value, key)
+    def call_routine(self, block: Node, arguments: list[Expr]) -> Expr:
+        tables = [statement for statement in block.statements if statement.kind == "TableStatement"]
+        if tables and len(arguments) == 1 and self.assumptions.setting("usetable"):
+            return self.look_up(block, tables[0], arguments[0])
+        return self.run(block, arguments).get(block.name, ZERO)
 
-    def branch(self, cases: list[Node]) -> None:
-        """Run both sides of a condition that is not fixed, and merge what they leave."""
-        if not cases or cases[0].kind == "ElseStatement":
-            self.execute(cases[0].statements if cases else ())
-            return
-        condition = self.value(cases[0].children[0])
-        if condition.op == "number":
-            if condition.value:
-                self.execute(cases[0].statements)
-            else:
-                self.branch(cases[1:])
-            return
-        before = dict(self.locals), dict(self.variables)
-        self.conditions += 1
-        self.execute(cases[0].statements)
-        taken, (self.locals, self.variables) = (self.locals, self.variables), before
-        self.branch(cases[1:])
-        self.conditions -= 1
-        for if_true, merged in zip(taken, (self.locals, self.variables), strict=True):
-            for key in [*if_true, *(key for key in merged if key not in if_true)]:
-                if (yes := if_true.get(key, ZERO)) is not (no := merged.get(key, ZERO)):
-                    merged[key] = call("where", condition, yes, no)
-                    self.names.setdefault(merged[key], key)
+    def look_up(self, block: Node, statement: Node, at: Expr) -> Expr:
+        """Call a routine that has a TABLE. NEURON runs its statements only to make the table, and in one instance."""
+        memory = self.memory
+        *listed, low, high, intervals = statement.children  # the tree does not show where DEPEND begins in the list
+        names = {each.name for each in listed}
+        count = self.whole_number(intervals)
+        if not 0 < count <= _MOST_INTERVALS:
+            raise UntranslatableError(f"a TABLE needs from 1 to {_MOST_INTERVALS} intervals", "TABLE")
+        stands_for = VOLTAGE if VOLTAGE in names_in(at, "state") else "argument"
+        argument = symbol("state", stands_for, f"table {len(self._calls)}")
 
-    def side(self, node: Node) -> Side:
-        side: Side = {}
-        for term in (each for each in (node, *node.descendants()) if each.kind == "ReactVarName"):
-            self.value(term.children[-1])  # which refuses a name that is not known
-            key = self.key(term.children[-1])
-            side[key] = side.get(key, 0) + (self.whole_number(term.children[0]) if len(term.children) > 1 else 1)
-        return side
+        callers, memory.scopes = memory.scopes, []
+        table = LookupTable(argument, self.value(low), self.value(high), count)
+        memory.scopes = callers
+        before, assigned_before = dict(memory.variables), memory.assigned
+        set_by_tables, memory.assigned = set(memory.set_by_tables), {}
+        result = self.run(block, [argument]).get(block.name, ZERO)
+        assigned, memory.assigned = memory.assigned, assigned_before | memory.assigned
 
-    def react(self, statement: Node) -> None:
-        if self.conditions:
-            raise UntranslatableError("a reaction under a condition is not supported", "KINETIC")
-        first, sign, *rest = statement.children
-        left, right, backward = self.side(first), Side(), ZERO
-        if sign.text == "<->":
-            right, forward, backward = self.side(rest[0]), self.value(rest[1]), self.value(rest[2])
-        else:
-            forward = self.value(rest[0])
-            left, right = (right, left) if sign.text == "<<" else (left, right)
-        known = self.variables | self.locals
-        onward, back = flux(forward, left, known), flux(backward, right, known)
-        self.variables |= {"f_flux": onward, "b_flux": back}
-        self.kinetics.flows.append(Flow(left, right, forward, backward, onward - back))
+        columns = {key: memory.variables[key] for key in assigned if name_of(key) in names}
+        columns[block.name] = result
+        followed = {argument.value}  # NEURON makes the table again when a variable after DEPEND has changed
+        for name in names - {name_of(key) for key in assigned}:
+            followed |= before.get(name, ZERO).symbols
+        for key, formula in columns.items():
+            frozen = [x.name for x in formula.symbols - followed if x.role not in ("parameter", "step", UNKNOWN)]
+            if frozen:
+                reason = f"{block.name} has a TABLE, which keeps the {min(frozen)} of the moment at which it was made"
+                columns[key] = unknown(reason, block.name)
+            self.mechanism.uniform |= names_in(formula, "parameter") - self.assumptions.globals_in(formula)
 
-    def set_volumes(self, statement: Node) -> None:
-        """COMPARTMENT volume {states}, or with an index before the volume for arrays of them."""
-        first, *rest = statement.children
-        if first.kind != "Name" or f"{statement.children[-1].name}[0]" not in self.variables:
-            self.kinetics.volumes |= dict.fromkeys((each.name for each in rest), self.value(first))
-            return
-        for array in rest[1:]:
-            for index in itertools.takewhile(lambda n, x=array: f"{x.name}[{n}]" in self.variables, itertools.count()):  # type: ignore[misc]
-                self.locals[first.name] = lift(index)
-                self.kinetics.volumes[f"{array.name}[{index}]"] = self.value(rest[0])
+        for key in assigned.keys() - columns.keys():
+            if argument.value in memory.variables[key].symbols:
+                reason = f"{key} is missing from the TABLE of {block.name}, so NEURON does not update it"
+                memory.variables[key] = unknown(reason, name_of(key))
+            elif key not in self.shared and (memory.variables[key] is not before.get(key) or key in set_by_tables):
+                memory.set_by_tables.add(key)
+
+        found = table.look_up(columns, at, self.mechanism.defaults)
+        result = found.pop(block.name)
+        for key, value in found.items():
+            memory.variables[key] = value
+            memory.names.setdefault(value, key)
+        return result
+
+    # Statements
+
+    def execute_block(self, owner: Node) -> None:
+        """Run the statements between a pair of braces. LOCALs that are declared there end with them."""
+        with self.memory.scope({}):
+            self.execute(owner.statements)
 
     def execute(self, statements: Iterable[Node]) -> None:
         for statement in statements:
-            self.executed += 1
-            if self.executed > _MOST_STATEMENTS:
-                raise UntranslatableError("its loops are too long to write out", "FROM")
+            self.count_statement()
             match statement.kind:
                 case "BinaryExpression" if statement.children[1].text == "=":
                     self.assign(statement.children[0], self.value(statement.children[2]))
                 case "FunctionCall":
                     self.value(statement)
                 case "LocalListStatement":
-                    self.locals |= {key: ZERO for each in statement.children for key in self.declared(each.children[0])}
+                    for each in statement.children:
+                        self.memory.scopes[-1] |= dict.fromkeys(self.declared(each.children[0]), ZERO)
                 case "IfStatement":
                     self.branch([statement, *statement.all("ElseIfStatement", "ElseStatement")])
                 case "FromStatement":
-                    first, last, *step = map(self.whole_number, statement.children[1:-1])
-                    for index in range(first, last + 1, step[0] if step else 1):
-                        self.locals[statement.name] = lift(index)
-                        self.execute(statement.statements)
-                case "StatementBlock" | "ProtectStatement":
+                    self.count_through(statement)
+                case "WhileStatement":
+                    while self.assumptions.number(self.value(statement.children[0]), "the test of a WHILE", "WHILE"):
+                        self.count_statement()
+                        self.execute_block(statement)
+                case "StatementBlock":
+                    self.execute_block(Node("Braces", (statement,)))
+                case "ProtectStatement":
                     self.execute(statement.children)
+                case "ReactionStatement" | "Conserve" | "Compartment" | "LinEquation" if self._conditions:
+                    raise UntranslatableError("a reaction or an equation under a condition is not supported", "if")
                 case "ReactionStatement":
                     self.react(statement)
                 case "Conserve":
@@ -251,13 +306,113 @@ class Executor:
                     self.set_volumes(statement)
                 case "LonDiffuse":
                     self.kinetics.diffuses = True
-                case "LinEquation" if not self.conditions:
+                case "LinEquation":
                     self.residuals.append(self.value(statement.children[0]) - self.value(statement.children[1]))
+                case "SolveBlock":
+                    self.on_solve(statement)
                 case "Verbatim":
-                    if self.conditions or not _ONLY_RETURNS.fullmatch(statement.name):
-                        raise UntranslatableError("C code cannot be translated", "VERBATIM")
-                    if "return" in statement.name:
-                        return
+                    self.run_c_code(statement.name)
                 case kind if kind not in _WITHOUT_EFFECT:
                     word = re.sub("Statement|Block", "", kind).upper()
                     raise UntranslatableError(f"{word} is not supported", word)
+
+    def count_statement(self) -> None:
+        self._executed += 1
+        if self._executed > _MOST_STATEMENTS:
+            raise UntranslatableError("its loops are too long to write out", "FROM")
+
+    def choose(self, condition: Expr, if_true: Callable[[], None], if_false: Callable[[], None]) -> None:
+        """Run one side of a condition that is fixed. Run both sides of any other, and merge what they leave."""
+        if condition.op == "number":
+            (if_true if condition.value else if_false)()
+            return
+        before = self.memory.copy()
+        self._conditions += 1
+        try:
+            if_true()
+            taken = self.memory.copy()
+            self.memory.restore(before)
+            if_false()
+        finally:
+            self._conditions -= 1
+        self.memory.merge(condition, taken)
+
+    def branch(self, cases: list[Node]) -> None:
+        """Run an `if`, with the `else if`s and the `else` that follow it."""
+        if not cases:
+            return
+        first, *others = cases
+        if first.kind == "ElseStatement":
+            self.execute_block(first)
+        else:
+            self.choose(self.value(first.children[0]), lambda: self.execute_block(first), lambda: self.branch(others))
+
+    def count_through(self, loop: Node) -> None:
+        """Run FROM index = first TO last BY stride. As in C, the index is the loop's own, and `last` is read anew."""
+        index, first, last, *stride, _ = loop.children
+        with self.memory.scope({index.name: lift(self.whole_number(first))}):
+            while self.whole_number(index) <= self.whole_number(last):
+                self.count_statement()
+                self.execute_block(loop)
+                following = self.whole_number(index) + (self.whole_number(stride[0]) if stride else 1)
+                self.memory.write(index.name, lift(following))
+
+    def run_c_code(self, code: str) -> None:
+        plain = as_plain_code(code)
+        refusal = UntranslatableError("C code cannot be translated", "VERBATIM")
+        if plain is None:
+            raise refusal
+        for name in plain.ions_read:
+            if name not in self.as_loaded:
+                raise refusal
+            self.memory.write(name, self.as_loaded[name])
+        if plain.returns:
+            running = self._calls[-1]
+            has_result = running.block.kind not in ("ProcedureBlock", "DerivativeBlock", "InitialBlock")
+            if has_result or self._conditions > running.conditions:
+                raise refusal
+            raise _Return
+
+    # Reactions
+
+    def side(self, node: Node) -> Side:
+        """Return how many of each variable stand on one side of a reaction."""
+        side: Side = {}
+        for term in node.find("ReactVarName"):
+            *count, variable = term.children
+            self.read(variable)  # which refuses a name that is not known
+            key = self.key(variable)
+            side[key] = side.get(key, 0) + (self.whole_number(count[0]) if count else 1)
+        return side
+
+    def react(self, statement: Node) -> None:
+        """Note  ~ a + b <-> c (forward, backward),  the loss  ~ a -> (rate)  or the inflow  ~ a << (flux)."""
+        first, arrow, *rest = statement.children
+        left, right, backward = self.side(first), Side(), ZERO
+        if arrow.text == "<->":
+            right = self.side(rest[0])
+            forward = self.value(rest[1])
+            backward = self.value(rest[2])
+        else:
+            forward = self.value(rest[0])
+            if arrow.text == "<<":
+                left, right = right, left
+        amounts = {key: self.memory.read(key) or ZERO for key in left | right}
+        onward, back = flux(forward, left, amounts), flux(backward, right, amounts)
+        self.memory.variables |= {"f_flux": onward, "b_flux": back}
+        self.kinetics.flows.append(Flow(left, right, forward, backward, net=onward - back))
+
+    def set_volumes(self, statement: Node) -> None:
+        """COMPARTMENT volume {states}, or with an index before the volume for arrays of them."""
+        first, *rest = statement.children
+        variables = self.memory.variables
+        has_index = first.kind == "Name" and first.name in self.compartment_indices
+        volume, *holders = rest if has_index else statement.children
+        for holder in holders:
+            if f"{holder.name}[0]" not in variables:
+                self.kinetics.volumes[holder.name] = self.value(volume)
+            index = 0
+            while (key := f"{holder.name}[{index}]") in variables:
+                with self.memory.scope({first.name: lift(index)} if has_index else {}):
+                    self.kinetics.volumes[key] = self.value(volume)
+                index += 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from hhstream.errors import InputError
 from hhstream.formats.nmodl.interpreter import hoc
-from hhstream.formats.nmodl.syntax import UntranslatableError
+from hhstream.formats.nmodl.refusals import UntranslatableError
 from hhstream.model.symbolic.expression import Expr, call, hold, names_in, total
 
 _VOLTAGES = np.arange(-4000, 4001) / 20  # mV

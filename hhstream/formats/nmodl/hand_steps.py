@@ -2,41 +2,102 @@
 
 from typing import NamedTuple
 
-from hhstream.formats.nmodl.syntax import UntranslatableError
-from hhstream.model.symbolic.expression import ONE, ZERO, Expr, call, is_constant, product, rebuild, symbol, total, walk
+from hhstream.formats.nmodl.refusals import UntranslatableError
+from hhstream.model.symbolic.differentiating import slope_in
+from hhstream.model.symbolic.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    call,
+    is_constant,
+    product,
+    rebuild,
+    substitute,
+    symbol,
+    total,
+    walk,
+)
 
 STEP = symbol("step", "dt")
 
 
-def as_the_step_vanishes(expr: Expr) -> tuple[Expr, Expr]:
-    """Return the value of `expr` at dt = 0, and its derivative in dt there."""
-    values, slopes = {STEP: ZERO}, {STEP: ONE}
-    for part in walk([expr], lambda part: STEP.value not in part.symbols):
-        if part is STEP or STEP.value not in part.symbols:
-            continue
-        args, changes = [values.get(arg, arg) for arg in part.args], [slopes.get(arg, ZERO) for arg in part.args]
-        values[part] = rebuild(part, tuple(args))
-        if part.op == "sum":
-            slopes[part] = total(change * k for change, k in zip(changes, part.value[1:], strict=True))
-        elif part.op == "product":
-            slopes[part] = total(
-                change
-                * part.value[n]
-                * product((arg, power - (k == n)) for k, (arg, power) in enumerate(zip(args, part.value, strict=True)))
-                for n, change in enumerate(changes)
-                if change is not ZERO
-            )
-        elif part.op == "exp":
-            slopes[part] = values[part] * changes[0]
-        elif part.op == "where":
-            slopes[part] = changes[1] if changes[1] is changes[2] else call("where", args[0], *changes[1:])
-            values[part] = args[1] if args[1] is args[2] else values[part]
-        elif part.op not in ("lt", "le"):
-            raise UntranslatableError(f"dt inside {part.op}() is not supported", "dt")
-    return values.get(expr, expr), slopes.get(expr, ZERO)
+class Limits:
+    """Called with a formula, it returns its value at dt = 0 and its derivative in dt there. It remembers each part."""
+
+    def __init__(self) -> None:
+        self._known: dict[Expr, tuple[Expr, Expr]] = {STEP: (ZERO, ONE)}
+
+    def __call__(self, formula: Expr) -> tuple[Expr, Expr]:
+        for part in walk([formula], self._is_known):
+            if not self._is_known(part):
+                self._known[part] = self._of_operation(part)
+        return self._of(formula)
+
+    def _is_known(self, part: Expr) -> bool:
+        return part in self._known or STEP.value not in part.symbols
+
+    def _of(self, part: Expr) -> tuple[Expr, Expr]:
+        return self._known.get(part, (part, ZERO))
+
+    def _of_operation(self, part: Expr) -> tuple[Expr, Expr]:
+        values = tuple(self._of(argument)[0] for argument in part.args)
+        slopes = [self._of(argument)[1] for argument in part.args]
+        value = rebuild(part, values)
+        match part.op:
+            case "sum":
+                return value, total(slope * scale for slope, scale in zip(slopes, part.value[1:], strict=True))
+            case "product":
+                return value, _slope_of_product(values, part.value, slopes)
+            case "exp":
+                return value, value * slopes[0]
+            case "where":
+                return _choice(*values), _choice(values[0], slopes[1], slopes[2])
+            case "min" | "max":
+                is_first = call("le", *values) if part.op == "min" else call("le", *reversed(values))
+                return value, _choice(is_first, slopes[0], slopes[1])
+            case "lt" | "le" | "floor":
+                return value, ZERO
+        if all(slope is ZERO for slope in slopes):
+            return value, ZERO
+        raise UntranslatableError(f"dt inside {part.op}() is not supported", "dt")
+
+
+def _choice(condition: Expr, if_true: Expr, if_false: Expr) -> Expr:
+    return if_true if if_true is if_false else call("where", condition, if_true, if_false)
+
+
+def _slope_of_product(factors: tuple[Expr, ...], powers: tuple[int, ...], slopes: list[Expr]) -> Expr:
+    terms = []
+    for index, slope in enumerate(slopes):
+        if slope is not ZERO:
+            lowered = list(powers)
+            lowered[index] -= 1
+            terms.append(slope * powers[index] * product(zip(factors, lowered, strict=True)))
+    return total(terms)
+
+
+def as_the_step_vanishes(formula: Expr) -> tuple[Expr, Expr]:
+    """Return the value of a formula at dt = 0, and its derivative in dt there."""
+    return Limits()(formula)
+
+
+def rate_of_fixed_step(old: Expr, new: Expr, dt: float) -> Expr | None:
+    """Return the derivative that takes a state from `old` to `new` in `dt` ms, if new = a old + b.
+
+    While a and b are held, that is (log(a) old + b log(a)/(a - 1)) / dt. A step with noise in it needs this,
+    since noise has no limit as dt vanishes.
+    """
+    kept = slope_in(new, old)
+    is_tested = any(old.value in part.args[0].symbols for part in walk([new]) if part.op in ("where", "floor"))
+    if is_tested or old.value in kept.symbols or (kept.op == "number" and kept.value <= 0):
+        return None
+    decay = call("log", kept)
+    return (decay * old + substitute(new, {old.value: ZERO}) / call("exprel", decay)) / dt
 
 
 class Bound(NamedTuple):
+    """A value at which a state is made to stop."""
+
     limit: Expr
     is_upper: bool
 
@@ -53,6 +114,6 @@ def without_bounds(value: Expr) -> tuple[Expr, list[Bound]]:
         condition, limit, inner = value.args
         if not (is_constant(limit) and condition.op in ("lt", "le") and set(condition.args) == {limit, inner}):
             break
-        bounds.append(Bound(limit, condition.args[0] is limit))
+        bounds.append(Bound(limit, is_upper=condition.args[0] is limit))
         value = inner
     return value, bounds

@@ -3,6 +3,7 @@
 The places are the compartments of one branched cell, or else a number of cells with one compartment each.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,21 +13,10 @@ from numpy.typing import NDArray
 
 from hhstream.errors import InputError, warn
 from hhstream.formats.formulas import Printer, plain_name
-from hhstream.formats.nmodl.mechanisms import OF_THE_PLACE, Mechanism
+from hhstream.formats.nmodl.mechanisms import DRAW, OF_THE_PLACE, Mechanism
+from hhstream.formats.substituting import Substitution
 from hhstream.model.diagram import VOLTAGE, parameter, state
-from hhstream.model.symbolic.expression import (
-    ONE,
-    ZERO,
-    Expr,
-    Symbol,
-    bind,
-    call,
-    factors_of,
-    lift,
-    terms_of,
-    total,
-    walk,
-)
+from hhstream.model.symbolic.expression import ONE, ZERO, Expr, Symbol, call, factors_of, lift, terms_of, total, walk
 from hhstream.model.symbolic.parsing import FARADAY, GAS_CONSTANT, ZERO_CELSIUS
 
 Values = NDArray[np.floating]  # one for each place, and NaN where the mechanism or the ion is absent
@@ -58,6 +48,21 @@ class Inserted:
             warn(f"{self.label}: a state of its scheme starts at {np.nanmin(shares):.2g}. It is raised to 0")
         return np.maximum(shares, 0) / np.maximum(shares, 0).sum(axis=0)
 
+    def require_independence(self) -> None:
+        """Refuse instances that NEURON would not keep apart."""
+        mechanism = self.mechanism
+        if mechanism.needs_one_instance and self.present.sum() > 1:
+            raise InputError(
+                f"{self.label}: in NEURON its instances do not each get their own {mechanism.needs_one_instance[0]}. "
+                "Declare it RANGE, and set it outside any TABLE"
+            )
+        for key in sorted(mechanism.uniform & self.values.keys()):
+            if np.ptp(self.values[key][self.present]):
+                raise InputError(
+                    f"{self.label}: {key} differs from place to place, but NEURON has one TABLE for all of them. "
+                    f"Set usetable_{mechanism.name} to 0"
+                )
+
     def channel(self, current: str) -> str:
         return plain_name(self.label if len(self.mechanism.currents) < 2 else f"{self.label}_{current}")
 
@@ -82,6 +87,8 @@ class CellWriter:
         self.values: dict[str, Values] = {}  # of our parameters
         self.shown: dict[str, Expr] = {}  # definitions that are to be recorded
         self.names: dict[Expr, str] = {}
+        self.inputs: list[dict[str, Any]] = []  # that the cell's population needs, once it is written; less `target`
+        self._bindings: dict[str, Substitution] = {}  # by label
         self._ions: dict[str, Expr | None] = {}
 
     def parameter(self, name: str, values: Values) -> Expr:
@@ -147,6 +154,8 @@ class CellWriter:
         """Return one of a mechanism's formulas in the names of the cell."""
 
         def read(symbol: Symbol) -> Expr:
+            if symbol.role == DRAW:
+                return self.noise(each, symbol.name)
             if symbol.role == "ion":
                 return self.ion(symbol.name)
             if symbol.role == "state":
@@ -155,7 +164,14 @@ class CellWriter:
                 return self.parameter(symbol.name, self.membrane.values[symbol.name])
             return self.parameter(each.name(symbol.name), each.values[symbol.name])
 
-        return bind(expr, read)
+        return self._bindings.setdefault(each.label, Substitution(read))(expr)
+
+    def noise(self, each: Inserted, draw: str) -> Expr:
+        """Return a parameter to which an input adds white noise, whose mean over NEURON's step has an sd of 1."""
+        name = each.name(draw)
+        size = math.sqrt(each.mechanism.assumed["dt"])  # the sd of its mean over 1 ms
+        self.inputs.append({"parameter": name, "white_noise": {"mean": 0.0, "sd": size}})
+        return self.parameter(name, np.zeros(len(each.present)))
 
     def start(self, name: str, values: Values) -> Expr:
         known = values[~np.isnan(values)]
@@ -188,6 +204,7 @@ class CellWriter:
             VOLTAGE: {"derivative": ZERO, "initial": self.start(VOLTAGE, self.membrane.values[VOLTAGE])}
         }
         for each in self.membrane.inserted:
+            each.require_independence()
             mechanism, coupled = each.mechanism, each.mechanism.coupled_states
             for name in mechanism.currents:
                 channels[each.channel(name)] = {"current": 1000 * self.current(each, name)}
@@ -214,6 +231,7 @@ class CellWriter:
         roots = list(_leaves(tree))
         used = {each.name for root in roots for each in root.symbols}
         self.values = {name: values for name, values in self.values.items() if name in used}
+        self.inputs = [each for each in self.inputs if each["parameter"] in used]
         printer = Printer(roots, self.names, [*used, *tree["channels"], *tree["states"], *self.shown])
         cell = _printed(tree, printer)
         head: dict[str, Any] = {"capacitance": float(self.membrane.values["capacitance"][0])}

@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hhstream.formats.nmodl.syntax import UntranslatableError
+from hhstream.formats.nmodl.refusals import UntranslatableError
 from hhstream.model.diagram import state
 from hhstream.model.symbolic.differentiating import slope_in
 from hhstream.model.symbolic.expression import ONE, ZERO, Expr, names_in, product, substitute, total

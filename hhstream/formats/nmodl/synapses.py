@@ -11,6 +11,7 @@ from typing import NamedTuple
 from hhstream.errors import InputError
 from hhstream.formats.formulas import Printer
 from hhstream.formats.nmodl.mechanisms import POINTED_AT, Mechanism
+from hhstream.formats.substituting import Substitution
 from hhstream.formats.synapses.equations import (
     CLOCK,
     Formulas,
@@ -24,7 +25,7 @@ from hhstream.formats.synapses.timers import with_timer
 from hhstream.formats.synapses.writing import SynapsePart, SynapseWriter, terms_of_current
 from hhstream.model.diagram import TIMER, VOLTAGE, state
 from hhstream.model.symbolic.differentiating import slope_in
-from hhstream.model.symbolic.expression import ONE, ZERO, Expr, bind, lift, names_in, substitute, total, walk
+from hhstream.model.symbolic.expression import ONE, ZERO, Expr, lift, names_in, substitute, total, walk
 
 
 class Synapse(NamedTuple):
@@ -90,11 +91,10 @@ def _driven(equations: SynapseEquations, own: set[str]) -> Synapse:
 def convert_synapse(mechanism: Mechanism, values: Mapping[str, float]) -> Synapse:
     """`values` has its parameters, the ions' variables that it reads, and where each of its states starts."""
 
+    with_numbers = Substitution(lambda x: lift(values[x.name]) if x.role in ("parameter", "ion") else None)
+
     def numeric(formulas: Formulas) -> Formulas:
-        return {
-            name: bind(formula, lambda x: lift(values[x.name]) if x.role in ("parameter", "ion") else None)
-            for name, formula in formulas.items()
-        }
+        return {name: with_numbers(formula) for name, formula in formulas.items()}
 
     try:
         if mechanism.concentrations:

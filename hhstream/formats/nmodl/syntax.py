@@ -4,20 +4,25 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, lru_cache
 
 from hhstream.errors import InputError
 from hhstream.formats.nmodl.interpreter import nmodl_parser
+from hhstream.formats.nmodl.refusals import UntranslatableError
 
+# The parser's JSON: {kind: [part, ...]}, where a part is such a tree again, or a leaf's {"name": text}.
+_Tree = dict[str, list["_Tree"] | str]
 _WRAPPERS = ("ExpressionStatement", "WrappedExpression", "ParenExpression", "DoubleUnit", "DiffEqExpression", "VarName")
+_COMMENTS = re.compile(r"(?s)(\bVERBATIM\b.*?\bENDVERBATIM\b)|\bCOMMENT\b.*?\bENDCOMMENT\b|(?:[:?]|\bTITLE\b)[^\n]*")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Node:
+    """A part of the tree. `kind` is the name of the parser's class for it, such as IfStatement."""
+
     kind: str
     children: tuple["Node", ...]
-    text: str  # of a leaf
+    text: str = ""  # of a leaf
 
     @property
     def name(self) -> str:
@@ -25,60 +30,105 @@ class Node:
         return self.children[0].name if self.children else self.text
 
     def all(self, *kinds: str) -> list["Node"]:
+        """Return its children of these kinds."""
         return [child for child in self.children if child.kind in kinds]
 
     @property
     def statements(self) -> tuple["Node", ...]:
-        return tuple(statement for block in self.all("StatementBlock") for statement in block.children)
+        """Those between its own braces."""
+        blocks = self.all("StatementBlock")
+        return blocks[0].children if blocks else ()
 
-    def descendants(self) -> Iterator["Node"]:
+    def walk(self) -> Iterator["Node"]:
+        """Go through this node and all those inside it, in the order of the text."""
+        yield self
         for child in self.children:
-            yield child
-            yield from child.descendants()
+            yield from child.walk()
+
+    def find(self, *kinds: str) -> list["Node"]:
+        """Return the nodes of these kinds, at any depth."""
+        return [node for node in self.walk() if node.kind in kinds]
 
 
-def _node(tree: dict[str, Any]) -> Node:
+def _node(tree: _Tree) -> Node:
     ((kind, parts),) = tree.items()
+    assert isinstance(parts, list)
     children = tuple(_node(part) for part in parts if "name" not in part)
     if kind in _WRAPPERS:
         return children[0]
-    return Node(kind, children, next((part["name"] for part in parts if "name" in part), ""))
+    if kind == "BinaryExpression" and "BinaryExpression" in parts[0]:  # a left side with no brackets round it
+        children = _with_precedence_of_c(*children)
+    text = next((str(part["name"]) for part in parts if "name" in part), "")
+    return Node(kind, children, text)
 
 
-class UntranslatableError(Exception):
-    """`word` is what to look for in the source, since the parser does not tell us lines."""
+def _with_precedence_of_c(left: Node, sign: Node, right: Node) -> tuple[Node, ...]:
+    """The parser reads a == b < c from the left. NEURON hands the text to a C compiler, which takes b < c first."""
+    first, inner_sign, middle = left.children
+    if inner_sign.text in ("==", "!=") and sign.text in ("<", "<=", ">", ">="):
+        return first, inner_sign, Node("BinaryExpression", (middle, sign, right))
+    return left, sign, right
 
-    def __init__(self, reason: str, word: str = "") -> None:
-        super().__init__(reason)
-        self.word = word
+
+@lru_cache(maxsize=4)  # a file is translated again once we know the values that it depends on
+def _parse(file: str, text: str) -> Node:
+    parser = nmodl_parser()
+    try:
+        program = parser.NmodlDriver().parse_string(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except RuntimeError as error:
+        reason, _, location = str(error).strip().splitlines()[0].partition(" [Location : ")
+        line = f":{number[0]}" if (number := re.match(r"\d+", location)) else ""
+        raise InputError(f"{file}{line}: {reason}") from None
+    return _node(json.loads(parser.to_json(program, compact=True, expand=False), strict=False))
 
 
 @dataclass(frozen=True)
 class Source:
+    """The text of a mod file, with its INCLUDEs written out. It answers what the tree does not tell."""
+
     file: str
     text: str
 
     def parse(self) -> Node:
-        parser = nmodl_parser()
-        try:
-            program = parser.NmodlDriver().parse_string(self.text.replace("\r\n", "\n").replace("\r", "\n"))
-        except RuntimeError as error:
-            reason, _, location = str(error).strip().splitlines()[0].partition(" [Location : ")
-            line = f":{number[0]}" if (number := re.match(r"\d+", location)) else ""
-            raise InputError(f"{self.file}{line}: {reason}") from None
-        return _node(json.loads(parser.to_json(program, compact=True, expand=False), strict=False))
+        return _parse(self.file, self.text)
 
     @cached_property
     def code(self) -> str:
         """The text without its comments, and with its lines where they were."""
-        return re.sub(r"(?s)\bCOMMENT\b.*?\bENDCOMMENT\b|:[^\n]*", lambda x: "\n" * x[0].count("\n"), self.text)
+        text = self.text.replace("\r\n", "\n").replace("\r", "\n")
+        return _COMMENTS.sub(lambda found: found[1] or "\n" * found[0].count("\n"), text)
+
+    @property
+    def function_tables(self) -> list[str]:
+        """The names of its FUNCTION_TABLEs."""
+        return re.findall(r"\bFUNCTION_TABLE\s+(\w+)", self.code)
+
+    @property
+    def compartment_indices(self) -> set[str]:
+        """The tree does not tell a COMPARTMENT's index from its volume."""
+        return set(re.findall(r"\bCOMPARTMENT\s+(\w+)\s*,", self.code))
 
     def is_array(self, name: str) -> bool:
         """The tree does not tell an array's length from the bounds of a FROM and TO."""
         return re.search(rf"(?<!\w){re.escape(name)}\s*\[", self.code) is not None
 
+    def block(self, keyword: str) -> str:
+        """Return the text between the braces of a block such as BREAKPOINT."""
+        start = re.search(rf"\b{keyword}\s*{{", self.code)
+        if start is None:
+            return ""
+        rest = self.code[start.end() :]
+        depth = 1
+        for brace in re.finditer("[{}]", rest):
+            depth += 1 if brace[0] == "{" else -1
+            if not depth:
+                return rest[: brace.start()]
+        return rest
+
     def error(self, problem: UntranslatableError) -> InputError:
-        code = self.code
-        match = problem.word and re.search(rf"(?<!\w){re.escape(problem.word)}(?!\w)", code)
-        line = f":{code.count(chr(10), 0, match.start()) + 1}" if match else ""
-        return InputError(f"{self.file}{line}: {problem}")
+        """Return the problem with the file's name, and the first line that has its word."""
+        found = problem.word and re.search(rf"(?<!\w){re.escape(problem.word)}(?!\w)", self.code)
+        if not found:
+            return InputError(f"{self.file}: {problem}")
+        line = self.code.count("\n", 0, found.start()) + 1
+        return InputError(f"{self.file}:{line}: {problem}")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from hhstream.formats.nmodl.hand_steps import as_the_step_vanishes
-from hhstream.formats.nmodl.syntax import UntranslatableError
+from hhstream.formats.nmodl.refusals import UntranslatableError
 from hhstream.formats.synapses.equations import replace_parts
 from hhstream.model.diagram import state
 from hhstream.model.symbolic.expression import Expr, names_in, substitute

@@ -1,0 +1,244 @@
+"""One of NEURON's steps, run on symbols: the solved blocks, and then BREAKPOINT. It leaves a mechanism's equations."""
+
+import re
+from collections.abc import Callable
+
+from hhstream.formats.nmodl.declarations import ModFile
+from hhstream.formats.nmodl.hand_steps import Bound, Limits, rate_of_fixed_step, without_bounds
+from hhstream.formats.nmodl.mechanisms import DRAW
+from hhstream.formats.nmodl.memory import Variables, name_of
+from hhstream.formats.nmodl.reactions import Kinetics, Reaction, solve_linear
+from hhstream.formats.nmodl.refusals import UntranslatableError, require_known, unknown
+from hhstream.formats.nmodl.syntax import Node
+from hhstream.formats.nmodl.trackers import find_extremes
+from hhstream.formats.nmodl.watching import find_memory
+from hhstream.formats.substituting import Substitution
+from hhstream.model.diagram import state
+from hhstream.model.symbolic.expression import ZERO, Expr, names_in
+
+_MOST_ROUNDS = 5  # that a value may take to pass from block to block, before we say that it builds up
+
+
+def _builds_up(key: str) -> Expr:
+    return unknown(f"{key} is no STATE, and yet builds up from step to step", name_of(key))
+
+
+class Stepper:
+    """Finds the equations of a file whose INITIAL has been run."""
+
+    def __init__(self, file: ModFile) -> None:
+        self.file = file
+        self.mechanism = file.mechanism
+        self.executor = file.executor
+        self.memory = file.memory
+        self.limits = Limits()
+        self.rates: Variables = {}  # of the states, summed over the blocks of the latest step
+        self.bounds: dict[tuple[str, bool], Bound] = {}  # by state, and whether it is the upper one
+        self.solved_for: dict[Node, list[str]] = {}  # by LINEAR block
+
+    # One step
+
+    def step(self) -> None:
+        """Run the blocks in NEURON's order, and as often as it does."""
+        file, executor = self.file, self.executor
+        self.rates = {}
+        executor.kinetics = Kinetics()
+        executor.draws.count = 0
+        for key, value in self.memory.variables.items():
+            if names_in(value, DRAW):
+                self.memory.variables[key] = unknown(f"{key} keeps a random number for a later step", name_of(key))
+        file.load()
+        for block in file.program.all("BreakpointBlock"):
+            # NEURON takes each SOLVE out of BREAKPOINT, even from under a condition, and runs it first.
+            for statement in block.find("SolveBlock"):
+                self.solve(statement)
+            if file.signs:
+                # It finds the currents' slope by running BREAKPOINT at two voltages, unless CONDUCTANCE gives that.
+                file.load()
+                self.run(block, runs_once=False)
+                if not block.find("ConductanceHint"):
+                    file.load(is_next_instance=False)
+                    self.run(block, runs_once=False)
+            else:
+                self.run(block, runs_once=True)
+
+    def solve(self, statement: Node) -> None:
+        block = self.executor.routines.get(statement.name)
+        is_steady = re.search(rf"SOLVE\s+{statement.name}\s+STEADYSTATE", self.file.source.block("BREAKPOINT"))
+        if block is None or is_steady or statement.statements:
+            raise UntranslatableError(f"SOLVE {statement.name} is not supported here", statement.name)
+        is_cnexp = [each.name for each in statement.children[1:]] == ["cnexp"]
+        self.executor.steps_at_once = is_cnexp
+        runs_once = is_cnexp or block.kind in ("ProcedureBlock", "FunctionBlock")
+        self.run(block, runs_once=runs_once, is_iterated=not runs_once)
+        self.executor.steps_at_once = False
+
+    def run(self, block: Node, *, runs_once: bool, is_iterated: bool = False) -> None:
+        """Run a block, and add what it does to the states to `rates`. A solver runs one that `is_iterated` at will."""
+        executor, memory = self.executor, self.memory
+        unknowns = self.solved_for.get(block, [])
+        memory.variables |= {name: state(name) for name in unknowns}
+        if executor.steps_at_once:
+            memory.variables = {key: value for key, value in memory.variables.items() if not key.endswith("'")}
+        executor.residuals = []
+        executor.draws.are_allowed = runs_once and not self.mechanism.pointer
+        assigned_before, memory.assigned = memory.assigned, {}
+        executor.run(block)
+        executor.draws.are_allowed = False
+        for key in memory.assigned:
+            if key.endswith("'"):
+                self.add_rate(key[:-1], memory.variables[key])
+        memory.assigned = assigned_before | memory.assigned
+        if executor.residuals:
+            solution = solve_linear(executor.residuals, unknowns or self.file.states)
+            self.solved_for[block] = list(solution)
+            memory.variables |= solution
+        for name in list(self.file.states):
+            if memory.variables[name] is not state(name):
+                self.settle(name, is_iterated)
+
+    def add_rate(self, name: str, rate: Expr) -> None:
+        if name not in self.file.states:
+            raise UntranslatableError(f"{name} has a differential equation, but is no STATE, or is also assigned", name)
+        self.rates[name] = self.rates.get(name, ZERO) + rate
+
+    def hand_step(self, name: str, new: Expr) -> Expr | None:
+        """Return the derivative that the assignment of `new` to a state stands for, if there is one."""
+        if "dt" in self.mechanism.assumed:
+            return rate_of_fixed_step(state(name), new, self.mechanism.assumed["dt"])
+        value, slope = self.limits(new)
+        return slope if value is state(name) else None
+
+    def settle(self, name: str, is_iterated: bool) -> None:
+        """Make sense of what a block has assigned to a state: a step, a bound, or a formula that it follows."""
+        free, bounds = without_bounds(self.memory.variables[name])
+        rate = self.hand_step(name, free)
+        if rate is None:
+            value = self.limits(free)[0]
+            if name not in names_in(value, "state") and name not in self.rates:
+                self.file.states.remove(name)  # it only follows other variables
+                return
+            require_known([value])
+            if settings := self.file.assumptions.globals_in(value):  # it may be a step at their present values
+                self.file.assumptions.ask_for(settings)
+            raise UntranslatableError(f"the state {name} is changed in a way that is no differential equation", name)
+        if rate is not ZERO:
+            if is_iterated:
+                raise UntranslatableError(f"{name} takes a step in a block that NEURON's solver repeats", name)
+            self.add_rate(name, rate)
+        for bound in bounds:
+            if bound.limit.op == "number" and not bound.is_upper:
+                self.mechanism.floors[name] = bound.limit.value
+            else:
+                self.bounds[name, bound.is_upper] = bound
+        self.memory.variables[name] = state(name)
+
+    # Many steps
+
+    def assigned_by(self, action: Callable[[], object]) -> list[str]:
+        """Run something on trial, and return the variables other than states and currents that it assigns to."""
+        before = dict(self.memory.variables)
+        self.memory.assigned = {}
+        action()
+        self.memory.variables = before
+        others = {*self.file.states, *self.file.signs, *self.file.supplied}
+        return [key for key in self.memory.assigned if key not in others and not key.endswith("'")]
+
+    def repeat(self) -> list[str]:
+        """A block may read what another left in the step before, so step until nothing changes. Return what does."""
+        changing: list[str] = []
+        for _ in range(_MOST_ROUNDS):
+            before = dict(self.memory.variables)
+            self.step()
+            changing = [key for key, value in self.memory.variables.items() if value is not before.get(key)]
+            if not changing:
+                break
+        return changing
+
+    def step_from_any(self, keys: list[str]) -> Variables:
+        """Return what a step leaves in these variables, in terms of their old values, which stand there as states."""
+        self.memory.variables |= {key: state(key) for key in keys}
+        self.step()
+        return {key: self.memory.variables[key] for key in keys}
+
+    def follow(self) -> None:
+        """Find the equations of a mechanism with no POINTER."""
+        mechanism, start = self.mechanism, dict(self.memory.variables)
+        changing = self.repeat()
+        noisy = [key for key, value in self.memory.variables.items() if names_in(value, DRAW)]
+        if changing or noisy:
+            # A RANGE variable that takes steps is a state in all but name.
+            for key, new in self.step_from_any(changing + noisy).items():
+                if key in mechanism.per_place and key not in self.file.signs and self.is_step(key, new):
+                    self.file.states.append(key)
+                    mechanism.starts.setdefault(key, mechanism.defaults.get(key, ZERO))
+            self.memory.variables = start
+            changing = self.repeat()
+        if changing:
+            self.give_up_on(changing)
+        self.collect()
+        if mechanism.unfollowed and not mechanism.equations:
+            require_known([_builds_up(mechanism.unfollowed[0])])
+
+    def is_step(self, key: str, new: Expr) -> bool:
+        try:
+            return self.hand_step(key, without_bounds(new)[0]) not in (None, ZERO)
+        except (UntranslatableError, ArithmeticError):
+            return False
+
+    def give_up_on(self, changing: list[str]) -> None:
+        """Mark the variables that build up as unknown, and so all that come to depend on them."""
+        mechanism = self.mechanism
+        lost = dict.fromkeys(changing)
+        while changing:
+            before = self.memory.variables | {key: _builds_up(key) for key in lost}
+            self.memory.variables = dict(before)
+            self.step()
+            changing = [key for key, x in self.memory.variables.items() if key not in lost and x is not before.get(key)]
+            lost |= dict.fromkeys(changing)
+        extremes = find_extremes(self.step_from_any(list(lost)))
+        mechanism.extremes = {key: x for key, x in extremes.items() if {key, *x.companions} <= mechanism.per_place}
+        tracked = {key for name, extreme in mechanism.extremes.items() for key in (name, *extreme.companions)}
+        mechanism.unfollowed = sorted(lost.keys() & mechanism.per_place - tracked)
+        self.memory.variables |= {key: _builds_up(key) for key in lost}
+        self.step()
+        for key in lost.keys() - self.file.signs.keys() - set(self.file.written):
+            self.memory.variables[key] = _builds_up(key)
+
+    def watch(self) -> None:
+        """Find the equations of a mechanism with a POINTER, which may remember things in any variable."""
+        memory = find_memory(self.step_from_any(self.assigned_by(self.step)))
+        self.collect(memory.between_events)
+        self.mechanism.each_step = memory.each_step
+        self.mechanism.rates |= memory.rates
+
+    def collect(self, meaning: Callable[[Expr], Expr] = lambda formula: formula) -> None:
+        """Take the equations from what a step has left."""
+        file, mechanism, variables = self.file, self.mechanism, self.memory.variables
+        kinetics = self.executor.kinetics
+        is_synapse = mechanism.pointer or file.program.all("NetReceiveBlock")
+        is_stepped = any(key in self.rates for flow in kinetics.flows for key in flow.left | flow.right)
+        scheme = None if is_synapse or file.written or is_stepped else kinetics.as_scheme(file.states)
+        conserved = kinetics.conserved() if scheme is None else {}
+        without_remainders = Substitution({state(name).value: value for name, value in conserved.items()}.get)
+
+        def final(formula: Expr) -> Expr:
+            return self.limits(without_remainders(meaning(formula)))[0]
+
+        mechanism.reactions = [Reaction(x.source, x.target, final(x.forward), final(x.backward)) for x in scheme or ()]
+        mechanism.remainders = kinetics.remainders
+        mechanism.diffuses = kinetics.diffuses
+        reacting = kinetics.derivatives()
+        left_out = {*mechanism.scheme_states, *conserved}
+        for name in file.states:
+            if name not in left_out:
+                mechanism.rates[name] = final(self.rates.get(name, ZERO) + reacting.get(name, ZERO))
+        for (name, _), bound in self.bounds.items():
+            if name in mechanism.rates:
+                mechanism.rates[name] = bound.stopping(state(name), mechanism.rates[name])
+        mechanism.currents = {name: final(variables[name]) * sign for name, sign in file.signs.items()}
+        mechanism.concentrations = {name: final(variables[name]) for name in file.written}
+        for key, value in variables.items():
+            is_plain = all(each.role in ("state", "parameter", "ion") for each in value.symbols)
+            if is_plain and (key in mechanism.per_place or key in file.signs):
+                mechanism.variables[key] = without_remainders(value)
