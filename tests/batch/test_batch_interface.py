@@ -197,6 +197,7 @@ def test_a_batch_too_large_for_memory_runs_in_parts(monkeypatch):
     np.testing.assert_array_equal(parts.spike_counts("cells"), whole.spike_counts("cells"))
 
 
+@pytest.mark.filterwarnings("ignore:.*stay above the spike threshold")
 def test_candidates_in_sweeps():
     ramp = {"samples": np.linspace(-70, 0, 300), "every": 0.1}
     sweeps = [
