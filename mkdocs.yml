@@ -55,6 +55,8 @@ nav:
       - python.md
       - parallel.md
       - selftest.md
+  - Fitting to data:
+      - recordings.md
   - Reference:
       - api.md
       - results.md

@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from hhstream.analysis.comparing.compare import compare
     from hhstream.analysis.drawing.plotting import plot
     from hhstream.analysis.export import export
+    from hhstream.analysis.measuring.features.table import features
     from hhstream.analysis.measuring.statistics import analyze
     from hhstream.batch.batch import Batch
     from hhstream.batch.result import BatchResult
     from hhstream.engine.runner import run
     from hhstream.engine.simulation import Simulation
+    from hhstream.formats.recordings.reading import read_recording
     from hhstream.results.reader import load
     from hhstream.results.result import Result
 
@@ -32,6 +34,8 @@ _HOMES = {
     "analyze": "analysis.measuring.statistics",
     "compare": "analysis.comparing.compare",
     "export": "analysis.export",
+    "read_recording": "formats.recordings.reading",
+    "features": "analysis.measuring.features.table",
     "plot": "analysis.drawing.plotting",
 }
 
@@ -48,8 +52,10 @@ __all__ = [
     "analyze",
     "compare",
     "export",
+    "features",
     "load",
     "plot",
+    "read_recording",
     "run",
 ]
 

@@ -11,7 +11,21 @@ from typing import Annotated, ParamSpec
 
 import typer
 
-from hhstream.cli import analyze, check, compare, console, example, export, import_, plot, run, schema, selftest, sweep
+from hhstream.cli import (
+    analyze,
+    check,
+    compare,
+    console,
+    example,
+    export,
+    features,
+    import_,
+    plot,
+    run,
+    schema,
+    selftest,
+    sweep,
+)
 from hhstream.errors import HHStreamError, HHStreamWarning, InputError, Interrupted
 from hhstream.version import __version__
 
@@ -84,7 +98,7 @@ def _guarded(command: Callable[_Options, None]) -> Callable[_Options, None]:
     return guarded
 
 
-for _module in (run, check, example, compare, analyze, plot, sweep, export, import_, schema, selftest):
+for _module in (run, check, example, compare, analyze, features, plot, sweep, export, import_, schema, selftest):
     _name = _module.__name__.rpartition(".")[2].rstrip("_")
     _summary = (_module.command.__doc__ or "").partition("\n")[0]
     app.command(_name, short_help=_summary)(_guarded(_module.command))  # left to itself, click cuts a summary short

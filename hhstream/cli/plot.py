@@ -6,10 +6,11 @@ from typing import Annotated
 import typer
 
 from hhstream.cli import console
+from hhstream.cli.recordings import ReadOption, SourceArgument, open_source
 
 
 def command(
-    result: console.ResultArgument,
+    result: SourceArgument,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -28,11 +29,12 @@ def command(
     start: console.FromOption = None,
     stop: console.ToOption = None,
     sizes: console.SizeOption = None,
+    reading: ReadOption = None,
 ) -> None:
-    """Draw a result: by default its raster, population rates and traces."""
+    """Draw a result (by default its raster, rates and traces) or a recording."""
     from hhstream.analysis.drawing.plotting import plot
 
-    with console.open_result(result, sizes) as opened:
-        path = output or result.with_suffix(".png")
+    with open_source(result, reading, sizes) as opened:
+        path = output or result.with_name(result.name.replace("*", "") or "recording").with_suffix(".png")
         plot(opened, path, panels=",".join(panels) if panels else None, start=start, stop=stop)
     print(f"Wrote {path}")

@@ -1,5 +1,6 @@
 """`hhstream.plot`: a figure of a result."""
 
+import math
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -9,11 +10,14 @@ from matplotlib.figure import Figure
 
 from hhstream.analysis.drawing import maps
 from hhstream.analysis.drawing import panels as draw
+from hhstream.analysis.drawing.recordings import draw_recording
 from hhstream.analysis.drawing.style import figure_to, literal
 from hhstream.analysis.measuring.statistics import ResultLike, opened
 from hhstream.analysis.measuring.windows import Window, window_of
 from hhstream.errors import InputError, suggest
-from hhstream.results.result import Result, TimeLike
+from hhstream.formats.recordings.reading import is_recording, read_recording
+from hhstream.formats.recordings.sweeps import Recording
+from hhstream.results.result import Result, TimeLike, time_in_ms
 
 _OVER_TIME = {"raster": draw.raster, "rate": draw.rate}
 _OTHERS = {"isi": draw.intervals, "spectrum": draw.spectra}
@@ -65,17 +69,17 @@ def _height(name: str, result: Result) -> float:
 
 
 def plot(
-    result: ResultLike,
+    result: ResultLike | Recording,
     path: str | os.PathLike[str] | None = None,
     *,
     panels: str | Iterable[str] | None = None,
     start: TimeLike = None,
     stop: TimeLike = None,
 ) -> Figure:
-    """Return a matplotlib figure of a result, and save it if a path (.png, .pdf or .svg) is given.
+    """Return a matplotlib figure of a result or a recording, and save it if a path (.png, .pdf or .svg) is given.
 
     Args:
-        result: a result, or the path of its file.
+        result: a result or a recording, or the path of its file.
         path: where to save the figure.
         panels: any of raster, rate, voltage, isi, spectrum, the recorded variables, phase:X:Y, sheet:VARIABLE,
             cell:VARIABLE and path:VARIABLE:SECTION. The default is an overview: the raster, the rates and the traces.
@@ -85,6 +89,12 @@ def plot(
     Example:
         hhstream.plot("cobahh.h5", "raster.png", panels=["raster", "rate"], stop="200 ms")
     """
+    if isinstance(result, str | os.PathLike) and is_recording(result):
+        result = read_recording(result)
+    if isinstance(result, Recording):
+        if panels:
+            raise InputError("panels are for results. A recording is drawn as its responses above its commands")
+        return draw_recording(result, path, (time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf)))
     with opened(result) as source, figure_to(path) as figure:
         names = _choose(source, panels)
         window = window_of(source, start, stop)
