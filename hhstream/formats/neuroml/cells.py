@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 
+from hhstream.errors import warn
 from hhstream.formats.neuroml import written
 from hhstream.formats.neuroml.channels import GateWriter
 from hhstream.formats.neuroml.densities import DENSITIES, Distribution, Force, distributions, driving_force, ion_of
 from hhstream.formats.neuroml.elements import Element, Model
 from hhstream.formats.neuroml.geometry import Geometry
 from hhstream.formats.neuroml.lems import Definitions
-from hhstream.formats.neuroml.pools import Pool, convert_pool
+from hhstream.formats.neuroml.pools import Pool, convert_pool, outer_concentration
 from hhstream.formats.neuroml.quantities import CM2_PER_UM2, FARADAY, GAS_CONSTANT, KELVIN, number_text
 from hhstream.formats.neuroml.regions import AREA, SectionValues
 
@@ -23,6 +24,8 @@ class ImportedCell:
     settings: written.Population  # the keys that its populations need
     geometry: Geometry | None = None
     channels: dict[str, str] = field(default_factory=dict)  # our name for each density
+    renamed: dict[str, str] = field(default_factory=dict)  # our name for a variable, where it is not NeuroML's
+    is_isolated: bool = False  # its type has no place for inputs, and sends no spikes
 
     def place(self, user: Element, segment: str = "segmentId", share: str = "fractionAlong") -> str | None:
         """Return the place that two of an element's attributes point to, or None if the cell has only one."""
@@ -91,15 +94,14 @@ class _CellWriter:
             raise parts[-1].error(f"expected one <{tag}> for the whole cell")
         return parts[0].written("value", "mV")
 
-    def _outside(self, density: Element) -> str:
-        """Return our text for the outer concentration of a density's ion, in mM."""
+    def _outside(self, density: Element) -> dict[str, float]:
+        """Return the outer concentration of a density's ion in each section, in mM."""
         ion = ion_of(density)
         if ion not in self.species:
             raise density.refuse(f"it needs a <species> for its ion, {ion}")
         owners = self._by_section(self.species[ion])
-        values = {section: species.text("initialExtConcentration", "mM") for section, species in owners.items()}
-        elsewhere = self.species[ion][0].text("initialExtConcentration", "mM")
-        return self.values.varying(f"{ion}_outside", values, elsewhere)
+        usual = self.species[ion][0]
+        return {name: outer_concentration(owners.get(name, usual), self.model) for name in self.geometry.sections}
 
     def _conductance(self, name: str, amounts: dict[str, str]) -> str:
         with_unit = {}
@@ -108,25 +110,35 @@ class _CellWriter:
             with_unit[section] = f"{amount} * 1 mS/cm2" if is_formula else f"{amount} mS/cm2"
         return self.values.setting(f"{name}.conductance", with_unit, elsewhere="0 mS/cm2")
 
-    def _open_channel(self, name: str, spread: Distribution) -> written.Channel:
-        """Return a channel without its gates. The ion of a Nernst or GHK density has two charges."""
+    def _calcium_channel(self, name: str, spread: Distribution) -> written.Channel:
+        """Return a Nernst or GHK channel. As LEMS defines them, they pass no current where there is no ion outside."""
         density = spread.first
         force = driving_force(density)
-        amounts = spread.amounts
-        if force is Force.FIXED_REVERSAL:
-            return written.Channel(conductance=self._conductance(name, amounts), reversal=density.written("erev", "mV"))
         ion = ion_of(density)
         kelvin = self.model.kelvin(density)
+        levels = self._outside(density)
+        amounts = {section: amount for section, amount in spread.amounts.items() if levels[section] > 0}
+        if len(amounts) < len(spread.amounts):
+            warn(density.message(f"this passes no current where the outer concentration of {ion} is 0"))
+        if not amounts:
+            return written.Channel(conductance=0, reversal=0)
+        texts = {section: number_text(level) for section, level in levels.items()}
+        usual = number_text(outer_concentration(self.species[ion][0], self.model))
+        outside = self.values.varying(f"{ion}_outside", texts, elsewhere=usual)
+
+        def kept_finite(formula: str) -> str:
+            return formula if min(levels.values()) > 0 else f"where({outside} > 0, {formula}, 0)"
+
         if force is Force.NERNST:
-            conductance = self._conductance(name, amounts)
             slope = number_text(1000 * GAS_CONSTANT * kelvin / (2 * FARADAY))  # RT/zF in mV
-            return written.Channel(conductance=conductance, reversal=f"{slope} * log({self._outside(density)} / {ion})")
+            reversal = kept_finite(f"{slope} * log({outside} / {ion})")
+            return written.Channel(conductance=self._conductance(name, amounts), reversal=reversal)
         if force is Force.GHK:
             permeability = self.values.varying(f"{name}_permeability", amounts, elsewhere="0")
-            flux = f"ghk(v, {ion}, {self._outside(density)}, 2, {number_text(kelvin - KELVIN)})"
+            flux = f"ghk(v, {ion}, {outside}, 2, {number_text(kelvin - KELVIN)})"
             return written.Channel(current=f"{permeability} * {flux}")
         slope = number_text(25 * kelvin / (2 * 293.15))  # RT/zF in mV, as GHK2 rounds it
-        drive = f"{slope} * ({ion} / {self._outside(density)} * exp(v/{slope}) - 1) / exprel(v/{slope})"
+        drive = kept_finite(f"{slope} * ({ion} / {outside} * exp(v/{slope}) - 1) / exprel(v/{slope})")
         conductance = self.values.varying(f"{name}_conductance", amounts, elsewhere="0")
         return written.Channel(current=f"{conductance} * {drive}")
 
@@ -134,7 +146,11 @@ class _CellWriter:
         element = spread.first.target("ionChannel", self.model.known)
         shift = spread.first.number("vShift", "mV", default=element.number("vShift", "mV", default=0.0))
         gates = self.gates.gates(element, name, self.context | {"vShift": number_text(shift)})
-        channel = self._open_channel(name, spread)
+        if driving_force(spread.first) is Force.FIXED_REVERSAL:
+            conductance = self._conductance(name, spread.amounts)
+            channel = written.Channel(conductance=conductance, reversal=spread.first.written("erev", "mV"))
+        else:
+            channel = self._calcium_channel(name, spread)
         if gates:
             channel["gates"] = gates
         return channel

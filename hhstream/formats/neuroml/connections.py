@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 from hhstream.formats.formulas import unused_name
 from hhstream.formats.neuroml import written
 from hhstream.formats.neuroml.elements import Element, Model
-from hhstream.formats.neuroml.inputs import convert_source
+from hhstream.formats.neuroml.inputs import POISSON_INPUTS, convert_source
 from hhstream.formats.neuroml.own_synapses import OwnSynapse
 from hhstream.formats.neuroml.populations import Member, Populations
 from hhstream.formats.neuroml.quantities import number_text
@@ -20,6 +20,7 @@ PROJECTIONS = {  # with the tags of their connections
 LONE_CONNECTIONS = ("synapticConnection", "synapticConnectionWD")
 _CARRIED_BY = {"gapJunction": "electricalProjection", "gradedSynapse": "continuousProjection"}
 _NO_DELAY = "0 ms"
+_DEEPEST_DOUBLE = 4
 
 
 class _Way(NamedTuple):
@@ -90,19 +91,30 @@ class Connections:
         self._own_types[name] = own_type
         return name
 
-    def _ways_through(self, synapse: Element, weight: float) -> list[_Way]:
+    def _ways_through(
+        self, synapse: Element, weight: float = 1.0, gain: float = 1.0, holders: tuple[Element, ...] = ()
+    ) -> list[_Way]:
+        """The synapse's own equations know its `weight`, and may ignore it. `gain` multiplies its current.
+
+        The weight of a double synapse is a gain on both of its halves. `holders` are those that this one lies inside.
+        """
         if synapse.tag == "doubleSynapse":
-            first = synapse.target("synapse1", self.model.known)
-            second = synapse.target("synapse2", self.model.known)
-            if synapse.tag in (first.tag, second.tag):
-                raise synapse.refuse("a double synapse cannot hold another")
-            return self._ways_through(first, weight) + self._ways_through(second, weight)
+            if synapse in holders or len(holders) == _DEEPEST_DOUBLE:
+                raise synapse.refuse(f"double synapses can lie {_DEEPEST_DOUBLE} deep, and none inside itself")
+            ways = []
+            for attribute in ("synapse1", "synapse2"):
+                half = synapse.target(attribute, self.model.known)
+                if half.tag in _CARRIED_BY:
+                    raise synapse.error(f"its {attribute} is a <{half.tag}>, which takes no spikes")
+                ways += self._ways_through(half, gain=gain * weight, holders=(*holders, synapse))
+            return ways
         if synapse.kind not in self.model.types:
-            return [_Way(synapse["id"], strength(synapse, weight))]
+            return [_Way(synapse["id"], strength(synapse, weight * gain))]
         own = self._own_synapses.setdefault(synapse["id"], OwnSynapse(synapse, self.model))
         ways = []
         for part in own.parts(weight):
-            ways.append(_Way(self._name_for(cast("written.Synapse", part.spec), synapse), part.written_weight))
+            name = self._name_for(cast("written.Synapse", part.spec), synapse)
+            ways.append(_Way(name, part._replace(weight=part.weight * gain).written_weight))
         return ways
 
     def _detect_spikes_at(self, place: str, population: str, connection: Element) -> None:
@@ -158,6 +170,22 @@ class Connections:
         if name in self.populations.numbers:
             raise source.error(f"its spikes need the name '{name}', which a population has")
         self.populations.written[name] = convert_source(source, 1)
-        for way in self._ways_through(source.target("synapse", self.model.known), weight):
+        for way in self._ways_through(source.target("synapse", self.model.known), gain=weight):
             route = _Route(name, receiver.population, way.synapse, None, at)
             self._routes[route].append(_Connection(0, receiver.number, way.weight, _NO_DELAY))
+
+    def needs_own_sources(self, source: Element) -> bool:
+        """Our Poisson input drives one synapse type, but a double synapse or the model's own may need several."""
+        if source.tag not in POISSON_INPUTS:
+            return False
+        return source.target("synapse", self.model.known).tag not in SYNAPSES
+
+    def fire(self, source: Element, weight: float, population: str, cells: list[int], at: str | None) -> None:
+        """Give each of these cells a Poisson source of its own, whose spikes reach all parts of the synapse."""
+        name = unused_name(f"{source['id']}_spikes", self.populations.written)
+        self.populations.written[name] = convert_source(source, len(cells))
+        for way in self._ways_through(source.target("synapse", self.model.known), gain=weight):
+            route = _Route(name, population, way.synapse, None, at)
+            self._routes[route] += [
+                _Connection(sender, cell, way.weight, _NO_DELAY) for sender, cell in enumerate(cells)
+            ]

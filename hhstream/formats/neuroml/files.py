@@ -20,13 +20,18 @@ _CORE_FILES = {
     "Simulation.xml",
     "Synapses.xml",
 }
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _REMOTE = re.compile(r"[A-Za-z][\w+.-]+:|//|\\\\")
 
 
 def _read_file(path: Path) -> Element:
     require_file(path)
     with path.open("rb") as file:
-        return parse_xml(file, str(path))
+        if not file.peek().startswith(_HDF5_SIGNATURE):
+            return parse_xml(file, str(path))
+    from hhstream.formats.neuroml.hdf5_files import parse_hdf5  # h5py is slow to import
+
+    return parse_hdf5(path)
 
 
 def _included_file(include: Element, holder: Path, first: Path) -> Path | None:

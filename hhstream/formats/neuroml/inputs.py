@@ -5,11 +5,11 @@ from hhstream.formats.neuroml.elements import Element
 from hhstream.formats.neuroml.quantities import number_text
 from hhstream.formats.neuroml.synapses import strength
 
-_POISSON_INPUTS = ("poissonFiringSynapse", "transientPoissonFiringSynapse")
+POISSON_INPUTS = ("poissonFiringSynapse", "transientPoissonFiringSynapse")
 _CURRENTS = ("pulseGenerator", "sineGenerator", "rampGenerator")
 _PLAIN_CURRENTS = tuple(f"{tag}DL" for tag in _CURRENTS)  # for cells whose equations have no units
 _CLAMPS = ("voltageClamp", "voltageClampTriple")
-INPUTS = (*_CURRENTS, *_PLAIN_CURRENTS, *_POISSON_INPUTS, *_CLAMPS, "compoundInput", "timedSynapticInput")
+INPUTS = (*_CURRENTS, *_PLAIN_CURRENTS, *POISSON_INPUTS, *_CLAMPS, "compoundInput", "timedSynapticInput")
 SOURCES = ("spikeGeneratorPoisson", "SpikeSourcePoisson", "spikeArray")
 
 
@@ -91,22 +91,29 @@ def convert_input(source: Element, weight: float, known: dict[str, Element]) -> 
     if source.tag == "compoundInput":
         return [each for part in source.only(*_CURRENTS) for each in convert_input(part, weight, known)]
     source.only()
-    if source.tag in _POISSON_INPUTS:
+    if source.tag in POISSON_INPUTS:
         return _poisson(source, weight, known)
     if source.tag in _CLAMPS:
         return _clamp(source, weight)
     return _current(source, weight)
 
 
+def _rate_for_a_while(source: Element, rate: str, start: str) -> written.Signal:
+    """`rate` and `start` name attributes."""
+    begins = source.number(start, "ms")
+    ends = begins + source.number("duration", "ms")
+    is_on = f"{number_text(begins)} <= t and t < {number_text(ends)}"
+    return written.Signal(expression=f"{source.text(rate, 'Hz')} * ({is_on})")
+
+
 def convert_source(source: Element, size: int) -> written.Population:
     """Return a population of `size` spike sources."""
     spikes = source.only("spike")
-    if source.tag == "spikeGeneratorPoisson":
+    if source.tag in ("spikeGeneratorPoisson", "poissonFiringSynapse"):
         return written.Population(size=size, poisson=source.written("averageRate", "Hz"))
     if source.tag == "SpikeSourcePoisson":
-        start = source.number("start", "ms")
-        stop = start + source.number("duration", "ms")
-        rate = f"{source.text('rate', 'Hz')} * ({number_text(start)} <= t and t < {number_text(stop)})"
-        return written.Population(size=size, poisson=written.Signal(expression=rate))
+        return written.Population(size=size, poisson=_rate_for_a_while(source, "rate", "start"))
+    if source.tag == "transientPoissonFiringSynapse":
+        return written.Population(size=size, poisson=_rate_for_a_while(source, "averageRate", "delay"))
     times = [spike.written("time", "ms") for spike in spikes]
     return written.Population(spike_times=[times] * size)

@@ -56,9 +56,12 @@ class NetworkWriter:
     ) -> None:
         self.model = Model.of(elements)
         self.unsupported: list[Element] = []  # whatever uses one of these is refused
-        for name, component in self.model.known.items():
+        for name, component in list(self.model.known.items()):
             if component.tag == "pointCellCondBased":
                 self.model.known[name] = stand_ins.for_point_cell(component)
+            elif component.tag == "expThreeSynapse":
+                parts = stand_ins.for_three_exponentials(component, self.model.known)
+                self.model.known |= {part["id"]: part for part in parts}
             elif component.tag not in _COMPONENTS and component.kind not in (*self.model.types, *POOLS):
                 self.unsupported.append(component)
         self.network = self._chosen_network(path, elements, simulation)
@@ -130,6 +133,9 @@ class NetworkWriter:
                 where["at"] = stimulus.at
             if len(cells) < len(self.populations.numbers[stimulus.population]):
                 where["cells"] = sorted(cells)
+            if self.connections.needs_own_sources(stimulus.source):
+                self.connections.fire(stimulus.source, stimulus.weight, stimulus.population, cells, stimulus.at)
+                continue
             inputs += [where | what for what in convert_input(stimulus.source, stimulus.weight, self.model.known)]
         return inputs
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from hhstream.formats.neuroml import written
 from hhstream.formats.neuroml.cells import ImportedCell
 from hhstream.formats.neuroml.elements import Element
+from hhstream.formats.neuroml.pinsky_rinzel import convert_pinsky_rinzel
 from hhstream.formats.neuroml.quantities import number_text
 
 
@@ -169,6 +170,7 @@ def _fitzhugh_nagumo(element: Element) -> ImportedCell:
 _CONVERTERS = dict.fromkeys(_WITH_RESETS, _with_reset) | {
     "HH_cond_exp": _traub_miles,
     "fitzHughNagumoCell": _fitzhugh_nagumo,
+    "pinskyRinzelCA3Cell": convert_pinsky_rinzel,
 }
 POINT_CELLS = tuple(_CONVERTERS)
 

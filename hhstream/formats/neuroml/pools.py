@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from hhstream.errors import warn
 from hhstream.formats.neuroml.elements import Element, Model
-from hhstream.formats.neuroml.lems import Define, OwnType
+from hhstream.formats.neuroml.lems import DERIVED, Define, OwnType
 from hhstream.formats.neuroml.lems_formulas import translate
 from hhstream.formats.neuroml.quantities import FARADAY, number_text
 
@@ -54,9 +55,18 @@ def _standard(pool: Element, names: Mapping[str, str], define: Define) -> Pool:
     return Pool(derivative, names["initialConcentration"], least=0.0)
 
 
+def _has_effect(condition: Element) -> bool:
+    """LEMS passes over a derived variable inside a condition, and some published pools have one there."""
+    misplaced = condition.all(*DERIVED)
+    if misplaced:
+        warn(misplaced[0].message("this has no effect inside an <OnCondition>, in LEMS or here, so it is left out"))
+    condition.only("StateAssignment", *DERIVED)
+    return bool(condition.all("StateAssignment"))
+
+
 def _floor(condition: Element, names: Mapping[str, str]) -> float:
     """Read the one event that a pool may have: it stops at a least value."""
-    assignments = condition.only("StateAssignment")
+    assignments = condition.all("StateAssignment")
     state, _, limit = translate(condition, "test", names).partition(" < ")
     if state == names["concentration"] and [each["variable"] for each in assignments] == ["concentration"]:
         try:
@@ -72,7 +82,7 @@ def _custom(own: OwnType, pool: Element, context: Mapping[str, str], define: Def
     for state in own.dynamics.all("StateVariable"):
         if state["name"] not in _STATES:
             raise state.refuse("the one state that a pool may have is its concentration")
-    floors = [_floor(condition, names) for condition in own.dynamics.all("OnCondition")]
+    floors = [_floor(condition, names) for condition in own.dynamics.all("OnCondition") if _has_effect(condition)]
     change = own.dynamics.one("TimeDerivative")
     if change["variable"] != "concentration":
         raise change.refuse("only the inner concentration may change")
@@ -86,13 +96,25 @@ def _custom(own: OwnType, pool: Element, context: Mapping[str, str], define: Def
     return Pool(translate(change, "value", names), initial, least=max(floors, default=None))
 
 
+def outer_concentration(species: Element, model: Model) -> float:
+    """In mM. It stays 0 in a type of the model's own that has it as a state, but never gives that a start."""
+    pool = species.target("concentrationModel", model.known)
+    if pool.kind in model.types:
+        own = OwnType(pool.kind, model.types)
+        states = [state["name"] for state in own.dynamics.all("StateVariable")]
+        started = [assignment["variable"] for assignment in own.assignments_at_start()]
+        if "extConcentration" in states and "extConcentration" not in started:
+            return 0.0
+    return species.number("initialExtConcentration", "mM")
+
+
 def convert_pool(species: Element, model: Model, context: Mapping[str, str], define: Define) -> Pool:
     """`context` gives our text for `concentration`, `surfaceArea` in cm2, and the `inward` current in uA/cm2."""
     pool = species.target("concentrationModel", model.known)
     names = dict(context)
     names["initialConcentration"] = species.text("initialConcentration", "mM")
     names["initialExtConcentration"] = species.text("initialExtConcentration", "mM")
-    names["extConcentration"] = names["initialExtConcentration"]
+    names["extConcentration"] = number_text(outer_concentration(species, model))
     if pool.kind in model.types:
         return _custom(OwnType(pool.kind, model.types), pool, names, define)
     pool = replace(pool, tag=pool.kind)

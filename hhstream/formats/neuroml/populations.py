@@ -9,6 +9,8 @@ from hhstream.formats.neuroml import written
 from hhstream.formats.neuroml.cells import CELLS, ImportedCell, convert_cell
 from hhstream.formats.neuroml.elements import Element, Model
 from hhstream.formats.neuroml.inputs import SOURCES, convert_source
+from hhstream.formats.neuroml.lems import OwnType
+from hhstream.formats.neuroml.own_cells import convert_own_cell
 from hhstream.formats.neuroml.point_cells import POINT_CELLS, convert_point_cell
 
 ALL_CELLS = (*CELLS, *POINT_CELLS)
@@ -33,9 +35,18 @@ class Populations:
 
     def cell_type(self, cell: Element) -> ImportedCell:
         if cell["id"] not in self.cell_types:
-            imported = convert_cell(cell, self.model) if cell.tag in CELLS else convert_point_cell(cell)
-            self.cell_types[cell["id"]] = imported
+            self.cell_types[cell["id"]] = self._convert(cell)
         return self.cell_types[cell["id"]]
+
+    def _convert(self, cell: Element) -> ImportedCell:
+        if cell.tag in CELLS:
+            return convert_cell(cell, self.model)
+        if cell.kind not in self.model.types:
+            return convert_point_cell(cell)
+        has_events = OwnType(cell.kind, self.model.types).dynamics.all("OnCondition", "Regime")
+        if has_events and cell.tag in POINT_CELLS:  # older models carry their own copy of a type that is now standard
+            return convert_point_cell(cell)
+        return convert_own_cell(cell, self.model)
 
     def add(self, population: Element) -> None:
         name = population["id"]
@@ -51,7 +62,7 @@ class Populations:
         component = population.target("component", self.model.known)
         if component.tag in SOURCES:
             self.written[name] = convert_source(component, size)
-        elif component.tag in ALL_CELLS:
+        elif component.tag in ALL_CELLS or component.kind in self.model.types:
             self.cell_of[name] = self.cell_type(component)
             settings = copy.deepcopy(self.cell_of[name].settings)
             self.written[name] = written.Population(size=size, cell=component["id"]) | settings
@@ -72,5 +83,9 @@ class Populations:
     def place(
         self, population: str, user: Element, segment: str = "segmentId", share: str = "fractionAlong"
     ) -> str | None:
-        """Return the place that two of an element's attributes point to, or None if the cells have only one."""
-        return self.cell_of[population].place(user, segment, share) if population in self.cell_of else None
+        """Return the place of an input or a connection's end, or None if the cells have only one."""
+        if population not in self.cell_of:
+            return None
+        if self.cell_of[population].is_isolated:
+            raise user.refuse(f"the cells of '{population}' have a type that takes no inputs and sends no spikes")
+        return self.cell_of[population].place(user, segment, share)

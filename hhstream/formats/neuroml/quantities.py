@@ -6,6 +6,7 @@ written.
 
 import math
 import re
+from functools import lru_cache
 
 from hhstream.config import units
 
@@ -33,6 +34,7 @@ def number_text(value: float) -> str:
     return f"{value:.12g}"
 
 
+@lru_cache(maxsize=4096)  # the connections of a network repeat few values
 def read_quantity(text: str) -> tuple[float, units.Dimension]:
     """Read "3 S_per_m2". A temperature comes back in kelvin."""
     match = _QUANTITY.fullmatch(text)

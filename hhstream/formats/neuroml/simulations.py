@@ -14,7 +14,7 @@ from hhstream.formats.neuroml.populations import Populations
 
 _QUANTITY = re.compile(
     r"(?P<cell>\w+\[\d+\]|\w+/\d+/\w+)/(?:(?P<segment>\d+)/)?"
-    r"(?:(?P<state>v|u|U|w|caConc2?)|\w+/membraneProperties\w*/(?P<density>\w+)/\w+/(?P<gate>\w+)/q)"
+    r"(?:(?P<state>\w+)|\w+/membraneProperties\w*/(?P<density>\w+)/\w+/(?P<gate>\w+)/q)"
 )
 
 
@@ -29,7 +29,9 @@ class _Recording:
 def _variable(quantity: re.Match[str], imported: ImportedCell) -> str | None:
     """Return our name for a state or a gate, if the cell has it."""
     if state := quantity["state"]:
-        name = state.replace("Conc", "")
+        if state in imported.renamed:
+            return imported.renamed[state]
+        name = state.replace("caConc", "ca")
         return name if name == "v" or name in imported.cell.get("states", {}) else None
     channel = imported.channels.get(quantity["density"])
     gates = imported.cell["channels"][channel].get("gates", {}) if channel else {}

@@ -1,7 +1,9 @@
-"""Ordinary cells of one compartment, which stand in for channels that have no cell with a shape."""
+"""Elements that stand in for others: a ball for channels that have no cell with a shape, and sums of synapses."""
 
 import math
+from collections.abc import Container
 
+from hhstream.formats.formulas import unused_name
 from hhstream.formats.neuroml.elements import Element
 from hhstream.formats.neuroml.quantities import number_text
 
@@ -49,3 +51,20 @@ def for_channel(channel: Element) -> Element:
     ]
     inside = [Element("species", calcium, channel.where)]
     return _cell(channel, f"{channel['id']}_cell", area=1000, membrane=membrane, inside=inside)
+
+
+def for_three_exponentials(synapse: Element, taken: Container[str]) -> list[Element]:
+    """An <expThreeSynapse> is the sum of two <expTwoSynapse>s with one rise time. Returns that sum, and then both."""
+    synapse.only()
+    halves = []
+    for number in (1, 2):
+        attributes = {
+            "id": unused_name(f"{synapse['id']}_decay{number}", taken),
+            "gbase": synapse.written(f"gbase{number}", "nS"),
+            "erev": synapse.written("erev", "mV"),
+            "tauRise": synapse.written("tauRise", "ms"),
+            "tauDecay": synapse.written(f"tauDecay{number}", "ms"),
+        }
+        halves.append(Element("expTwoSynapse", attributes, synapse.where))
+    both = {"id": synapse["id"], "synapse1": halves[0]["id"], "synapse2": halves[1]["id"]}
+    return [Element("doubleSynapse", both, synapse.where), *halves]
