@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from hhstream.config import units
+from hhstream.config import schema, units
 from hhstream.config.arithmetic import words_in
 from hhstream.config.extending import built_in_document, built_in_names
 from hhstream.config.loading import Config
@@ -52,6 +52,17 @@ class _Search:
         self.place = config.place / "network" / "parameters"
         self.texts = list(_texts(config.document.data))
 
+    def cell_types(self) -> Iterator[tuple[str, schema.Population, str]]:
+        """Yield each population's name and settings, with each type of cell that it names."""
+        for label, population in self.network.populations.items():
+            written: object = population.cell
+            if isinstance(written, str | list):
+                names = [written] if isinstance(written, str) else written
+            else:  # a file may name any of the network's own
+                names = [] if written is None else list(self.network.cells)
+            for name in dict.fromkeys(names):
+                yield label, population, name
+
     def is_used_under(self, name: str, path: KeyPath) -> bool:
         return any(name in words and at[: len(path)] == path for at, words in self.texts)
 
@@ -70,14 +81,12 @@ class _Search:
     def hidden_by_parameters(self) -> dict[str, str]:
         """Return what to say of each name that a cell's or a synapse's own parameter has too."""
         notes: dict[str, str] = {}
-        for label, population in self.network.populations.items():
-            if population.cell is None:
-                continue
-            for name in self.differing(self.own_parameters(population.cell), ("network", "cells", population.cell)):
+        for label, population, cell_name in self.cell_types():
+            for name in self.differing(self.own_parameters(cell_name), ("network", "cells", cell_name)):
                 if name not in population.parameters:
                     notes.setdefault(
                         name,
-                        f"does not reach the population '{label}', whose cell '{population.cell}' has a parameter of "
+                        f"does not reach the population '{label}', whose cell '{cell_name}' has a parameter of "
                         f"this name. To pass it on, give the population 'parameters: {{{name}: {name}}}'",
                     )
         for label, synapse in self.network.synapses.items():
@@ -91,14 +100,12 @@ class _Search:
 
     def hiders(self) -> Iterator[_Hider]:
         """Yield every name that has a meaning of its own somewhere."""
-        for label, population in self.network.populations.items():
-            if population.cell is None:
-                continue
-            names = [*self.own_parameters(population.cell), "v", "capacitance"]
-            if cell := self.network.cells.get(population.cell):
+        for label, _, cell_name in self.cell_types():
+            names = [*self.own_parameters(cell_name), "v", "capacitance"]
+            if cell := self.network.cells.get(cell_name):
                 names += [*cell.define, *cell.filters, *cell.states]
             reach: list[KeyPath] = [("network", "populations", label, "spike", "reset")]
-            reach += [("network", "cells", population.cell, key) for key in ("define", "channels", "filters", "states")]
+            reach += [("network", "cells", cell_name, key) for key in ("define", "channels", "filters", "states")]
             for index, trace in enumerate(self.traces):
                 if trace.population == label:
                     names += trace.define
