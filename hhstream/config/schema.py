@@ -1,6 +1,6 @@
 """The keys of a config and of a network. Times become floats in ms and voltages floats in mV."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -204,27 +204,31 @@ def _matrix(value: object) -> object:
     return value if isinstance(value, str) else finite_array(value, (2,), "a file, or a row for each source")
 
 
-_RULES = ("probability", "in_degree", "out_degree", "pairs", "file", "matrix")
+PlainRule = Literal["all_to_all", "one_to_one"]  # the connection rules that take no value
 
 
 class Connect(Section):
     """A connection rule that takes a value. A `matrix` of weights, in `unit`, has a row for each source."""
 
     probability: Annotated[float | Computed, reader(_probability, float | str)] | None = None
-    matrix: Annotated[Any, reader(_matrix, str | list[list[float]] | SparseMatrix)] = None
-    unit: UnitName | None = None
     in_degree: Count | None = None
     out_degree: Count | None = None
     pairs: Annotated[Any, reader(_pairs, list[tuple[int, int]])] = None
     file: Name | None = None
+    matrix: Annotated[Any, reader(_matrix, str | list[list[float]] | SparseMatrix)] = None
+    unit: UnitName | None = None
 
     @property
     def rule(self) -> str:
+        """The key that names the rule."""
         return self.exactly_one(*_RULES)
 
 
+_RULES = tuple(key for key in Connect.model_fields if key != "unit")
+
+
 def _connect(value: object) -> str | Connect:
-    plain = ("all_to_all", "one_to_one")
+    plain = get_args(PlainRule)
     if isinstance(value, dict):
         connect = Connect.model_validate(value)
         if connect.rule != "matrix":
@@ -242,7 +246,7 @@ class Projection(Section):
     source: Name
     target: Names
     synapse: Name
-    connect: Annotated[str | Connect, reader(_connect, Literal["all_to_all", "one_to_one"] | Connect)]
+    connect: Annotated[str | Connect, reader(_connect, PlainRule | Connect)]
     weight: Value | None = None
     delay: Value | None = None
     autapses: bool = False
