@@ -48,7 +48,7 @@ def test_changing_a_gates_parameter_keeps_second_order(start):
         return hh_derivative(y, 10) * [1, *[1 if t < 2.4 else 1.5] * 3]
 
     exact = crossings(solve(derivative, hh_state(), 24, breaks=[2.4]), 0, 24)[1:]
-    classic = yaml.safe_load((ROOT / "hhstream/model/cells/hodgkin_huxley.yaml").read_text())
+    classic = yaml.safe_load((ROOT / "hhstream/model/cells/built_in/hodgkin_huxley.yaml").read_text())
     cell = {"parameters": {"phi": 1}, "channels": classic["channels"]}
     steps, errors = [0.02, 0.01, 0.005], []
     for dt in steps:
