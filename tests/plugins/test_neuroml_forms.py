@@ -150,6 +150,24 @@ def test_a_cell_of_the_models_own_type(imported):
     np.testing.assert_allclose(trace.values[:, 0], -10 * np.cos(angle) - 20 * np.sin(angle), atol=0.01)
 
 
+OWN_INPUT = """<ComponentType name="fading" extends="basePointCurrent"><Parameter name="delay"/><Parameter name="peak"/>
+<Constant name="lasting" value="2ms"/><Dynamics><StateVariable name="i" exposure="i"/>
+<DerivedVariable name="age" value="since / lasting"/><DerivedVariable name="since" value="t - delay"/>
+<OnCondition test="t .lt. delay"><StateAssignment variable="i" value="0"/></OnCondition>
+<OnCondition test="t .geq. delay"><StateAssignment variable="i" value="peak * exp(-age)"/></OnCondition>
+</Dynamics></ComponentType><fading id="kick" delay="1ms" peak="0.3nA"/>"""
+
+
+def test_an_input_of_the_models_own_type(imported):
+    uses = '<explicitInput target="p[0]" input="kick"/>'
+    trace = run(imported(IAF + OWN_INPUT, uses), 8).trace("p", "v")
+    age = np.maximum(trace.times - 1, 0)
+    exact = -70 + 3 / (1 / 2 - 1 / 10) * (np.exp(-age / 10) - np.exp(-age / 2))
+    np.testing.assert_allclose(trace.values[:, 0], exact, atol=0.01)
+    with pytest.raises(hhstream.InputError, match="two opposite conditions"):
+        imported(IAF + OWN_INPUT.replace("t .geq. delay", "t .geq. 2*delay"), uses)
+
+
 def own_pool(starts_outside):
     outside = '<StateAssignment variable="extConcentration" value="initialExtConcentration"/>' if starts_outside else ""
     return f"""<concentrationModel id="pool" type="own"/><ComponentType name="own" extends="concentrationModel">

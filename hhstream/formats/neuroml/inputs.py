@@ -1,7 +1,8 @@
 """NeuroML's inputs and spike sources."""
 
 from hhstream.formats.neuroml import written
-from hhstream.formats.neuroml.elements import Element
+from hhstream.formats.neuroml.elements import Element, Model
+from hhstream.formats.neuroml.own_inputs import convert_own_input
 from hhstream.formats.neuroml.quantities import number_text
 from hhstream.formats.neuroml.synapses import strength
 
@@ -84,15 +85,17 @@ def _poisson(source: Element, weight: float, known: dict[str, Element]) -> list[
     return [written.Input(poisson=train) | when]
 
 
-def convert_input(source: Element, weight: float, known: dict[str, Element]) -> list[written.Input]:
+def convert_input(source: Element, weight: float, model: Model) -> list[written.Input]:
     """Return our inputs for one of NeuroML's, without their targets."""
     if source.tag not in INPUTS:
+        if source.kind in model.types:
+            return [convert_own_input(source, weight, model)]
         raise source.refuse("hhstream cannot import this as an input")
     if source.tag == "compoundInput":
-        return [each for part in source.only(*_CURRENTS) for each in convert_input(part, weight, known)]
+        return [each for part in source.only(*_CURRENTS) for each in convert_input(part, weight, model)]
     source.only()
     if source.tag in POISSON_INPUTS:
-        return _poisson(source, weight, known)
+        return _poisson(source, weight, model.known)
     if source.tag in _CLAMPS:
         return _clamp(source, weight)
     return _current(source, weight)

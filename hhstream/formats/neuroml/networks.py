@@ -136,7 +136,7 @@ class NetworkWriter:
             if self.connections.needs_own_sources(stimulus.source):
                 self.connections.fire(stimulus.source, stimulus.weight, stimulus.population, cells, stimulus.at)
                 continue
-            inputs += [where | what for what in convert_input(stimulus.source, stimulus.weight, self.model.known)]
+            inputs += [where | what for what in convert_input(stimulus.source, stimulus.weight, self.model)]
         return inputs
 
     def _add_unused_cells(self) -> None:
