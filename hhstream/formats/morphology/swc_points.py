@@ -18,9 +18,11 @@ from hhstream.morphology.branches import Floats
 
 Integers = NDArray[np.int64]
 MOST_POINTS = 2_000_000
+_MOST_CHARACTERS = 200 * MOST_POINTS
 _LARGEST_NUMBER = 1e12
 _COLUMNS = "id, type, x, y, z, radius and parent"
 _ID, _TYPE, _PLACE, _RADIUS, _PARENT = 0, 1, slice(2, 5), 5, 6
+_COMMENT = re.compile("#.*")
 _HEADING = re.compile(r"(?i)(id|n|index)\W+(type|t|structure)\b")
 
 
@@ -63,17 +65,17 @@ class Points:
 
 def _lines_with_points(path: Path) -> tuple[list[int], list[str]]:
     """Return the numbers and the texts of the lines that are no comment and no heading."""
-    numbers: list[int] = []
-    texts: list[str] = []
     with open_text(path) as file:
-        for number, line in enumerate(file, start=1):
-            text = plain_text(line.partition("#")[0]).strip("\x1a")
-            if not text or (not texts and _HEADING.match(text)):
-                continue
-            if len(texts) == MOST_POINTS:
-                raise InputError(f"{path}:{number}: a morphology has at most {MOST_POINTS:,} points")
-            numbers.append(number)
-            texts.append(text)
+        whole = file.read(_MOST_CHARACTERS)
+        is_too_long = bool(file.read(1))
+    whole = _COMMENT.sub("", whole).replace("\x1a", " ")  # DOS ends a file with that character
+    lines = list(map(str.strip if whole.isascii() else plain_text, whole.split("\n")))
+    numbers = [number for number, line in enumerate(lines, start=1) if line]
+    texts = list(filter(None, lines))
+    while texts and _HEADING.match(texts[0]):
+        del numbers[0], texts[0]
+    if is_too_long or len(texts) > MOST_POINTS:
+        raise InputError(f"{path}: this is too long. A morphology has at most {MOST_POINTS:,} points")
     if not texts:
         raise InputError(f"{path}: this holds no points. Each line of an SWC file has {_COLUMNS}")
     return numbers, texts
