@@ -139,7 +139,7 @@ def get_default_memory_pool():
 @functools.cache
 def _build(code, name):
     source = _SHIM + code.replace('extern "C" ', "") + _RUNNER.replace("NAME", name)
-    options = ["-O1", "-fno-builtin", "-fno-strict-aliasing", "-shared", "-fPIC"]
+    options = ["-O1", "-ffp-contract=off", "-fno-builtin", "-fno-strict-aliasing", "-shared", "-fPIC"]
     if SANITISE:
         source, options = f"{source}// sanitised", [*options, "-fsanitize=thread"]
     folder = Path(os.environ.get("HHSTREAM_CACHE") or tempfile.mkdtemp())
@@ -165,7 +165,8 @@ def _execute(calls):
 
 
 class RawKernel:
-    def __init__(self, code, name):
+    def __init__(self, code, name, options):
+        assert options == ("--fmad=false",)  # which is how g++ is run here
         self.code, self.name, self.built = code, name, None
 
     def __call__(self, grid, block, args):

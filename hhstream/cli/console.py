@@ -113,7 +113,10 @@ def show(outcome: Outcome, *, as_json: bool) -> None:
 
 @contextmanager
 def progress_bar(label: str, *, quiet: bool = False, log: bool = False) -> Iterator[Callable[..., None] | None]:
-    """Yield `update(done, total, label=None)` on a terminal. Elsewhere yield None, or with `log` print each label."""
+    """Yield `update(done, total, label=None)` on a terminal. Elsewhere yield None, or with `log` print each label.
+
+    The bar also shows what is being compiled, whenever that takes over a second.
+    """
     if quiet or not sys.stderr.isatty():
         tell_once = functools.cache(tell)
         if log and not quiet:
@@ -123,6 +126,8 @@ def progress_bar(label: str, *, quiet: bool = False, log: bool = False) -> Itera
         return
     from rich import progress
     from rich.console import Console
+
+    from hhstream.backends.compile_progress import watching_the_compiler
 
     columns = [
         progress.TextColumn("{task.description}", markup=False),
@@ -139,4 +144,5 @@ def progress_bar(label: str, *, quiet: bool = False, log: bool = False) -> Itera
                 bar.reset(task)
             bar.update(task, completed=done, total=total, description=text)
 
-        yield update
+        with watching_the_compiler(update):
+            yield update

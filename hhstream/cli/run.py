@@ -94,7 +94,7 @@ def command(
     loaded = console.read_config(config, settings)
     path = output or Path(config.name).with_suffix(".h5")
     console.refuse_overwriting(path, [config, loaded.network_file, *loaded.files().values()])
-    with console.progress_bar("simulating", quiet=quiet or not team.leads) as progress:
+    with console.progress_bar("simulating", quiet=quiet or as_json or not team.leads) as progress:
         report = run_to_file(loaded, path, force=force, resume=resume, progress=progress, team=team)
     if not team.leads:
         return

@@ -25,6 +25,7 @@ RETAKE = Symbol("attention", "retake")  # true if its try at a whole step did no
 OLD_VOLTAGE = Symbol("report", "old voltage")
 SLOPES = (Symbol("report", "first slope"), Symbol("report", "last slope"))
 BAD_TAU = Symbol("report", "bad tau")  # 1 + an index into CellProgram.checked_taus, or 0
+_OUT_OF_REACH = 1e30  # mV
 
 
 def implicit_terms(stage: str) -> list[Symbol]:
@@ -114,8 +115,10 @@ def _last_outputs(diagram: Diagram, update: Update, checked: list[str]) -> dict[
     poison = node("mul", (size, ZERO))  # 0, or NaN once a state is not finite
     if diagram.spike:
         # No comparison with NaN holds, so the two that find a crossing find a fault too.
-        old, new, threshold = state(VOLTAGE), update.stores[VOLTAGE], hold(parameter(THRESHOLD) + poison)
+        old, new = state(VOLTAGE), update.stores[VOLTAGE]
         side = -1 if diagram.spike.falling else 1
+        out_of_reach = side * _OUT_OF_REACH * update.cannot_fire if update.cannot_fire else ZERO
+        threshold = hold(parameter(THRESHOLD) + out_of_reach + poison)
         was_past, is_short = node("le", (threshold, old)[::side]), node("lt", (new, threshold)[::side])
         alarm = node("negation", (is_short,))
         alarms = [alarm if diagram.resets_voltage else node("and", (node("negation", (was_past,)), alarm))]

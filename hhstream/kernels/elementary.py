@@ -145,7 +145,7 @@ def erf(x: Value) -> Value:
 
 
 def rough_root(top: Value, bottom: Value) -> Value:
-    """sqrt(top / bottom) to within 7%, for operands that are not negative. It is finite even if one is 0 or NaN.
+    """sqrt(top / bottom) to within 7%, for operands that are not negative. It is finite even if one is 0.
 
     The bits of a float, read as an integer, are nearly its logarithm.
     """

@@ -17,6 +17,7 @@ import pytest
 from support import BUSY_RECORD, ROOT, assert_identical, axons, busy_network, capacitors, contents, has_gpu, traces
 
 import hhstream
+from hhstream.backends.gpu.device import OPTIONS
 from hhstream.backends.gpu.launches import Launches
 from hhstream.config.loading import load_config
 from hhstream.config.schema import METHODS
@@ -210,10 +211,11 @@ def nvrtc():
 
 @functools.cache
 def compile_for(source, architecture):
-    """Return the PTX and the assembler's report, with the option that CuPy adds."""
+    """Return the PTX and the assembler's report, with our options and the one that CuPy adds."""
     library, program, size = nvrtc(), ctypes.c_void_p(), ctypes.c_size_t()
     library.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None)
     options = [f"-arch={architecture}".encode(), b"-ftz=true", b"--ptxas-options=-v", b"--no-cache"]
+    options += [option.encode() for option in OPTIONS]
     status = library.nvrtcCompileProgram(program, len(options), (ctypes.c_char_p * len(options))(*options))
     texts = []
     for part in ("ProgramLog", "PTX"):

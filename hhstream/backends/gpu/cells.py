@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hhstream.codegen.fusing import fuse_multiply_adds
 from hhstream.codegen.statements import ATTENTION, StageCode
 from hhstream.ir.language import Variable, where
 from hhstream.ir.records import Array, Record, Static, Unchanging
@@ -86,7 +87,7 @@ class ThreadCell(Record):
         return where(later_pair, where(second, values[3], values[2]), where(second, values[1], values[0]))
 
     def compute(self, formulas: StageCode, places: Places) -> None:
-        apply(formulas, places, _THREAD.get().item)
+        apply(fuse_multiply_adds(formulas), places, _THREAD.get().item)
 
 
 @dataclass
@@ -98,7 +99,7 @@ class ThreadSubstepper(Record):
         cell, substeps = _THREAD.get().item, 0
         if flags[cell]:
             while True:
-                apply(formulas.code, formulas.places(0), cell)
+                apply(fuse_multiply_adds(formulas.code), formulas.places(0), cell)
                 substeps += 1
                 if formulas.rows[ATTENTION][cell]:
                     yield cell

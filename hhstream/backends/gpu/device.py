@@ -13,6 +13,9 @@ from hhstream.ir.records import Array, Memory, Window
 from hhstream.ir.values import Target
 from hhstream.resources import readable_size
 
+# Only the multiply-adds that we write are fused. CUDA's own choice depends on what else reads a product, so recording
+# a variable could change how a cell rounds.
+OPTIONS = ("--fmad=false",)
 _OR_CPU = "or set run.backend to cpu"
 
 
@@ -133,7 +136,7 @@ class Device(Memory):
 
     def launch(self, launch: Launch) -> None:
         if launch.source not in self._kernels:
-            self._kernels[launch.source] = self.cupy.RawKernel(launch.source, ENTRY)
+            self._kernels[launch.source] = self.cupy.RawKernel(launch.source, ENTRY, options=OPTIONS)
         if launch.pieces:
             self._kernels[launch.source]((len(launch.blocks),), (BLOCK,), (self._copy(launch.blocks),))
 

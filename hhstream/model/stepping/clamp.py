@@ -47,17 +47,18 @@ def clamped_step(derivative: Expr, rate: Expr, capacitance: Expr) -> ClampedStep
     return ClampedStep(hold(clamped + free_weight * derivative), hold(grip * lag * reached + free_weight), old_share)
 
 
-def _is_ideal(tap: str) -> Expr:
+def is_ideal(tap: str) -> Expr:
+    """Return 1 where a clamp with no series resistance is on, at this part of the step, and otherwise 0."""
     return call("lt", 0.5, _input(CLAMP_ON, tap)) * call("le", _input(CLAMP_RESISTANCE, tap), 0)
 
 
 def clamped_voltage(free: Expr, tap: str) -> Expr:
     """Return the voltage at a stage of RK4: the command, where an ideal clamp is on."""
-    return call("where", _is_ideal(tap), _input(CLAMP_VOLTAGE, tap) / call("max", _input(CLAMP_ON, tap), _LEAST), free)
+    return call("where", is_ideal(tap), _input(CLAMP_VOLTAGE, tap) / call("max", _input(CLAMP_ON, tap), _LEAST), free)
 
 
 def clamped_slope(free: Expr, voltage: Expr, capacitance: Expr, tap: str) -> Expr:
     """Return dv/dt at a stage of RK4."""
     on, resistance = _input(CLAMP_ON, tap), _input(CLAMP_RESISTANCE, tap)
     series = on * (_input(CLAMP_VOLTAGE, tap) - on * voltage) / (call("max", resistance, _LEAST) * capacitance)
-    return call("where", _is_ideal(tap), 0, free + call("where", call("lt", 0, resistance), series, 0))
+    return call("where", is_ideal(tap), 0, free + call("where", call("lt", 0, resistance), series, 0))

@@ -6,10 +6,11 @@ from functools import partial
 from hhstream.filters import _METHODS
 from hhstream.model.cells.kinetic_schemes import step_scheme, step_system
 from hhstream.model.diagram import CABLE, DAMPED, GAP, VOLTAGE, Diagram, Filter, state
-from hhstream.model.stepping.clamp import clamped_step
+from hhstream.model.stepping.clamp import clamped_step, is_ideal
 from hhstream.model.stepping.resets import capped, free_share, gap_voltage, reset_outputs
 from hhstream.model.stepping.runge_kutta import STAGE_TIMES, runge_kutta
 from hhstream.model.stepping.schedule import Schedule, signal_order
+from hhstream.model.stepping.self_input import feeds_itself, with_self_inputs_cancelled
 from hhstream.model.stepping.terminals import step_terminal
 from hhstream.model.stepping.update import (
     DT,
@@ -64,6 +65,11 @@ def _along_the_true_slope(slope: Expr, time: Expr) -> Expr:
     return time * rational_exprel(growth)
 
 
+def _opened(held: Expr) -> Expr:
+    """Undo `hold`."""
+    return held.args[0] if held.op == "hold" else held
+
+
 class _FilterStep:
     """What the recursive-filter methods share: exact synapses, schemes, and all that acts on the voltage."""
 
@@ -75,6 +81,10 @@ class _FilterStep:
 
     def is_waiting(self, name: str) -> bool:
         return name not in self.update.stores
+
+    def keeps_self_input(self, name: str) -> bool:
+        """Whether a filter's input has to be kept from rounding; see `self_input`."""
+        return name in self.update.compensated and feeds_itself(self.diagram.filters[name])
 
     def reader(self, own: Expr, read_state: Callable[[str], Expr], grid: str = "whole") -> _Reader:
         """Read everything for one filter, but for the gap current, which `store` adds."""
@@ -137,7 +147,7 @@ class _FilterStep:
             derivative, rate = hold(bind(moving.change, read)), hold(bind(moving.rate, read))
             change, weight, self.old_voltage_share = clamped_step(derivative, rate, capacitance)
         if diagram.resets_voltage:
-            free = free_share(self.update)
+            free = free_share(diagram, self.update)
             change, weight = free * hold(change), free * weight
         gain = hold(weight / capacitance)
         if GAP in diagram.receives:
@@ -185,6 +195,8 @@ class _StaggeredStep(_FilterStep):
             return new if new and source in self.schedule.half_grid else old
         if not (new or predict):
             return old
+        if not new and source == reader and self.keeps_self_input(source):
+            return _opened(self.predicted(source))  # a sum from which the old state can cancel
         middle = hold((old + new) / 2) if new else self.predicted(source)
         return capped(self.diagram, middle) if source == VOLTAGE else middle
 
@@ -215,7 +227,7 @@ class _StaggeredStep(_FilterStep):
             clamp = clamped_step(hold(change), hold(rate), bind(self.diagram.variables["capacitance"], read))
             move = call("where", call("lt", clamp.weight, DT / 2), (1 - clamp.old_share) * clamp.change, move)
         if moving.kind == "voltage" and self.diagram.resets_voltage:
-            move = free_share(self.update) * hold(move)
+            move = free_share(self.diagram, self.update) * hold(move)
         self.predictions[name] = hold(state(name) + hold(move))
         return self.predictions[name]
 
@@ -283,6 +295,8 @@ class _SequentialStep(_FilterStep):
             or (moving.kind == "voltage" and self.diagram.has_own_currents)
         ):
             last_change = previous * bind(moving.change, earlier)  # with a rate of 0 there is no input to speak of
+        elif self.keeps_self_input(moving.name):
+            last_change = previous * rate * bind(moving.change / moving.rate, earlier)
         else:
             last_change = previous * rate * (bind(moving.input, earlier) - own)
         self.store(moving, present * bind(moving.change, read) + last_change, present + previous, read, 0.5)
@@ -331,6 +345,7 @@ def make_update(
 
     `kept` names the channels whose received values are recorded. They belong to the middle of a step.
     """
+    diagram = with_self_inputs_cancelled(diagram, compensated)
     update = _step(diagram, method, schedule, Update(compensated=compensated, step_varies=step_varies))
     for channel in sorted(kept):
         stages = [exchange.stage for exchange in update.exchanges if channel in exchange.receives]
@@ -338,4 +353,6 @@ def make_update(
         update.half_grid |= {kept_copy_of(channel)}
     if diagram.spike and diagram.spike.reset:
         update.reset = reset_outputs(diagram, update)
+    if diagram.clamped and diagram.resets_voltage:
+        update.cannot_fire = is_ideal("end")
     return update

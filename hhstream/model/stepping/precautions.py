@@ -57,9 +57,14 @@ def _extreme_cells(values: Mapping[Symbol, ArrayLike]) -> dict[Symbol, NDArray[n
 
 
 def _may_be_slow(each: Filter, parameters: Parameters, dt: float) -> bool:
-    """The voltage always may: near rheobase it drifts far more slowly than its own time constant."""
+    """The voltage always may: near rheobase it drifts far more slowly than its own time constant.
+
+    So may any state that feeds itself, whatever its rate.
+    """
     voltage = state(VOLTAGE).value
-    if each.kind == "voltage" or any(symbol.role != "parameter" for symbol in each.rate.symbols - {voltage}):
+    if each.kind == "voltage" or state(each.name).value in each.change.symbols:
+        return True
+    if any(symbol.role != "parameter" for symbol in each.rate.symbols - {voltage}):
         return True
     (rate,) = evaluate([each.rate], _extreme_cells(_values(each.rate, parameters)) | {voltage: _VOLTAGES[:, None]})
     return not np.all(rate * dt >= _SLOW_CHANGE)

@@ -20,6 +20,7 @@ FINISHED = Symbol("attention", "finished")  # true after the last substep of a s
 
 _SHORTEST = 2.0**-12
 _MOST_GROWTH, _MOST_SHRINKING = 2, 4  # from one substep to the next
+_DIVERGED = 1e30  # mV. Shorter substeps cannot mend such an error, or a NaN, so the cell just ends its step
 _SHORTEST_RETAKE = 1 / 16  # a whole step through a spike overestimates what its first part needs
 
 
@@ -113,13 +114,17 @@ def _next_length(move: Expr, span: _Span) -> Expr:
     length, last = span.length, span.last_length
     bend = call("abs", move * last - state(LAST_MOVE) * length)
     fitting = call("rough_root", TOLERANCE * hold(length + last) * length * last, bend)
-    return call("min", call("max", fitting, length / _MOST_SHRINKING), _MOST_GROWTH * length)
+    bounded = call("min", call("max", fitting, length / _MOST_SHRINKING), _MOST_GROWTH * length)
+    return call("where", call("lt", bend, _DIVERGED), bounded, 1)
 
 
 def substep(diagram: Diagram, update: Update, recorded: frozenset[str], *, after_a_try: bool) -> Update:
     """Return one substep. Coupled cells take every step in these, and other cells only `after_a_try`."""
-    start, left, wanted = state(ELAPSED), hold(1 - state(ELAPSED)), call("max", state(WANTED_LENGTH), _SHORTEST)
-    is_last = call("le", left, wanted)
+    start = state(ELAPSED)
+    left = hold(1 - start)
+    # No comparison with NaN holds. These two are turned so that a step ends whatever the states are.
+    wanted = call("where", call("lt", _SHORTEST, state(WANTED_LENGTH)), state(WANTED_LENGTH), _SHORTEST)
+    is_last = node("negation", (call("lt", wanted, left),))
     length = hold(call("where", is_last, left, call("min", wanted, left / 2)))  # two halves leave no sliver
     span = _Span(start, length, state(LAST_LENGTH))
     stretch = hold(length / call("max", span.last_length, _SHORTEST / 2))

@@ -6,6 +6,7 @@ for each spike, so the run stays second order.
 """
 
 from hhstream.model.diagram import REFRACTORY, THRESHOLD, VOLTAGE, Diagram, parameter, state
+from hhstream.model.stepping.clamp import is_ideal
 from hhstream.model.stepping.update import DT, Update
 from hhstream.model.symbolic.expression import ZERO, Expr, Symbol, call, hold, substitute, symbol
 
@@ -16,10 +17,17 @@ STEPS_HELD = "steps held"  # a state: for how many more steps the voltage stays 
 GAP_DEBT = "gap debt"
 
 
-def free_share(update: Update) -> Expr:
-    """Count the refractory period down, and return the share of this step in which the voltage may move."""
-    update.stores[STEPS_HELD], update.step_powers[STEPS_HELD] = call("max", state(STEPS_HELD) - 1, 0), -1
-    return call("max", 1 - state(STEPS_HELD), 0)
+def free_share(diagram: Diagram, update: Update) -> Expr:
+    """Count the refractory period down, and return the share of this step in which the voltage may move.
+
+    An ideal clamp ends the refractory period, since nothing else may hold the voltage against it.
+    """
+    steps_held = state(STEPS_HELD)
+    if diagram.clamped:
+        steps_held = call("where", is_ideal("end"), 0, steps_held)
+    update.stores[STEPS_HELD] = call("max", steps_held - 1, 0)
+    update.step_powers[STEPS_HELD] = -1
+    return call("max", 1 - steps_held, 0)
 
 
 def capped(diagram: Diagram, voltage: Expr) -> Expr:

@@ -30,7 +30,7 @@ def runge_kutta(diagram: Diagram, update: Update) -> Update:
     start = {name: hold(state(name) + arrivals(diagram, name)[0]) for name in filters}
     if diagram.clamped:
         start[VOLTAGE] = clamped_voltage(state(VOLTAGE), "start")
-    free = free_share(update) if diagram.resets_voltage else ONE
+    free = free_share(diagram, update) if diagram.resets_voltage else ONE
     slopes: list[dict[str, Expr]] = []
     for stage, time in STAGE_TIMES.items():
         values = {name: hold(start[name] + time * DT * slopes[-1][name]) for name in filters} if slopes else dict(start)

@@ -70,6 +70,7 @@ class Update:
     copies: dict[str, str] = field(default_factory=dict)  # extra states that start as a copy of another
     compensated: frozenset[str] = frozenset()  # see Precautions
     reset: dict[Symbol, Expr] = field(default_factory=dict)  # see `resets`
+    cannot_fire: Expr | None = None  # 1 while an ideal clamp holds a voltage that a spike would reset
     # The rest serves `refining`.
     step_varies: bool = False  # whether cells will put their own lengths in the place of DT
     step_powers: dict[str, int] = field(default_factory=dict)  # states that scale with this power of the step
