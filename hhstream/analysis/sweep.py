@@ -1,94 +1,51 @@
-"""Running a config once for each combination of some values, on all cores."""
+"""Doing the runs of a sweep on all cores: in batches where their values allow it, and otherwise one by one."""
 
-import hashlib
-import itertools
 import multiprocessing
 import os
-import re
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
-from dataclasses import dataclass, field
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from hhstream.analysis.export import file_safe
 from hhstream.analysis.measuring.statistics import analyze
-from hhstream.config.document import Document, dump_yaml
+from hhstream.analysis.sweep_batches import Job, plan_jobs
+from hhstream.analysis.sweep_runs import Measures, Run, Status, parse_variation, plan_runs
+from hhstream.batch.files import write_member
+from hhstream.batch.members import read_table
+from hhstream.batch.running import Runner
+from hhstream.batch.variation import Variation
+from hhstream.config.document import Document
 from hhstream.config.loading import Config, load_config
-from hhstream.config.overrides import parse_setting
-from hhstream.config.units import NUMBER, with_shared_unit
-from hhstream.engine.checkpoint import file_digests
 from hhstream.engine.runner import run_to_file
 from hhstream.engine.simulation import prepare
 from hhstream.errors import HHStreamError, InputError, Interrupted, collected_warnings
+from hhstream.network.recording.selection import warn_of_rounded_times
 from hhstream.program.team import Team
 from hhstream.resources import usable_cores
 from hhstream.results.reader import load
 
-MOST_RUNS = 100_000
-_RANGE = re.compile(rf"({NUMBER.pattern}):({NUMBER.pattern})(?::({NUMBER.pattern}))?\s*([^\s:0-9].*)?")
+__all__ = ["Run", "execute", "parse_variation", "plan_runs"]
+
+Window = Mapping[str, float]  # the `start` and `stop` of `analyze`, where they are given
+_FAILURES = (HHStreamError, Interrupted, MemoryError, OSError)
 
 
-@dataclass
-class Run:
-    """One combination. `status` is done, skipped (it was done before) or failed."""
+class _Order(NamedTuple):
+    """A run, as it is sent to a worker. That validates the config again, which is cheaper than to send it whole."""
 
-    values: dict[str, Any]
-    config: Config | None = None
-    path: Path | None = None
-    status: str = "failed"
-    message: str = ""
-    populations: dict[str, dict[str, Any]] = field(default_factory=dict)
+    document: Document
+    path: Path
+    values: dict[str, object]
 
 
-def parse_variation(text: str) -> tuple[str, list[Document]]:
-    """Read PATH=A,B,C or PATH=FIRST:LAST[:STEP] [UNIT], which includes both ends."""
-    path, _, listed = text.partition("=")
-    path, document = parse_setting(f"{path}=[{listed}]" if listed.strip() else path, "--vary")
-    span, values = _RANGE.fullmatch(listed.strip()), document.data
-    if span and not path.endswith(".cells"):
-        first, last, step = float(span[1]), float(span[2]), float(span[3] or 1)
-        if not step or not 0 <= (last - first) / step < MOST_RUNS:
-            raise InputError(
-                f"--vary {text}: FIRST:LAST:STEP must lead from FIRST to LAST in at most {MOST_RUNS:,} steps"
-            )
-        numbers = [float(f"{first + n * step:.12g}") for n in range(int((last - first) / step + 1e-9) + 1)]
-        values = [int(number) if number.is_integer() else number for number in numbers]
-        values = [f"{value} {span[4]}" for value in values] if span[4] else values
-    values = with_shared_unit(values)
-    if repeated := [value for n, value in enumerate(values[:1000]) if value in values[:n]]:
-        raise InputError(f"--vary {text}: {repeated[0]} is listed twice")
-    return path, [Document(value, {(): document.origins[()]}) for value in values]
-
-
-def plan_runs(config: Config, variations: list[str], folder: Path, *, one_thread: bool) -> list[Run]:
-    """Name each run after its whole config and its data files, so that only an unchanged one is skipped."""
-    axes = dict(map(parse_variation, variations))
-    if len(axes) < len(variations):
-        raise InputError("--vary names one path twice. List all its values in one option")
-    combinations = list(itertools.islice(itertools.product(*axes.values()), MOST_RUNS + 1))
-    if len(combinations) > MOST_RUNS:
-        raise InputError(f"a sweep has at most {MOST_RUNS:,} runs")
-    runs = []
-    for combination in combinations:
-        runs.append(run := Run({path: value.data for path, value in zip(axes, combination, strict=True)}))
-        try:
-            varied = load_config(config, list(zip(axes, combination, strict=True)))
-            digest = hashlib.sha256(f"{dump_yaml(varied.resolved())}{file_digests(varied)}".encode()).hexdigest()[:10]
-            label = "_".join(f"{path.rpartition('.')[2]}={value}" for path, value in run.values.items())
-            run.path = folder / f"{file_safe(label.replace(' ', ''))[:80]}-{digest}.h5"
-            run.config = (
-                load_config(varied, {"run.threads": 1}) if one_thread and varied.run.threads == "auto" else varied
-            )
-        except InputError as error:
-            run.message = str(error)
-    if all(run.config is None for run in runs):
-        raise InputError(runs[0].message)
-    return runs
+class _Outcome(NamedTuple):
+    status: Status
+    message: str
+    populations: dict[str, Measures]
 
 
 def _is_finished(path: Path) -> bool:
@@ -97,17 +54,53 @@ def _is_finished(path: Path) -> bool:
     return False
 
 
-def _work(document: Document, path: Path, window: dict[str, Any]) -> tuple[str, str, dict[str, Any]]:
-    """Run and analyse one combination, in a worker process."""
+def _measured(path: Path, window: Window, status: Status, notes: list[str]) -> _Outcome:
+    populations = analyze(path, start=window.get("start"), stop=window.get("stop")).populations
+    return _Outcome(status, "; ".join(dict.fromkeys(notes)), populations)
+
+
+def _failure(error: BaseException) -> _Outcome:
+    return _Outcome(Status.FAILED, str(error) or type(error).__name__, {})
+
+
+def _run_alone(order: _Order, window: Window) -> _Outcome:
     try:
+        if _is_finished(order.path):
+            return _measured(order.path, window, Status.SKIPPED, [])
         with collected_warnings() as notes:
-            finished = _is_finished(path)
-            if not finished:
-                run_to_file(load_config(document), path, force=True, resume=True)
-            message = "; ".join(dict.fromkeys(notes))
-        return "skipped" if finished else "done", message, analyze(path, **window).populations
-    except (HHStreamError, Interrupted, MemoryError, OSError) as error:
-        return "failed", str(error) or type(error).__name__, {}
+            run_to_file(load_config(order.document), order.path, force=True, resume=True)
+        return _measured(order.path, window, Status.DONE, notes)
+    except _FAILURES as error:
+        return _failure(error)
+
+
+def _run_as_batch(orders: list[_Order], names: list[str], window: Window) -> list[_Outcome | None]:
+    """A member that fails gets None. Its own run then says why, and keeps what it recorded until then."""
+    try:
+        config = load_config(orders[0].document)
+        table = read_table({name: [order.values[name] for order in orders] for name in names}, names)
+        with closing(Runner(Variation(config, names), tolerant=True)) as runner, collected_warnings() as common_notes:
+            warn_of_rounded_times(config)
+            results = runner.run_quietly(table)
+    except _FAILURES:
+        return [None] * len(orders)
+    outcomes: list[_Outcome | None] = []
+    for member, order in enumerate(orders):
+        if results.failed[member]:
+            outcomes.append(None)
+            continue
+        notes = common_notes + [message for message, members in results.warnings.items() if member in members]
+        try:
+            write_member(results[member], results._description, load_config(order.document), order.path)
+            outcomes.append(_measured(order.path, window, Status.DONE, notes))
+        except _FAILURES as error:
+            outcomes.append(_failure(error))
+    return outcomes
+
+
+def _work(orders: list[_Order], names: list[str], window: Window) -> list[_Outcome | None]:
+    """Do one job, in a worker process."""
+    return [_run_alone(orders[0], window)] if len(orders) == 1 else _run_as_batch(orders, names, window)
 
 
 def _start_worker() -> None:
@@ -123,38 +116,74 @@ def _start_worker() -> None:
 
 
 def _new_worker() -> ProcessPoolExecutor:
+    """Each worker is a pool of its own, so that one that is killed takes only its own job with it."""
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
 
 
-def execute(
-    runs: list[Run], jobs: int | None, window: dict[str, Any], progress: Callable[[int, int], None] | None
-) -> None:
-    """Fill in the runs. Each worker is a pool of its own, so that one that is killed fails one run only."""
-    waiting = [run for run in runs if run.config and run.path]
-    first = next((run for run in waiting if run.path and not _is_finished(run.path)), None)
-    if first and first.config:  # fill the kernel cache once, before every worker would
-        with suppress(HHStreamError), collected_warnings():
-            prepare(first.config, Team())[0].close()
-    idle = [_new_worker() for _ in range(min(jobs or usable_cores(), len(waiting)))]
-    busy: dict[Future[Any], tuple[ProcessPoolExecutor, Run]] = {}
+def _submit(job: Job, worker: ProcessPoolExecutor, window: Window) -> Future[list[_Outcome | None]]:
+    orders = []
+    for run in job.runs:
+        assert run.config and run.path
+        orders.append(_Order(run.config.written, run.path, run.values))
+    return worker.submit(_work, orders, job.names, window)
+
+
+def _fill_kernel_cache(config: Config) -> None:
+    """Compile once, before every worker would."""
+    with suppress(HHStreamError), collected_warnings():
+        stepper, _ = prepare(config, Team())
+        stepper.close()
+
+
+def _first_jobs(runs: list[Run], workers: int) -> list[Job]:
+    """A run that has a file already goes alone: it is skipped, or resumed from its checkpoint."""
+    valid = [run for run in runs if run.config and run.path]
+    begun = [run for run in valid if run.path and run.path.exists()]
+    fresh = plan_jobs([run for run in valid if run.path and not run.path.exists()], workers)
+    alone = [job.runs[0].config for job in fresh if len(job.runs) == 1]
+    if len(alone) > 1 and alone[0]:
+        _fill_kernel_cache(alone[0])
+    return fresh + [Job([run], []) for run in begun]
+
+
+def _take_in(job: Job, outcomes: list[_Outcome | None]) -> list[Job]:
+    """Fill in a job's runs, and return jobs for those that have to be tried alone."""
+    again = []
+    for run, outcome in zip(job.runs, outcomes, strict=True):
+        if outcome is None:
+            again.append(Job([run], []))
+        else:
+            run.status, run.message, run.populations = outcome
+    return again
+
+
+def execute(runs: list[Run], jobs: int | None, window: Window, progress: Callable[[int, int], None] | None) -> None:
+    """Do the runs, `jobs` at a time or one job for each core, and fill in what each gave."""
+    workers = jobs or usable_cores()
+    waiting = _first_jobs(runs, workers)
+    idle = [_new_worker() for _ in range(min(workers, len(runs)))]  # a process starts with its first job
+    busy: dict[Future[list[_Outcome | None]], tuple[ProcessPoolExecutor, Job]] = {}
     try:
         while waiting or busy:
             while waiting and idle:
-                worker, run = idle.pop(), waiting.pop(0)
-                assert run.config and run.path
-                busy[worker.submit(_work, run.config.document, run.path, window)] = worker, run
+                worker, job = idle.pop(), waiting.pop(0)
+                busy[_submit(job, worker, window)] = worker, job
             if progress:
-                progress(len(runs) - len(waiting) - len(busy), len(runs))
+                unfinished = waiting + [job for _, job in busy.values()]
+                progress(len(runs) - sum(len(job.runs) for job in unfinished), len(runs))
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
-                worker, run = busy.pop(future)
+                worker, job = busy.pop(future)
                 try:
-                    run.status, run.message, run.populations = future.result()
+                    outcomes = future.result()
                 except BrokenProcessPool:
-                    run.message, worker = "its process was killed, perhaps for lack of memory", _new_worker()
+                    killed = _Outcome(Status.FAILED, "its process was killed, perhaps for lack of memory", {})
+                    outcomes = [killed] if len(job.runs) == 1 else [None] * len(job.runs)
+                    worker = _new_worker()
+                waiting += _take_in(job, outcomes)
                 idle.append(worker)
     finally:
         if busy:
             for child in multiprocessing.active_children():
-                child.terminate()  # a run in progress saves a checkpoint first
-        for worker in [*idle, *(worker for worker, _ in busy.values())]:
+                child.terminate()  # a run that goes alone saves a checkpoint first
+        for worker in idle + [worker for worker, _ in busy.values()]:
             worker.shutdown(cancel_futures=True)

@@ -25,6 +25,16 @@ from hhstream.network.parts import Input, Population, Share, SpikeSource
 from hhstream.network.randomness import Stream
 
 
+def _parameters_of_the_start(population: Population, spec: schema.Population) -> set[str]:
+    """Return the parameters that the initial state depends on, or the time constants that are checked there."""
+    formulas = []
+    for name, each in population.diagram.filters.items():
+        formulas += [formula for formula in (each.initial, each.tau) if formula is not None]
+        if name not in spec.initial and each.initial is None and each.kind not in ("synapse", "release"):
+            formulas += [each.change, each.rate]
+    return {symbol.name for formula in formulas for symbol in formula.symbols}
+
+
 class TemplateBuilder(_NetworkBuilder):
     """Builds one member alone. `input_sweeps` has, by an input's number, the only sweep in which it acts."""
 
@@ -79,6 +89,7 @@ class StackBuilder(_NetworkBuilder):
         self.stacked: list[StackedProjection] = []
         self._positions: dict[int, dict[str, Positions | None]] = {}  # by seed
         self._streams: dict[str, Stream] = {}  # by population
+        self._starting_parameters: dict[str, set[str]] = {}
         self._channel_noise: dict[str, list[Input]] = {}
         self._inputs: list[StackedInput] = []
         self.plan()
@@ -131,6 +142,7 @@ class StackBuilder(_NetworkBuilder):
     def add_population(self, name: str, spec: schema.Population) -> None:
         super().add_population(name, spec)
         if population := self.network.populations.get(name):
+            self._starting_parameters[name] = _parameters_of_the_start(population, spec)
             self._channel_noise[name] = [with_own_noise(each, population, self.members) for each in population.inputs]
 
     def _refresh_cells(self, population: Population) -> None:
@@ -149,13 +161,12 @@ class StackBuilder(_NetworkBuilder):
                 population.parameters[name] = populations.read_parameter(
                     population, name, value, stream / "parameters", at
                 )
-                has_changed = True
+                has_changed |= name in self._starting_parameters[population.name]
         if has_changed:
             populations.set_initial_state(
                 population, populations.given_states(population, spec.initial, stream), spec.cell
             )
-        if has_changed or self._varies(place / "spike"):
-            populations.check_reset(population)
+        populations.check_reset(population)
 
     def _members_of_terminals(self, terminals: Population) -> Indices:
         """A terminal belongs to the member of the one cell whose spikes reach it."""

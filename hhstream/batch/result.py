@@ -100,6 +100,7 @@ class BatchResult(Sequence[Result]):
     Attributes:
         failed: a bool for each member. The result of one that failed ends there, and is marked incomplete.
         errors: by the number of a member that failed, what went wrong.
+        warnings: by the text of a warning, the numbers of the members that it holds for.
     """
 
     def __init__(
@@ -111,6 +112,7 @@ class BatchResult(Sequence[Result]):
         self._specs = {(trace.population, trace.variable): trace for trace in description.recording.traces}
         self._sorted: dict[str, _SortedSpikes] = {}
         self.errors: dict[int, str] = dict(sorted(harvest.errors.items()))
+        self.warnings: dict[str, list[int]] = {text: sorted(set(members)) for text, members in harvest.notes.items()}
         self.failed: NDArray[np.bool_] = np.zeros(len(self), bool)
         self.failed[list(self.errors)] = True
         for member in self.errors:

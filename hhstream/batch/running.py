@@ -33,8 +33,7 @@ def _bad_members(stack: Stack, table: MemberTable, suspects: Indices) -> Iterato
     """Find those of the `suspects` whose values a stack refuses, by halving. All others get good values meanwhile."""
     others = np.setdiff1d(np.arange(len(table)), suspects)
     try:
-        with collected_warnings():
-            stack.set_values(_with_row(table, stack.template.row, others))
+        stack.set_values(_with_row(table, stack.template.row, others))
         return
     except InputError as error:
         if not len(suspects):  # so no member is to blame
@@ -116,18 +115,14 @@ class Runner:
         """Give a stack these members of the table. One whose values are bad runs with good ones, and has failed."""
         part = table.take(members)
         try:
-            with collected_warnings() as notes:
-                stack.set_values(part)
+            stack.set_values(part)
         except InputError:
             list(_bad_members(stack, part, np.arange(0)))
             bad = []
             for number, error in _bad_members(stack, part, np.arange(len(part))):
                 self._refuse(table, int(members[number]), error, errors)
                 bad.append(number)
-            with collected_warnings() as notes:
-                stack.set_values(_with_row(part, stack.template.row, np.array(bad, np.int64)))
-        for note in notes:
-            warn(note)
+            stack.set_values(_with_row(part, stack.template.row, np.array(bad, np.int64)))
 
     def _run_group(
         self, template: Template, table: MemberTable, group: Indices, harvest: Harvest, report: Callable[[float], None]
@@ -184,27 +179,39 @@ class Runner:
                 harvest.add(part, members)
         return harvest, template
 
-    def run(self, table: MemberTable, progress: Progress | None = None) -> BatchResult:
-        """Run the members, and give each warning once."""
-        with collected_warnings() as notes:
-            harvest, template = self.harvest(table, progress)
-        for message, members in harvest.notes.items():
-            notes.append(f"in {len(members):,} of {len(table):,} members (first in member {min(members)}), {message}")
-        if harvest.errors:
-            first = min(harvest.errors)
-            notes.append(
-                f"{len(harvest.errors):,} of {len(table):,} members failed; see the result's `failed` and `errors`. "
-                f"In member {first} ({table.describe(first)}), {harvest.errors[first]}"
-            )
-        for note in dict.fromkeys(note for part in self.team.gather(notes) for note in part):
-            warn(note)
+    def run_quietly(self, table: MemberTable, progress: Progress | None = None) -> BatchResult:
+        """Run the members. What there is to warn of stands only in the result."""
+        harvest, template = self.harvest(table, progress)
         config_of = partial(_config_of, self.variation, template.description.config, table)
         return BatchResult(harvest, template.description, config_of)
+
+    def run(self, table: MemberTable, progress: Progress | None = None) -> BatchResult:
+        """Run the members, and give each warning once."""
+        results = self.run_quietly(table, progress)
+        if self.team.leads:
+            for message in summary_of_warnings(results, table):
+                warn(message)
+        return results
 
     def close(self) -> None:
         for stack in self._stacks.values():
             stack.close()
         self._stacks.clear()
+
+
+def summary_of_warnings(results: BatchResult, table: MemberTable) -> list[str]:
+    """Return each warning of a run once, with the number of members that it holds for."""
+    count, messages = len(table), []
+    for message, members in results.warnings.items():
+        which = f"all {count:,} members" if len(members) == count else f"{len(members):,} of {count:,} members"
+        first = "" if len(members) == count else f" (first in member {members[0]})"
+        messages.append(f"in {which}{first}, {message}")
+    for member, error in list(results.errors.items())[:1]:
+        messages.append(
+            f"{len(results.errors):,} of {count:,} members failed; see the result's `failed` and `errors`. "
+            f"In member {member} ({table.describe(member)}), {error}"
+        )
+    return messages
 
 
 def _report_part(report: Callable[[float], None], first: int, count: int, share: float) -> None:

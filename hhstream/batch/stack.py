@@ -9,16 +9,19 @@ from hhstream.batch.connections import MOST_CONNECTIONS
 from hhstream.batch.members import Indices, MemberTable
 from hhstream.batch.recording import stack_recording
 from hhstream.batch.result import Harvest
-from hhstream.batch.stepping import StackStepper
+from hhstream.batch.stepping import Notice, StackStepper
 from hhstream.batch.streams import Members
 from hhstream.batch.variation import Variation
 from hhstream.errors import collected_warnings
+from hhstream.model.diagram import VOLTAGE
+from hhstream.model.steady_state import FALLBACK_VOLTAGE
 from hhstream.network.recording.selection import plan_recording, total_steps
 from hhstream.resources import memory_limit
 from hhstream.results.stretch import Description, Stretch
 
 _SHARE_OF_MEMORY = 0.2  # that one stack may take
 _MOST_CELLS = 2**18  # in one stack, if a member is no larger. More would fill the vectors no better
+_NO_REST = "have no stable rest"
 
 
 class Template:
@@ -59,6 +62,16 @@ class Template:
         return max(1, int(min(by_memory, by_connections, _MOST_CELLS / max(cells, 1))))
 
 
+def _notice_of(note: str, builder: StackBuilder) -> Notice:
+    """Find the members that a warning of the builder holds for. Only a missing rest is known by cell."""
+    for name, population in builder.network.populations.items():
+        _, restless, advice = note.partition(f"cells of '{name}' {_NO_REST}")
+        if restless and VOLTAGE in population.initial:
+            is_restless = np.broadcast_to(population.initial[VOLTAGE] == FALLBACK_VOLTAGE, population.size)
+            return Notice(restless + advice, np.unique(builder.member_of[name][is_restless]))
+    return Notice(note, builder.members.all)
+
+
 class Stack:
     """A fixed number of members of one template."""
 
@@ -67,6 +80,7 @@ class Stack:
         self._builder: StackBuilder | None = None
         self._stepper: StackStepper | None = None
         self._built_for: MemberTable | None = None
+        self._notices: list[Notice] = []  # from setting the present values
 
     def _can_keep_its_structure(self, table: MemberTable) -> bool:
         if self._builder is None or self._built_for is None or not np.array_equal(table.sweeps, self._built_for.sweeps):
@@ -76,15 +90,19 @@ class Stack:
 
     def set_values(self, table: MemberTable) -> None:
         """Give the members these values. Raises InputError if any member's are bad."""
-        if self._can_keep_its_structure(table):
-            assert self._builder
-            self._builder.members.change(table)
-            self._builder.refresh()
-            return
-        self.close()
-        template = self.template
-        self._builder = StackBuilder(template.builder, Members(template.variation, template.config, table))
-        self._built_for = table
+        with collected_warnings() as notes:
+            if self._builder and self._can_keep_its_structure(table):
+                self._builder.members.change(table)
+                self._builder.refresh()
+            else:
+                self.close()
+                template = self.template
+                self._builder = StackBuilder(template.builder, Members(template.variation, template.config, table))
+                self._built_for = table
+        # Cells keep their start until a value changes it, and with that any warning of it.
+        notes += [notice.message for notice in self._notices if _NO_REST in notice.message]
+        notices = [_notice_of(note, self._builder) for note in notes]
+        self._notices = list({notice.message: notice for notice in notices}.values())
 
     def _ready_stepper(self) -> StackStepper:
         """Return the stepper at t = 0. Until the caller gives it back, a run that was cut short leaves none behind."""
@@ -142,7 +160,7 @@ class Stack:
             if member < len(places) and places[member] not in harvest.errors:
                 harvest.errors[int(places[member])] = fault.explained(stepper.plan.run)
                 harvest.good_steps[places[member]] = fault.step
-        for message, members in stepper.notices():
+        for message, members in self._notices + stepper.notices():
             concerned = [
                 place for place in places[members[members < len(places)]].tolist() if place not in harvest.errors
             ]

@@ -60,6 +60,7 @@ class StackStepper(Stepper):
     ) -> None:
         self.member_of = member_of
         self.count = count
+        self._parameters = {name: dict(population.parameters) for name, population in network.populations.items()}
         super().__init__(network, run, recording)
         self.warn = False  # `notices` tells the members apart
 
@@ -172,9 +173,16 @@ class StackStepper(Stepper):
         self.backend.reload()
         self._stale = set(self.plan.cells)
 
+    def _with_new_parameters(self) -> Iterator[str]:
+        """Yield the populations that have been given parameters since the last call."""
+        for name, population in self.plan.network.populations.items():
+            before, self._parameters[name] = self._parameters[name], dict(population.parameters)
+            if any(numbers is not before[key] for key, numbers in population.parameters.items()):
+                yield name
+
     def restart(self) -> None:
         """Go back to t = 0, with the values that the network has now. The tasks stay wherever they can."""
-        outgrown = [name for name in self.plan.cells if self.plan.needs_another_kernel(name)]
+        outgrown = [name for name in self._with_new_parameters() if self.plan.needs_another_kernel(name)]
         if outgrown or not self._update_tasks():
             self.backend.close()
             for name in outgrown:

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from hhstream.batch.members import BatchValues, MemberTable, read_table
 from hhstream.batch.result import BatchResult
-from hhstream.batch.running import Runner
+from hhstream.batch.running import Runner, summary_of_warnings
 from hhstream.batch.variation import Variation
 from hhstream.config.document import Document, copied, from_python
 from hhstream.config.loading import Config, load_config
-from hhstream.errors import collected_warnings
 from hhstream.program.team import Team
 
 
@@ -83,9 +82,8 @@ class SweepBatch:
         sweep_of, candidate_of = np.divmod(np.arange(self.sweeps * len(candidates)), len(candidates))
         by_sweep = MemberTable(self._by_sweep, np.arange(self.sweeps)).take(sweep_of)
         table = MemberTable(candidates.take(candidate_of).columns | by_sweep.columns, sweep_of)
-        with collected_warnings() as notes:
-            members = self._runner.run(table)
-        return SweepResults(members, self.sweeps, notes)
+        members = self._runner.run_quietly(table)
+        return SweepResults(members, self.sweeps, summary_of_warnings(members, table))
 
     def close(self) -> None:
         self._runner.close()

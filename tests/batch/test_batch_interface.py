@@ -242,3 +242,9 @@ except hhstream.InputError as error:
         with np.load(tmp_path / f"rank{rank}.npz") as saved:
             np.testing.assert_array_equal(saved["v"], whole.values("cells"))
             np.testing.assert_array_equal(saved["counts"], whole.spike_counts("cells"))
+
+
+def test_members_without_a_rest_are_counted():
+    batch = hhstream.Batch(model(cells={"initial": {}}), ["populations.cells.parameters.leak.reversal"])
+    with pytest.warns(hhstream.HHStreamWarning, match="in 1 of 3 members .*have no stable rest"):
+        assert list(batch.run([-54, 0, -60]).warnings.values()) == [[1]]
