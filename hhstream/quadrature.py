@@ -33,6 +33,10 @@ def just_before(step: int, dt: float) -> float:
     return (step - 1e-9 - 1e-14 * step) * dt
 
 
+def _for_both_nodes(values: Floats) -> Floats:
+    return np.repeat(values[:, None], 2, axis=1)
+
+
 @dataclass(frozen=True)
 class Pieces:
     """The mean over step s is the sum of weights × signal(nodes) over the pieces whose owner is s."""
@@ -60,6 +64,7 @@ class Steps:
 
     @property
     def edges(self) -> Floats:
+        """Where each step starts, and the last one ends: [count + 1], in steps. Nothing lies before 0."""
         edges = np.arange(self.first, self.first + self.count + 1, dtype=float)
         return np.maximum(edges - 0.5, 0.0) if self.tap == "half" else edges
 
@@ -78,15 +83,18 @@ class Steps:
         half = np.diff(cuts) / 2
         middle = cuts[:-1] + half
         owner = np.searchsorted(edges, cuts[:-1], side="right") - 1
-        nodes = middle[:, None] + half[:, None] * _GAUSS
-        weights = np.repeat((half / np.diff(edges)[owner])[:, None], 2, axis=1)
-        if self.tap == "slope":
-            weights *= 6 * ((middle - edges[owner] - 0.5)[:, None] + half[:, None] * _GAUSS)
-        elif self.tap in ("start", "end"):
-            side = int(self.tap == "end")
-            ends = cuts[side : len(cuts) - 1 + side]
-            nodes = np.repeat((ends + (middle - ends) * _INSIDE)[:, None], 2, axis=1)
-            weights = np.repeat(0.5 * (ends == edges[owner + side])[:, None], 2, axis=1)
+        if self.tap in ("start", "end"):
+            is_end = int(self.tap == "end")
+            own_ends = cuts[1:] if is_end else cuts[:-1]
+            is_at_the_edge = own_ends == edges[owner + is_end]
+            nodes = _for_both_nodes(own_ends + (middle - own_ends) * _INSIDE)
+            weights = _for_both_nodes(0.5 * is_at_the_edge)
+        else:
+            offsets = half[:, None] * _GAUSS
+            nodes = middle[:, None] + offsets
+            weights = _for_both_nodes(half / np.diff(edges)[owner])
+            if self.tap == "slope":  # the best line rises by 6 × the mean of signal × (time from the step's middle)
+                weights *= 6 * ((middle - edges[owner] - 0.5)[:, None] + offsets)
         return Pieces(owner=owner, ends=cuts, middle=middle, nodes=nodes, weights=weights)
 
     def total(self, owner: NDArray[np.int64], terms: Floats) -> Floats:

@@ -100,6 +100,7 @@ def _like(model: _Measure, numbers: Magnitudes) -> _Measure:
 
 
 def _plain(part: _Measure, role: str) -> Magnitudes:
+    """Return the numbers of something that may have no unit. `role` names it for the error."""
     part = _with_area_counted(part)
     if part.dimension != _PLAIN:
         raise ValueError(f"{role} must be a plain number, but is in {units.usual_unit(part.dimension).name}")
@@ -107,6 +108,7 @@ def _plain(part: _Measure, role: str) -> Magnitudes:
 
 
 def _power(base: _Measure, exponent: Magnitudes) -> _Measure:
+    """Return base**exponent. A base with a unit needs one exponent, which leaves whole powers of that unit."""
     base = _with_area_counted(base)
     numbers = np.power(base.numbers, exponent)
     areas = 0 if np.ndim(exponent) or base.areas * exponent % 1 else int(base.areas * exponent)
@@ -125,6 +127,7 @@ def _product(left: _Measure, right: _Measure, sign: int) -> _Measure:
 
 
 def _function(name: str, args: list[_Measure]) -> _Measure:
+    """Apply a built-in function, and check the units of its arguments."""
     if name not in _FUNCTIONS:
         raise ValueError(f"unknown function '{name}'. {suggest(name, _FUNCTIONS)}")
     count = 2 if name in _OF_LIKE_QUANTITIES else _OTHERS.get(name, 1)
@@ -147,6 +150,7 @@ def _function(name: str, args: list[_Measure]) -> _Measure:
 
 
 def _value(tree: ast.expr, words: list[str], known: Mapping[str, _Measure], depth: int = 0) -> _Measure:
+    """Work out a tree from `syntax_tree`, whose names and numbers are `words`."""
     if depth > DEEPEST:
         raise ValueError(f"the expression is nested more than {DEEPEST} levels deep")
 
@@ -205,6 +209,7 @@ def _name_quantities(text: str, names: Mapping[str, Quantity]) -> tuple[str, dic
 def _work_out(
     text: str, parameters: Mapping[str, Quantity], place: Mapping[str, Magnitudes]
 ) -> tuple[Magnitudes, Unit | None]:
+    """Return an expression's numbers, in the usual unit for its dimension, and that unit."""
     source, quantities = _name_quantities(text, parameters)
     known = {"pi": _Measure(math.pi)} | {name: _Measure(numbers) for name, numbers in place.items()}
     if "area" in place:
@@ -220,6 +225,7 @@ def _work_out(
 
 
 def words_in(text: str) -> set[str]:
+    """Return the names in a text, with those of its units and functions."""
     return {match[0] for match in WORD.finditer(plain_text(text)) if not match["number"]}
 
 

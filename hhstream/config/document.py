@@ -52,7 +52,8 @@ class Document:
         self.origins.update({path + inner: origin for inner, origin in other.origins.items()})
 
 
-def _scalar(node: yaml.ScalarNode) -> Any:
+def _scalar(node: yaml.ScalarNode) -> str | float | None:
+    """Return what a word stands for. Quoted text stays text."""
     text = node.value
     if node.style:
         return text
@@ -64,15 +65,18 @@ def _scalar(node: yaml.ScalarNode) -> Any:
 
 
 class _Builder:
+    """Turns YAML's nodes into plain data. `numbered` is false for text with no lines of its own, as from --set."""
+
     def __init__(self, source: Origin, numbered: bool) -> None:
-        self.source, self.numbered = source, numbered
+        self.source = source
+        self.numbered = numbered
         self.origins: dict[KeyPath, Origin] = {(): source}
 
     def origin(self, mark: Any) -> Origin:
         line = mark.line + 1 if self.numbered and mark is not None else None
         return Origin(self.source.label, self.source.folder, line)
 
-    def refuse(self, node: Any, message: str) -> InputError:
+    def refuse(self, node: yaml.Node | yaml.Event, message: str) -> InputError:
         return InputError(f"{self.origin(node.start_mark)}: {message}")
 
     def check_size(self, text: str) -> None:
@@ -100,6 +104,7 @@ class _Builder:
                 raise self.refuse(event, f"more than {MOST_VALUES:,} values. Put long lists in CSV files")
 
     def entries(self, node: yaml.MappingNode, depth: int = 0) -> dict[str, tuple[yaml.Node, yaml.Node]]:
+        """Return the nodes of each key and its value, with those that `<<` merges in. A repeated key is refused."""
         own: dict[str, tuple[yaml.Node, yaml.Node]] = {}
         merged: dict[str, tuple[yaml.Node, yaml.Node]] = {}
         for key, value in node.value:
@@ -117,7 +122,8 @@ class _Builder:
                 own[key.value] = (key, value)
         return merged | own
 
-    def build(self, node: yaml.Node, path: KeyPath) -> Any:
+    def build(self, node: yaml.Node, path: KeyPath) -> object:
+        """Return the data of the node at `path`, and note the lines of all that it holds."""
         if len(path) > DEEPEST:
             raise self.refuse(node, f"nested more than {DEEPEST} levels deep")
         if isinstance(node, yaml.ScalarNode):
@@ -169,7 +175,8 @@ def copied(data: Any) -> Any:
     return [copied(item) for item in data] if isinstance(data, list) else data
 
 
-def _from_sparse(matrix: Any) -> dict[str, Any]:
+def _from_sparse(matrix: Any) -> dict[str, object]:
+    """Return a sparse matrix of SciPy's with the keys of `schema.SparseMatrix`."""
     entries = matrix.tocoo(copy=True)
     entries.sum_duplicates()
     return {"shape": entries.shape, "pairs": np.stack([entries.row, entries.col], axis=1), "values": entries.data}
@@ -178,7 +185,7 @@ def _from_sparse(matrix: Any) -> dict[str, Any]:
 def from_python(value: object, label: str) -> Document:
     """Copy a user's dicts, sequences and arrays into a document."""
 
-    def plain(item: Any, depth: int, key: str = "") -> Any:
+    def plain(item: Any, depth: int, key: str = "") -> object:
         if depth > DEEPEST:
             raise InputError(f"{label}: nested more than {DEEPEST} levels deep")
         if not isinstance(item, list | tuple) and carries_unit(item):

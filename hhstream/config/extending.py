@@ -30,6 +30,7 @@ def built_in_document(name: str) -> Document:
 
 
 def _part(document: Document, path: KeyPath) -> Document:
+    """Return a copy of what stands at `path`, as a document of its own that keeps its origins."""
     data = document.data
     for key in path:
         data = data[key]

@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from hhstream.config.units import Quantity, Unit, parse_quantity, parse_unit
 from hhstream.errors import shorten, suggest
 
 MOST_CELLS = 2**31 - 1024  # cell indices are 32-bit
+_Read = TypeVar("_Read")
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _mark_unknown_keys(cls, data: Any) -> Any:
+    def _mark_unknown_keys(cls, data: object) -> object:
         if not isinstance(data, dict):
             return data
         fields = [field.alias or key for key, field in cls.model_fields.items()]
@@ -68,7 +69,7 @@ def fault_at(key: str | int, message: str) -> ValidationError:
     return ValidationError.from_exception_data("config", [details])
 
 
-def each(read: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+def each(read: Callable[[object], _Read], items: Sequence[object]) -> list[_Read]:
     """Read every item of a list, blaming a fault on its index."""
     values = []
     for index, item in enumerate(items):
@@ -79,7 +80,7 @@ def each(read: Callable[[Any], Any], items: list[Any]) -> list[Any]:
     return values
 
 
-def reader(read: Callable[[Any], Any], written_as: Any) -> PlainValidator:
+def reader(read: Callable[[object], object], written_as: object) -> PlainValidator:
     """Annotate a key that `read` parses. `written_as` is its type for editors."""
     return PlainValidator(read, json_schema_input_type=written_as)
 
@@ -165,6 +166,7 @@ def finite_array(value: object, axes: tuple[int, ...], what: str) -> NDArray[np.
 
 
 def read_selection(value: object) -> slice | NDArray[np.int64] | NDArray[np.bool_]:
+    """Read a choice of cells: "all", a slice such as "0:10", a list of indices, or a mask."""
     if isinstance(value, np.ndarray) and value.ndim == 1:
         return value if value.dtype == bool else whole_numbers(value)
     if isinstance(value, list) and value and all(isinstance(item, bool) for item in value):

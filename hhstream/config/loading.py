@@ -25,6 +25,7 @@ from hhstream.config.places import KeyPath, Place, Problems
 from hhstream.errors import InputError, shorten, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
+_Read = TypeVar("_Read")
 _EXPECTED = {"dict": "a mapping (key: value)", "model": "a mapping (key: value)", "list": "a list"}
 _EXPECTED |= {"bool": "true or false", "string": "text"}
 
@@ -51,7 +52,7 @@ class Config:
         """Return the data files that the network names, by the key that names each."""
         paths: dict[KeyPath, Path] = {}
 
-        def search(value: Any, place: Place) -> None:
+        def search(value: object, place: Place) -> None:
             for key, item in entries_of(value):
                 if isinstance(value, BaseModel) and key in ("file", "samples", "matrix") and isinstance(item, str):
                     paths[(place / key).path] = (place / key).file(item)
@@ -73,7 +74,7 @@ class Config:
         return data
 
 
-def entries_of(value: Any) -> list[tuple[Any, Any]]:
+def entries_of(value: object) -> list[tuple[str | int, object]]:
     """Return the keys and values one level down in validated settings."""
     if isinstance(value, BaseModel | dict):
         return list(dict(value).items())
@@ -84,6 +85,7 @@ ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config | Document
 
 
 def _explain(error: ErrorDetails) -> str:
+    """Put one of pydantic's errors into words, with the likely fix."""
     kind, value = error["type"], error["input"]
     if kind == "extra_forbidden":
         return f"unknown key. {suggest(error['loc'][-1], value.choices)}"
@@ -116,7 +118,8 @@ def validate_selection(written: object, place: Place) -> slice | NDArray[np.int6
         return _validated(read_selection, Document(written, place.origins))
 
 
-def _validated(read: Callable[[Any], Any], document: Document) -> Any:
+def _validated(read: Callable[[object], _Read], document: Document) -> _Read:
+    """Return what `read` makes of a document, or report all its faults, each at its file and line."""
     try:
         return read(document.data)
     except ValidationError as failure:
@@ -140,6 +143,7 @@ def _complete(document: Document) -> None:
 
 
 def _read(source: ConfigLike) -> Document:
+    """Return a document that may be changed without touching `source`."""
     if isinstance(source, Config | Document):
         document = source.written if isinstance(source, Config) else source
         return Document(copied(document.data), dict(document.origins))

@@ -20,13 +20,15 @@ def parse_setting(text: str, option: str = "--set") -> tuple[str, Document]:
     return path.strip(), parse_yaml(value, Origin(f"{option} {text}", Path()), numbered=False)
 
 
-def _key_length(parent: dict[str, Any], parts: list[str], path: KeyPath) -> int:
+def _key_length(parent: dict[str, object], parts: list[str], path: KeyPath) -> int:
     """Return how many of `parts` make up the next key. Keys such as `leak.reversal` hold dots."""
     for length in range(len(parts), 0, -1):
         if ".".join(parts[:length]) in parent:
             return length
     by_cell = len(path) == 4 and path[1] == "populations" and path[3] in ("parameters", "initial")
-    if by_cell or (len(path) == 5 and path[3:] == ("spike", "reset")) or (len(path) == 5 and path[3] == "regions"):
+    in_a_reset = path[3:] == ("spike", "reset")
+    in_a_region = len(path) == 5 and path[3] == "regions"
+    if by_cell or in_a_reset or in_a_region:  # a new key there runs up to the form of its value, such as `normal`
         return next((n for n in range(1, len(parts)) if parts[n] in VALUE_FORMS), len(parts))
     return 1
 

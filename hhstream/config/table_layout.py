@@ -16,10 +16,12 @@ Row = tuple[int, list[str]]  # a line number, and the fields on that line
 
 
 def is_numeric(field: str) -> bool:
+    """Whether a field is a number, with a decimal point or a decimal comma."""
     return NUMBER.fullmatch(plain_text(field).replace(",", ".")) is not None
 
 
 def is_comment(fields: list[str]) -> bool:
+    """Whether a row starts with a #, other than as a spreadsheet's error does."""
     too_narrow = len(fields) > 1 and not fields[0].strip("#") and len(fields[0]) > 2  # shown as ####
     return fields[0].startswith("#") and not too_narrow and not _SPREADSHEET_ERROR.fullmatch(fields[0])
 
@@ -46,6 +48,8 @@ def split_header(header: str) -> tuple[str, str | None]:
 
 @dataclass(frozen=True)
 class Layout:
+    """How a file's columns are separated and named. Lines count from 1."""
+
     separator: str
     header_line: int
     headers: list[str]
@@ -54,6 +58,7 @@ class Layout:
 
 
 def _find_separator(head: list[str]) -> str:
+    """Tell the separator from the rows of numbers among a file's first lines."""
     rows = [line for line in head if line.strip() and not line.lstrip().startswith("#")]
     data = [line for line in rows if re.match(r"""[\s"';,]*[-+−.]?[0-9]""", line)] or rows[-1:]
     for separator in ";\t":
@@ -92,6 +97,7 @@ def _with_units_joined(words: list[str]) -> list[str]:
 
 
 def _starts_the_data(fields: list[str], header_width: int) -> bool:
+    """Whether this row is the first below the titles, the header and the units."""
     words = [field for field in fields if field and not is_numeric(field)]
     # A row of data may hold names or notes beside its numbers.
     has_numbers = any(map(is_numeric, fields))

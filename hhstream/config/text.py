@@ -17,6 +17,7 @@ _BLOCK = 1 << 20
 
 
 def _decodes(path: Path, encoding: str) -> bool:
+    """Whether the whole file is text in this encoding. Text holds no zero character."""
     decoder = codecs.getincrementaldecoder(encoding)()
     with path.open("rb") as file:
         try:
@@ -30,6 +31,7 @@ def _decodes(path: Path, encoding: str) -> bool:
 
 
 def _encoding(path: Path) -> str:
+    """Tell a file's encoding from its byte order mark or its zero bytes, or else by trying the common ones."""
     with path.open("rb") as file:
         head = file.read(64)
     candidates = [name for mark, name in _MARKS if head.startswith(mark)][:1]

@@ -87,6 +87,7 @@ _BASES = [  # symbol, spelled-out names, dimension, decade
 
 
 def _symbols() -> dict[str, Unit]:
+    """Return every unit that has a name of its own, with its prefixes, long forms and plurals."""
     units = [
         Unit("min", Dimension(time=1), 4, 6.0),
         Unit("minute", Dimension(time=1), 4, 6.0),
@@ -126,12 +127,16 @@ def parse_unit(text: str) -> Unit:
     name = plain_text(text)
     unreadable = ValueError(f"cannot read the unit {shorten(text)}. Write it like mV, nS or uA/cm2")
     dimension, decade, factor = Dimension(), 0, 1.0
-    signs, sign, position, complete = [1], 1, 0, False
+    signs = [1]  # for each open bracket: -1 if what it holds divides
+    sign = 1  # -1 just after a slash
+    position = 0
+    complete = False  # whether the text may end here
     while position < len(name):
         token = _TOKEN.match(name, position)
         if token is None or len(name) > 60:
             raise unreadable
-        position, (mark, symbol, digits) = token.end(), token.groups()
+        position = token.end()
+        mark, symbol, digits = token.groups()
         complete = bool(symbol) or mark == ")"
         if mark == "(":
             signs.append(signs[-1] * sign)
@@ -140,9 +145,11 @@ def parse_unit(text: str) -> Unit:
         elif symbol:
             if symbol not in _SYMBOLS:
                 raise ValueError(f"unknown unit '{symbol}'. {suggest(symbol, _COMMON)}")
-            base, power = _SYMBOLS[symbol], int(digits or 1) * sign * signs[-1]
+            base = _SYMBOLS[symbol]
+            power = int(digits or 1) * sign * signs[-1]
             dimension = dimension.times(base.dimension, power)
-            decade, factor = decade + power * base.decade, factor * base.factor**power
+            decade += power * base.decade
+            factor *= base.factor**power
         sign = -1 if mark == "/" else 1
         if not signs:
             raise unreadable
@@ -207,6 +214,7 @@ def whole_cell_unit(unit: Unit) -> Unit:
 
 
 def _kind(unit: Unit) -> str:
+    """Return what a unit measures, for messages: "a current" for nA and for uA/cm2."""
     alike = (kind for known, kind in _KINDS.items() if known.dimension.per_area == unit.dimension.per_area)
     return next(alike, "a quantity")
 

@@ -29,6 +29,14 @@ class Shared:
     place: Place = field(default_factory=lambda: Place.of_argument("network"))
 
 
+def _as_quantity(text: str, fault: ValueError) -> Quantity | None:
+    """Read a text that is no formula as a quantity, if its `fault` may come from a unit."""
+    if isinstance(fault, UnknownNameError) or "units" in str(fault):
+        with suppress(ValueError):
+            return parse_quantity(text)
+    return None
+
+
 class Scope:
     """Names whose meanings are worked out on first use, so that they can be written in any order.
 
@@ -36,17 +44,19 @@ class Scope:
     """
 
     def __init__(self, shared: Shared | None = None, prefix: str = "") -> None:
-        self.shared, self.prefix = shared or Shared(), prefix
+        self.shared = shared or Shared()
+        self.prefix = prefix
         self.parameters: dict[str, Parameter] = {}
         self.parsed: list[str] = []  # every formula so far
         self.quantity_units: dict[Place, Unit] = {}  # of the formulas that were written as a number with a unit
         self._builders: dict[str, tuple[Place, Callable[[], Expr]]] = {}
         self._values: dict[str, Expr] = {}
-        self._open: list[str] = []
+        self._open: list[str] = []  # the names that are being worked out, outermost first
         self._functions: dict[str, Function] = {}
         self.declare_functions(self.shared.functions, self.shared.place / "functions")
 
     def declare(self, name: str, place: Place, meaning: Expr | Callable[[], Expr]) -> None:
+        """Give a name its meaning, or a function that works that out when the name is first used."""
         if name in self._builders:
             first = self._builders[name][0].path[-2:]
             raise place.error(f"the name '{name}' is taken (by {'.'.join(map(str, first))}). Rename one")
@@ -64,6 +74,7 @@ class Scope:
             self.declare(name, place / "define" / name, partial(self.parse, text, place / "define" / name))
 
     def declare_functions(self, functions: Mapping[str, str], place: Place) -> None:
+        """Declare functions, given as {"name(x, y)": formula}."""
         for signature, text in functions.items():
             name, *arguments = re.findall(r"\w+", plain_text(signature))
             if name in FUNCTION_NAMES or len(set(arguments)) < len(arguments):
@@ -75,6 +86,7 @@ class Scope:
 
     @contextmanager
     def _opening(self, name: str, place: Place) -> Iterator[None]:
+        """Note that `name` is being worked out, and refuse one that depends on itself."""
         if name in self._open:
             loop = " -> ".join([*self._open[self._open.index(name) :], name])
             raise place.error(f"algebraic loop: {loop}. Put a filter in the loop, or solve it for one name")
@@ -97,6 +109,7 @@ class Scope:
         )
 
     def _read(self, text: str, local: Mapping[str, Expr]) -> Expr:
+        """Parse a formula, with its definitions put in. `local` names come first. Raises ValueError."""
         names = [*local, *self._builders, *self.shared.parameters]
         expr = parse_expression(text, names, lambda name: local[name] if name in local else self[name], self._functions)
         if len(walk([expr])) > MOST_NODES:
@@ -104,6 +117,7 @@ class Scope:
         return expr
 
     def __getitem__(self, name: str) -> Expr:
+        """Return a name's meaning. A shared parameter becomes one of `parameters` on its first use."""
         if name not in self._builders:
             self.declare_own({name: self.shared.parameters[name]}, {}, self.shared.place)
         if name not in self._values:
@@ -130,10 +144,7 @@ class Scope:
             try:
                 expr = self._read(text, {})
             except ValueError as error:
-                quantity = None
-                if unit and (isinstance(error, UnknownNameError) or "units" in str(error)):
-                    with suppress(ValueError):
-                        quantity = parse_quantity(text)
+                quantity = _as_quantity(text, error)
                 if unit is None or quantity is None:
                     raise
                 return self._constant(quantity, unit, place)

@@ -1,6 +1,6 @@
 """From a cell file's channels, gates, filters and states to a diagram."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -65,13 +65,16 @@ class CellType:
         zeros = {parameter(name).value: ZERO for name in switches}
         channels = {name: replace(x, value=substitute(x.value, zeros)) for name, x in self.channels.items()}
         currents = {name: substitute(current, zeros) for name, current in self.currents.items()}
-        off = {name for name, x in channels.items() if x.value is ZERO} | {n for n, x in currents.items() if x is ZERO}
+        off = {name for name, channel in channels.items() if channel.value is ZERO}
+        off |= {name for name, current in currents.items() if current is ZERO}
         filters = {name: each.with_symbols(zeros) for name, each in self.diagram.filters.items()}
-        kept = {name for name in filters if name.replace(" ", ".").partition(".")[0] not in off} | {VOLTAGE}
-        kept -= {name for name, x in filters.items() if x.change is ZERO is not self.diagram.filters[name].change}
-        kept |= {VOLTAGE} | names_in(total([*(x.current for x in channels.values()), *currents.values()]), "state")
-        while missing := {x for name in kept - {VOLTAGE} for x in names_in(filters[name].change, "state")} - kept:
-            kept |= missing
+
+        stopped = {name for name, each in filters.items() if each.change is ZERO}
+        stopped -= {name for name, each in self.diagram.filters.items() if each.change is ZERO}
+        membrane_current = total([*(channel.current for channel in channels.values()), *currents.values()])
+        kept = {name for name in filters if _channel_of(name) not in off} - stopped
+        kept = _with_all_that_they_read(kept | names_in(membrane_current, "state"), filters)
+
         variables = {name: substitute(value, zeros) for name, value in self.diagram.variables.items()}
         diagram = replace(
             self.diagram,
@@ -79,6 +82,23 @@ class CellType:
             variables={name: value for name, value in variables.items() if names_in(value, "state") <= kept},
         )
         return replace(self, diagram=diagram, channels=channels, currents=currents)
+
+
+def _channel_of(state_name: str) -> str:
+    """Return the channel in a name such as "na.m", or "na state 3" of a noisy one."""
+    return state_name.replace(" ", ".").partition(".")[0]
+
+
+def _with_all_that_they_read(states: set[str], filters: Mapping[str, Filter]) -> set[str]:
+    """Return these states, the voltage, and every state that they depend on, however indirectly."""
+    found = {VOLTAGE}
+    waiting = list(states)
+    while waiting:
+        name = waiting.pop()
+        if name not in found:
+            found.add(name)
+            waiting += names_in(filters[name].change, "state")
+    return found
 
 
 def _plain_factors(expr: Expr) -> list[Expr]:
@@ -91,16 +111,19 @@ def _plain_factors(expr: Expr) -> list[Expr]:
 
 
 class _CellBuilder:
+    """Declares all of a cell's names first, so that its formulas can use them in any order, and then reads those."""
+
     def __init__(self, cell: cell_schema.Cell, place: Place, shared: Shared | None) -> None:
-        self.cell, self.place, self.scope, self.problems = cell, place, Scope(shared), Problems()
+        self.cell = cell
+        self.place = place
+        self.scope = Scope(shared)
+        self.problems = Problems()
         self.diagram = Diagram(parameters=self.scope.parameters)
-        self.gates = {
-            name: {
-                key: GateReader(f"{name}.{key}", gate, place / "channels" / name / "gates" / key, self.scope)
-                for key, gate in channel.gates.items()
-            }
-            for name, channel in cell.channels.items()
-        }
+        self.gates: dict[str, dict[str, GateReader]] = {name: {} for name in cell.channels}  # by channel and gate
+        for name, channel in cell.channels.items():
+            for key, gate in channel.gates.items():
+                at = place / "channels" / name / "gates" / key
+                self.gates[name][key] = GateReader(f"{name}.{key}", gate, at, self.scope)
         self.noisy_channel = cache(self._noisy_channel)
 
     def declare_value(self, name: str, text: str, unit: units.Unit, place: Place) -> None:
@@ -114,6 +137,7 @@ class _CellBuilder:
             )
 
     def declare_channel(self, name: str, channel: cell_schema.Channel, place: Place) -> None:
+        """Declare CHANNEL.conductance, .reversal, .count and .current, and the channel's gates."""
         if channel.conductance is not None and channel.reversal is not None:
             self.declare_value(f"{name}.conductance", channel.conductance, units.CONDUCTANCE, place / "conductance")
             self.declare_value(f"{name}.reversal", channel.reversal, units.MV, place / "reversal")
@@ -128,6 +152,7 @@ class _CellBuilder:
                 self.scope.declare(key, gate.place, partial(self.share, name, key))
 
     def declare_names(self) -> None:
+        """Declare everything that a formula of this cell may name."""
         cell, place, scope = self.cell, self.place, self.scope
         if cell.has_voltage:
             scope.declare(VOLTAGE, place / "channels", state(VOLTAGE))
@@ -156,14 +181,17 @@ class _CellBuilder:
             return noisy_channel(name, gates, parameter(f"{name}.count"))
 
     def share(self, channel: str, name: str) -> Expr:
+        """Return the share of a gate's subunits that are in the state `name`."""
         return self.noisy_channel(channel).shares[name] if self.is_noisy(channel) else state(name)
 
     def gate_value(self, channel: str, gate: GateReader) -> Expr:
+        """Return the share of a gate's subunits that are open."""
         if gate.spec.instant:
             return gate.steady()
         return hold(total(self.share(channel, name) for name in gate.open_states))
 
     def opened(self, name: str) -> Expr:
+        """Return the share of a channel that is open: the product of its gates, each to its power."""
         gates = [gate for gate in self.gates[name].values() if gate.spec.instant or not self.is_noisy(name)]
         plain = product((self.scope[gate.name], gate.spec.power) for gate in gates)
         return hold(plain * self.noisy_channel(name).open if self.is_noisy(name) else plain)
@@ -172,12 +200,14 @@ class _CellBuilder:
         return Conductance(self.scope[f"{name}.conductance"] * self.opened(name), self.scope[f"{name}.reversal"])
 
     def current(self, name: str) -> Expr:
+        """Return a channel's outward current, in uA/cm2."""
         text, place = self.cell.channels[name].current, self.place / "channels" / name / "current"
         if text is None:
             return self.conductance(name).current
         return hold(self.scope.parse(text, place, units.CURRENT) * self.opened(name))
 
     def add_channel(self, name: str) -> None:
+        """Add the states of a channel's gates to the diagram, and let them be recorded."""
         if self.is_noisy(name):
             for each in filters_of(self.noisy_channel(name).scheme, self.place / "channels" / name):
                 self.diagram.filters[each.name] = each
@@ -189,13 +219,16 @@ class _CellBuilder:
                     self.diagram.expose(key, self.scope[key])
 
     def add_filter(self, name: str, spec: cell_schema.Filter, place: Place) -> None:
+        """Add a state y with  tau dy/dt = input - y."""
         tau = require_positive(self.scope.parse(spec.tau, place / "tau", units.MS), place / "tau", "tau")
         change, rate = relaxation(self.scope.parse(spec.input, place / "input"), tau)
-        self.diagram.add(Filter(name, "filter", change, rate, place / "tau", tau, spec.guess, spec.min))
+        self.diagram.add(Filter(name, "filter", change, rate, place / "tau", tau=tau, guess=spec.guess, least=spec.min))
 
     def build(self) -> CellType:
+        """Read every formula, and report all their faults together."""
         self.declare_names()
-        currents, initial_voltage = {}, None
+        currents = {}
+        initial_voltage = None
         for name in self.cell.define:
             with self.problems.collect():
                 self.diagram.expose(name, self.scope[name])
@@ -209,7 +242,8 @@ class _CellBuilder:
             with self.problems.collect():
                 new = state_filter(name, written, self.scope, self.place / "states" / name)
                 if name == VOLTAGE:
-                    currents[name], initial_voltage = -parameter("capacitance") * new.derivative, new.initial
+                    currents[name] = -parameter("capacitance") * new.derivative  # so that it adds to the channels' own
+                    initial_voltage = new.initial
                 else:
                     self.diagram.add(new, self.scope.quantity_units.get(new.place / "initial"))
         self.problems.report()
@@ -217,7 +251,14 @@ class _CellBuilder:
             self.diagram.expose(f"{name}.current", self.scope[f"{name}.current"], units.CURRENT)
         channels = {name: self.conductance(name) for name, x in self.cell.channels.items() if x.current is None}
         currents |= {name: self.scope[f"{name}.current"] for name in self.cell.channels if name not in channels}
-        return CellType(self.diagram, channels, currents, self.place, tuple(self.scope.parsed), initial_voltage)
+        return CellType(
+            diagram=self.diagram,
+            channels=channels,
+            currents=currents,
+            place=self.place,
+            formulas=tuple(self.scope.parsed),
+            initial_voltage=initial_voltage,
+        )
 
 
 def state_filter(name: str, spec: cell_schema.State, scope: Scope, place: Place) -> Filter:

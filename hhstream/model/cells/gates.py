@@ -21,6 +21,8 @@ def require_positive(expr: Expr, place: Place, what: str) -> Expr:
 
 @dataclass(frozen=True)
 class GateReader:
+    """Turns a gate's keys into filters, or into the subunits of a noisy channel."""
+
     name: str  # CHANNEL.GATE
     spec: cell_schema.Gate
     place: Place
@@ -28,11 +30,13 @@ class GateReader:
 
     @property
     def scheme_states(self) -> list[str]:
+        """The full names of a kinetic scheme's states, in the order of their first mention. Other gates have none."""
         ends = (end for step in self.spec.transitions or () for end in (step.origin, step.to))
         return [f"{self.name}.{end}" for end in dict.fromkeys(ends)]
 
     @property
     def open_states(self) -> tuple[str, ...]:
+        """The states whose sum is the gate's value."""
         if self.spec.open is None:
             return (self.name,)
         known = [name.rpartition(".")[2] for name in self.scheme_states]
@@ -42,6 +46,7 @@ class GateReader:
         return tuple(f"{self.name}.{name}" for name in self.spec.open)
 
     def _formula(self, key: str) -> Expr:
+        """Read one key. A quantity there is taken to ms for `tau`, and to 1/ms for a rate."""
         unit = {"tau": units.MS, "steady": None}.get(key, units.PER_MS)
         return as_rate(self.scope.parse(getattr(self.spec, key), self.place / key, unit))
 
@@ -49,6 +54,7 @@ class GateReader:
         return require_positive(self._formula("tau"), self.place / "tau", "tau")
 
     def _rates(self) -> tuple[Expr, Expr]:
+        """Return alpha and beta in 1/ms. They are steady/tau and (1 - steady)/tau, if the gate is written so."""
         if self.spec.alpha is None:
             return self._formula("steady") / self._tau(), (1 - self._formula("steady")) / self._tau()
         alpha, beta = self._formula("alpha"), self._formula("beta")
@@ -56,6 +62,7 @@ class GateReader:
         return alpha, beta
 
     def steady(self) -> Expr:
+        """Return the value at which the gate settles: alpha / (alpha + beta)."""
         if self.spec.steady is not None:
             return hold(self._formula("steady"))
         alpha, beta = self._rates()
@@ -72,6 +79,7 @@ class GateReader:
         return Transition(f"{self.name}.{spec.origin}", f"{self.name}.{spec.to}", *rates)
 
     def _scheme(self) -> Scheme:
+        """Read `transitions`, and refuse a scheme with more than one equilibrium."""
         place = self.place / "transitions"
         if not 2 <= len(self.scheme_states) <= MOST_STATES:
             raise place.error(f"a scheme has from 2 to {MOST_STATES} states, but this has {len(self.scheme_states)}")
@@ -86,7 +94,9 @@ class GateReader:
         return scheme
 
     def _starts(self) -> dict[str, Expr]:
-        known, starts = [name.rpartition(".")[2] for name in self.scheme_states], {}
+        """Read the initial values of a scheme's states, by their full names."""
+        known = [name.rpartition(".")[2] for name in self.scheme_states]
+        starts = {}
         for name, formula in self.spec.initial.items():
             place = self.place / "initial" / name
             if name not in known:
@@ -97,6 +107,7 @@ class GateReader:
         return starts
 
     def filters(self) -> list[Filter]:
+        """Return the gate's states. Each form in which a gate can be written has a branch here."""
         if self.spec.transitions is not None:
             starts = self._starts()
             return [replace(each, initial=starts.get(each.name)) for each in filters_of(self._scheme(), self.place)]
@@ -107,10 +118,13 @@ class GateReader:
         return [Filter(self.name, "gate", change, rate, self.place / "tau", self._tau())]
 
     def subunits(self) -> Subunits:
+        """Return the gate as a kinetic scheme, which is how a noisy channel takes it."""
         if self.spec.initial:
             raise (self.place / "initial").error("a channel with a 'count' starts at its equilibrium. Leave this out")
         if self.spec.transitions is not None:
             return Subunits(self._scheme(), self.open_states, self.spec.power)
         closed = f"{self.name} closed"
-        scheme = Scheme(self.name, (closed, self.name), (Transition(closed, self.name, *map(hold, self._rates())),))
+        alpha, beta = self._rates()
+        opening = Transition(closed, self.name, forward=hold(alpha), backward=hold(beta))
+        scheme = Scheme(self.name, states=(closed, self.name), transitions=(opening,))
         return Subunits(scheme, self.open_states, self.spec.power)

@@ -11,7 +11,6 @@ A system of any equations takes the same step, with its Jacobian in the place of
 one-stage method with a complex coefficient. It keeps every sum that the equations keep.
 """
 
-import itertools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -30,27 +29,39 @@ MOST_STATES = 64
 
 def _flows(scheme: Scheme) -> list[tuple[str, str, Expr]]:
     """Return each one-way flow: from, to and its rate."""
-    ways = [way for x in scheme.transitions for way in [(x.origin, x.to, x.forward), (x.to, x.origin, x.backward)]]
-    return [way for way in ways if way[2] is not ZERO]
+    flows = []
+    for step in scheme.transitions:
+        flows.append((step.origin, step.to, step.forward))
+        flows.append((step.to, step.origin, step.backward))
+    return [(origin, to, rate) for origin, to, rate in flows if rate is not ZERO]
 
 
 def filters_of(scheme: Scheme, place: Place) -> list[Filter]:
-    flows, filters = _flows(scheme), []
+    """Return a filter for each state p, with  dp/dt = what arrives + noise - p × the rates that leave it."""
+    flows = _flows(scheme)
+    filters = []
     for name in scheme.states:
         leaving = total(rate for origin, _, rate in flows if origin == name)
         arriving = total(rate * state(origin) for origin, to, rate in flows if to == name)
         noise = total(step.noise * ((step.to == name) - (step.origin == name)) for step in scheme.transitions)
-        filters.append(Filter(name, "scheme", arriving + noise - leaving * OWN, leaving, place, scheme=scheme))
+        change = arriving + noise - leaving * OWN
+        filters.append(Filter(name, "scheme", change, rate=leaving, place=place, scheme=scheme))
     return filters
 
 
 def traps(scheme: Scheme) -> list[list[str]]:
     """Return the groups of states that cannot be left. The equilibrium is unique if there is just one."""
     reach = {name: {name} for name in scheme.states}
-    for _, (origin, to, _) in itertools.product(scheme.states, _flows(scheme)):
-        reach[origin] |= reach[to]
-    closed = (name for name in scheme.states if all(name in reach[other] for other in reach[name]))
-    return [list(group) for group in dict.fromkeys(tuple(sorted(reach[name])) for name in closed)]
+    flows = _flows(scheme)
+    for _ in scheme.states:  # no path has more steps than there are states
+        for origin, to, _rate in flows:
+            reach[origin] |= reach[to]
+    groups = []
+    for name in scheme.states:
+        always_returns = all(name in reach[other] for other in reach[name])
+        if always_returns and sorted(reach[name]) not in groups:
+            groups.append(sorted(reach[name]))
+    return groups
 
 
 def equilibrium(scheme: Scheme, values: Mapping[Symbol, ArrayLike]) -> dict[str, NDArray[np.float64]]:
@@ -71,6 +82,8 @@ def equilibrium(scheme: Scheme, values: Mapping[Symbol, ArrayLike]) -> dict[str,
 
 
 class _Complex(NamedTuple):
+    """A complex number whose two parts are expressions, since kernels have only real ones."""
+
     real: Expr
     imaginary: Expr
 
@@ -93,7 +106,10 @@ _NOTHING = _Complex(ZERO, ZERO)
 
 
 def _solve(rows: dict[str, dict[str, _Complex]], right: dict[str, _Complex]) -> dict[str, _Complex]:
-    """Eliminate the state with the fewest neighbours first, which adds the fewest new entries."""
+    """Solve a sparse linear system, given by row and column, and use up both arguments.
+
+    The state with the fewest neighbours is eliminated first, which adds the fewest new entries.
+    """
     eliminated = []
     while rows:
         pivot = min(rows, key=lambda name: len(rows[name]) * sum(name in row for row in rows.values()))
@@ -114,26 +130,23 @@ def _solve(rows: dict[str, dict[str, _Complex]], right: dict[str, _Complex]) -> 
 
 def _changes(entries: dict[str, dict[str, Expr]], gains: dict[str, Expr]) -> dict[str, Expr]:
     """Return Re[(1 - a A)⁻¹ gains], given the entries of -A/2 by row and column."""
-    rows = {
-        name: {
-            column: _Complex(hold(x) + (ONE if column == name else ZERO), hold(x)).held() for column, x in row.items()
-        }
-        for name, row in entries.items()
-    }
+    rows: dict[str, dict[str, _Complex]] = {name: {} for name in entries}
+    for name, row in entries.items():
+        for column, entry in row.items():
+            identity = ONE if column == name else ZERO
+            rows[name][column] = _Complex(hold(entry) + identity, hold(entry)).held()
     solution = _solve(rows, {name: _Complex(hold(gain), ZERO) for name, gain in gains.items()})
     return {name: value.real for name, value in solution.items()}
 
 
 def step_system(members: list[Filter], step: Expr, bind: Callable[[Expr], Expr], update: Update) -> None:
     """Add a system's step to `update`. `bind` gives all but its own states at the middle of the step."""
-    entries = {
-        row.name: {
-            column.name: -step / 2 * bind(slope)
-            for column in members
-            if (slope := slope_in(row.derivative, state(column.name))) is not ZERO or column is row
-        }
-        for row in members
-    }
+    entries: dict[str, dict[str, Expr]] = {row.name: {} for row in members}  # of -A/2
+    for row in members:
+        for column in members:
+            slope = slope_in(row.derivative, state(column.name))
+            if slope is not ZERO or column is row:
+                entries[row.name][column.name] = -step / 2 * bind(slope)
     changes = _changes(entries, {each.name: step * hold(bind(each.derivative)) for each in members})
     for each in members:
         update.move(each, changes[each.name], hold(state(each.name) + changes[each.name]))

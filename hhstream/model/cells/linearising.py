@@ -13,8 +13,12 @@ def _split(expr: Expr, own: Expr) -> tuple[Expr, Expr]:
         return (expr, ZERO) if slope is ZERO else (change, slope)
     if expr.op == "sum":
         constant, terms = terms_of(expr)
-        parts = [(_split(term, own), coefficient) for term, coefficient in terms.items()]
-        return total(change * k for (change, _), k in parts) + constant, total(slope * k for (_, slope), k in parts)
+        changes, slopes = [], []
+        for term, coefficient in terms.items():
+            change, slope = _split(term, own)
+            changes.append(change * coefficient)
+            slopes.append(slope * coefficient)
+        return total(changes) + constant, total(slopes)
     if expr.op == "product":
         for factor, power in factors_of(expr)[1].items():
             change, slope = _split(factor, own) if power == 1 else (factor, ZERO)

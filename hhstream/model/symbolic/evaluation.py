@@ -14,11 +14,13 @@ _in_order = lru_cache(maxsize=64)(walk)  # a run evaluates the same few expressi
 
 def _product(values: list[Any], powers: tuple[int, ...]) -> Any:
     # Repeated multiplication rounds the same for a scalar and for an array; np.power does not.
-    sides = [np.float64(1), np.float64(1)]
+    numerator = denominator = np.float64(1)
     for value, power in zip(values, powers, strict=True):
-        for _ in range(abs(power)):
-            sides[power < 0] = sides[power < 0] * value
-    return sides[0] / sides[1]
+        for _ in range(power):
+            numerator = numerator * value
+        for _ in range(-power):
+            denominator = denominator * value
+    return numerator / denominator
 
 
 def evaluate(roots: Iterable[Expr], values: Mapping[Symbol, Any]) -> list[Any]:

@@ -52,6 +52,7 @@ def _expand(expr: Expr) -> Expr:
 
 
 def _summands(expr: Expr) -> list[Expr]:
+    """Return the terms of a sum, each with its coefficient."""
     constant, terms = terms_of(expr)
     parts = [term * coefficient for term, coefficient in terms.items()]
     return [*parts, lift(constant)] if constant else parts
@@ -65,6 +66,7 @@ def _split_exponential(expr: Expr) -> tuple[float, Expr, Expr]:
 
 
 def _as_vanishing(factor: Expr) -> _Vanishing | None:
+    """Write a factor as scale × (exp(x) - 1), if it is a tanh or a difference of two exponentials."""
     if factor.op == "tanh":
         x = 2 * factor.args[0]
         return _Vanishing(1 / (call("exp", x) + 1), x)
@@ -119,10 +121,12 @@ def _divisor(expr: Expr) -> Expr:
 
 
 def _cancel_in_product(expr: Expr) -> Expr:
+    """Rewrite each quotient of a vanishing factor and a partner with the same zero, with exprel."""
     coefficient, factors = factors_of(expr)
     for factor, power in factors.items():
         vanishing = _as_vanishing(factor)
-        for partner in [other for other in factors if vanishing and factors[other] * power < 0]:
+        partners = [other for other in factors if factors[other] * power < 0]  # across the fraction bar
+        for partner in partners if vanishing else []:
             assert vanishing
             ratio = _quotient(partner, vanishing.x)
             if ratio is not None:

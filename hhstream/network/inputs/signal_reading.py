@@ -1,5 +1,6 @@
 """From a config's expressions, samples and pulses to signals."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -36,21 +37,24 @@ class Setting(NamedTuple):
     shared: Shared
 
 
+def _from_array(spec: schema.Samples, path: Path | None, place: Place) -> Sampled:
+    """Read evenly spaced samples, from the file at `path` or else from the array in the config."""
+    if spec.every is None:
+        name = path.name if path else "an array"
+        raise place.error(f"{name} has no time column, so say how far apart its samples are with 'every'")
+    if path:
+        return Sampled.evenly(open_array(path, spec.dataset, place), spec.every)
+    array = spec.samples
+    if not array.size:
+        raise (place / "samples").error("there are no samples here")
+    return Sampled.evenly(RowReader(str(place), array.shape, lambda start, stop: array[start:stop]), spec.every)
+
+
 def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | None]:
+    """Return the samples, which are read as the run goes, and their unit."""
     path = (place / "samples").file(spec.samples) if isinstance(spec.samples, str) else None
     if path is None or path.suffix.lower() in (".npy", *HDF5_SUFFIXES):
-        if spec.every is None:
-            name = path.name if path else "an array"
-            raise place.error(f"{name} has no time column, so say how far apart its samples are with 'every'")
-        if path is None and not spec.samples.size:
-            raise (place / "samples").error("there are no samples here")
-        given = spec.samples
-        array = (
-            open_array(path, spec.dataset, place)
-            if path
-            else RowReader(str(place), given.shape, lambda a, b: given[a:b])
-        )
-        return Sampled.evenly(array, spec.every), spec.unit
+        return _from_array(spec, path, place), spec.unit
     if misplaced := spec.given("every", "dataset"):
         raise (place / misplaced[0]).error("is for .npy and HDF5 files. A CSV file has a time column instead")
     table = CsvTable(path)
@@ -59,7 +63,8 @@ def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | 
     column_units = {table.unit(index, spec.unit) for index in others}
     if len(column_units) != 1:
         raise table.error(None, "expected the time, and one or more columns of values that share one unit")
-    time_unit, rows = table.unit(time, time=True), spool_table(table, [time, *others])
+    time_unit = table.unit(time, time=True)
+    rows = spool_table(table, [time, *others])
 
     def times(start: int, stop: int) -> Floats:
         return units.convert(rows.rows(start, stop)[:, 0], time_unit, units.MS)

@@ -4,7 +4,7 @@ import bisect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from hhstream.quadrature import Floats, Pieces, Steps, in_steps
 
 TIME = symbol("time", "t")
 _HAIR = 1e-3  # of a step, and more than any rounding of a time
+_BISECTIONS = 44  # which place a jump to 1e-14 of a step
 _LOOKS_PER_STEP = 4  # at the conditions in an expression. `fast_changes` finds the pulses that fall between them
 
 
@@ -68,6 +69,26 @@ class Pulses(Signal):
         return steps.total(pieces.owner, pieces.weights * is_on[:, None])
 
 
+def _flips(test: Expr, steps: Steps) -> Floats:
+    """Return the times, in steps, at which an expression in TIME goes from one constant value to another."""
+
+    def answers_at(times: NDArray[np.floating]) -> Floats:
+        return evaluate([test], {TIME.value: times * steps.dt})[0]
+
+    edges = steps.edges
+    looks = np.linspace(edges[:-1], edges[1:], _LOOKS_PER_STEP, endpoint=False, axis=1)
+    looks = np.append(looks, edges[-1])
+    answers = answers_at(looks)
+    flips = np.flatnonzero(answers[1:] != answers[:-1])
+    before, after = looks[flips], looks[flips + 1]
+    for _ in range(_BISECTIONS if len(flips) else 0):
+        middle = (before + after) / 2
+        is_unchanged = answers_at(middle) == answers[flips]
+        before = np.where(is_unchanged, middle, before)
+        after = np.where(is_unchanged, after, middle)
+    return in_steps(after, 1.0)
+
+
 @dataclass
 class Formula(Signal):
     """An expression in TIME."""
@@ -79,23 +100,8 @@ class Formula(Signal):
 
     def jumps(self, steps: Steps) -> Floats:
         """Find where a comparison or a `floor` changes its answer, by bisection."""
-        jumps = [np.empty(0)]
-        for test in (part for part in walk([self.expr]) if part.op in (*COMPARISONS, "floor") and part.symbols):
-
-            def answer(at: Floats, test: Expr = test) -> Any:
-                return evaluate([test], {TIME.value: at * steps.dt})[0]
-
-            edges = steps.edges
-            looks = np.append(np.linspace(edges[:-1], edges[1:], _LOOKS_PER_STEP, endpoint=False, axis=1), edges[-1])
-            answers = answer(looks)
-            flips = np.flatnonzero(answers[1:] != answers[:-1])
-            low, high = looks[flips], looks[flips + 1]
-            for _ in range(44 if len(flips) else 0):
-                middle = (low + high) / 2
-                same = answer(middle) == answers[flips]
-                low, high = np.where(same, middle, low), np.where(same, high, middle)
-            jumps.append(in_steps(high, 1.0))
-        return np.concatenate(jumps)
+        tests = [part for part in walk([self.expr]) if part.op in (*COMPARISONS, "floor") and part.symbols]
+        return np.concatenate([np.empty(0), *(_flips(test, steps) for test in tests)])
 
     def _pieces(self, steps: Steps, low: float, high: float) -> Pieces:
         """Cut the steps at the jumps, and then wherever the expression changes too fast for the Gauss rule."""
@@ -144,8 +150,12 @@ class Sampled(Signal):
     def __init__(
         self, length: int, columns: int, times: Callable[[int, int], Floats], rows: Callable[[int, int], Floats]
     ) -> None:
-        self.length, self.columns, self._times, self._rows = length, columns, times, rows
-        self.start, self.stop = float(times(0, 1)[0]), float(times(length - 1, length)[0])
+        self.length = length
+        self.columns = columns
+        self._times = times
+        self._rows = rows
+        self.start = float(times(0, 1)[0])
+        self.stop = float(times(length - 1, length)[0])
         self.rows_per_ms = length / max(self.stop - self.start, 1e-9)
         self._last_read: tuple[tuple[float, float], Floats, Floats] | None = None
 
@@ -175,6 +185,7 @@ class Sampled(Signal):
         times, rows = self._samples_over((math.ceil(low) - 1) * steps.dt, (math.ceil(high) + _HAIR) * steps.dt)
         knots = in_steps(times, steps.dt)
         pieces = steps.pieces(low, high, knots)
+        # Each piece lies between the samples `row` and `row + 1`. `rise` is how far along its two nodes are.
         row = np.minimum(np.searchsorted(knots, pieces.middle, side="right"), len(knots) - 1) - 1
         rise = (pieces.nodes - knots[row, None]) / np.maximum(np.diff(knots), 1e-300)[row, None]
         shares = np.stack([(pieces.weights * (1 - rise)).sum(axis=1), (pieces.weights * rise).sum(axis=1)], axis=1)
@@ -185,12 +196,15 @@ class Held(Signal):
     """Samples [rows, columns]. Row k is held from times[k] up to times[k + 1] ms."""
 
     def __init__(self, samples: Floats, times: Floats) -> None:
-        self.samples, self.columns, self.times = samples, samples.shape[1], times
+        self.samples = samples
+        self.columns = samples.shape[1]
+        self.times = times
         self.rows_per_ms = len(samples) / (times[-1] - times[0])
 
     def moments(self, steps: Steps, low: float, high: float) -> Floats | Blend:
         knots = in_steps(self.times, steps.dt)
-        first, last = max(np.searchsorted(knots, low, side="right") - 1, 0), np.searchsorted(knots, high)
+        first = max(np.searchsorted(knots, low, side="right") - 1, 0)
+        last = np.searchsorted(knots, high)
         pieces = steps.pieces(low, high, knots[first:last])
         row = np.searchsorted(knots[first:last], pieces.middle, side="right") - 1
         return _blend(steps, pieces, self.samples[first:last], row, pieces.weights.sum(axis=1, keepdims=True))
