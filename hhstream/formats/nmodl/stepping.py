@@ -23,6 +23,15 @@ def _builds_up(key: str) -> Expr:
     return unknown(f"{key} is no STATE, and yet builds up from step to step", name_of(key))
 
 
+def _require_one_equation_each(block: Node, method: str) -> None:
+    """NEURON's explicit methods step a state once for each equation in the text, even on two sides of an `if`."""
+    assignments = [node for node in block.find("BinaryExpression") if node.children[1].text == "="]
+    states = [node.name for node in assignments if node.children[0].find("PrimeName")]
+    for name in states:
+        if states.count(name) > 1:
+            raise UntranslatableError(f"{name} has several equations, which METHOD {method} gets wrong", method)
+
+
 class Stepper:
     """Finds the equations of a file whose INITIAL has been run."""
 
@@ -67,7 +76,10 @@ class Stepper:
         is_steady = re.search(rf"SOLVE\s+{statement.name}\s+STEADYSTATE", self.file.source.block("BREAKPOINT"))
         if block is None or is_steady or statement.statements:
             raise UntranslatableError(f"SOLVE {statement.name} is not supported here", statement.name)
-        is_cnexp = [each.name for each in statement.children[1:]] == ["cnexp"]
+        method = statement.children[1].name if len(statement.children) > 1 else ""
+        if method in ("euler", "runge"):
+            _require_one_equation_each(block, method)
+        is_cnexp = method == "cnexp"
         self.executor.steps_at_once = is_cnexp
         runs_once = is_cnexp or block.kind in ("ProcedureBlock", "FunctionBlock")
         self.run(block, runs_once=runs_once, is_iterated=not runs_once)
