@@ -206,7 +206,7 @@ class _Writer:
         derivative = "DERIVATIVE move {\nrates(v)\nm' = (goal - m)*pace/4\n"
         if kind == "derivative":
             second = self.random.choice(["h' = m - h", "if (a > 0.1005) { h' = 1 - h } else { h' = -m*h/3 }"])
-            second = "h' = m - h" if method == "euler" else second  # which would step h once for each equation
+            second = second if method == "cnexp" else "h' = m - h"  # the others need one equation for a state
             return ["m", "h"], f"SOLVE move METHOD {method}", "h = goal", f"{derivative}{second}\n}}"
         if kind == "solve_in_else":
             return ["m"], "if (v > -20) { m = m } else { SOLVE move METHOD cnexp }", "", derivative + "}"

@@ -84,7 +84,7 @@ class ModFile:
         self.executor.as_loaded = self.supplied | {name: state(name) for name in self.states}
         self.memory.variables |= self.executor.as_loaded
         if is_next_instance:
-            self.memory.left_by_others = {key for key in self.executor.shared if self._differs_by_instance(key)}
+            self.memory.left_by_others = {key for key in self.memory.shared if self._differs_by_instance(key)}
 
     def _differs_by_instance(self, key: str) -> bool:
         value = self.memory.variables[key]
@@ -155,7 +155,7 @@ class ModFile:
         for local in self._entries("LocalListStatement", "LocalVar"):
             keys = self.executor.declared(local.children[0])
             variables |= dict.fromkeys(keys, ZERO)
-            self.executor.shared.update(keys)
+            self.memory.shared.update(keys)
         shown = {*self._listed("Range"), *self._listed("Global")}
         for definition in self._entries("AssignedBlock", "AssignedDefinition"):
             for key in self._keys(definition):
@@ -210,7 +210,7 @@ class ModFile:
         mechanism.per_place -= self.supplied.keys() - self.signs.keys()
         self.states = [name for name in dict.fromkeys([*self.states, *self.written]) if name not in self.supplied]
         not_shared = {*mechanism.per_place, *self.supplied, *self.signs, *self.states}
-        self.executor.shared |= mechanism.defaults.keys() & self.memory.variables.keys() - not_shared
+        self.memory.shared |= mechanism.defaults.keys() & self.memory.variables.keys() - not_shared
 
     def value_before_initial(self, key: str) -> Expr:
         """NEURON starts a state x at the parameter x0, if there is one, and a concentration where its ion has it."""

@@ -11,11 +11,12 @@ from hhstream.formats.nmodl.assumptions import Assumptions
 from hhstream.formats.nmodl.c_code import as_plain_code
 from hhstream.formats.nmodl.lookup_tables import LookupTable
 from hhstream.formats.nmodl.mechanisms import Mechanism
-from hhstream.formats.nmodl.memory import Memory, Variables, name_of
+from hhstream.formats.nmodl.memory import Memory, Variables
 from hhstream.formats.nmodl.operations import FUNCTIONS, OPERATORS, negation, whole_quotient
-from hhstream.formats.nmodl.reactions import Flow, Kinetics, Side, flux
-from hhstream.formats.nmodl.refusals import UNKNOWN, UntranslatableError, unknown
+from hhstream.formats.nmodl.reactions import Flow, Kinetics, Side, Total, flux
+from hhstream.formats.nmodl.refusals import UntranslatableError, unknown
 from hhstream.formats.nmodl.syntax import Node
+from hhstream.formats.nmodl.tabled_routines import TabledRoutine
 from hhstream.formats.synapses.equations import CLOCK
 from hhstream.formats.synapses.replaying import TIMER_FLAG, TIMERS_STARTED
 from hhstream.model.diagram import TIMER, VOLTAGE, state
@@ -49,7 +50,6 @@ class Executor:
         self.assumptions = assumptions
         self.memory = Memory()
         self.function_tables: dict[str, Callable[[Expr], Expr]] = {}
-        self.shared: set[str] = set()  # the variables of which all instances have one copy between them
         self.compartment_indices: set[str] = set()  # the i of each  COMPARTMENT i, volume {states}
         self.as_loaded: Variables = {}  # what NEURON has put into the variables before this block
         self.kinetics = Kinetics()
@@ -201,19 +201,17 @@ class Executor:
         if len(names) != len(arguments):
             raise UntranslatableError(f"{block.name} has the wrong number of arguments", block.name)
         own = {block.name: ZERO} if block.kind == "FunctionBlock" else {}
-        callers = self.memory.scopes
-        self.memory.scopes = [own | dict(zip(names, arguments, strict=True))]
         self._calls.append(_Call(block, self._conditions))
         try:
-            with suppress(_Return):
-                if body is None:
-                    self.execute_block(block)
-                else:
-                    body()
-            return self.memory.scopes[0]
+            with self.memory.routine(own | dict(zip(names, arguments, strict=True))):
+                with suppress(_Return):
+                    if body is None:
+                        self.execute_block(block)
+                    else:
+                        body()
+                return self.memory.scopes[0]
         finally:
             self._calls.pop()
-            self.memory.scopes = callers
 
     def call_routine(self, block: Node, arguments: list[Expr]) -> Expr:
         tables = [statement for statement in block.statements if statement.kind == "TableStatement"]
@@ -222,49 +220,20 @@ class Executor:
         return self.run(block, arguments).get(block.name, ZERO)
 
     def look_up(self, block: Node, statement: Node, at: Expr) -> Expr:
-        """Call a routine that has a TABLE. NEURON runs its statements only to make the table, and in one instance."""
-        memory = self.memory
-        *listed, low, high, intervals = statement.children  # the tree does not show where DEPEND begins in the list
-        names = {each.name for each in listed}
+        """Call a routine that has a TABLE."""
+        *listed, low, high, intervals = statement.children
         count = self.whole_number(intervals)
         if not 0 < count <= _MOST_INTERVALS:
             raise UntranslatableError(f"a TABLE needs from 1 to {_MOST_INTERVALS} intervals", "TABLE")
         stands_for = VOLTAGE if VOLTAGE in names_in(at, "state") else "argument"
         argument = symbol("state", stands_for, f"table {len(self._calls)}")
-
-        callers, memory.scopes = memory.scopes, []
-        table = LookupTable(argument, self.value(low), self.value(high), count)
-        memory.scopes = callers
-        before, assigned_before = dict(memory.variables), memory.assigned
-        set_by_tables, memory.assigned = set(memory.set_by_tables), {}
-        result = self.run(block, [argument]).get(block.name, ZERO)
-        assigned, memory.assigned = memory.assigned, assigned_before | memory.assigned
-
-        columns = {key: memory.variables[key] for key in assigned if name_of(key) in names}
-        columns[block.name] = result
-        followed = {argument.value}  # NEURON makes the table again when a variable after DEPEND has changed
-        for name in names - {name_of(key) for key in assigned}:
-            followed |= before.get(name, ZERO).symbols
-        for key, formula in columns.items():
-            frozen = [x.name for x in formula.symbols - followed if x.role not in ("parameter", "step", UNKNOWN)]
-            if frozen:
-                reason = f"{block.name} has a TABLE, which keeps the {min(frozen)} of the moment at which it was made"
-                columns[key] = unknown(reason, block.name)
+        with self.memory.routine({}):  # the ends cannot see the caller's LOCALs
+            table = LookupTable(argument, self.value(low), self.value(high), count)
+        routine = TabledRoutine(block.name, {each.name for each in listed}, table, self.memory)
+        columns = routine.columns(lambda: self.run(block, [argument]).get(block.name, ZERO))
+        for formula in columns.values():
             self.mechanism.uniform |= names_in(formula, "parameter") - self.assumptions.globals_in(formula)
-
-        for key in assigned.keys() - columns.keys():
-            if argument.value in memory.variables[key].symbols:
-                reason = f"{key} is missing from the TABLE of {block.name}, so NEURON does not update it"
-                memory.variables[key] = unknown(reason, name_of(key))
-            elif key not in self.shared and (memory.variables[key] is not before.get(key) or key in set_by_tables):
-                memory.set_by_tables.add(key)
-
-        found = table.look_up(columns, at, self.mechanism.defaults)
-        result = found.pop(block.name)
-        for key, value in found.items():
-            memory.variables[key] = value
-            memory.names.setdefault(value, key)
-        return result
+        return routine.assign(table.look_up(columns, at, self.mechanism.defaults))
 
     # Statements
 
@@ -301,7 +270,8 @@ class Executor:
                 case "ReactionStatement":
                     self.react(statement)
                 case "Conserve":
-                    self.kinetics.totals.append((self.side(statement.children[0]), self.value(statement.children[1])))
+                    states, amount = statement.children
+                    self.kinetics.totals.append(Total(self.side(states), self.value(amount)))
                 case "Compartment":
                     self.set_volumes(statement)
                 case "LonDiffuse":
@@ -410,7 +380,8 @@ class Executor:
         volume, *holders = rest if has_index else statement.children
         for holder in holders:
             if f"{holder.name}[0]" not in variables:
-                self.kinetics.volumes[holder.name] = self.value(volume)
+                reason = f"{holder.name} is no array, and yet its COMPARTMENT has an index"
+                self.kinetics.volumes[holder.name] = unknown(reason, "COMPARTMENT") if has_index else self.value(volume)
             index = 0
             while (key := f"{holder.name}[{index}]") in variables:
                 with self.memory.scope({first.name: lift(index)} if has_index else {}):

@@ -9,38 +9,46 @@ import numpy as np
 from hhstream.errors import InputError
 from hhstream.formats.nmodl.interpreter import hoc
 from hhstream.formats.nmodl.refusals import UntranslatableError
+from hhstream.model.diagram import VOLTAGE
 from hhstream.model.symbolic.expression import Expr, call, hold, names_in, total
 
-_VOLTAGES = np.arange(-4000, 4001) / 20  # mV
-_MOST_CORNERS, _CORNERS_IN_A_PART = 600, 40  # a formula has a limited length
+_VOLTAGES = np.arange(-4000, 4001) / 20  # mV, at which the function is read
+_MOST_CORNERS = 600
+_CORNERS_IN_A_PART = 40  # since one formula has a limited length
+
+
+class Corner(NamedTuple):
+    voltage: float  # mV
+    turn: float  # by how much the slope rises there, per mV
 
 
 class FunctionTable(NamedTuple):
-    """A broken line: its value on the far left, and where its slope changes by how much."""
+    """A broken line:  start + the sum of  turn × max(v - voltage, 0)  over its corners."""
 
     name: str
     start: float
-    corners: tuple[tuple[float, float], ...]
+    corners: tuple[Corner, ...]
 
     def at(self, voltage: Expr) -> Expr:
-        if "v" not in names_in(voltage, "state"):
+        if VOLTAGE not in names_in(voltage, "state"):
             raise UntranslatableError("a FUNCTION_TABLE is supported as a function of the voltage only", self.name)
-        ramps = [turn * call("max", voltage - place, 0) for place, turn in self.corners]
-        parts = (ramps[n : n + _CORNERS_IN_A_PART] for n in range(0, len(ramps), _CORNERS_IN_A_PART))
+        ramps = [corner.turn * call("max", voltage - corner.voltage, 0) for corner in self.corners]
+        parts = [ramps[first : first + _CORNERS_IN_A_PART] for first in range(0, len(ramps), _CORNERS_IN_A_PART)]
         return self.start + total(hold(total(part)) for part in parts)
 
 
 def read_table(name: str, mechanism: str) -> FunctionTable:
-    function = getattr(hoc(), f"{name}_{mechanism}", None)
+    """Return a live mechanism's FUNCTION_TABLE, as the script has filled it."""
     try:
+        function = getattr(hoc(), f"{name}_{mechanism}")
         with redirect_stderr(io.StringIO()):
-            values = np.array([function(voltage) for voltage in _VOLTAGES.tolist()])  # type: ignore[misc]
-    except (RuntimeError, TypeError):
+            values = np.array([function(voltage) for voltage in _VOLTAGES.tolist()])
+    except (AttributeError, RuntimeError, TypeError):
         raise InputError(f"the FUNCTION_TABLE {name} has no values, or is not a function of one variable") from None
-    turns = np.diff(np.diff(values) / np.diff(_VOLTAGES), prepend=0, append=0)
-    corners = np.flatnonzero(np.abs(turns) > 1e-9 * np.abs(values).max())
-    if len(corners) > _MOST_CORNERS:
+    slopes = np.diff(values) / np.diff(_VOLTAGES)
+    turns = np.diff(slopes, prepend=0, append=0)
+    places = np.flatnonzero(np.abs(turns) > 1e-9 * np.abs(values).max())
+    if len(places) > _MOST_CORNERS:
         raise InputError(f"the FUNCTION_TABLE {name} has more than {_MOST_CORNERS} points")
-    return FunctionTable(
-        name, float(values[0]), tuple(zip(_VOLTAGES[corners].tolist(), turns[corners].tolist(), strict=True))
-    )
+    corners = tuple(Corner(float(_VOLTAGES[place]), float(turns[place])) for place in places)
+    return FunctionTable(name, start=float(values[0]), corners=corners)

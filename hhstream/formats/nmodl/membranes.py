@@ -4,16 +4,17 @@ The places are the compartments of one branched cell, or else a number of cells 
 """
 
 import math
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hhstream.errors import InputError, warn
-from hhstream.formats.formulas import Printer, plain_name
+from hhstream.formats.formulas import Description, plain_name
+from hhstream.formats.nmodl.drafts import CellDraft, ChannelDraft, SchemeDraft, StateDraft
 from hhstream.formats.nmodl.mechanisms import DRAW, OF_THE_PLACE, Mechanism
+from hhstream.formats.nmodl.reactions import Reaction
 from hhstream.formats.substituting import Substitution
 from hhstream.model.diagram import VOLTAGE, parameter, state
 from hhstream.model.symbolic.expression import ONE, ZERO, Expr, Symbol, call, factors_of, lift, terms_of, total, walk
@@ -32,10 +33,20 @@ class Inserted:
     values: dict[str, Values]
 
     def name(self, key: str) -> str:
+        """Return our name for one of its variables."""
         for number, states in enumerate(self.mechanism.schemes, start=1):
             if key in states:
-                return f"{self.channel(next(iter(self.mechanism.currents), ''))}.scheme{number}.{plain_name(key)}"
+                return f"{self.first_channel}.scheme{number}.{plain_name(key)}"
         return plain_name(f"{key}_{self.label}")
+
+    def channel(self, current: str) -> str:
+        """Return our name for the channel that passes one of its currents."""
+        return plain_name(self.label if len(self.mechanism.currents) < 2 else f"{self.label}_{current}")
+
+    @property
+    def first_channel(self) -> str:
+        """The channel whose gates are its kinetic schemes."""
+        return self.channel(next(iter(self.mechanism.currents), ""))
 
     def shares(self, scheme: list[str]) -> Values:
         """Return the states of one scheme as [states, places], none of them negative and with a sum of 1."""
@@ -46,7 +57,8 @@ class Inserted:
             raise InputError(f"{self.label}: the states of a KINETIC scheme have to sum to 1")
         if (shares < -1e-6).any():
             warn(f"{self.label}: a state of its scheme starts at {np.nanmin(shares):.2g}. It is raised to 0")
-        return np.maximum(shares, 0) / np.maximum(shares, 0).sum(axis=0)
+        shares = np.maximum(shares, 0)
+        return shares / shares.sum(axis=0)
 
     def require_independence(self) -> None:
         """Refuse instances that NEURON would not keep apart."""
@@ -63,33 +75,34 @@ class Inserted:
                     f"Set usetable_{mechanism.name} to 0"
                 )
 
-    def channel(self, current: str) -> str:
-        return plain_name(self.label if len(self.mechanism.currents) < 2 else f"{self.label}_{current}")
-
 
 @dataclass
 class Ion:
     valence: float
-    values: dict[str, Values]  # as NEURON names them: cai, cao and eca
+    values: dict[str, Values]  # as NEURON names them: cai and cao in mM, and eca in mV
     follows: Values  # 1 where the reversal potential follows the concentrations
 
 
 @dataclass
 class Membrane:
-    values: dict[str, Values]  # v, capacitance, celsius, diam and area
+    values: dict[str, Values]  # v (mV), capacitance (uF/cm2), celsius, diam (um) and area (um2)
     inserted: list[Inserted] = field(default_factory=list)
     ions: dict[str, Ion] = field(default_factory=dict)
 
 
 class CellWriter:
+    """Joins the mechanisms of a membrane through their ions, and gives each variable a name of the cell's."""
+
     def __init__(self, membrane: Membrane) -> None:
         self.membrane = membrane
         self.values: dict[str, Values] = {}  # of our parameters
         self.shown: dict[str, Expr] = {}  # definitions that are to be recorded
-        self.names: dict[Expr, str] = {}
-        self.inputs: list[dict[str, Any]] = []  # that the cell's population needs, once it is written; less `target`
+        self.names: dict[Expr, str] = {}  # for parts of formulas
+        self.inputs: list[Description] = []  # that the cell needs once it is written, each without its `target`
         self._bindings: dict[str, Substitution] = {}  # by label
-        self._ions: dict[str, Expr | None] = {}
+        self._ions: dict[str, Expr | None] = {}  # None while it is being worked out
+
+    # Parameters
 
     def parameter(self, name: str, values: Values) -> Expr:
         """Where it is absent, a parameter takes a value that it has elsewhere, which keeps every formula finite."""
@@ -97,58 +110,31 @@ class CellWriter:
         self.values[name] = np.where(np.isnan(values), known[0] if len(known) else 0.0, values)
         return parameter(name)
 
-    def switch(self, name: str, present: NDArray[np.bool_]) -> Expr:
-        if present.all() or not present.any():
-            return ONE if present.all() else ZERO
-        return self.parameter(name, present * 1.0)
+    def of_the_place(self, name: str) -> Expr:
+        return self.parameter(name, self.membrane.values[name])
+
+    def switch(self, name: str, is_on: NDArray[np.bool_]) -> Expr:
+        """Return 1 or 0 for each place. It is a parameter only if they differ."""
+        if is_on.all():
+            return ONE
+        return self.parameter(name, is_on * 1.0) if is_on.any() else ZERO
 
     def is_on(self, each: Inserted) -> Expr:
         return self.switch(f"has_{plain_name(each.label)}", each.present)
 
-    def current(self, each: Inserted, name: str) -> Expr:
-        """In mA/cm2."""
-        current = self.is_on(each) * self.bound(each, each.mechanism.currents[name])
-        return (
-            current * 100 / self.parameter("area", self.membrane.values["area"])
-            if each.mechanism.is_point_process
-            else current
-        )
+    def start(self, name: str, values: Values) -> Expr:
+        """Return where a state starts. It is a parameter only if the places differ."""
+        known = values[~np.isnan(values)]
+        return self.parameter(f"{name}_start", values) if np.ptp(known) else lift(known[0])
 
-    def _reversal(self, symbol: str, ion: Ion, name_if_fixed: str) -> Expr:
-        name = f"e{symbol}"
-        if not (follows := ion.follows == 1).any():
-            return self.parameter(name_if_fixed, ion.values[name])
-        kelvin = self.parameter("celsius", self.membrane.values["celsius"]) + ZERO_CELSIUS
-        ratio = self.ion(f"{symbol}o") / self.ion(f"{symbol}i")
-        nernst = 1e3 * GAS_CONSTANT / (ion.valence * FARADAY) * kelvin * call("log", ratio)
-        if not (ion.follows == 0).any():
-            return nernst
-        fixed = self.parameter(f"{name}_fixed", ion.values[name])
-        return call("where", self.switch(f"{name}_follows", follows), nernst, fixed)
+    def noise(self, each: Inserted, draw: str) -> Expr:
+        """Return a parameter to which an input adds white noise, whose mean over NEURON's step has an sd of 1."""
+        name = each.name(draw)
+        size = math.sqrt(each.mechanism.assumed["dt"])  # the sd of its mean over 1 ms
+        self.inputs.append({"parameter": name, "white_noise": {"mean": 0.0, "sd": size}})
+        return self.parameter(name, np.zeros(len(each.present)))
 
-    def _ion_variable(self, name: str) -> Expr:
-        symbol, ion = next((key, x) for key, x in self.membrane.ions.items() if name in (*x.values, f"i{key}"))
-        if name == f"i{symbol}":
-            return total(self.current(each, name) for each in self.membrane.inserted if name in each.mechanism.currents)
-        writers = [each for each in self.membrane.inserted if name in each.mechanism.concentrations]
-        if (sum(each.present * 1 for each in writers) > np.ones(1)).any():
-            raise InputError(f"{' and '.join(each.label for each in writers)} write {name} in the same place")
-        if name == f"e{symbol}":
-            value = self._reversal(symbol, ion, f"{name}_fixed" if writers else name)
-        else:
-            value = self.parameter(f"{name}_fixed", ion.values[name])
-        for each in writers:
-            value = call("where", self.is_on(each), self.bound(each, each.mechanism.concentrations[name]), value)
-        return value
-
-    def ion(self, name: str) -> Expr:
-        if name not in self._ions:
-            self._ions[name] = None
-            self._ions[name] = value = self._ion_variable(name)
-            self.names[value] = name
-        if (known := self._ions[name]) is None:
-            raise InputError(f"{name} depends on itself, through the mechanisms that read and write it")
-        return known
+    # Formulas
 
     def bound(self, each: Inserted, expr: Expr) -> Expr:
         """Return one of a mechanism's formulas in the names of the cell."""
@@ -161,97 +147,116 @@ class CellWriter:
             if symbol.role == "state":
                 return state(VOLTAGE if symbol.name == VOLTAGE else each.name(symbol.name))
             if symbol.name in OF_THE_PLACE and symbol.name not in each.values:
-                return self.parameter(symbol.name, self.membrane.values[symbol.name])
+                return self.of_the_place(symbol.name)
             return self.parameter(each.name(symbol.name), each.values[symbol.name])
 
         return self._bindings.setdefault(each.label, Substitution(read))(expr)
 
-    def noise(self, each: Inserted, draw: str) -> Expr:
-        """Return a parameter to which an input adds white noise, whose mean over NEURON's step has an sd of 1."""
-        name = each.name(draw)
-        size = math.sqrt(each.mechanism.assumed["dt"])  # the sd of its mean over 1 ms
-        self.inputs.append({"parameter": name, "white_noise": {"mean": 0.0, "sd": size}})
-        return self.parameter(name, np.zeros(len(each.present)))
+    def current(self, each: Inserted, name: str) -> Expr:
+        """Return an outward current in mA/cm2. A point process has it in nA, and 1 nA/um2 is 100 mA/cm2."""
+        current = self.is_on(each) * self.bound(each, each.mechanism.currents[name])
+        return current * 100 / self.of_the_place("area") if each.mechanism.is_point_process else current
 
-    def start(self, name: str, values: Values) -> Expr:
-        known = values[~np.isnan(values)]
-        return self.parameter(f"{name}_start", values) if np.ptp(known) else lift(known[0])
+    def ion(self, name: str) -> Expr:
+        """Return a variable of an ion, such as cai, eca or ica."""
+        if name not in self._ions:
+            self._ions[name] = None
+            value = self._ion_variable(name)
+            self._ions[name] = value
+            self.names[value] = name
+        known = self._ions[name]
+        if known is None:
+            raise InputError(f"{name} depends on itself, through the mechanisms that read and write it")
+        return known
 
-    def scheme(self, each: Inserted, keys: list[str], current: Expr) -> tuple[Expr, dict[str, Any]]:
-        """Return what is left of a current when the scheme's open states are taken out as a gate, and that gate."""
+    def _ion_variable(self, name: str) -> Expr:
+        ions, inserted = self.membrane.ions, self.membrane.inserted
+        species = next(key for key in ions if name in ions[key].values or name == f"i{key}")
+        if name == f"i{species}":
+            return total(self.current(each, name) for each in inserted if name in each.mechanism.currents)
+        writers = [each for each in inserted if name in each.mechanism.concentrations]
+        if (np.sum([each.present for each in writers], axis=0) > 1).any():
+            raise InputError(f"{' and '.join(each.label for each in writers)} write {name} in the same place")
+        if name == f"e{species}":
+            value = self._reversal(species, name_if_fixed=f"{name}_fixed" if writers else name)
+        else:
+            value = self.parameter(f"{name}_fixed", ions[species].values[name])
+        for each in writers:
+            value = call("where", self.is_on(each), self.bound(each, each.mechanism.concentrations[name]), value)
+        return value
+
+    def _reversal(self, species: str, name_if_fixed: str) -> Expr:
+        """In mV. Where it follows the concentrations, it is Nernst's  RT/(zF) log(outside/inside)."""
+        ion, name = self.membrane.ions[species], f"e{species}"
+        follows = ion.follows == 1
+        if not follows.any():
+            return self.parameter(name_if_fixed, ion.values[name])
+        kelvin = self.of_the_place("celsius") + ZERO_CELSIUS
+        ratio = self.ion(f"{species}o") / self.ion(f"{species}i")
+        nernst = 1e3 * GAS_CONSTANT / (ion.valence * FARADAY) * kelvin * call("log", ratio)
+        if not (ion.follows == 0).any():
+            return nernst
+        fixed = self.parameter(f"{name}_fixed", ion.values[name])
+        return call("where", self.switch(f"{name}_follows", follows), nernst, fixed)
+
+    # The cell
+
+    def _scheme(self, each: Inserted, keys: list[str], channel: ChannelDraft) -> SchemeDraft:
+        """Return a scheme as a gate, whose open states are taken out of the channel's current."""
         states = {state(each.name(key)): plain_name(key) for key in keys}
         opened = list(states)  # if the current has no such factor, the gate is the sum of all states, which is 1
-        for factor, power in factors_of(current)[1].items():
+        for factor, power in factors_of(channel.current)[1].items():
             constant, terms = terms_of(factor)
-            if power == 1 and not constant and all(term in states and k == 1 for term, k in terms.items()):
-                opened, current = list(terms), current / factor
+            if power == 1 and not constant and all(term in states and scale == 1 for term, scale in terms.items()):
+                opened = list(terms)
+                channel.current /= factor
                 break
-        transitions = [
-            {"from": plain_name(x.source), "to": plain_name(x.target)}
-            | {"forward": self.bound(each, x.forward), "backward": self.bound(each, x.backward)}
-            for x in each.mechanism.reactions
-            if x.source in keys
-        ]
-        gate: dict[str, Any] = {"open": [states[each] for each in opened], "transitions": transitions}
+        scheme = SchemeDraft(open=[states[term] for term in opened])
+        for source, target, forward, backward in each.mechanism.reactions:
+            if source in keys:
+                rates = self.bound(each, forward), self.bound(each, backward)
+                scheme.transitions.append(Reaction(plain_name(source), plain_name(target), *rates))
         if keys[0] in each.values:
-            shares = zip(keys, each.shares(keys), strict=True)
-            gate["initial"] = {plain_name(x): self.start(plain_name(f"{x}_{each.label}"), share) for x, share in shares}
-        return current, gate
+            for key, share in zip(keys, each.shares(keys), strict=True):
+                scheme.initial[plain_name(key)] = self.start(plain_name(f"{key}_{each.label}"), share)
+        return scheme
 
-    def _with_expressions(self) -> dict[str, Any]:
-        channels: dict[str, Any] = {}
-        states: dict[str, Any] = {
-            VOLTAGE: {"derivative": ZERO, "initial": self.start(VOLTAGE, self.membrane.values[VOLTAGE])}
-        }
-        for each in self.membrane.inserted:
-            each.require_independence()
-            mechanism, coupled = each.mechanism, each.mechanism.coupled_states
-            for name in mechanism.currents:
-                channels[each.channel(name)] = {"current": 1000 * self.current(each, name)}
-            for number, keys in enumerate(mechanism.schemes, start=1):
-                channel = channels.setdefault(each.channel(next(iter(mechanism.currents), "")), {"current": ZERO})
-                channel["current"], gate = self.scheme(each, keys, channel["current"])
-                channel.setdefault("gates", {})[f"scheme{number}"] = gate
-            for key, rate in mechanism.rates.items():
-                written: dict[str, Any] = {"derivative": self.is_on(each) * self.bound(each, rate)}
-                if key in each.values:
-                    written["initial"] = self.start(each.name(key), each.values[key])
-                if key in coupled:
-                    written["system"] = plain_name(each.label)
-                states[each.name(key)] = written | ({"min": mechanism.floors[key]} if key in mechanism.floors else {})
-            used = set(walk(mechanism.equations))
-            for expr, key in mechanism.names.items():
-                if expr in used:
-                    self.names.setdefault(self.bound(each, expr), plain_name(f"{key}_{each.label}"))
-        return {"channels": channels, "states": states, "define": self.shown}
+    def _add(self, each: Inserted, cell: CellDraft) -> None:
+        mechanism = each.mechanism
+        each.require_independence()
+        for name in mechanism.currents:
+            cell.channels[each.channel(name)] = ChannelDraft(current=1000 * self.current(each, name))
+        for number, keys in enumerate(mechanism.schemes, start=1):
+            channel = cell.channels.setdefault(each.first_channel, ChannelDraft(current=ZERO))
+            channel.gates[f"scheme{number}"] = self._scheme(each, keys, channel)
+        coupled = mechanism.coupled_states
+        for key, rate in mechanism.rates.items():
+            cell.states[each.name(key)] = StateDraft(
+                derivative=self.is_on(each) * self.bound(each, rate),
+                initial=self.start(each.name(key), each.values[key]) if key in each.values else None,
+                system=plain_name(each.label) if key in coupled else None,
+                least=mechanism.floors.get(key),
+            )
+        used = set(walk(mechanism.equations))
+        for part, key in mechanism.names.items():
+            if part in used:
+                with suppress(ArithmeticError):  # a part that a condition rules out needs no name
+                    self.names.setdefault(self.bound(each, part), plain_name(f"{key}_{each.label}"))
 
-    def write(self) -> dict[str, Any]:
+    def write(self) -> Description:
         """Return the cell. Its parameters have their values at the first place, and `values` has them all."""
-        tree = self._with_expressions()
-        roots = list(_leaves(tree))
-        used = {each.name for root in roots for each in root.symbols}
+        voltage = StateDraft(derivative=ZERO, initial=self.start(VOLTAGE, self.membrane.values[VOLTAGE]))
+        cell = CellDraft(states={VOLTAGE: voltage}, define=self.shown)
+        for each in self.membrane.inserted:
+            self._add(each, cell)
+        used = {symbol.name for formula in cell.formulas for symbol in formula.symbols}
         self.values = {name: values for name, values in self.values.items() if name in used}
         self.inputs = [each for each in self.inputs if each["parameter"] in used]
-        printer = Printer(roots, self.names, [*used, *tree["channels"], *tree["states"], *self.shown])
-        cell = _printed(tree, printer)
-        head: dict[str, Any] = {"capacitance": float(self.membrane.values["capacitance"][0])}
-        head |= {"parameters": {name: float(values[0]) for name, values in self.values.items()}}
-        self.values["capacitance"] = self.membrane.values["capacitance"]
-        cell = head | {"define": printer.definitions | cell.pop("define")} | cell
-        return {key: part for key, part in cell.items() if part != {}}
-
-
-def _leaves(tree: Any) -> Iterator[Expr]:
-    if isinstance(tree, Expr):
-        yield tree
-    elif isinstance(tree, dict | list):
-        for part in tree.values() if isinstance(tree, dict) else tree:
-            yield from _leaves(part)
-
-
-def _printed(tree: Any, printer: Printer) -> Any:
-    if isinstance(tree, dict):
-        return {key: _printed(part, printer) for key, part in tree.items()}
-    if isinstance(tree, list):
-        return [_printed(part, printer) for part in tree]
-    return printer.text(tree) if isinstance(tree, Expr) else tree
+        capacitance = self.membrane.values["capacitance"]
+        written = {
+            "capacitance": float(capacitance[0]),
+            "parameters": {name: float(values[0]) for name, values in self.values.items()},
+            **cell.written(self.names, taken=used),
+        }
+        self.values["capacitance"] = capacitance
+        return {key: part for key, part in written.items() if part != {}}

@@ -22,6 +22,7 @@ class Memory:
         self.scopes: list[Variables] = []  # the innermost comes last, and hides the others
         self.assigned: dict[str, None] = {}  # the file's variables that have been assigned to, in that order
         self.names: dict[Expr, str] = {}  # the variable that first held each formula
+        self.shared: set[str] = set()  # the variables of which all instances have one copy between them
         # Variables that hold what we think only if the mechanism has one instance, and those of them that were read.
         self.left_by_others: set[str] = set()
         self.set_by_tables: set[str] = set()
@@ -54,6 +55,27 @@ class Memory:
             yield
         finally:
             self.scopes.pop()
+
+    @contextmanager
+    def routine(self, arguments: Variables) -> Iterator[None]:
+        """Stand inside a routine, which sees none of its caller's LOCALs."""
+        callers = self.scopes
+        self.scopes = [arguments]
+        try:
+            yield
+        finally:
+            self.scopes = callers
+
+    @contextmanager
+    def noting_assignments(self) -> Iterator[dict[str, None]]:
+        """Give the keys of the file's variables that are assigned to meanwhile, in that order."""
+        earlier = self.assigned
+        self.assigned = {}
+        try:
+            yield self.assigned
+        finally:
+            earlier.update(self.assigned)
+            self.assigned = earlier
 
     def copy(self) -> list[Variables]:
         return [dict(each) for each in (self.variables, *self.scopes)]

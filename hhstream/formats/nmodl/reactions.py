@@ -17,7 +17,7 @@ class Reaction(NamedTuple):
 
     source: str
     target: str
-    forward: Expr
+    forward: Expr  # per ms
     backward: Expr
 
 
@@ -31,7 +31,15 @@ class Flow(NamedTuple):
     net: Expr  # the amount that reacts in a ms
 
 
+class Total(NamedTuple):
+    """CONSERVE states = amount."""
+
+    states: Side
+    amount: Expr
+
+
 def flux(rate: Expr, side: Side, variables: dict[str, Expr]) -> Expr:
+    """The law of mass action: the rate times the amount of each variable that takes part."""
     return rate * product((variables[name], count) for name, count in side.items())
 
 
@@ -40,24 +48,31 @@ class Kinetics:
     """What the KINETIC blocks of one step have said."""
 
     flows: list[Flow] = field(default_factory=list)
-    volumes: dict[str, Expr] = field(default_factory=dict)
-    totals: list[tuple[Side, Expr]] = field(default_factory=list)  # of CONSERVE
+    volumes: dict[str, Expr] = field(default_factory=dict)  # of COMPARTMENT, by state
+    totals: list[Total] = field(default_factory=list)
     diffuses: bool = False  # along the cell
 
     def as_scheme(self, states: list[str]) -> list[Reaction] | None:
         """Return the reactions as steps between shares that sum to 1, if that is what they are."""
-        sides = [side for flow in self.flows for side in (flow.left, flow.right)]
-        single = all(list(side.values()) == [1] and next(iter(side)) in states for side in sides)
-        if not single or self.volumes or any(amount is not ONE for _, amount in self.totals):
+        if self.volumes or any(each.amount is not ONE for each in self.totals):
             return None
-        return [Reaction(next(iter(x.left)), next(iter(x.right)), x.forward, x.backward) for x in self.flows]
+        reactions = []
+        for flow in self.flows:
+            if list(flow.left.values()) != [1] or list(flow.right.values()) != [1]:
+                return None
+            (source,), (target,) = flow.left, flow.right
+            if source not in states or target not in states:
+                return None
+            reactions.append(Reaction(source, target, flow.forward, flow.backward))
+        return reactions
 
     @property
     def remainders(self) -> set[str]:
         """The last state of each CONSERVE, to which NEURON gives whatever is left."""
-        return {list(side)[-1] for side, _ in self.totals}
+        return {list(each.states)[-1] for each in self.totals}
 
     def derivatives(self) -> dict[str, Expr]:
+        """Return how fast each variable changes: all that flows into it in a ms, over its volume."""
         gains: dict[str, list[Expr]] = defaultdict(list)
         for flow in self.flows:
             for side, sign in ((flow.left, -1), (flow.right, 1)):
@@ -82,9 +97,10 @@ def solve_linear(residuals: list[Expr], states: list[str]) -> dict[str, Expr]:
     for residual in residuals:
         residual = substitute(residual, {state(name).value: value for name, value in solution.items()})
         slopes = {name: slope_in(residual, state(name)) for name in unknown if name not in solution}
-        name = next((name for name, slope in slopes.items() if slope is not ZERO), None)
-        if name is None or len(unknown) != len(residuals) or names_in(slopes[name], "state") & set(unknown):
+        pivot = next((name for name, slope in slopes.items() if slope is not ZERO), None)
+        if pivot is None or len(unknown) != len(residuals) or names_in(slopes[pivot], "state") & set(unknown):
             raise UntranslatableError("a LINEAR block needs one linear equation for each of its states", "LINEAR")
-        value = -substitute(residual, {state(name).value: ZERO}) / slopes[name]
-        solution = {key: substitute(x, {state(name).value: value}) for key, x in solution.items()} | {name: value}
+        value = -substitute(residual, {state(pivot).value: ZERO}) / slopes[pivot]
+        solution = {name: substitute(formula, {state(pivot).value: value}) for name, formula in solution.items()}
+        solution[pivot] = value
     return solution

@@ -94,13 +94,12 @@ class Stepper:
             memory.variables = {key: value for key, value in memory.variables.items() if not key.endswith("'")}
         executor.residuals = []
         executor.draws.are_allowed = runs_once and not self.mechanism.pointer
-        assigned_before, memory.assigned = memory.assigned, {}
-        executor.run(block)
+        with memory.noting_assignments() as assigned:
+            executor.run(block)
         executor.draws.are_allowed = False
-        for key in memory.assigned:
+        for key in assigned:
             if key.endswith("'"):
                 self.add_rate(key[:-1], memory.variables[key])
-        memory.assigned = assigned_before | memory.assigned
         if executor.residuals:
             solution = solve_linear(executor.residuals, unknowns or self.file.states)
             self.solved_for[block] = list(solution)
@@ -150,11 +149,11 @@ class Stepper:
     def assigned_by(self, action: Callable[[], object]) -> list[str]:
         """Run something on trial, and return the variables other than states and currents that it assigns to."""
         before = dict(self.memory.variables)
-        self.memory.assigned = {}
-        action()
+        with self.memory.noting_assignments() as assigned:
+            action()
         self.memory.variables = before
         others = {*self.file.states, *self.file.signs, *self.file.supplied}
-        return [key for key in self.memory.assigned if key not in others and not key.endswith("'")]
+        return [key for key in assigned if key not in others and not key.endswith("'")]
 
     def repeat(self) -> list[str]:
         """A block may read what another left in the step before, so step until nothing changes. Return what does."""

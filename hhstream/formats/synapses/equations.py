@@ -10,7 +10,7 @@ from hhstream.model.symbolic.expression import Expr, lift, names_in, rebuild, su
 WEIGHT = symbol("weight", "weight")
 CLOCK = "t"  # a state, in ms
 Formulas = dict[str, Expr]  # by state. Those of an event are all in terms of the values before it
-Values = dict[str, float]
+Values = dict[str, float]  # by state
 
 
 class UnsupportedSynapseError(Exception):
@@ -23,9 +23,12 @@ def replace_parts(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     for part in walk([expr], replacements.__contains__):
         if part in replacements:
             done[part] = replacements[part]
+            continue
+        arguments = tuple(done[argument] for argument in part.args)
+        if part.op == "where" and arguments[1] is arguments[2]:
+            done[part] = arguments[1]
         else:
-            args = tuple(done[arg] for arg in part.args)
-            done[part] = args[1] if part.op == "where" and args[1] is args[2] else rebuild(part, args)
+            done[part] = rebuild(part, arguments)
     return done[expr]
 
 
@@ -36,44 +39,58 @@ def after(first: Formulas, second: Formulas) -> Formulas:
 
 
 def evaluated(formulas: Formulas, values: Values, weight: float = 1.0) -> Values:
-    known = {state(name).value: value for name, value in values.items()} | {WEIGHT.value: weight}
-    return dict(zip(formulas, map(float, evaluate(formulas.values(), known)), strict=True))
+    """Return the number that each formula gives at these values of the states."""
+    known = {state(name).value: value for name, value in values.items()}
+    known[WEIGHT.value] = weight
+    results = evaluate(formulas.values(), known)
+    return {name: float(result) for name, result in zip(formulas, results, strict=True)}
 
 
 @dataclass(frozen=True)
 class SynapseEquations:
-    """`current` is outward, in nA. With `on_timer`, the state TIMER counts down to it; see model.terminals."""
+    """The states follow their `rates` between events, and take new values at a spike or when the timer ends."""
 
-    rates: Formulas  # of every state
+    rates: Formulas  # of every state, per ms
     starts: Values
-    current: Expr
+    current: Expr  # outward, in nA
     on_spike: Formulas
-    on_timer: Formulas = field(default_factory=dict)
+    on_timer: Formulas = field(default_factory=dict)  # the state TIMER counts down to it, in ms
 
     def states_behind(self, expr: Expr, *events: Formulas) -> set[str]:
         """Return the states that a formula depends on, through their rates and through these events."""
-        needed, waiting = set[str](), names_in(expr, "state") - {VOLTAGE}
+        needed: set[str] = set()
+        waiting = [expr]
         while waiting:
-            needed |= waiting
-            formulas = [part[name] for part in (self.rates, *events) for name in waiting if name in part]
-            waiting = {name for formula in formulas for name in names_in(formula, "state")} - needed - {VOLTAGE}
+            for name in names_in(waiting.pop(), "state") - needed - {VOLTAGE}:
+                needed.add(name)
+                waiting += [formulas[name] for formulas in (self.rates, *events) if name in formulas]
         return needed
 
     def keeping(self, needed: set[str]) -> "SynapseEquations":
-        def kept(formulas: Formulas) -> Formulas:
-            return {name: value for name, value in formulas.items() if name in needed and value is not state(name)}
+        """Drop all other states, and the assignments that change nothing."""
+
+        def kept(event: Formulas) -> Formulas:
+            return {name: value for name, value in event.items() if name in needed and value is not state(name)}
 
         rates = {name: rate for name, rate in self.rates.items() if name in needed}
         return replace(self, rates=rates, on_spike=kept(self.on_spike), on_timer=kept(self.on_timer))
 
     def with_weight(self, weight: float) -> "SynapseEquations":
-        def fixed(formulas: Formulas) -> Formulas:
-            return {name: substitute(value, {WEIGHT.value: lift(weight)}) for name, value in formulas.items()}
+        """Put a number in the place of WEIGHT."""
+        replacement = {WEIGHT.value: lift(weight)}
 
-        current = substitute(self.current, {WEIGHT.value: lift(weight)})
-        return SynapseEquations(fixed(self.rates), self.starts, current, fixed(self.on_spike), fixed(self.on_timer))
+        def fixed(formulas: Formulas) -> Formulas:
+            return {name: substitute(value, replacement) for name, value in formulas.items()}
+
+        return SynapseEquations(
+            rates=fixed(self.rates),
+            starts=self.starts,
+            current=substitute(self.current, replacement),
+            on_spike=fixed(self.on_spike),
+            on_timer=fixed(self.on_timer),
+        )
 
     def waited(self, values: Values, time: float) -> Values:
-        """Move the clocks on: the states whose rate is a number. The others stay as they are."""
+        """Move the clocks on by `time` ms: the states whose rate is a number. The others stay as they are."""
         clocks = {name: rate.value for name, rate in self.rates.items() if rate.op == "number"}
         return values | {name: values[name] + time * rate for name, rate in clocks.items()}
