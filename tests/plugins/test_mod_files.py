@@ -109,7 +109,7 @@ def test_a_state_moves_as_often_as_neuron_runs_its_block(text, right):
             channel("SOLVE d METHOD euler", "STATE { x } DERIVATIVE d { if (v > 0) { x' = 1 } else { x' = 2 } }"),
             "euler",
         ),
-        (channel("FROM j = 0 TO k { i = j }", interface="RANGE k"), "depends on k, which is not GLOBAL"),
+        (channel("LOCAL c[9]  i = c[k]", interface="RANGE k"), "depends on k, which is not GLOBAL"),
         (channel("FROM j = 0 TO v { i = j }"), "must not change during the run"),
         (channel("LOCAL c[2]  c[2] = 1"), r"c\[2\] lies outside its array"),
         (channel("p(v)  i = b", "PROCEDURE p(v) { TABLE a FROM 0 TO 1 WITH 9  a = v  b = v }"), "b is missing from"),
@@ -144,6 +144,15 @@ def test_instances_that_neuron_mixes_up_are_refused(text, message):
     assert "probe" in write(1)["channels"]
     with pytest.raises(InputError, match=message):
         write(2)
+
+
+def test_a_range_parameter_may_end_a_short_loop(tmp_path):
+    text = channel("LOCAL c[5]  i = 1  FROM j = 0 TO k/2 - 1 { c[j] = v  i = i*c[j] }", interface="RANGE k")
+    current = translated(text).currents["i"]
+    assert [value(current, v=2, k=k) for k in (0, 3, 6, 7.9, 10)] == [1, 2, 8, 8, 32]
+    assert "probe" in imported(text.replace("k = 3", "k = 11"), tmp_path)["cells"]["cell"]["channels"]
+    with pytest.raises(InputError, match="with this k, a loop goes beyond 4"):
+        imported(text.replace("k = 3", "k = 12"), tmp_path)
 
 
 def test_c_code_in_initial_needs_a_running_neuron(tmp_path):

@@ -1,6 +1,5 @@
 """Running NMODL's statements on symbols in place of numbers, which leaves a formula in each variable."""
 
-import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -11,8 +10,8 @@ from hhstream.formats.nmodl.assumptions import Assumptions
 from hhstream.formats.nmodl.c_code import as_plain_code
 from hhstream.formats.nmodl.lookup_tables import LookupTable
 from hhstream.formats.nmodl.mechanisms import Mechanism
-from hhstream.formats.nmodl.memory import Memory, Variables
-from hhstream.formats.nmodl.operations import FUNCTIONS, OPERATORS, negation, whole_quotient
+from hhstream.formats.nmodl.memory import Memory, Variables, name_of
+from hhstream.formats.nmodl.operations import FUNCTIONS, OPERATORS, negation, truncated, whole_quotient
 from hhstream.formats.nmodl.reactions import Flow, Kinetics, Side, Total, flux
 from hhstream.formats.nmodl.refusals import UntranslatableError, unknown
 from hhstream.formats.nmodl.syntax import Node
@@ -20,17 +19,22 @@ from hhstream.formats.nmodl.tabled_routines import TabledRoutine
 from hhstream.formats.synapses.equations import CLOCK
 from hhstream.formats.synapses.replaying import TIMER_FLAG, TIMERS_STARTED
 from hhstream.model.diagram import TIMER, VOLTAGE, state
-from hhstream.model.symbolic.expression import ZERO, Expr, lift, names_in, symbol
+from hhstream.model.symbolic.expression import ZERO, Expr, call, is_constant, lift, names_in, symbol
 
 _DEEPEST_CALL = 40
 _MOST_STATEMENTS = 200_000
 _LONGEST_ARRAY = 10_000
+_MOST_TURNS_BY_PLACE = 16
 _MOST_INTERVALS = 1_000_000  # of a TABLE
 _WITHOUT_EFFECT = ("TableStatement", "UnitState", "LineComment", "BlockComment", "ConductanceHint", "InitialBlock")
 
 
 class _Return(Exception):
     """Leaves a routine, as C's `return` does."""
+
+
+class _BeyondArrayError(UntranslatableError):
+    """With such an index, C would read or overwrite some other variable."""
 
 
 @dataclass
@@ -65,13 +69,16 @@ class Executor:
 
     # Names
 
-    def whole_number(self, node: Node) -> int:
+    def integer(self, node: Node) -> Expr:
         """Work out an index or a bound, in which NEURON turns each variable into one of C's integers."""
         if node.kind == "BinaryExpression" and node.children[1].text in ("+", "-", "*", "/"):
-            sign = node.children[1].text
-            left, right = self.whole_number(node.children[0]), self.whole_number(node.children[2])
-            return whole_quotient(left, right) if sign == "/" else int(OPERATORS[sign](lift(left), lift(right)).value)
-        return math.trunc(self.assumptions.number(self.value(node), "an index or a loop's bound", node.name))
+            left, sign, right = node.children
+            operation = whole_quotient if sign.text == "/" else OPERATORS[sign.text]
+            return operation(self.integer(left), self.integer(right))
+        return truncated(self.value(node))
+
+    def whole_number(self, node: Node) -> int:
+        return int(self.assumptions.number(self.integer(node), "an index or a loop's bound", node.name))
 
     def key(self, node: Node) -> str:
         """Return the key in the memory of a variable, an array's entry or a derivative."""
@@ -93,6 +100,7 @@ class Executor:
 
     def read(self, node: Node) -> Expr:
         key = self.key(node)
+        self.require_in_bounds(key)
         value = self.memory.read(key)
         if value is None or (key.endswith("'") and self.steps_at_once):
             raise UntranslatableError(f"'{key}' is not a variable that we can follow", node.name)
@@ -100,16 +108,14 @@ class Executor:
 
     def assign(self, target: Node, value: Expr) -> None:
         key = self.key(target)
-        if "[" in key and not key.endswith("'"):
-            self.require_entry(key, target)
+        self.require_in_bounds(key)
         if key.endswith("'") and self.steps_at_once:
             value += self.memory.variables.get(key, ZERO)
         self.memory.write(key, value)
 
-    def require_entry(self, key: str, target: Node) -> None:
-        """Refuse an index beyond the end of its array, with which C would overwrite some other variable."""
-        if not any(key in each for each in (self.memory.variables, *self.memory.scopes)):
-            raise UntranslatableError(f"{key} lies outside its array", target.name)
+    def require_in_bounds(self, key: str) -> None:
+        if key.endswith("]") and not self.memory.has(key):
+            raise _BeyondArrayError(f"{key} lies outside its array", name_of(key))
 
     # Expressions
 
@@ -320,12 +326,34 @@ class Executor:
     def count_through(self, loop: Node) -> None:
         """Run FROM index = first TO last BY stride. As in C, the index is the loop's own, and `last` is read anew."""
         index, first, last, *stride, _ = loop.children
-        with self.memory.scope({index.name: lift(self.whole_number(first))}):
+        start = self.whole_number(first)
+        with self.memory.scope({index.name: lift(start)}):
+            bound = self.integer(last)
+            if is_constant(bound) and names_in(bound, "parameter") & self.mechanism.per_place and not stride:
+                self.count_by_place(loop, start, bound)
+                return
             while self.whole_number(index) <= self.whole_number(last):
                 self.count_statement()
                 self.execute_block(loop)
                 following = self.whole_number(index) + (self.whole_number(stride[0]) if stride else 1)
                 self.memory.write(index.name, lift(following))
+
+    def count_by_place(self, loop: Node, start: int, bound: Expr) -> None:
+        """A RANGE parameter ends this loop. So write out its first turns, each under a condition, and allow no more."""
+        index, _, last, _ = loop.children
+        written = start - 1
+        while written < start - 1 + _MOST_TURNS_BY_PLACE:
+            turn, before = lift(written + 1), self.memory.copy()
+            self.memory.write(index.name, turn)
+            try:
+                self.choose(call("le", turn, bound), lambda: self.execute_block(loop), lambda: None)
+            except _BeyondArrayError:
+                self.memory.restore(before)
+                break
+            if self.integer(last) is not bound or self.read(index) is not turn:
+                raise UntranslatableError("a loop that changes its own index or bound is not supported here", "FROM")
+            written += 1
+        self.mechanism.loop_limits[bound] = min(written, self.mechanism.loop_limits.get(bound, written))
 
     def run_c_code(self, code: str) -> None:
         plain = as_plain_code(code)

@@ -7,11 +7,15 @@ and for a synapse its weight or its `pointer`.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from hhstream.errors import InputError
 from hhstream.formats.nmodl.reactions import Reaction
 from hhstream.formats.nmodl.refusals import UNKNOWN, UntranslatableError, require_known
 from hhstream.formats.nmodl.trackers import Extreme
 from hhstream.formats.substituting import Substitution
+from hhstream.model.symbolic.evaluation import evaluate
 from hhstream.model.symbolic.expression import ZERO, Expr, Symbol, lift, names_in, symbol
 
 OF_THE_PLACE = ("celsius", "diam", "area")  # parameters that NEURON supplies
@@ -57,6 +61,17 @@ class Mechanism:
     assumed: dict[str, float] = field(default_factory=dict)  # the GLOBAL values that are built into them
     uniform: set[str] = field(default_factory=set)  # parameters that all instances must agree on, as a TABLE reads them
     needs_one_instance: list[str] = field(default_factory=list)  # since they would see these of each other's variables
+    loop_limits: dict[Expr, int] = field(default_factory=dict)  # how far each loop with a RANGE bound is written out
+
+    def require_short_loops(self, values: Mapping[str, ArrayLike]) -> None:
+        """Raise InputError if with these values of its parameters a loop would run on beyond its limit."""
+        for bound, limit in self.loop_limits.items():
+            if all(each.name in values for each in bound.symbols):  # or else nothing depends on the loop
+                (last,) = evaluate([bound], {each: values[each.name] for each in bound.symbols})
+                if np.any(last > limit):
+                    names = " and ".join(sorted(names_in(bound, "parameter") & self.per_place))
+                    reason = f"with this {names}, a loop goes beyond {limit}. Make that GLOBAL, or smaller"
+                    raise InputError(f"{self.name}: {reason}")
 
     @property
     def is_synapse(self) -> bool:

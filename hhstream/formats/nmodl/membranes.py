@@ -224,6 +224,7 @@ class CellWriter:
     def _add(self, each: Inserted, cell: CellDraft) -> None:
         mechanism = each.mechanism
         each.require_independence()
+        mechanism.require_short_loops(self.membrane.values | each.values)
         for name in mechanism.currents:
             cell.channels[each.channel(name)] = ChannelDraft(current=1000 * self.current(each, name))
         for number, keys in enumerate(mechanism.schemes, start=1):

@@ -31,6 +31,9 @@ class Memory:
     def _home(self, key: str) -> Variables:
         return next((scope for scope in reversed(self.scopes) if key in scope), self.variables)
 
+    def has(self, key: str) -> bool:
+        return key in self._home(key)
+
     def read(self, key: str) -> Expr | None:
         home = self._home(key)
         if home is self.variables and (key in self.left_by_others or key in self.set_by_tables):

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable
 
 from hhstream.model.diagram import VOLTAGE
-from hhstream.model.symbolic.expression import ONE, ZERO, Expr, call, is_constant, names_in, terms_of
+from hhstream.model.symbolic.expression import ONE, ZERO, Expr, call, is_constant, lift, names_in, terms_of
 from hhstream.model.symbolic.parsing import BUILT_IN_FUNCTIONS, Function, truth
 
 _LARGEST_NUDGE = 0.011  # mV
@@ -63,9 +63,16 @@ def negation(value: Expr) -> Expr:
     return ONE - truth(value)
 
 
-def whole_quotient(top: int, bottom: int) -> int:
-    """Divide as C does, towards 0."""
-    return math.trunc(top / bottom)
+def truncated(value: Expr) -> Expr:
+    """Round towards 0, as C does to make an integer."""
+    if value.op == "number":
+        return lift(math.trunc(value.value))
+    return call("where", call("lt", value, 0), -call("floor", -value), call("floor", value))
+
+
+def whole_quotient(top: Expr, bottom: Expr) -> Expr:
+    """Divide two of C's integers. The half keeps an exact quotient from being rounded to just below itself."""
+    return truncated((top + call("where", call("lt", top, 0), -0.5, 0.5)) / bottom)
 
 
 def _is_nudge(test: Expr, if_equal: Expr, otherwise: Expr) -> bool:

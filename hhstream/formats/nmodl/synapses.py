@@ -138,6 +138,7 @@ def _refusal(mechanism: Mechanism, problem: UnsupportedSynapseError) -> InputErr
 
 def convert_synapse(mechanism: Mechanism, values: Mapping[str, float]) -> Synapse:
     """`values` has its parameters, the ions' variables that it reads, and where each of its states starts."""
+    mechanism.require_short_loops(values)
     try:
         return _converted(mechanism, values)
     except UnsupportedSynapseError as problem:
