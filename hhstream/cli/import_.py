@@ -18,7 +18,8 @@ def _imported(model: Path, temperature: float | None) -> dict[str, Any]:
 
     if model.suffix.lower() not in (".mod", ".hoc", ".oc", ".py"):
         return import_model(model, temperature)
-    from hhstream.plugins.neuron.importing import import_mechanism, import_script
+    from hhstream.formats.nmodl.standalone import import_mechanism
+    from hhstream.plugins.neuron.importing import import_script
 
     if model.suffix.lower() == ".mod":
         return check_imported(import_mechanism(model, temperature), model)

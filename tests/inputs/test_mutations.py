@@ -188,7 +188,7 @@ def imports(read, path):
 @pytest.mark.parametrize("name", ["stepped", "buffered", "pulsed", "watcher", "sensor"])
 def test_mod_files(name, tmp_path):
     pytest.importorskip("neuron")
-    from hhstream.plugins.neuron.importing import import_mechanism
+    from hhstream.formats.nmodl.standalone import import_mechanism
 
     rng, path, outcomes = random.Random(name), tmp_path / "damaged.mod", set()
     text = re.sub(":.*", "", (FIXTURES / "mod" / f"{name}.mod").read_text())

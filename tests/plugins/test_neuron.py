@@ -20,17 +20,36 @@ def compiled(tmp_path_factory):
     if not (shutil.which("g++") and shutil.which("make")):
         pytest.skip("NEURON needs a C++ compiler for mod files")
     folder = tmp_path_factory.mktemp("mechanisms")
-    shutil.copytree(FIXTURES / "mod", folder, dirs_exist_ok=True)
+    for source in (FIXTURES / "mod", SCRIPTS.with_name("neuron_mod")):
+        shutil.copytree(source, folder, dirs_exist_ok=True)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     subprocess.run(["nrnivmodl"], cwd=folder, check=True, capture_output=True, env=os.environ | {"PATH": path})
     return folder
 
 
 @pytest.mark.parametrize(
-    "script", ["branched_cell", "network", "own_synapses", "buffers_and_tables", "refusals", "a_difference_is_named"]
+    "script", ["branched_cell", "network", "own_synapses", "buffers_and_tables", "a_difference_is_named"]
 )
 def test_a_script_gives_what_neuron_gives(script, compiled):
     done = subprocess.run([sys.executable, SCRIPTS, script], cwd=compiled, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "a_run_can_be_continued",
+        "anything_can_be_recorded",
+        "a_run_pauses_for_the_script",
+        "changes_between_runs_are_seen",
+        "the_rest_is_handed_back",
+        "no_step_goes_unnoticed",
+        "a_rehearsal_catches_a_wrong_translation",
+    ],
+)
+def test_a_run_is_served_or_handed_back(script, compiled):
+    scripts = SCRIPTS.with_name("neuron_serving_scripts.py")
+    done = subprocess.run([sys.executable, scripts, script], cwd=compiled, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 

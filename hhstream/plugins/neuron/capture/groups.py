@@ -1,126 +1,120 @@
-"""NEURON's cells, sorted into populations."""
+"""Cells that have the same mechanisms, and the cell types that they come to."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hhstream.errors import InputError
 from hhstream.formats.nmodl.interpreter import hoc
-from hhstream.formats.nmodl.membranes import CellWriter
-from hhstream.plugins.neuron.capture.obstacles import Obstacles
-from hhstream.plugins.neuron.capture.point_synapses import PointSynapses
-from hhstream.plugins.neuron.capture.sections import LiveCell, Owners, read_membrane
+from hhstream.formats.nmodl.membranes import CellWriter, Inserted, Ion, Membrane
+from hhstream.model.symbolic.expression import ZERO
+from hhstream.plugins.neuron.capture.mechanisms import Mechanisms, MembranePart
+from hhstream.plugins.neuron.capture.sections import Floats, Indices
+
+CellType = dict[str, object]  # as a config has it
 
 
-class Detector(NamedTuple):
-    compartment: int
-    threshold: float
+class Written(NamedTuple):
+    cell: CellType  # with the first compartment's parameters
+    rows: dict[str, Floats]  # of all parameters
+    inputs: list[dict[str, Any]]
 
 
 @dataclass
 class Group:
-    """Cells that become one population. Its places are the compartments of one cell after another."""
+    """Their formulas are written once. Their values lie in rows, with the compartments of one cell after another."""
 
-    name: str
-    cells: list[LiveCell]
-    owners: Owners
-    detector: Detector | None
-
-    @property
-    def is_branched(self) -> bool:
-        return len(self.cells[0].segments) > 1
-
-    @property
-    def segments(self) -> list[Any]:
-        return [segment for cell in self.cells for segment in cell.segments]
-
-    def add(self, cell: LiveCell, owners: Owners) -> None:
-        first = len(self.cells) * len(cell.segments)
-        for label, (mechanism, places) in owners.items():
-            self.owners.setdefault(label, (mechanism, {}))[1].update({first + n: x for n, x in places.items()})
-        self.cells.append(cell)
-
-    def at(self, compartment: int) -> dict[str, str]:
-        return {"at": self.cells[0].places[compartment]} if self.is_branched else {}
+    mechanisms: Mechanisms
+    parts: list[MembranePart]
+    cells: list[int]
+    is_branched: bool
 
     @cached_property
-    def writer(self) -> CellWriter:
-        """Branched cells are copies of one another, so the first one stands for them all."""
-        segments = self.cells[0].segments if self.is_branched else self.segments
-        owners = {
-            label: (mechanism, {n: owner for n, owner in places.items() if n < len(segments)})
-            for label, (mechanism, places) in self.owners.items()
-        }
-        return CellWriter(read_membrane(segments, owners))
+    def nodes(self) -> Indices:
+        shapes = self.mechanisms.anatomy.tree.cells
+        return np.concatenate([np.array(shapes[cell].compartments) for cell in self.cells])
 
-    def write(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return the cell type and the population."""
-        cell, first = self.writer.write(), self.cells[0]
-        varying = {name: values.tolist() for name, values in self.writer.values.items() if np.ptp(values)}
-        population: dict[str, Any] = {"size": len(self.cells), "cell": self.name}
-        if self.is_branched:
-            cell["resistivity"] = f"{first.segments[0].sec.Ra!r} ohm cm"
-            cell["morphology"] = {"sections": first.sections}
-            cell |= {"by_compartment": varying} if varying else {}
-        else:
-            population["area"] = self.writer.membrane.values["area"].tolist()
-            population |= {"parameters": varying} if varying else {}
-        if self.detector:
-            population["spike"] = {"threshold": self.detector.threshold, **self.at(self.detector.compartment)}
-        return cell, population
+    @cached_property
+    def membrane(self) -> Membrane:
+        mechanisms, tree, nodes = self.mechanisms, self.mechanisms.anatomy.tree, self.nodes
+        membrane = Membrane(
+            {
+                "v": mechanisms.voltages[nodes],
+                "capacitance": mechanisms.capacitances[nodes],
+                "diam": tree.diameters[nodes],
+                "area": tree.areas[nodes],
+                "celsius": np.full(len(nodes), hoc().celsius),
+            }
+        )
+        for part in self.parts:
+            mechanism = part.live.mechanism
+            values = {key: part.by_node(key)[nodes] for key in [*mechanism.own_parameters, *part.states]}
+            membrane.inserted.append(Inserted(mechanism, part.label, np.isin(nodes, part.nodes), values))
+        for symbol, ion in mechanisms.ions.items():
+            if not np.isnan(ion.follows[nodes]).all():
+                values = {name: row[nodes] for name, row in ion.values.items()}
+                membrane.ions[symbol] = Ion(ion.valence, values, ion.follows[nodes])
+        return membrane
+
+    @staticmethod
+    def moving_states(inserted: Inserted) -> list[str]:
+        return [
+            key for key, rate in inserted.mechanism.rates.items() if rate is not ZERO
+        ] + inserted.mechanism.scheme_states
+
+    def still_states(self, place: int) -> dict[str, float]:
+        """Return, by our names, the states that nothing moves."""
+        still = {}
+        for inserted in self.membrane.inserted:
+            for key in inserted.mechanism.rates.keys() - set(self.moving_states(inserted)):
+                still[inserted.name(key)] = float(np.nan_to_num(inserted.values[key][place]))
+        return still
+
+    @cached_property
+    def written(self) -> Written:
+        writer = CellWriter(self.membrane)
+        cell = writer.write()
+        return Written(cell, writer.values, writer.inputs)
+
+    def noise(self) -> Iterator[tuple[int, dict[str, object]]]:
+        """Yield each node at which a mechanism draws random numbers, with the keys of the input that gives those."""
+        for keys in self.written.inputs:
+            owner = max((x for x in self.parts if keys["parameter"].endswith(x.label)), key=lambda x: len(x.label))
+            for node in np.intersect1d(owner.nodes, self.nodes).tolist():
+                yield node, keys
+
+    def point_cells(self, cells: list[int]) -> tuple[CellType, dict[str, object]]:
+        """Return the cell type, and the keys of a population that give each of these cells its own values."""
+        (shared, rows, _), chosen = self.written, np.searchsorted(self.cells, cells)
+        varying = {name: row[chosen] for name, row in rows.items() if np.ptp(row)}
+        return shared, {"area": self.membrane.values["area"][chosen]} | ({"parameters": varying} if varying else {})
+
+    def branched_cell(self, cell: int) -> CellType:
+        (shared, rows, _), shape = self.written, self.mechanisms.anatomy.tree.cells[cell]
+        first = int(np.searchsorted(self.nodes, shape.compartments.start))
+        own = {name: row[first : first + len(shape.compartments)] for name, row in rows.items()}
+        firsts = {name: float(row[0]) for name, row in own.items()}
+        written = shared | {"capacitance": firsts.pop("capacitance"), "parameters": firsts}
+        written |= {"resistivity": f"{shape.resistivity!r} ohm cm", "morphology": {"sections": shape.sections}}
+        varying = {name: row for name, row in own.items() if np.ptp(row)}
+        return written | ({"by_compartment": varying} if varying else {})
 
 
-def _every_value(cell: LiveCell, owners: Owners) -> str:
-    membrane = read_membrane(cell.segments, owners)
-    with np.printoptions(threshold=2**62, precision=17):
-        return repr([cell.sections, membrane.values, membrane.ions, [(x.present, x.values) for x in membrane.inserted]])
+def groups_of(mechanisms: Mechanisms, used_ends: Indices) -> list[Group]:
+    """A cell of one compartment counts as branched if something is at one of its ends."""
+    tree = mechanisms.anatomy.tree
+    traits = np.zeros((len(tree.cells), len(mechanisms.parts) + 1), bool)
+    for number, part in enumerate(mechanisms.parts):
+        traits[tree.cell_of[part.nodes], number] = True
+    traits[:, -1] = [len(cell.compartments) > 1 for cell in tree.cells]
+    traits[tree.cell_of[used_ends], -1] = True
 
-
-class Cells:
-    """Cells of one compartment form a group if they have the same mechanisms, and others if they are copies."""
-
-    def __init__(self, netcons: list[Any], counters: list[Any], obstacles: Obstacles) -> None:
-        self.cells = [LiveCell.of(section) for section in hoc().allsec() if section.parentseg() is None]
-        if not self.cells:
-            raise InputError("NEURON has no sections, so there is nothing to simulate")
-        self.numbers = {section: number for number, cell in enumerate(self.cells) for section in cell.names}
-        self.homes: list[tuple[Group, int]] = []  # each cell's group, and its index there
-        all_owners = [cell.owners(obstacles.messages) for cell in self.cells]
-        self.synapses = PointSynapses(self.cells, obstacles)
-        detectors, groups = self._detectors(netcons, counters, obstacles), dict[object, Group]()
-        for number, cell in enumerate(self.cells):
-            owners, detector = all_owners[number], detectors.get(number)
-            values = _every_value(cell, owners) if len(cell.segments) > 1 and len(self.cells) > 1 else None
-            new = Group(f"cells_{len(groups)}", [], {}, detector)
-            group = groups.setdefault((tuple(owners), detector, values), new)
-            self.homes.append((group, len(group.cells)))
-            group.add(cell, owners)
-        self.groups = list(groups.values())
-
-    def _detectors(self, netcons: list[Any], counters: list[Any], obstacles: Obstacles) -> dict[int, Detector]:
-        watchers = [(each, each.get_segment(), each.thresh) for each in counters]
-        watchers += [(each, at, x.threshold) for each, x, at in self.synapses.watchers if x.threshold is not None]
-        for netcon in (each for each in netcons if each.pre() is None):
-            position = netcon.preloc()  # -1 with no source; otherwise this makes the source's section the current one
-            if position != -1:
-                hoc().pop_section()
-            if position == -2:
-                obstacles.messages.append(f"{netcon.hname()}: only a voltage can be watched for spikes")
-            elif position >= 0:
-                watchers.append((netcon, netcon.preseg(), netcon.threshold))
-        detectors: dict[int, Detector] = {}
-        for watcher, segment, threshold in watchers:
-            number = self.numbers[segment.sec]
-            detector = Detector(self.cells[number].compartment(segment, watcher.hname()), threshold)
-            if detectors.setdefault(number, detector) != detector:
-                obstacles.messages.append(
-                    f"{watcher.hname()}: a cell's spikes are detected at one place and threshold only"
-                )
-        return detectors
-
-    def locate(self, segment: Any, user: str = "") -> tuple[Group, int, int]:
-        """Return a segment's group, cell and compartment. `user` is named if the place has to move."""
-        number = self.numbers[segment.sec]
-        return *self.homes[number], self.cells[number].compartment(segment, user)
+    groups: dict[bytes, Group] = {}
+    for cell, own in enumerate(traits):
+        if own.tobytes() not in groups:
+            parts = [part for part, is_there in zip(mechanisms.parts, own, strict=False) if is_there]
+            groups[own.tobytes()] = Group(mechanisms, parts, [], is_branched=bool(own[-1]))
+        groups[own.tobytes()].cells.append(cell)
+    return list(groups.values())

@@ -1,0 +1,130 @@
+"""Deciding who does a run, and pausing ours for the script's own code. The choice never depends on a timing."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from hhstream.errors import HHStreamError, collected_warnings
+from hhstream.formats.nmodl.interpreter import hoc
+from hhstream.plugins.neuron.capture.obstacles import UnsupportedModelError, require_a_known_solver
+from hhstream.plugins.neuron.capture.sections import Floats
+from hhstream.plugins.neuron.capture.translations import DEFAULT_STEP
+from hhstream.plugins.neuron.internals import events, library
+from hhstream.plugins.neuron.internals.procedures import own_name
+from hhstream.plugins.neuron.serving.ledger import Ledger, Run
+from hhstream.plugins.neuron.serving.settings import Settings
+from hhstream.plugins.neuron.serving.stretch import Stretch
+
+# Changing engines costs as much as hundreds of steps, so a run that comes in many short stretches is left to NEURON.
+_SHORT_STRETCH, _MOST_SHORT_STRETCHES = 400, 10  # steps, and how many such from one finitialize to the next
+_TOO_OFTEN = f"the run stops for the script more than once in {_SHORT_STRETCH} steps, so NEURON is quicker"
+_AT_A_PAUSE = "CVode.event: NEURON takes the step in which the script's code runs"
+
+
+def neurons_clock(steps: int) -> Floats:
+    """Return NEURON's time now and after each step, with its rounding, as it adds half a step at a time."""
+    h = hoc()
+    return np.add.accumulate(np.append(h.t, np.full(2 * steps, 0.5 * h.dt)))[::2]
+
+
+def _reasons_in(error: Exception) -> list[str]:
+    if isinstance(error, UnsupportedModelError):
+        return error.reasons
+    if isinstance(error, HHStreamError):
+        return str(error).splitlines()
+    return [f"hhstream failed on this model, which is a fault to report ({type(error).__name__}: {error})"]
+
+
+class Server:
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.ledger = settings, Ledger(quiet=settings.quiet)
+        self._rehearsed: set[object] = set()
+        self._served = 0  # stretches, each of which draws other random numbers
+        self._initialisation = -1  # what the next two are about
+        self._short_stretches = 0
+        self._handed_back_for: list[str] = []
+
+    def hand_back(self, reasons: list[str]) -> None:
+        """Note that NEURON is about to take steps, or raise if the user wants none."""
+        if self.settings.strict:
+            raise UnsupportedModelError(reasons)
+        self.ledger.begin_on_neuron(reasons)
+
+    def serve(self, end: float, obstacles: Callable[[], list[str]]) -> bool:
+        """Simulate up to `end` ms, or return False for NEURON to do what is left.
+
+        `end` is on NEURON's grid, unless CVode is active. `obstacles` gives those of the loop that asks.
+        """
+        self.ledger.close()
+        if self._initialisation != library.initialisations():
+            self._initialisation, self._short_stretches, self._handed_back_for = library.initialisations(), 0, []
+        # What was handed back stays with NEURON until it starts again, so that a loop of short runs pays only once.
+        reasons = self._handed_back_for or self._serve_between_pauses(end, obstacles)
+        if reasons:
+            self.hand_back(reasons)
+            self._handed_back_for = reasons
+        return not reasons
+
+    def _grid(self, end: float) -> tuple[Floats, float]:
+        """Return the times of our steps up to `end`, and their length."""
+        h = hoc()
+        if self.settings.dt is None and not h.CVode().active():
+            return neurons_clock(max(round((end - h.t) / h.dt), 0)), h.dt
+        dt = self.settings.dt or DEFAULT_STEP
+        steps = max(math.ceil((end - h.t) / dt - 1e-6), 0)
+        is_whole = not steps or math.isclose(steps * dt, end - h.t, rel_tol=1e-9)
+        return np.linspace(h.t, end, steps + 1), dt if is_whole else (end - h.t) / steps
+
+    def _pauses(self, end: float) -> list[float]:
+        """Return when the script's code is due to run, up to `end`."""
+        return [event.time for event in events.queued_events() if event.time <= end and events.has_callback(event)]
+
+    def _is_too_choppy(self, steps: int, pauses: list[float], end: float) -> bool:
+        h = hoc()
+        self._short_stretches += steps < _SHORT_STRETCH
+        crowded = len(pauses) > max(_MOST_SHORT_STRETCHES, (end - h.t) / h.dt / _SHORT_STRETCH)
+        return not self.settings.strict and (crowded or self._short_stretches > _MOST_SHORT_STRETCHES)
+
+    def _serve_between_pauses(self, end: float, obstacles: Callable[[], list[str]]) -> list[str]:
+        """Return why the run has to be handed back, if it has."""
+        h, is_under_way = hoc(), False
+        while not h.stoprun and h.t < end - (1e-9 if h.CVode().active() else h.dt / 2):
+            try:
+                require_a_known_solver()
+                pauses, others, stop = self._pauses(end), obstacles(), end
+                if pauses and h.CVode().active():
+                    others.append("CVode.event: the script's code runs during a run with the variable step")
+                elif pauses:
+                    stop = h.t + h.dt * max(math.ceil((pauses[0] - h.t) / h.dt - 1e-6) - 1, 0)
+                clock, dt = self._grid(stop)
+                if self._is_too_choppy(len(clock) - 1, pauses, end):
+                    return [*others, _TOO_OFTEN]
+                if len(clock) == 1 and others:
+                    return others
+                stretch = self._simulated(clock, dt, others) if len(clock) > 1 else None
+            except Exception as error:  # whatever it is, NEURON can still do the run
+                return _reasons_in(error)
+            start = h.t
+            if stretch:
+                stretch.write_back()
+            if stretch and not is_under_way:
+                self.ledger.add(Run(start, h.t, "hhstream"))
+            is_under_way = is_under_way or stretch is not None
+            del stretch  # the script's code may delete what it has pointers to
+            if pauses:
+                getattr(h, own_name("fadvance"))()
+            if is_under_way:
+                self.ledger.extend_last(h.t)
+            else:
+                self.ledger.add(Run(start, h.t, "neuron", [_AT_A_PAUSE]))
+        return []
+
+    def _simulated(self, clock: Floats, dt: float, obstacles: list[str]) -> Stretch:
+        with collected_warnings() as warnings:
+            stretch = Stretch(clock, dt, self.settings, obstacles)
+            stretch.simulate(self._rehearsed, seed=self._served)
+        self._served += 1
+        for note in [*warnings, *stretch.notes]:
+            self.ledger.tell(note)
+        return stretch
