@@ -245,6 +245,13 @@ def test_the_examples_compile_for_real_cards_with_no_double_and_no_spill(example
             assert ".f64" not in ptx and set(re.findall(r"(\d+) bytes spill", report)) == {"0"}
 
 
+@pytest.mark.parametrize("example", ["interneurons", "pyloric", "spindles"])
+def test_the_examples_that_need_the_most_registers_do_not_spill_in_float64(example):
+    for source in sources(ROOT / "configs" / f"{example}.yaml", **{"run.precision": "float64"}):
+        _, report = compile_for(source, ARCHITECTURES[0])
+        assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}
+
+
 @pytest.mark.parametrize("run", [{"method": method} for method in METHODS] + [{"refine": True}], ids=str)
 def test_every_method_input_and_synapse_compiles_for_real_cards(run):
     is_double = run.get("method") in METHODS[1::2]
