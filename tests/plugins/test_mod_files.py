@@ -167,9 +167,10 @@ def test_an_ions_variable_is_not_the_mechanisms_own_even_if_it_is_range():
     assert mechanism.per_place == {"k"} and "cai" not in mechanism.variables
 
 
-def test_a_peak_and_its_time_are_recognised():
+@pytest.mark.parametrize("current", ["", "NONSPECIFIC_CURRENT i"])
+def test_a_peak_and_its_time_are_recognised(current):
     mechanism = translated(
-        "NEURON { SUFFIX peak RANGE top, when, low } ASSIGNED { v top when low }\n"
+        f"NEURON {{ SUFFIX peak {current} RANGE top, when, low }} ASSIGNED {{ v i top when low }}\n"
         "BREAKPOINT { if (v > top) { top = v  when = t }  if (2*v < low) { low = 2*v } }"
     )
     top, low = mechanism.extremes["top"], mechanism.extremes["low"]

@@ -47,8 +47,8 @@ class Stepper:
 
     # One step
 
-    def step(self) -> None:
-        """Run the blocks in NEURON's order, and as often as it does."""
+    def step(self, *, each_once: bool = False) -> None:
+        """Run the blocks in NEURON's order, and as often as it does unless `each_once`."""
         file, executor = self.file, self.executor
         self.rates = {}
         executor.kinetics = Kinetics()
@@ -65,7 +65,7 @@ class Stepper:
                 # It finds the currents' slope by running BREAKPOINT at two voltages, unless CONDUCTANCE gives that.
                 file.load()
                 self.run(block, runs_once=False)
-                if not block.find("ConductanceHint"):
+                if not (each_once or block.find("ConductanceHint")):
                     file.load(is_next_instance=False)
                     self.run(block, runs_once=False)
             else:
@@ -166,10 +166,10 @@ class Stepper:
                 break
         return changing
 
-    def step_from_any(self, keys: list[str]) -> Variables:
+    def step_from_any(self, keys: list[str], *, each_once: bool = False) -> Variables:
         """Return what a step leaves in these variables, in terms of their old values, which stand there as states."""
         self.memory.variables |= {key: state(key) for key in keys}
-        self.step()
+        self.step(each_once=each_once)
         return {key: self.memory.variables[key] for key in keys}
 
     def follow(self) -> None:
@@ -207,7 +207,7 @@ class Stepper:
             self.step()
             changing = [key for key, x in self.memory.variables.items() if key not in lost and x is not before.get(key)]
             lost |= dict.fromkeys(changing)
-        extremes = find_extremes(self.step_from_any(list(lost)))
+        extremes = find_extremes(self.step_from_any(list(lost), each_once=True))  # a second look finds no more
         mechanism.extremes = {key: x for key, x in extremes.items() if {key, *x.companions} <= mechanism.per_place}
         tracked = {key for name, extreme in mechanism.extremes.items() for key in (name, *extreme.companions)}
         mechanism.unfollowed = sorted(lost.keys() & mechanism.per_place - tracked)

@@ -26,7 +26,7 @@ def find_extremes(new: dict[str, Expr]) -> dict[str, Extreme]:
 
     extremes = {}
     for key, (condition, replacement) in updates.items():
-        if condition.op == "lt" and set(condition.args) == {state(key), replacement}:
+        if condition.op in ("lt", "le") and set(condition.args) == {state(key), replacement}:
             companions = {other: x for other, (test, x) in updates.items() if test is condition and other != key}
             extremes[key] = Extreme(replacement, condition.args[0] is state(key), companions)
     return extremes
