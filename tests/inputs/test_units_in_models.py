@@ -233,6 +233,7 @@ def test_a_signal_that_converts_by_itself_is_left_alone(text):
         ("r * (1 + sin(2*pi*f*t))", lambda t: 20 * (1 + np.sin(np.pi * t / 10))),
         ("r + slope*t", lambda t: 20 + 2 * t),
         ("r * t/10", lambda t: 2 * t),
+        ("r * (1 + f*t)", lambda t: 20 + t),
     ],
 )
 @pytest.mark.parametrize("named", [("20 Hz", "50 Hz", "2 Hz/ms"), ("20 /s", "0.05 /ms", "2000 /s2")])
@@ -247,6 +248,28 @@ def test_a_signal_that_uses_a_frequency_both_ways_is_reported():
     network = capacitors(1, [{"current": {"expression": "f * sin(f*t)"}}]) | {"parameters": {"f": "50 Hz"}}
     with pytest.warns(hhstream.HHStreamWarning, match="sees 'f' in a unit such as Hz"):
         planned(network)
+
+
+def test_a_rate_that_is_made_of_times_is_right_or_reported():
+    def network(default, **signal):
+        cells = own_cells(PASSIVE | {"parameters": {"p": default}}, 1, [{"parameter": "p", "value": signal}])
+        return cells | {"parameters": {"period": "100 ms", "first": "10 ms", "r": "20 Hz", "f": "5 Hz"}}
+
+    assert mean_of_input(network("1 Hz", expression="1000/period")) == pytest.approx(10)
+    assert mean_of_input(network("1 Hz", expression="1/period", unit="kHz")) == pytest.approx(10)
+    assert mean_of_input(network("1 ms", expression="first*(1 + t/period)", unit="s")) == pytest.approx(10.35)
+    for text in ("1/period", "r*f*t"):
+        with pytest.warns(hhstream.HHStreamWarning, match="a unit such as Hz"):
+            planned(network("1 Hz", expression=text))
+
+
+def test_a_learning_rule_may_assign_a_quantity():
+    network = adapting_network(lambda number, unit: f"{number} {unit}", whole=False)
+    network["synapses"]["s"]["learning"] = {"on_pre": {"weight": "0.25 nA"}}
+    with hhstream.Simulation({"network": network, "run": {"duration": 3}}) as simulation:
+        simulation.advance(3)
+        expected = (PINT("0.25 nA") / (AREA * PINT("um**2"))).to("uA/cm**2").magnitude
+        assert simulation.connections("source", "cells").weights[0] == pytest.approx(expected)
 
 
 def with_formula(where, formula):

@@ -6,6 +6,7 @@ Any other needs states for each source and delay. Those live in terminals: see n
 
 from dataclasses import replace
 
+from hhstream.config import units
 from hhstream.model.cells.cell_types import state_filter
 from hhstream.model.diagram import OWN, TIMER, VOLTAGE, Filter, Jump, state
 from hhstream.model.stepping.schedule import break_loops
@@ -35,8 +36,9 @@ def _as_written(synapse: WrittenSynapse) -> Response:
         names[TIMER] = synapse.own(TIMER)
         filters.append(Filter(names[TIMER], "state", change=-ONE, rate=ZERO, place=place / "on_timer"))
 
-    on_spike = read_assignments(spec.on_spike, names, scope, place / "on_spike")
-    on_timer = read_assignments(spec.on_timer, names, scope, place / "on_timer")
+    known_units = {TIMER: units.MS} if spec.on_timer else {}
+    on_spike = read_assignments(spec.on_spike, names, scope, place / "on_spike", known_units)
+    on_timer = read_assignments(spec.on_timer, names, scope, place / "on_timer", known_units)
     if on_timer and TIMER not in spec.on_spike:
         raise (place / "on_timer").error(
             f"nothing starts the timer. Give on_spike a time in ms, such as {{{TIMER}: 1}}"

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from hhstream.config import units
 from hhstream.config.cell_schema import Synapse
 from hhstream.config.places import Place
 from hhstream.model.diagram import Assignments, Parameter, state
@@ -34,8 +35,9 @@ def read_learning(spec: Synapse, place: Place, shared: Shared | None) -> Learnin
         scope.declare(name, at / "traces" / name, state(name))
 
     states = {name: name for name in [WEIGHT, *rule.traces]}
-    on_pre = read_assignments(rule.on_pre, states, scope, at / "on_pre")
-    on_post = read_assignments(rule.on_post, states, scope, at / "on_post")
+    known_units = {WEIGHT: units.CURRENT if spec.current_based else units.CONDUCTANCE}
+    on_pre = read_assignments(rule.on_pre, states, scope, at / "on_pre", known_units)
+    on_post = read_assignments(rule.on_post, states, scope, at / "on_post", known_units)
     warn_of_odd_units(
         known_units={name: known.unit for name, known in scope.parameters.items()},
         parameters=scope.parameters,

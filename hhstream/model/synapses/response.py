@@ -52,9 +52,20 @@ class Response:
     on_timer: Assignments = ()
 
 
-def read_assignments(written: Mapping[str, str], states: Mapping[str, str], scope: Scope, place: Place) -> Assignments:
-    """Read assignments that happen one after another. `states` maps the names that they may set to the full ones."""
-    for name in written:
+def read_assignments(
+    written: Mapping[str, str],
+    states: Mapping[str, str],
+    scope: Scope,
+    place: Place,
+    known_units: Mapping[str, units.Unit],
+) -> Assignments:
+    """Read assignments that happen one after another. Each is a formula, or one quantity.
+
+    `states` maps the names that they may set to the full ones, and `known_units` has the units of some of those.
+    """
+    assignments = []
+    for name, text in written.items():
         if name not in states:
             raise (place / name).error(f"unknown state '{name}'. {suggest(name, states)}")
-    return in_sequence([(states[name], scope.parse(text, place / name)) for name, text in written.items()])
+        assignments.append((states[name], scope.parse(text, place / name, known_units.get(name, units.PLAIN))))
+    return in_sequence(assignments)

@@ -15,7 +15,7 @@ from hhstream.config.units import Quantity, Unit
 from hhstream.errors import warn
 from hhstream.model import odd_units
 from hhstream.model.diagram import parameter
-from hhstream.model.odd_units import Powers, Tracker
+from hhstream.model.odd_units import Meeting, Powers, Tracker
 from hhstream.model.symbolic.expression import ZERO, Expr, lift, substitute, walk
 from hhstream.model.symbolic.functions import COMPARISONS
 from hhstream.network.inputs.signals import TIME
@@ -69,14 +69,14 @@ def _fit_to_ms(
     given: Mapping[str, Unit],
     sizes: Mapping[str, float],
     *,
-    is_of_time: bool,
+    own_power: int,
     texts: list[str],
     place: Place,
 ) -> set[str]:
     """Return the parameters that have to be seen in ms after all, as `f` has in sin(2*pi*f*t), or warn of them.
 
     `sizes` has the size, in units made from ms, of the unit in which each would be seen. A formula may convert by
-    itself, as f*t/1000 does. `is_of_time` says that the signal is a rate or a time, so that f*t/100 is a ramp.
+    itself, as f*t/1000 does. `own_power` is -1 for a signal in Hz or the like, 1 for one in s, and otherwise 0.
     """
     powers = {TIME.value.name: Powers(0, 1)}
     for name, unit in given.items():
@@ -85,14 +85,27 @@ def _fit_to_ms(
         powers[name] = Powers(odd, time - odd)
     tracker = Tracker(odd_units.TIME, powers)
     terms = tracker.terms(formula)
-    outermost = [] if is_of_time else [meeting for term in terms for meeting in term.meetings]
-    meetings = tracker.meetings + outermost
+    meetings = list(tracker.meetings)
+    for term in terms:
+        # In a rate, f*t/100 is a ramp whose 100 is in ms. But r*(1 + f*t) has its Hz from r, and so has r*f*t.
+        is_a_ramp = own_power and not term.powers.odd and all(abs(each.power) == 1 for each in term.meetings)
+        meetings += [] if is_a_ramp else term.meetings
     faults = [meeting for meeting in meetings if not meeting.is_converted(odd_units.TIME, texts)]
     names = {name for meeting in faults for name in meeting.names}
 
     used_as_seen = tracker.unmet.union(*(term.names for term in terms))
     used_as_seen.update(*(meeting.names for meeting in meetings if meeting not in faults))
     in_doubt = any(meeting.conversion(odd_units.TIME) > _SURELY_UNCONVERTED for meeting in faults)
+    if own_power:
+        in_doubt |= any(abs(meeting.power) > 1 for meeting in faults)
+        for term in terms:  # a rate of 1/period comes out per ms
+            whole = Meeting(frozenset(given), -own_power, term.factor)
+            if given and term.powers == (0, own_power) and not whole.is_converted(odd_units.TIME, texts):
+                warn(
+                    f"{place}: this is made of times in ms, but its result is read in a unit such as Hz or s. "
+                    f"Give it 'unit: {'ms' if own_power > 0 else 'kHz'}', or convert it with a factor of 1000"
+                )
+                break
     if not (in_doubt or names & used_as_seen):
         return names
     listed = " and ".join(f"'{name}'" for name in sorted(names))
@@ -145,10 +158,12 @@ def with_values(
         degrees[name] = _whole_power(unit) - share * _whole_power(own)
 
     is_of_time = not any(own.dimension._replace(time=0)) and own.dimension.time != 0
-    of_time = {
-        name: size if is_of_time or given[name].dimension == units.HZ.dimension else 1 for name, size in sizes.items()
-    }
-    sizes |= dict.fromkeys(_fit_to_ms(formula, given, of_time, is_of_time=is_of_time, texts=texts, place=place), 1.0)
+    own_power = int(np.sign(own.dimension.time)) if is_of_time and own_size != 1 else 0
+    sizes_in_time = {}
+    for name, unit in given.items():
+        sizes_in_time[name] = sizes[name] if is_of_time or unit.dimension == units.HZ.dimension else 1
+    for name in _fit_to_ms(formula, given, sizes_in_time, own_power=own_power, texts=texts, place=place):
+        sizes[name] = 1.0
 
     if not has_one_area and (degree := _degree(formula, degrees)) != 0:
         whole = next(unit for unit in [*given.values(), own] if _whole_power(unit))
