@@ -156,7 +156,7 @@ def _by_section(
         )
         if isinstance(given := settings.get(key), units.Quantity) and given.number > 0:
             with at.blame():
-                values |= dict.fromkeys(names, given.to(unit))
+                values |= dict.fromkeys(names, float(given.to(unit)))
         elif given is not None and key == RESISTIVITY:
             raise at.error("expected one positive value, such as 100 ohm cm")
     return values
