@@ -272,6 +272,20 @@ def test_a_learning_rule_may_assign_a_quantity():
         assert simulation.connections("source", "cells").weights[0] == pytest.approx(expected)
 
 
+def test_a_synapse_that_does_not_add_up_converts_for_each_target():
+    synapse = {"kind": "kinetic", "reversal": 0, "states": {"x": {"derivative": "-x"}}, "open": "x"}
+    network = own_cells(PASSIVE, area=AREA) | {"synapses": {"s": synapse | {"on_spike": {"x": "0.002 uS"}}}}
+    network["populations"]["whole"] = {"size": 1, "cell": "own", "parameters": {"capacitance": "9 pF"}}
+    network["populations"]["source"] = {"spike_times": [[0.5]]}
+    network["projections"] = [
+        {"source": "source", "target": ["cells", "whole"], "synapse": "s", "connect": "all_to_all", "weight": 1}
+    ]
+    record = {"traces": [{"population": name, "variables": ["s.g"], "every": 0.5} for name in ("cells", "whole")]}
+    result = run(network, 2, record)
+    at_the_end = [result.trace(name, "s.g").values[-1, 0] for name in ("cells", "whole")]
+    np.testing.assert_allclose(at_the_end, np.exp(-1) * np.array([100 * 2 / AREA, 2]), rtol=0.02)
+
+
 def with_formula(where, formula):
     """A network in which `formula` is a rate per ms, at one of the places where a formula can stand."""
     kinetic = {"kind": "kinetic", "reversal": 0, "on_spike": {"s": "s + 1"}, "open": "s"}

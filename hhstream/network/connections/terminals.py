@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hhstream.model.assembly import Wiring, terminal_type
+from hhstream.model.diagram import Parameter
 from hhstream.network.cells.populations import given_states, new_population, set_initial_state, set_parameters
 from hhstream.network.connections.narrow_indices import PackedIndices
 from hhstream.network.connections.projections import Projection, Sender
@@ -20,6 +21,24 @@ from hhstream.network.values import Numbers
 def _keys(sources: Indices, delays: Numbers) -> Indices:
     """Keys that sort by source and then by delay."""
     return sources << 32 | (np.asarray(delays, np.float32) + np.float32(0)).view(np.uint32)
+
+
+def _holding_currents(projection: Projection) -> list[Parameter]:
+    """Return the terminals' parameters that have a current in their unit, as nS and mS/cm2 do."""
+    parameters = terminal_type(projection.synapse, "").diagram.parameters
+    return [known for known in parameters.values() if known.unit.dimension.amp]
+
+
+def _area_of_targets(projection: Projection) -> Numbers:
+    """Return the area by which terminals convert their parameters. One terminal serves many targets."""
+    if not np.ndim(projection.target.area):
+        return projection.target.area
+    for known in _holding_currents(projection):
+        if known.default.unit and known.default.unit.dimension.is_of_whole_cell:
+            raise known.place.error(
+                f"this synapse has one value for all targets, but their areas differ. Use {known.unit.name}"
+            )
+    return None
 
 
 class Terminals:
@@ -38,12 +57,22 @@ class Terminals:
         population = network.populations[name] = new_population(
             name, len(sources), owned, synapse.place, cell, Wiring()
         )
+        population.area = _area_of_targets(projection)
         set_parameters(population, {}, stream)
         set_initial_state(population, given_states(population, {}, stream), synapse.name)
         self._feeds.append((projection, population, sources, delays))
         return name
 
     def attach(self, projection: Projection) -> Projection:
+        """Return the projection, reading from terminals. Those whose values depend on the target's area are its own."""
+        if _holding_currents(projection):
+            others, self._shared = self._shared, {}
+            attached = self._attach(projection)
+            self._shared = others
+            return attached
+        return self._attach(projection)
+
+    def _attach(self, projection: Projection) -> Projection:
         """Return the projection, reading from terminals."""
         if (delay := projection.shared[1]) is not None:
             if (kind := (projection.source, projection.synapse.name, delay)) not in self._shared:
