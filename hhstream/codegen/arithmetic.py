@@ -7,6 +7,7 @@ one number (or one for each cell). So parameter values, dt and sizes never enter
 import math
 from collections.abc import Collection
 from functools import reduce
+from typing import NamedTuple
 
 from hhstream.model.symbolic.expression import (
     ONE,
@@ -32,10 +33,16 @@ def _multiply(left: Expr, right: Expr) -> Expr:
 
 
 def _raise(base: Expr, power: int) -> Expr:
+    """Return base**power, by repeated squaring."""
     if power == 1:
         return base
     half = _raise(base, power // 2)
     return _multiply(_multiply(half, half), base) if power % 2 else _multiply(half, half)
+
+
+class _Term(NamedTuple):
+    subtract: bool
+    value: Expr
 
 
 class Lowering:
@@ -48,6 +55,7 @@ class Lowering:
         self.done: dict[Expr, Expr] = {}
 
     def constant(self, expr: Expr) -> Expr:
+        """Return what the kernel reads for a constant: a literal, or a numbered value that the host fills in."""
         if expr.op == "number":
             return expr
         role = "per cell" if any(each.name in self.per_cell for each in expr.symbols) else "uniform"
@@ -57,10 +65,12 @@ class Lowering:
         return symbol(role, str(known.index(expr)))
 
     def number(self, expr: Expr) -> Expr:
+        """Return a lowered expression as a number. A truth value becomes 1 or 0."""
         lowered = self.constant(expr) if is_constant(expr) else self.done[expr]
         return node("where", (lowered, ONE, ZERO)) if lowered.op in CONDITIONS else lowered
 
     def condition(self, expr: Expr) -> Expr:
+        """Return a lowered expression as a truth value. A number is true unless it is 0."""
         if not is_constant(expr) and self.done[expr].op in CONDITIONS:
             return self.done[expr]
         return node("ne", (self.number(expr), ZERO))
@@ -68,14 +78,18 @@ class Lowering:
     def split(self, term: Expr) -> tuple[Expr, Expr | None, Expr | None]:
         """Return a product's constant factor, and its lowered numerator and denominator."""
         factors = factors_of(term)[1]
-        sides: list[list[Expr]] = [[], []]
+        above: list[Expr] = []
+        below: list[Expr] = []
         for factor, power in factors.items():
             if not is_constant(factor):
-                sides[power < 0].append(_raise(self.number(factor), abs(power)))
-        top, bottom = (reduce(_multiply, side) if side else None for side in sides)
+                side = above if power > 0 else below
+                side.append(_raise(self.number(factor), abs(power)))
+        top = reduce(_multiply, above) if above else None
+        bottom = reduce(_multiply, below) if below else None
         return product(item for item in factors.items() if is_constant(item[0])), top, bottom
 
     def scaled(self, scale: Expr, top: Expr | None, bottom: Expr | None) -> Expr:
+        """Return scale × top / bottom, where None stands for 1."""
         if top is None:
             top = self.constant(scale)
         elif scale is not ONE:
@@ -83,6 +97,7 @@ class Lowering:
         return top if bottom is None else node("div", (top, bottom))
 
     def sum(self, expr: Expr) -> Expr:
+        """Lower a sum. Terms that differ only in a constant factor, such as g1 v + g2 v, become one."""
         offset, terms = terms_of(expr)
         fixed = total(term * k for term, k in terms.items() if is_constant(term)) + offset
         scales: dict[tuple[Expr | None, ...], Expr] = {}
@@ -93,21 +108,24 @@ class Lowering:
                     coefficient = round(coefficient)
                 key = (top, bottom, term if self.keep_small_changes else None)
                 scales[key] = scales.get(key, ZERO) + scale * coefficient
-        parts = [
-            (scale is -ONE, self.scaled(ONE if scale is -ONE else scale, top, bottom))
-            for (top, bottom, _), scale in scales.items()
-        ]
+        parts = []
+        for (top, bottom, _), scale in scales.items():
+            subtract = scale is -ONE
+            parts.append(_Term(subtract, self.scaled(ONE if subtract else scale, top, bottom)))
         # Start from a plain value and add the products to it, so that each becomes a fused multiply-add.
-        parts.sort(key=lambda part: (part[1].op == "mul", part[0]))
+        parts.sort(key=lambda part: (part.value.op == "mul", part.subtract))
         result = None if fixed is ZERO else self.constant(fixed)
-        if result is None and not all(subtract for subtract, _ in parts):
-            result = parts.pop([subtract for subtract, _ in parts].index(False))[1]
+        added = [part for part in parts if not part.subtract]
+        if result is None and added:
+            parts.remove(added[0])
+            result = added[0].value
         for subtract, value in parts:
             result = node("sub" if subtract else "add", (result, value)) if result else _multiply(lift(-1), value)
         assert result is not None
         return result
 
     def one(self, expr: Expr) -> Expr:
+        """Lower one node, whose arguments have been lowered."""
         match expr.op:
             case "symbol":
                 return expr

@@ -31,6 +31,7 @@ from hhstream.model.symbolic.expression import (
 )
 
 _PADE_BELOW = 0.13  # the |x| at which the approximant's error, x³/72, meets that of float32 rounding
+_NEVER_SHARED = 10**6  # a power that no precision can bear
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ _FLOAT32 = Limits(ceiling=32, floor=-85, power=92, offset=6, series_below=0.2, k
 
 
 def limits_of(precision: str, backend: str) -> Limits:
+    """Return the limits of `run.precision` on `run.backend`."""
     if precision == "float64":
         return _FLOAT64
     # CUDA's exp is cheap, and has several times our error, which high powers would multiply.
@@ -69,8 +71,9 @@ class _Exponent:
 
 @lru_cache(maxsize=4096)
 def _denominator(ratio: float) -> int:
+    """Return q, if a ratio of two slopes is a fraction p/q with a small q."""
     fraction = Fraction(ratio).limit_denominator(128)
-    return fraction.denominator if abs(fraction - ratio) <= 1e-14 * ratio else 10**6
+    return fraction.denominator if abs(fraction - ratio) <= 1e-14 * ratio else _NEVER_SHARED
 
 
 def _steepest(group: list[_Exponent]) -> _Exponent:
@@ -81,11 +84,16 @@ def _highest_power(group: list[_Exponent], limits: Limits) -> int:
     """Return the power that the steepest member would be of a base that all can share."""
     lead = _steepest(group)
     if any(abs(member.offset - member.slope / lead.slope * lead.offset) > limits.offset for member in group):
-        return 10**6
+        return _NEVER_SHARED
     return math.lcm(*(_denominator(abs(member.slope / lead.slope)) for member in group))
 
 
 def _groups(exponents: list[Expr], limits: Limits) -> list[list[_Exponent]]:
+    """Sort exponents into groups that can each share one exponential.
+
+    Only multiples of one direction, such as v - vt, can share. Among those, the two groups that would need the lowest
+    power are joined, for as long as the precision can bear that power.
+    """
     by_direction = defaultdict(list)
     for expr in exponents:
         offset, terms = terms_of(expr)
@@ -113,7 +121,8 @@ def _chain(wanted: Sequence[int]) -> dict[int, int]:
 
     def reach(k: int) -> None:
         if k not in chain:
-            low = next((a for a in sorted(chain, reverse=True) if k - a in chain), k // 2 if k % 2 == 0 else 1)
+            from_two_known = (a for a in sorted(chain, reverse=True) if k - a in chain)
+            low = next(from_two_known, k // 2 if k % 2 == 0 else 1)
             reach(low)
             reach(k - low)
             chain[k] = low
@@ -124,6 +133,7 @@ def _chain(wanted: Sequence[int]) -> dict[int, int]:
 
 
 def _powers(base: Expr, wanted: list[int]) -> dict[int, Expr]:
+    """Return base**k for each wanted k, by the shortest of the chains of multiplications that were tried."""
     orders = itertools.islice(itertools.permutations(wanted), 120)
     powers: dict[int, Expr] = {}
     for k, low in min(map(_chain, orders), key=len).items():
@@ -133,14 +143,17 @@ def _powers(base: Expr, wanted: list[int]) -> dict[int, Expr]:
 
 def _share(group: list[_Exponent], limits: Limits) -> dict[Expr, Expr]:
     """Return the exponential of each member, as a constant times or over a power of one base."""
-    lead, highest = _steepest(group), _highest_power(group, limits)
-    sign = 1 if 2 * sum(member.slope * lead.slope > 0 for member in group) >= len(group) else -1
+    lead = _steepest(group)
+    highest = _highest_power(group, limits)
+    like_the_lead = sum(member.slope * lead.slope > 0 for member in group)
+    sign = 1 if 2 * like_the_lead >= len(group) else -1  # so that most members multiply, and few divide
     bounded = node("min", (node("max", (lead.expr * (sign / highest), lift(limits.floor))), lift(limits.ceiling)))
     ks = {member: round(member.slope / lead.slope * sign * highest) for member in group}
     powers = _powers(node("bounded_exp", (bounded,)), sorted({abs(k) for k in ks.values()}))
     result = {}
     for member, k in ks.items():
-        ratio, value = member.slope / lead.slope, powers[abs(k)]
+        ratio = member.slope / lead.slope
+        value = powers[abs(k)]
         if abs(k) > 1:
             value = node("min", (value, lift(math.exp(limits.ceiling))))
         offset = member.offset - ratio * lead.offset
@@ -164,7 +177,8 @@ def _rate_exprel(x: Expr, exponential: Expr, scale: Expr, limits: Limits) -> Exp
     level, factors = factors_of(exponential)
     below = product((factor, -power) for factor, power in factors.items() if power < 0)
     level, side = (1.0, 1) if below is ONE else (level, -1)  # `rise` is about level × (x + side × x²/2)
-    rise, x = exponential * below - below, hold(distribute(scale, x))
+    rise = exponential * below - below
+    x = hold(distribute(scale, x))
     if tiny := limits.smoothing:  # x (exp(x) - 1) / x², with a little of the series added to both sides
         top = x * hold(rise + side * level * tiny / 2) + level * tiny * scale
         bottom = hold(x * x + tiny * scale**2)
@@ -178,10 +192,13 @@ def _rate_exprel(x: Expr, exponential: Expr, scale: Expr, limits: Limits) -> Exp
 def _scales(parts: list[Expr]) -> dict[Expr, Expr]:
     """For each factor that a term divides by, find the number and the time step that go with it."""
     scales: dict[Expr, Expr] = {}
-    for term, coefficient in (item for part in parts if part.op == "sum" for item in terms_of(part)[1].items()):
-        factors = factors_of(term)[1]
-        scale = product(((f, factors[f]) for f in (DT, HALF_GRID_DT) if f in factors), abs(coefficient))
-        scales |= {factor: scale for factor, power in factors.items() if power == -1 and 1e-4 < abs(coefficient) < 1e4}
+    for a_sum in (part for part in parts if part.op == "sum"):
+        for term, coefficient in terms_of(a_sum)[1].items():
+            if 1e-4 < abs(coefficient) < 1e4:
+                factors = factors_of(term)[1]
+                steps = [(step, factors[step]) for step in (DT, HALF_GRID_DT) if step in factors]
+                scale = product(steps, abs(coefficient))
+                scales |= {factor: scale for factor, power in factors.items() if power == -1}
     return scales
 
 
@@ -189,7 +206,8 @@ def _fold_large_constants(expr: Expr) -> Expr:
     """Write 1e13 * exp(x) as exp(x + 30), so that saturation acts on the rate's true size."""
     if expr.op != "sum":
         return expr
-    result, terms = lift(expr.value[0]), terms_of(expr)[1]
+    constant, terms = terms_of(expr)
+    result = lift(constant)
     for term, coefficient in terms.items():
         factors = factors_of(term)[1]
         shared = next((factor for factor in factors if factor.op == "rate_exp" and factors[factor] == 1), None)
@@ -201,6 +219,7 @@ def _fold_large_constants(expr: Expr) -> Expr:
 
 
 def _general_power(base: Expr, exponent: Expr) -> Expr:
+    """Return base**exponent. With a constant exponent that is exp(exponent × log|base|), which vectorises."""
     if not is_constant(exponent):
         return node("pow", (base, exponent))
     size = call("exp", exponent * call("log", call("abs", base)))
@@ -215,7 +234,9 @@ def expand_exponentials(roots: list[Expr], limits: Limits) -> list[Expr]:
     in_rates = [part.args[0] for part in parts if part.op.startswith("rate_") and not is_constant(part)]
     # An exponent that holds an exponential itself is rewritten first, and so cannot be planned for.
     plain = [x for x in dict.fromkeys(in_rates) if not any(_needs_expansion(part) for part in walk([x]))]
-    shared = {x: value for group in _groups(plain, limits) for x, value in _share(group, limits).items()}
+    shared: dict[Expr, Expr] = {}
+    for group in _groups(plain, limits):
+        shared |= _share(group, limits)
     scales = _scales(parts)
 
     def rate_exponential(x: Expr) -> Expr:

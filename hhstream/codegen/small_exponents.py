@@ -17,6 +17,8 @@ _MOST_EXP = math.exp(SMALL * (1 + 1e-4))  # with room for rounding
 EXPONENT = Symbol("exponent", "")
 _LEAST_REACH = 120  # mV to either side, over which an exponent has to stay small to be worth a try
 
+Bounds = tuple[float, float]  # the lowest and the highest that a result can be
+
 
 def _unclamped(statements: list[Statement], operand: int | float) -> int | float:
     """Look through clamps that leave a small value alone."""
@@ -38,21 +40,26 @@ def _is_gentle(statements: list[Statement], operand: int | float) -> bool:
     return gentle and fixed and isinstance(factor, int) and statements[factor].place == Symbol("state", VOLTAGE)
 
 
+def _bounds_of_multiply_add(a: Bounds, b: Bounds, c: Bounds = (0.0, 0.0)) -> Bounds:
+    """Return the bounds of a × b + c."""
+    corners = [x * y for x in a for y in b]
+    return min(corners) + c[0], max(corners) + c[1]
+
+
 def assume_small_exponents(kernel: StageCode) -> StageCode:
     """Turn each gentle exponential into `small_exp`, and drop the clamps that cannot act on its powers."""
     statements: list[Statement] = []
-    same_as: dict[int, int] = {}
-    bounds: dict[int, tuple[float, float]] = {}  # of what is made from small exponentials: its lowest and highest
+    same_as: dict[int, int] = {}  # from a clamp that cannot act, to its operand
+    bounds: dict[int, Bounds] = {}  # of what is made from small exponentials
     for number, statement in enumerate(kernel.statements):
         operands = tuple(same_as.get(x, x) if isinstance(x, int) else x for x in statement.operands)
         known = [bounds.get(x) if isinstance(x, int) else (x, x) for x in operands]
         statement = statement._replace(operands=operands)
         if statement.op == "bounded_exp" and _is_gentle(statements, exponent := _unclamped(statements, operands[0])):
-            statement, bounds[number] = Statement("small_exp", (exponent,)), (1 / _MOST_EXP, _MOST_EXP)
+            statement = Statement("small_exp", (exponent,))
+            bounds[number] = (1 / _MOST_EXP, _MOST_EXP)
         elif statement.op in ("mul", "fma") and all(known):
-            a, b, c = [*filter(None, known), (0.0, 0.0)][:3]
-            corners = [x * y for x in a for y in b]
-            bounds[number] = (min(corners) + c[0], max(corners) + c[1])
+            bounds[number] = _bounds_of_multiply_add(*filter(None, known))
         elif statement.op in ("min", "max") and isinstance(operands[0], int) and known[0] and known[1]:
             lower, upper = (known[0], known[1]) if statement.op == "min" else (known[1], known[0])
             if lower[1] < upper[0]:

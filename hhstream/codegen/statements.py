@@ -52,12 +52,11 @@ def pruned(statements: Sequence[Statement]) -> tuple[Statement, ...]:
         if number in needed or statement.op in ("store", "clear"):
             needed.update([number, *statement.inputs])
     renumbered = {old: new for new, old in enumerate(sorted(needed))}
-    return tuple(
-        statements[old]._replace(
-            operands=tuple(renumbered[x] if isinstance(x, int) else x for x in statements[old].operands)
-        )
-        for old in renumbered
-    )
+    kept = []
+    for old in renumbered:
+        operands = tuple(renumbered[x] if isinstance(x, int) else x for x in statements[old].operands)
+        kept.append(statements[old]._replace(operands=operands))
+    return tuple(kept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +144,10 @@ def _try_outputs(diagram: Diagram, trial: Update, checked: list[str]) -> dict[Sy
 
 
 def _statements(outputs: dict[Symbol, Expr], spills: dict[Expr, Symbol], clear: list[str]) -> tuple[Statement, ...]:
+    """List the operations that give `outputs`.
+
+    `spills` are values that an earlier kernel has left in arrays, and `clear` names the synapses to clear.
+    """
     statements: list[Statement] = []
     results: dict[Expr, int | float] = {}
     for part in walk(outputs.values(), lambda part: part in spills):
@@ -164,26 +167,25 @@ def _store_states_early(
     stages: dict[str, dict[Symbol, Expr]], born: dict[Expr, str], spills: dict[Expr, Symbol]
 ) -> None:
     """A new state that is ready before the last kernel goes straight to its row, unless the old one is still needed."""
-    order, last = list(stages), stages[LAST_STAGE]
+    order = list(stages)
+    last = stages[LAST_STAGE]
+
+    def loads_of(stage: str) -> set[Symbol]:
+        roots = [*stages[stage].values(), *(value for value in spills if born[value] == stage)]
+        own_parts = walk(roots, lambda part: born.get(part, stage) != stage)
+        return {part.value for part in own_parts if part.op == "symbol"}
+
     for place, value in list(last.items()):
         if place.role == "state" and value in spills and spills[value].role == "spill" and born[value] != LAST_STAGE:
-            loads = {
-                part.value
-                for stage in order[order.index(born[value]) + 1 :]
-                for part in walk(
-                    [*stages[stage].values(), *(x for x in spills if born[x] == stage)],
-                    lambda part, stage=stage: born.get(part, stage) != stage,  # type: ignore[misc]
-                )
-                if part.op == "symbol"
-            }
-            if place not in loads and RESET_STAGE not in stages:
+            later_stages = order[order.index(born[value]) + 1 :]
+            if RESET_STAGE not in stages and not any(place in loads_of(stage) for stage in later_stages):
                 spills[value] = place
                 del last[place]
 
 
 def _cut(stages: dict[str, dict[Symbol, Expr]], rings: list[str]) -> tuple[StageCode, ...]:
     """Make each stage's kernel. A value that a later kernel needs too is spilled to an array."""
-    born: dict[Expr, str] = {}
+    born: dict[Expr, str] = {}  # the stage that computes each value
     spills: dict[Expr, Symbol] = {}
     for stage, outputs in stages.items():
         for part in walk(outputs.values(), born.__contains__):

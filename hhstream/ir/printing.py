@@ -9,10 +9,12 @@ _EFFECTS = ("store", "set", "atomic", "machine", "leave", "if", "repeat", "block
 
 
 def type_name(dtype: DType) -> str:
+    """Return a type's short name, such as f32 or u64."""
     return "bool" if dtype.kind == "b" else f"{dtype.kind}{8 * dtype.itemsize}"
 
 
 def _literal(value: Value) -> str:
+    """Spell a constant exactly. C has no literal for inf or NaN, so those are divisions by zero."""
     number, kind = value.detail, type_name(value.dtype)
     if isinstance(number, bool):
         return str(number).lower()
@@ -24,6 +26,8 @@ def _literal(value: Value) -> str:
 
 
 class _Printer:
+    """Prints the operations whose results reach an effect, and names them as it goes."""
+
     def __init__(self, function: Function) -> None:
         self.names = {id(value): f"p{value.detail}" for value in function.parameters}
         self.steady_lines: list[str] = []
@@ -33,6 +37,7 @@ class _Printer:
                 self.needed.update([id(op), *map(id, op.inputs)])
 
     def name(self, value: Value) -> str:
+        """Return how a value is spelled. A steady one is defined when it is first named."""
         if value.name == "constant":
             return _literal(value)
         if id(value) not in self.names:
@@ -69,6 +74,7 @@ class _Printer:
         return f"{op.name}({listed})"
 
     def lines(self, block: list[Value]) -> Iterator[str]:
+        """Yield a block's statements, with the blocks inside it indented."""
         for op in (op for op in block if id(op) in self.needed):
             nested = ([f"    {line}" for line in self.lines(inner)] for inner in op.blocks)
             kind = op.dtype != NOTHING and type_name(op.dtype) + (f"x{op.lanes}" if op.lanes > 1 else "")

@@ -33,7 +33,8 @@ class Window(np.ndarray):
     @classmethod
     def into(cls, whole: Array, start: int, length: int) -> "Window":
         window = whole[start : start + length].view(cls)
-        window.whole, window.start = whole, start
+        window.whole = whole
+        window.start = start
         return window
 
 
@@ -86,16 +87,28 @@ class RecordList(Generic[Entry]):
 
 
 class Kind(Enum):
-    FIXED, INTEGER, FLOAT, ARRAY, RECORD, TUPLE, DICT, TABLE = (auto() for _ in range(8))
+    """What a field of a record is to a kernel."""
+
+    FIXED = auto()  # compiled in
+    INTEGER = auto()
+    FLOAT = auto()
+    ARRAY = auto()
+    RECORD = auto()
+    TUPLE = auto()
+    DICT = auto()
+    TABLE = auto()  # a RecordList
 
 
 class Form(NamedTuple):
+    """All of a record that is compiled in, as a tree. Equal forms share a kernel."""
+
     kind: Kind
     detail: Any = None  # the fixed thing itself, an array's type, a record's class, or a dict's keys
     parts: tuple["Form", ...] = ()
 
     @property
     def words(self) -> int:
+        """How many 64-bit words its numbers and addresses take."""
         if self.kind in (Kind.INTEGER, Kind.FLOAT, Kind.ARRAY, Kind.TABLE):
             return 1
         return sum(part.words for part in self.parts)
@@ -117,6 +130,7 @@ class Memory:
         self._tables: weakref.WeakSet[RecordList[Any]] = weakref.WeakSet()
 
     def address(self, array: Array) -> int:
+        """Return where kernels find an array, whose last axis has to be contiguous."""
         assert array.size < 2 or array.shape[-1] == 1 or array.strides[-1] == array.itemsize
         return array.__array_interface__["data"][0]
 
@@ -127,6 +141,7 @@ class Memory:
         """Let the host see what kernels have written there."""
 
     def refresh(self, table: RecordList[Any]) -> None:
+        """Let kernels see a list's present entries."""
         table.packed = self.pack(tuple(table.entries))
         assert len(set(table.packed.form.parts)) <= 1, "the entries of a table differ in form"
         table.header[:] = self.address(table.packed.words), len(table.entries)
@@ -155,9 +170,8 @@ class Memory:
                 case RecordList():
                     if field not in self._tables:
                         self.refresh(field)
-                    return word(
-                        self.address(field.header), Form(Kind.TABLE, None, (self.pack(field.like).form,)), field
-                    )
+                    entry = self.pack(field.like).form
+                    return word(self.address(field.header), Form(Kind.TABLE, parts=(entry,)), field)
                 case int() | np.integer() if not isinstance(field, bool):
                     return word(int(field), Form(Kind.INTEGER))
                 case float() | np.floating():
@@ -176,6 +190,8 @@ class Memory:
 
 @dataclass(frozen=True)
 class _TracedTable:
+    """A RecordList, as a kernel sees it."""
+
     header: Pointer
     entry: Form
 
@@ -194,7 +210,8 @@ class _TracedTable:
 
 def _unpack(form: Form, address: Value) -> Any:
     """Make the record again, with the values that a kernel finds at `address`."""
-    words, places = Pointer(address, INT, unchanging=True), iter(range(form.words))
+    words = Pointer(address, INT, unchanging=True)
+    places = iter(range(form.words))
 
     def build(form: Form) -> Any:
         match form.kind:

@@ -4,6 +4,7 @@ from hhstream.ir.values import BOOL, COMPARISONS, INT, OPERATORS, Function, Valu
 
 
 def _fault_in(op: Value, function: Function) -> str | None:
+    """Return what is wrong with an operation, if anything, as the end of a sentence."""
     types = [value.dtype for value in op.inputs]
     if function.target.is_gpu and op.lanes > 1:
         return "has lanes, but a GPU thread has one"

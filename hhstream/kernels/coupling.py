@@ -13,7 +13,8 @@ from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Integer, Operand, Value, target
 from hhstream.kernels.tasks import Cells, Job, Private, Row, Same, Task, Workers
 
-_LANES, _TERMS_AT_ONCE = 16, 8
+_LANES = 16
+_TERMS_AT_ONCE = 8
 
 
 @dataclass
@@ -97,12 +98,15 @@ class WeightedSum(Record):
     of_differences: bool  # whether a cell gets each value less its own, as through a gap junction
 
     def term(self, connection: Integer, own: Operand) -> Value:
+        """Return what one connection adds, for a cell whose own value is `own`."""
         value = self.values[integer(self.sources[connection])]
         return self.weights[connection] * (value - own if self.of_differences else value)
 
     @kernel
     def at(self, cell: Integer, number: Integer) -> Value:
-        own, total = self.values[self.first + number], wide(0.0)
+        """Return Σ weight × value over a cell's connections, in a fixed order. `number` counts the owned cells."""
+        own = self.values[self.first + number]
+        total = wide(0.0)
         first, stop = self.starts[number], self.starts[number + 1]
         while first + _TERMS_AT_ONCE <= stop:  # a long row would wait for each addition to its total
             terms = [self.term(first + later, own) for later in range(_TERMS_AT_ONCE)]
@@ -117,6 +121,8 @@ class WeightedSum(Record):
 
 @dataclass
 class Receive(Task):
+    """Leaves each cell's weighted sum in a row, for its step to read."""
+
     cells: Cells
     incoming: WeightedSum
     out: Row
@@ -136,8 +142,8 @@ class Sweep(Task):
     cells: Cells
     incoming: WeightedSum
     current: Row
-    free: Row
-    gain: Row
+    free: Row  # mV: the move that the voltage would make with no gap current
+    gain: Row  # the move that a unit of gap current adds
     conductance: Row  # of all a cell's junctions
     moves: Array  # out. A later sweep finds the moves of the last sweep but one there
     weight: float
@@ -146,8 +152,11 @@ class Sweep(Task):
     @kernel
     def run(self, step: int, offset: int) -> None:
         for cell in self.cells.each():
-            number, free, gain = self.cells.number(cell), wide(self.free[cell]), wide(self.gain[cell])
-            total, place = self.incoming.at(cell, number), self.incoming.first + number
+            number = self.cells.number(cell)
+            free = wide(self.free[cell])
+            gain = wide(self.gain[cell])
+            total = self.incoming.at(cell, number)
+            place = self.incoming.first + number
             stiffness = 1 + gain * self.conductance[cell]
             if self.other_moves is not None:
                 self.current[cell] = total

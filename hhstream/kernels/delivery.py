@@ -92,13 +92,11 @@ class Route(Record):
         """Send one spike down some connections. `scale` is `weight`, times the spike's efficacy."""
         if self.delays is None:
             slot, share = timing.landing(next_slot, fraction, self.delay)
-            opened, pair = sink.open(slot), sink.pair(scale * share, scale - scale * share)
+            opened = sink.open(slot)
+            pair = sink.pair(scale * share, scale - scale * share)
             for connection in connections:
-                sink.add(
-                    opened,
-                    self.targets[connection],
-                    pair if self.weights is None else pair * real(self.weights[connection]),
-                )
+                target = self.targets[connection]
+                sink.add(opened, target, pair if self.weights is None else pair * real(self.weights[connection]))
         else:
             for connection in connections:
                 weight = scale if self.weights is None else scale * wide(self.weights[connection])

@@ -46,13 +46,19 @@ class Report(Record):
     first: int
 
     def keep(self, extreme: str, place: int, value: Operand) -> None:
+        """Keep the `min` or the `max` of a value and a word of the report, or `add` it. Any thread may."""
         atomic(extreme, self.words, self.first + place, value)
 
 
 @kernel
 def _cubic_crossing(level: Operand, rise: Operand, first: Operand, last: Operand) -> Operand:
-    """Bisect the cubic that goes from 0 to `rise` over the step, with these slopes at its ends."""
-    fraction, width = 1.0, 0.5
+    """Return the share of the step at which the voltage has risen by `level`, by bisection.
+
+    The voltage is the cubic that goes from 0 to `rise`, with the slopes `first` and `last` at the step's ends. All four
+    are in mV. The loop ends with the precision, whatever they are.
+    """
+    fraction = 1.0
+    width = 0.5
     while fraction - width < fraction and width > 1e-12:
         x = fraction - width
         if x * (first + x * (3 * rise - 2 * first - last + x * (first + last - 2 * rise))) >= level:
@@ -79,13 +85,15 @@ class Threshold(Record):
         return self.upward(wide(voltage) - wide(self.level[cell]))
 
     def upward(self, change: Operand) -> Operand:
+        """Return a change of voltage with the sign that makes a crossing positive."""
         return -change if self.falling else change
 
     @kernel
     def crossing(self, cell: Integer) -> Operand:
         """Return where in the step the voltage passed the threshold, or -1."""
         old, new = self.past(self.old_voltage[cell], cell), self.past(self.voltage[cell], cell)
-        fraction, rise = -1.0, self.upward(wide(self.voltage[cell]) - wide(self.old_voltage[cell]))
+        rise = self.upward(wide(self.voltage[cell]) - wide(self.old_voltage[cell]))  # mV
+        fraction = -1.0
         if old < 0 <= new < math.inf:
             if self.slopes:
                 fraction = _cubic_crossing(-old, rise, *(self.upward(wide(slope[cell])) for slope in self.slopes))
@@ -98,7 +106,7 @@ class Threshold(Record):
 
 @dataclass
 class Reset(Record):
-    """See model.resets."""
+    """See model.stepping.resets."""
 
     formulas: Formulas
     fraction: Row
@@ -107,12 +115,13 @@ class Reset(Record):
 
 @dataclass
 class Substep(Record):
-    """Where the substep that a cell has just taken lies in its step; see model.refining."""
+    """Where the substep that a cell has just taken lies in its step; see model.stepping.refining."""
 
     elapsed: Row
     length: Row
 
     def in_step(self, cell: Integer, fraction: Operand) -> Value:
+        """Turn a share of the cell's last substep into a share of the whole step."""
         end = wide(self.elapsed[cell])
         return maximum(where(end == 0, 1.0, end) - wide(self.length[cell]) * (1 - fraction), 0.0)
 
@@ -148,11 +157,13 @@ class Detect(Task):
         self.report.keep("max", RINGING, 1)
 
     def fail(self, cell: Integer, step: int, offset: int, code: Integer) -> None:
+        """Report a fault, and end the chunk. `code` holds the low bits of a FaultCode."""
         self.report.keep("min", FAULT, offset << 47 | self.cells.identity(cell) << 16 | code)
         self.log.stop(offset)
 
     @kernel
     def fire(self, threshold: Threshold, cell: Integer, step: int, offset: int, crossing: Operand) -> None:
+        """Count a crossing as a spike and apply any reset, unless it comes too soon after the last."""
         fraction = crossing if self.substep is None else self.substep.in_step(cell, crossing)
         since = threshold.last_spike.since(cell, step, fraction)
         if not threshold.resets and since < threshold.refractory[cell]:
@@ -174,13 +185,19 @@ class Detect(Task):
             self.announce(cell, step, offset, fraction)
 
     def announce(self, cell: Integer, step: int, offset: int, fraction: Operand) -> None:
-        spikes, entry, identity = self.log.spikes, self.log.new_entry(cell, step, offset), self.cells.identity(cell)
-        spikes.offsets[entry], spikes.fractions[entry], spikes.cells[entry] = offset, fraction, identity
+        """Log a spike, with the efficacy that it has at each synapse with short-term plasticity."""
+        spikes = self.log.spikes
+        entry = self.log.new_entry(cell, step, offset)
+        identity = self.cells.identity(cell)
+        spikes.offsets[entry] = offset
+        spikes.fractions[entry] = fraction
+        spikes.cells[entry] = identity
         for name, resources in self.resources.items():
             spikes.efficacies[name][entry] = resources.release(identity, step, fraction)
 
     @kernel
     def check_gates(self, step: int) -> None:
+        """Report how far gates have left the range from 0 to 1, which is a sign of too coarse a step."""
         for cell in self.log.watched(step):
             excess = max(real(0.5), *(abs(gate[cell] - 0.5) for gate in self.gates)) - 0.5
             if excess > 0.01:
@@ -188,6 +205,7 @@ class Detect(Task):
 
     @kernel
     def look_at(self, cell: Integer, step: int, offset: int) -> None:
+        """Find out whether a flagged cell has fired or failed."""
         fraction = -1.0 if self.threshold is None else self.threshold.crossing(cell)
         code = self.fault(cell, fraction >= 0)
         if code >= 0:

@@ -68,6 +68,7 @@ class Formulas(Record):
     arrivals: dict[str, Arrivals]
 
     def places(self, offset: int) -> dict[Symbol, Readable | Writable | Slot]:
+        """Return what `apply` needs, for a step of the chunk."""
         slots = {Symbol("arrival", synapse): waiting.at(offset) for synapse, waiting in self.arrivals.items()}
         return {UNIFORM: self.uniform, **self.rows, **slots}
 

@@ -41,13 +41,16 @@ from hhstream.kernels.spikes import Moments, SpikeList
 from hhstream.kernels.tasks import GROUP, Job, Workers
 from hhstream.model.symbolic.expression import Symbol
 
-_LANES, _EVENTS_AT_ONCE, _SPIKES_AHEAD = 16, 128, 32
+_LANES = 16
+_EVENTS_AT_ONCE = 128
+_SPIKES_AHEAD = 32  # whose connections are fetched into the cache
 _WARP = 32  # GPU threads that share a row
 _MOST_THREADS = 1 << 19
 _LARGEST_EXPONENT = 80.0  # of a float32
 
 
 def _sharing() -> int:
+    """Return how many threads share the connections of one spike."""
     return _WARP if target().is_gpu else 1
 
 
@@ -63,9 +66,11 @@ class History(Record):
     reach: int  # steps from a spike's own to the last in which it may arrive
 
     def place(self, source: Integer, number: Integer) -> Integer:
+        """Return where a source's spike is kept. `number` counts all its spikes since the run began."""
         return source * self.depth + (number & (self.depth - 1))
 
     def is_in_flight(self, source: Integer, number: Integer, step: Integer) -> Value:
+        """Whether that spike may still arrive somewhere, in this step or later."""
         return self.spikes.steps[self.place(source, number)] + self.reach >= step
 
 
@@ -140,16 +145,20 @@ class Connections(Record):
     on_post: Formulas
 
     def stamp(self, step: Integer, post_is_applied: Integer) -> Value:
+        """Return the stamp of an event in this step. It may wrap round, since only differences are used."""
         return cast(2 * (step + 1) + post_is_applied, np.uint32)
 
     def lacks_post(self, connection: Integer, step: Integer) -> Value:
+        """Whether the target's spike of this step has yet to be applied to a connection."""
         return self.stamps[connection] != self.stamp(step, 1)
 
     def learn(self, connection: Integer, step: Integer, fraction: Operand, *, post: bool) -> None:
         """Decay the traces to the time of an event, and apply its assignments."""
-        rule, old = self.on_post if post else self.on_pre, self.stamps[connection]
+        rule = self.on_post if post else self.on_pre
+        old = self.stamps[connection]
         steps = as_float((self.stamp(step, 1) - (old | 1)) >> 1)  # from the traces' time to the end of this step
-        to_go, arrays = cast(1 - fraction, np.float32), {"weight": self.weights, **self.traces}
+        to_go = cast(1 - fraction, np.float32)  # steps, from the event to that end
+        arrays = {"weight": self.weights, **self.traces}
 
         def decay(name: str, time: Operand) -> Value:
             exponent = time * cast(-self.rates[name], np.float32)
@@ -178,13 +187,13 @@ class _Events:
     """Events of one kind on distinct connections. A CPU copies those aside, to apply the rule to whole vectors."""
 
     def __init__(self, connections: Connections, step: Integer, *, post: bool) -> None:
-        self.connections, self.step, self.post = connections, step, post
+        self.connections = connections
+        self.step = step
+        self.post = post
         if not target().is_gpu:
-            self.count, self.numbers, self.fractions = (
-                Variable(0),
-                self._scratch(np.int64),
-                self._scratch(target().wide),
-            )
+            self.count = Variable(0)
+            self.numbers = self._scratch(np.int64)  # of the connections
+            self.fractions = self._scratch(target().wide)
             traces = {name: self._scratch(np.float32) for name in connections.traces}
             self.copies = replace(
                 connections, weights=self._scratch(np.float32), stamps=self._scratch(np.uint32), traces=traces
@@ -196,6 +205,7 @@ class _Events:
 
     @kernel
     def add(self, connection: Integer, fraction: Operand) -> None:
+        """Queue an event at a share of the step, or on a GPU apply it at once."""
         if target().is_gpu:
             self.connections.learn(connection, self.step, fraction, post=self.post)
             return
@@ -209,6 +219,7 @@ class _Events:
 
     @kernel
     def finish(self) -> None:
+        """Apply the rule to the queued events, and copy their connections back."""
         if target().is_gpu:
             return
         for first in range(0, self.count.get(), _LANES):
@@ -265,14 +276,18 @@ class Arrive(Job):
     def transmit(
         self, connection: Integer, fraction: Operand, efficacy: Operand, opened: Operand, events: _Events
     ) -> None:
-        receptor, connections, step = self.route.targets[connection], self.connections, events.step
+        """Deliver one arrival with the weight that it finds, after any earlier spike of its target in this step."""
+        receptor = self.route.targets[connection]
+        connections = self.connections
+        step = events.step
         if self.low <= receptor < self.high:
             cell = receptor - self.first if self.cells is None else integer(self.cells[receptor - self.first])
             if self.last_post.steps[cell] == step:
                 fired = self.last_post.fractions[cell]
                 if fired < fraction and connections.lacks_post(connection, step):
                     connections.learn(connection, step, fired, post=True)
-            weight, share = efficacy * wide(connections.weights[connection]), 2 - fraction
+            weight = efficacy * wide(connections.weights[connection])
+            share = 2 - fraction  # above 1, since it goes to the next step; see `delivery`
             self.sink.add(opened, receptor, self.sink.pair(weight * share, weight - weight * share))
             events.add(connection, fraction)
 
@@ -292,7 +307,9 @@ class Arrive(Job):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
-        history, sharing, opened = self.history, _sharing(), self.sink.open(self.timing.slots.position(offset + 1))
+        history = self.history
+        sharing = _sharing()
+        opened = self.sink.open(self.timing.slots.position(offset + 1))
         events = _Events(self.connections, step, post=False)
         for source, lane in self.busy_sources(step):
             count = history.counts[source]
@@ -301,7 +318,8 @@ class Arrive(Job):
                 oldest -= 1
             for number in range(oldest, count):
                 place = history.place(source, number)
-                age, fraction = step - history.spikes.steps[place], history.spikes.fractions[place]
+                age = step - history.spikes.steps[place]
+                fraction = history.spikes.fractions[place]
                 efficacy = wide(1.0) if history.efficacies is None else history.efficacies[place]
                 first, stop = self.first_from(age, fraction, source), self.first_from(age + 1, fraction, source)
                 if age == 0 and not target().is_gpu:
@@ -344,13 +362,17 @@ class Respond(Job):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
-        spikes, sharing, first = self.spikes, _sharing(), self.spikes.ends[offset]
-        events, last = _Events(self.connections, step, post=True), spikes.ends[offset + 1]
+        spikes = self.spikes
+        sharing = _sharing()
+        first = spikes.ends[offset]
+        events = _Events(self.connections, step, post=True)
+        last = spikes.ends[offset + 1]
         if not target().is_gpu:
             self.fetch_ahead(first, min(last, first + _SPIKES_AHEAD))
         for item in self.workers.share(0, (last - first) * sharing):
             entry = first + (item >> (sharing.bit_length() - 1))
-            cell, fraction = spikes.cells[entry] - self.first_cell, spikes.fractions[entry]
+            cell = spikes.cells[entry] - self.first_cell
+            fraction = spikes.fractions[entry]
             for place in range(self.starts[cell] + (item & (sharing - 1)), self.starts[cell + 1], sharing):
                 connection = integer(self.incoming[place])
                 if self.connections.lacks_post(connection, step):

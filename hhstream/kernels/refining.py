@@ -1,4 +1,4 @@
-"""Taking a step in substeps; model.refining has their formulas.
+"""Taking a step in substeps; model.stepping.refining has their formulas.
 
 A cell that stands alone decides from its own state, so its bits do not depend on its neighbours. Cells that exchange
 values inside a step, and the compartments of branched cells, all take the shortest substep that any of them wants.
@@ -93,7 +93,9 @@ class Vote(Task):
     def run(self, step: int, offset: int) -> None:
         for cell in self.cells.flagged(self.detect.attention):
             self.detect.look_at(cell, step, offset)
-        least, finished, substeps = real(1.0), 1, 0
+        least = real(1.0)
+        finished = 1
+        substeps = 0
         for cells in self.cells.vectors(_LANES):
             first = first_lane(cells)
             finished = integer(self.elapsed[first] == 0)
@@ -107,6 +109,8 @@ class Vote(Task):
 
 @dataclass
 class CountVotes(Job):
+    """Agrees on the next substep's length, and on whether there is one, and empties the ballot."""
+
     ballot: Array
 
     def run(self, step: int, offset: int) -> None:
@@ -132,6 +136,8 @@ class Adopt(Task):
 
 @dataclass
 class ClearArrivals(Task):
+    """Empties a step's slots, once the last of its substeps has read them."""
+
     cells: Cells
     arrivals: tuple[Arrivals, ...]
 

@@ -16,6 +16,7 @@ from hhstream.kernels.tasks import Job, Workers
 
 
 def _decay(elapsed: Value, tau: Operand) -> Value:
+    """Return exp(-elapsed / tau), or 0 for a tau of 0."""
     return where(tau > 0, exp(-elapsed / tau), 0.0)
 
 
@@ -23,9 +24,9 @@ def _decay(elapsed: Value, tau: Operand) -> Value:
 class Resources(Record):
     """The state of each source cell, just after its last spike. Time constants are in steps, and 0 turns one off."""
 
-    use: Array
-    left: Array
-    active: Array
+    use: Array  # u: the share of the available resources that a spike releases
+    left: Array  # x: the share of all resources that is available
+    active: Array  # y: the share that has been released, and has not begun to recover
     last: Moments
     resting_use: float
     depression: float
@@ -34,10 +35,15 @@ class Resources(Record):
 
     @kernel
     def release(self, cell: Integer, step: Integer, fraction: Operand) -> Value:
-        """Spend resources on a spike, and return the share of its weight that it carries."""
+        """Spend resources on a spike, and return the share of its weight that it carries: u x.
+
+        Between spikes  du/dt = -u / facilitation,  dy/dt = -y / inactivation  and  dx/dt = (1 - x - y) / depression.
+        A spike adds  resting_use × (1 - u)  to u, and then moves u x from x to y.
+        """
         since = self.last.since(cell, step, fraction)
         recovery = _decay(since, self.depression)
-        spent, active = (1 - self.left[cell]) * recovery, wide(0.0)
+        spent = (1 - self.left[cell]) * recovery
+        active = wide(0.0)
         if self.active[cell] > 0 and self.inactivation > 0 and self.depression > 0:
             # What was still active began to recover late. The series serves where the two time constants meet.
             active = self.active[cell] * _decay(since, self.inactivation)

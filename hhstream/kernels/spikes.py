@@ -19,6 +19,7 @@ class Moments(Record):
     fractions: Row | Array
 
     def since(self, cell: Integer, step: Integer, fraction: Operand) -> Value:
+        """Return the steps from a cell's moment to this one."""
         return wide(step - self.steps[cell]) + (fraction - self.fractions[cell])
 
     def set(self, cell: Integer, step: Integer, fraction: Operand) -> None:
@@ -45,6 +46,7 @@ class SpikeLog:
     spikes: SpikeList
 
     def begin_step(self, offset: Integer) -> None:
+        """Start the step with no spikes."""
         raise NotImplementedError
 
     def new_entry(self, cell: Integer, step: Integer, offset: Integer) -> Value:

@@ -17,6 +17,7 @@ class Spread(Record):
     width: int
 
     def at(self, row: Integer, cell: Integer) -> Value:
+        """Return a cell's value in one of the rows."""
         if self.cells is None:
             return self.values[row]
         return self.values[self.cells.number(cell) + (row * self.width - self.first)]

@@ -22,6 +22,7 @@ GROUP = 64  # cells are shared out, and rows padded, in multiples of this
 
 
 def padded(count: int) -> int:
+    """Round a number of cells up to whole groups."""
     return -(-count // GROUP) * GROUP
 
 
@@ -106,6 +107,7 @@ class Slot:
     """
 
     def read(self, cell: Integer, side: int) -> Value:
+        """Return the weight that joins at the start of the step (side 0) or at its end (side 1)."""
         raise NotImplementedError
 
     def add(self, cell: Integer, early: Operand, late: Operand) -> None:
@@ -126,6 +128,7 @@ class Arrivals:
     synapse: str
 
     def at(self, offset: Integer) -> Slot:
+        """Return the slot of a step of the chunk."""
         raise NotImplementedError
 
 
@@ -186,10 +189,12 @@ class Cycle(Record):
 
     @kernel
     def position(self, offset: Integer) -> Integer:
+        """Return where in the cycle a step of the chunk is."""
         place = 0
         if self.length > 1:  # any division is slow
             place = integer(cast(self.phase[0] + offset, np.uint32) % cast(self.length, np.uint32))
         return place
 
     def turns(self, offset: Integer) -> Value:
+        """Return how many whole cycles fit into `offset` steps."""
         return integer(cast(offset, np.uint32) // cast(self.length, np.uint32))

@@ -46,9 +46,17 @@ class Transition(NamedTuple):
 
     origin: str
     to: str
-    forward: Expr
+    forward: Expr  # 1/ms, as `backward` is
     backward: Expr
     noise: Expr = ZERO
+
+    def with_symbols(self, swap: Mapping[Symbol, Expr]) -> "Transition":
+        """Return the transition with some symbols replaced."""
+        return self._replace(
+            forward=substitute(self.forward, swap),
+            backward=substitute(self.backward, swap),
+            noise=substitute(self.noise, swap),
+        )
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,7 @@ class Scheme:
 
     @property
     def reads(self) -> set[str]:
+        """The states that its rates depend on."""
         return {name for step in self.transitions for name in names_in(step.forward + step.backward, "state")}
 
     @property
@@ -82,11 +91,11 @@ class Filter:
 
     name: str
     kind: Literal["voltage", "gate", "filter", "synapse", "release", "state", "scheme"]
-    change: Expr
-    rate: Expr
+    change: Expr  # the state's unit per ms
+    rate: Expr  # 1/ms
     place: Place
     tau: Expr | None = None  # as the user wrote it, where it has to be positive
-    guess: float | None = None
+    guess: float | None = None  # where the search for rest starts
     least: float | None = None  # the state stops here on its way down
     scheme: Scheme | None = None
     initial: Expr | None = None  # in parameters; otherwise it starts at rest
@@ -103,15 +112,14 @@ class Filter:
         """Return the filter with some symbols replaced."""
         scheme = self.scheme
         if scheme:
-            steps = (
-                Transition(x.origin, x.to, *(substitute(rate, swap) for rate in x[2:])) for x in scheme.transitions
-            )
-            scheme = replace(scheme, transitions=tuple(steps))
-        change, rate = substitute(self.change, swap), substitute(self.rate, swap)
+            scheme = replace(scheme, transitions=tuple(step.with_symbols(swap) for step in scheme.transitions))
+        change = substitute(self.change, swap)
+        rate = substitute(self.rate, swap)
         return replace(self, change=change, rate=rate, tau=self.tau and substitute(self.tau, swap), scheme=scheme)
 
     @property
     def derivative(self) -> Expr:
+        """dy/dt, per ms, with the filter's own state in the place of OWN."""
         return substitute(self.change, {OWN.value: state(self.name)})
 
     @property
@@ -246,10 +254,12 @@ class Diagram:
         return [each for each in self.filters.values() if system and each.system == system]
 
     def add(self, new: Filter, unit: Unit | None = None) -> None:
+        """Add a filter, and let its state be recorded."""
         self.filters[new.name] = new
         self.expose(new.name, state(new.name), unit)
 
     def expose(self, name: str, value: Expr, unit: Unit | None = None) -> None:
+        """Let a value be recorded under a name."""
         self.variables[name] = value
         if unit:
             self.units[name] = unit

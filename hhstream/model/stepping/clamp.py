@@ -24,18 +24,22 @@ def _input(name: str, tap: str) -> Expr:
 
 
 def clamped_step(derivative: Expr, rate: Expr, capacitance: Expr) -> ClampedStep:
-    """Step a voltage that would have this derivative and rate if it were free."""
-    on, stays_on, v = _input(CLAMP_ON, "whole"), _input(CLAMP_ON, "end"), state(VOLTAGE)
+    """Step a voltage that would have this derivative (mV/ms) and rate (1/ms) if it were free.
+
+    While the clamp is on,  dv/dt = derivative - rate (v - v0) + (command - v) / (r C).  That is linear in v, so the
+    voltage covers 1 - exp(-z) of the way to its end point. A command that moves within the step adds a ramp.
+    """
+    v = state(VOLTAGE)
+    on = _input(CLAMP_ON, "whole")  # the share of the step in which the clamp is on
+    stays_on = _input(CLAMP_ON, "end")
     per_on = hold(1 / call("max", on, _LEAST))
-    command, lag = (
-        hold(_input(CLAMP_VOLTAGE, "whole") * per_on),
-        hold(_input(CLAMP_RESISTANCE, "whole") * per_on * capacitance),
-    )
+    command = hold(_input(CLAMP_VOLTAGE, "whole") * per_on)  # mV
+    lag = hold(_input(CLAMP_RESISTANCE, "whole") * per_on * capacitance)  # ms: r C
     grip = hold(1 / (1 + lag * rate))  # the share of the command that reaches the membrane
-    z = hold(on * DT / call("max", lag * grip, _LEAST * _LEAST))
-    mean_left = call("exprel", -z)
+    z = hold(on * DT / call("max", lag * grip, _LEAST * _LEAST))  # the time constants that pass in this step
+    mean_left = call("exprel", -z)  # of the way, on average over that time
     reached = hold(z * mean_left)  # of the way to where the clamp would hold the voltage
-    way = hold(grip * (command - v + lag * derivative))
+    way = hold(grip * (command - v + lag * derivative))  # mV
     ramp = grip * stays_on * (_input(CLAMP_VOLTAGE, "end") - command) * (2 * (1 - mean_left) - reached)
     clamped = hold(way * reached + ramp)
     # What the voltage does while it is free counts only as far as the clamp does not undo it afterwards.
@@ -59,6 +63,7 @@ def clamped_voltage(free: Expr, tap: str) -> Expr:
 
 def clamped_slope(free: Expr, voltage: Expr, capacitance: Expr, tap: str) -> Expr:
     """Return dv/dt at a stage of RK4."""
-    on, resistance = _input(CLAMP_ON, tap), _input(CLAMP_RESISTANCE, tap)
+    on = _input(CLAMP_ON, tap)
+    resistance = _input(CLAMP_RESISTANCE, tap)
     series = on * (_input(CLAMP_VOLTAGE, tap) - on * voltage) / (call("max", resistance, _LEAST) * capacitance)
     return call("where", is_ideal(tap), 0, free + call("where", call("lt", 0, resistance), series, 0))

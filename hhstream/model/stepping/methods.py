@@ -80,6 +80,7 @@ class _FilterStep:
         self.old_voltage_share = lift(0.5)  # see ClampedStep
 
     def is_waiting(self, name: str) -> bool:
+        """Whether a filter has yet to take its step."""
         return name not in self.update.stores
 
     def keeps_self_input(self, name: str) -> bool:
@@ -164,6 +165,7 @@ class _FilterStep:
         self.update.move(moving, change, hold(state(moving.name) + hold(change)))
 
     def finish(self, released: dict[str, Expr]) -> Update:
+        """Add the exchanges with other cells. `released` has the states that graded synapses send."""
         sends, receives = releases(self.diagram, released), self.diagram.receives - {GAP}
         if sends or receives:
             self.update.exchanges.append(Exchange("graded", sends, receives))
@@ -181,6 +183,7 @@ class _StaggeredStep(_FilterStep):
         self.predictions: dict[str, Expr] = {}
 
     def grid(self, name: str) -> tuple[str, Expr]:
+        """Return a filter's grid, and that grid's step in ms."""
         return ("half", HALF_GRID_DT) if name in self.schedule.half_grid else ("whole", DT)
 
     def midpoint(self, reader: str, source: str, *, predict: bool = True) -> Expr:
@@ -206,7 +209,8 @@ class _StaggeredStep(_FilterStep):
 
     def predicted(self, name: str) -> Expr:
         """Take half a step along the state's own slope, which is stable at any tau and accurate enough here."""
-        moving, (grid, step) = self.diagram.filters[name], self.grid(name)
+        moving = self.diagram.filters[name]
+        grid, step = self.grid(name)
         if name in self.predictions:
             return self.predictions[name]
         read = self.reader(state(name), lambda source: self.midpoint(name, source, predict=False), grid)
@@ -233,14 +237,20 @@ class _StaggeredStep(_FilterStep):
 
     def across_the_clamp(self, read: _Reader, expr: Expr) -> Expr:
         """Average a rate over a step in which the voltage may jump. Its value at the mean voltage would not do."""
-        ends = [
-            hold(bind(expr, lambda wanted, v=v: v if wanted == state(VOLTAGE).value else read(wanted)))  # type: ignore[misc]
-            for v in (state(VOLTAGE), self.update.stores[VOLTAGE])
-        ]
-        return hold(ends[1] + self.old_voltage_share * (ends[0] - ends[1]))
+
+        def at(voltage: Expr) -> Expr:
+            return hold(bind(expr, lambda wanted: voltage if wanted == state(VOLTAGE).value else read(wanted)))
+
+        old, new = at(state(VOLTAGE)), at(self.update.stores[VOLTAGE])
+        return hold(new + self.old_voltage_share * (old - new))
 
     def advance(self, name: str) -> None:
-        moving, (grid, step) = self.diagram.filters[name], self.grid(name)
+        """Step one filter:  y + weight × (input - y) × rate,  with the input and the rate at the middle of its step.
+
+        For modified Tustin the weight is  step / (1 + step × rate / 2).
+        """
+        moving = self.diagram.filters[name]
+        grid, step = self.grid(name)
         read = self.reader(state(name), lambda source: self.midpoint(name, source), grid)
         follows_clamp = self.diagram.clamped and not self.is_waiting(VOLTAGE)
         at_middle = partial(self.across_the_clamp, read) if follows_clamp else partial(bind, read=read)
@@ -252,9 +262,8 @@ class _StaggeredStep(_FilterStep):
         if follows_clamp:  # exact at a held voltage, so a fast gate cannot ring after a jump
             weight = step * call("exprel", -step * rate)
             self.store(moving, weight * change, weight, read, share)
-        elif (
-            moving.rate.op == "sum" and not self.update.step_varies
-        ):  # the step joins the constants of its terms, which saves multiplications
+        elif moving.rate.op == "sum" and not self.update.step_varies:
+            # The step joins the constants of the rate's terms, which saves multiplications.
             weight = scheme_weights(self.scheme, distribute(step, rate), _OPAQUE_ONE)[0] / _OPAQUE_ONE
             self.store(moving, weight * distribute(step, change), weight * step, read, share)
         else:
@@ -276,24 +285,25 @@ class _SequentialStep(_FilterStep):
     """
 
     def previous(self, name: str) -> Expr:
+        """Return a state as the present filter read it a step ago. For feedback, that takes a stored copy."""
         if name in self.update.stores:
             return state(name)
         self.update.copies[f"{name} a step ago"] = name
         return state(f"{name} a step ago")
 
     def advance(self, moving: Filter) -> None:
-        own, stores = state(moving.name), self.update.stores
+        """Step one filter:  y + rate × (present × (x[n] - y) + previous × (x[n-1] - y)),  with the scheme's weights."""
+        own = state(moving.name)
+        stores = self.update.stores
         read = self.reader(own, lambda source: stores.get(source, state(source)))
         if moving.scheme or moving.system:
             self.step_block(moving, DT, partial(bind, read=read))
             return
-        rate, earlier = bind(moving.rate, read), self.reader(own, self.previous)
+        rate = bind(moving.rate, read)
+        earlier = self.reader(own, self.previous)
         present, previous = scheme_weights(self.scheme, rate, DT)
-        if (
-            moving.kind == "state"
-            or moving.rate is ZERO
-            or (moving.kind == "voltage" and self.diagram.has_own_currents)
-        ):
+        has_own_currents = moving.kind == "voltage" and self.diagram.has_own_currents
+        if moving.kind == "state" or moving.rate is ZERO or has_own_currents:
             last_change = previous * bind(moving.change, earlier)  # with a rate of 0 there is no input to speak of
         elif self.keeps_self_input(moving.name):
             last_change = previous * rate * bind(moving.change / moving.rate, earlier)

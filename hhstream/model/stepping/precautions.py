@@ -52,7 +52,10 @@ def _stays_positive(expr: Expr, parameters: Parameters) -> bool:
 def _extreme_cells(values: Mapping[Symbol, ArrayLike]) -> dict[Symbol, NDArray[np.float64]]:
     """Keep only the cells that have the least or the greatest value of some parameter."""
     arrays = {symbol: np.asarray(value, float) for symbol, value in values.items()}
-    cells = [pick(array) for array in arrays.values() if array.ndim and array.size for pick in (np.argmin, np.argmax)]
+    cells = []
+    for array in arrays.values():
+        if array.ndim and array.size:
+            cells += [np.argmin(array), np.argmax(array)]
     return {symbol: array[cells] if array.ndim else array for symbol, array in arrays.items()}
 
 
@@ -71,6 +74,7 @@ def _may_be_slow(each: Filter, parameters: Parameters, dt: float) -> bool:
 
 
 def precautions_for(diagram: Diagram, parameters: Parameters, dt: float, precision: str) -> Precautions:
+    """Return the guards that a step of `dt` ms needs. Each parameter is one number, or has one for each cell."""
     filters = diagram.filters.values()
     slow = [each.name for each in filters if precision == "float32" and _may_be_slow(each, parameters, dt)]
     unsure = [each.name for each in filters if each.tau and not _stays_positive(each.tau, parameters)]

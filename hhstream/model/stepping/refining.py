@@ -51,11 +51,14 @@ class _Span:
     """The part of a step that is being taken, and the inputs within it. Those follow the line that RK4 sees."""
 
     def __init__(self, start: Expr, length: Expr, last_length: Expr) -> None:
-        self.start, self.length, self.last_length = start, length, last_length
+        self.start = start
+        self.length = length
+        self.last_length = last_length
         self.share_behind = hold(last_length / hold(last_length + length))  # of the half grid's step
         self.stores: dict[str, Expr] = {}
 
     def input_at(self, name: str, share: float) -> Expr:
+        """Return an input at a share of the way through this span."""
         lean = hold(2 * (self.start + share * self.length) - 1)
         return hold(symbol("input", name, "whole") + lean * symbol("input", name, "slope"))
 
@@ -64,11 +67,13 @@ class _Span:
             return None
         if wanted.tap != "half":
             return self.input_at(wanted.name, 0.5)
-        earlier, ahead = f"{wanted.name} late in the last substep", self.input_at(wanted.name, 0.25)
+        earlier = f"{wanted.name} late in the last substep"  # a state
+        ahead = self.input_at(wanted.name, 0.25)
         self.stores[earlier] = self.input_at(wanted.name, 0.75)
         return hold(ahead + self.share_behind * (state(earlier) - ahead))
 
     def frames(self, update: Update, recorded: frozenset[str]) -> dict[str, Expr]:
+        """Interpolate the recorded states of the half grid to the start of the span."""
         return {
             at_the_frame(name): state(name) + self.share_behind * hold(update.stores[name] - state(name))
             for name in sorted(recorded & update.half_grid)
@@ -83,7 +88,8 @@ def whole_step(diagram: Diagram, update: Update, recorded: frozenset[str]) -> Up
     trial.stores |= span.stores | {LAST_MOVE: move}
     unmoved = {name: state(name) + arrivals(diagram, name)[0] for name in trial.stores}
 
-    bend, in_step = call("abs", move - state(LAST_MOVE)), call("eq", state(LAST_LENGTH), 1)
+    bend = call("abs", move - state(LAST_MOVE))  # mV: dt² v''
+    in_step = call("eq", state(LAST_LENGTH), 1)  # whether the last step was whole too
     fitting = call("max", call("rough_root", 2 * TOLERANCE, bend), _SHORTEST_RETAKE)
     trial.stores |= span.frames(trial, recorded)
     trial.stores[WANTED_LENGTH] = call("where", in_step, fitting, state(WANTED_LENGTH))
@@ -100,9 +106,9 @@ def _arrival(diagram: Diagram, wanted: Symbol, span: _Span, is_last: Expr, after
         count = hold(early + late)
         behind = hold(late - span.start * count)
         ahead = hold(span.length * count - behind)
-        inside = call("max", is_first, call("le", 0, behind)) * call(
-            "max", is_last, call("lt", late - hold(span.start + span.length) * count, 0)
-        )
+        after_the_start = call("max", is_first, call("le", 0, behind))
+        before_the_end = call("max", is_last, call("lt", late - hold(span.start + span.length) * count, 0))
+        inside = after_the_start * before_the_end
         return call("where", inside, (ahead if wanted.tap == "start" else behind) / span.length, 0)
     if wanted.tap == "end":
         return call("where", is_last, _late_arrival(wanted.name) if after_a_try else late, 0)

@@ -41,7 +41,8 @@ def gap_voltage(diagram: Diagram, update: Update, voltage: Expr) -> Expr:
     """Return the voltage that a cell shows to its gap junctions."""
     if not diagram.resets_voltage:
         return voltage
-    update.stores[GAP_DEBT], update.step_powers[GAP_DEBT] = ZERO, -1
+    update.stores[GAP_DEBT] = ZERO
+    update.step_powers[GAP_DEBT] = -1
     return voltage + state(GAP_DEBT)
 
 
@@ -49,17 +50,20 @@ def reset_outputs(diagram: Diagram, update: Update) -> dict[Symbol, Expr]:
     """Return what to store for a cell that has fired. The formulas read the states that its step has left."""
     assert diagram.spike
     stages = {channel: exchange.stage for exchange in update.exchanges for channel in exchange.receives}
-    fraction, stepped = symbol(*FRACTION), {name: symbol("state", name, "stepped") for name in diagram.filters}
+    fraction = symbol(*FRACTION)
+    stepped = {name: symbol("state", name, "stepped") for name in diagram.filters}
     moving = {name: each for name, each in diagram.filters.items() if each.kind not in ("synapse", "scheme")}
     ahead = {name: DT * ((0.5 if name in update.half_grid else 1) - fraction) for name in moving}  # of the crossing
 
     def at(expr: Expr, values: dict[str, Expr]) -> Expr:
+        """Evaluate a formula at these states, with the step's inputs."""
         swap = {state(name).value: value for name, value in values.items()}
         swap |= {each: symbol("input", each.name, "whole") for each in expr.symbols if each.role == "input"}
         swap |= {Symbol("received", channel): symbol("received", channel, stage) for channel, stage in stages.items()}
         return hold(substitute(expr, swap))
 
     def drift(name: str, values: dict[str, Expr], time: Expr) -> Expr:
+        """Return how far a state moves in a time (ms), damped so that a stiff one cannot overshoot far."""
         each = moving[name]
         damping = 1 + call("abs", time) * call("abs", at(each.rate, values)) / 2
         return hold(time * at(each.derivative, values) / hold(damping))
@@ -73,9 +77,10 @@ def reset_outputs(diagram: Diagram, update: Update) -> dict[Symbol, Expr]:
     new |= {name: after[name] + drift(name, after, ahead[name]) for name in moving if name != VOLTAGE}
     outputs = {}
     if diagram.resets_voltage:
-        held = parameter(REFRACTORY) / DT - (1 - fraction)
+        held = parameter(REFRACTORY) / DT - (1 - fraction)  # steps of the refractory period after this one
         new[VOLTAGE] = after[VOLTAGE] + drift(VOLTAGE, after, hold(DT * call("max", -held, 0)))
-        new[STEPS_HELD], outputs[RESET_VOLTAGE] = call("max", held, 0), after[VOLTAGE]
+        new[STEPS_HELD] = call("max", held, 0)
+        outputs[RESET_VOLTAGE] = after[VOLTAGE]
         if GAP_DEBT in update.stores:
             new[GAP_DEBT] = (1 - fraction) * (after[VOLTAGE] - threshold)
     else:

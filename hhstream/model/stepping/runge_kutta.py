@@ -17,6 +17,7 @@ _CLAMP_TAPS = {0.0: "start", 0.5: "whole", 1.0: "end"}
 
 
 def _read(stage: str, values: dict[str, Expr], wanted: Symbol) -> Expr | None:
+    """Return what a symbol is at one stage, where the states have these values."""
     if wanted.role == "input":
         lean = 2 * STAGE_TIMES[stage] - 1
         return hold(symbol("input", wanted.name, "whole") + lean * symbol("input", wanted.name, "slope"))
@@ -26,14 +27,18 @@ def _read(stage: str, values: dict[str, Expr], wanted: Symbol) -> Expr | None:
 
 
 def runge_kutta(diagram: Diagram, update: Update) -> Update:
-    filters, receives = diagram.filters, diagram.receives
+    """Fill in one step:  y + dt (k1 + 2 k2 + 2 k3 + k4) / 6.  Coupled cells exchange values at every stage."""
+    filters = diagram.filters
+    receives = diagram.receives
     start = {name: hold(state(name) + arrivals(diagram, name)[0]) for name in filters}
     if diagram.clamped:
         start[VOLTAGE] = clamped_voltage(state(VOLTAGE), "start")
     free = free_share(diagram, update) if diagram.resets_voltage else ONE
     slopes: list[dict[str, Expr]] = []
     for stage, time in STAGE_TIMES.items():
-        values = {name: hold(start[name] + time * DT * slopes[-1][name]) for name in filters} if slopes else dict(start)
+        values = dict(start)
+        if slopes:
+            values = {name: hold(start[name] + time * DT * slopes[-1][name]) for name in filters}
         if diagram.has_voltage:
             values[VOLTAGE] = capped(diagram, values[VOLTAGE])
         if diagram.clamped:
@@ -55,7 +60,8 @@ def runge_kutta(diagram: Diagram, update: Update) -> Update:
             update.exchanges.append(Exchange(stage, sends, receives))
     for name in filters:
         k1, k2, k3, k4 = (slope[name] for slope in slopes)
-        change, (early, late) = DT / 6 * hold(k1 + 2 * k2 + 2 * k3 + k4), arrivals(diagram, name)
+        change = DT / 6 * hold(k1 + 2 * k2 + 2 * k3 + k4)
+        early, late = arrivals(diagram, name)
         if name == VOLTAGE and diagram.clamped:
             change = clamped_voltage(start[name] + change, "end") - state(name)
             start[name] = state(name)

@@ -54,15 +54,17 @@ def break_loops(names: Sequence[str], reads: Reads) -> tuple[list[str], list[str
 
 
 def _arrange(names: Sequence[str], half: frozenset[str], reads: Reads) -> Schedule:
-    grids = ([name for name in names if (name in half) == wanted] for wanted in (True, False))
-    return Schedule(tuple(name for grid in grids for name in break_loops(grid, reads)[0]), half)
+    """Return the schedule in which the filters `half` are on the half grid."""
+    on_half_grid, _ = break_loops([name for name in names if name in half], reads)
+    on_whole_grid, _ = break_loops([name for name in names if name not in half], reads)
+    return Schedule((*on_half_grid, *on_whole_grid), half)
 
 
 def _after_the_voltage(diagram: Diagram, reads: Reads) -> Schedule:
     """A clamped voltage may jump, so the other filters share its grid, and see both ends of its step."""
-    first = [
-        name for kind in ("release", "synapse", "voltage") for name, x in diagram.filters.items() if x.kind == kind
-    ]
+    first: list[str] = []
+    for kind in ("release", "synapse", "voltage"):
+        first += [name for name, each in diagram.filters.items() if each.kind == kind]
     others = break_loops([name for name in diagram.filters if name not in first], reads)[0]
     return Schedule((*first, *others), frozenset(name for name in first if diagram.filters[name].kind == "release"))
 
@@ -75,7 +77,11 @@ def _reads_from_outside(diagram: Diagram, name: str) -> set[str]:
 
 
 def make_schedule(diagram: Diagram) -> Schedule:
-    """Find the grids that need the fewest predictions."""
+    """Find the grids that need the fewest predictions.
+
+    Gates start on the half grid, and all else on the whole one. If that needs a prediction which could be avoided,
+    every choice is tried, or for a large cell one filter is moved at a time while that helps.
+    """
     filters = diagram.filters
     names = list(filters)
     reads = {name: _reads_from_outside(diagram, name) for name in names}

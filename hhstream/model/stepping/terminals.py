@@ -15,6 +15,7 @@ _States = dict[str, Expr]
 
 
 def _at(expr: Expr, values: _States) -> Expr:
+    """Evaluate a formula at these states."""
     return substitute(expr, {state(name).value: value for name, value in values.items()})
 
 
@@ -31,24 +32,31 @@ class _Passage:
     """A terminal on its way through one step. Lengths are shares of the step."""
 
     def __init__(self, diagram: Diagram, terminal: Terminal) -> None:
-        self.diagram, self.terminal = diagram, terminal
+        self.diagram = diagram
+        self.terminal = terminal
         self.values = {name: state(name) for name in diagram.filters}
         self.changes = dict.fromkeys(diagram.filters, ZERO)  # summed apart from the values, to keep their digits
-        self.elapsed, self.mean, self.moment = ZERO, ZERO, ZERO  # the last two are of the open share
+        self.elapsed = ZERO
+        self.mean = ZERO  # of the open share over the step
+        self.moment = ZERO  # and its first moment about the step's middle
 
     def jump(self, to: _States) -> None:
+        """Give the states new values, at once."""
         self.changes = {name: change + hold(to[name] - self.values[name]) for name, change in self.changes.items()}
         self.values = to
 
     def drift(self, length: Expr) -> None:
-        start, time = self.values, hold(DT * length)
+        """Let the states relax by the midpoint rule, and add that time's open share to the step's."""
+        start = self.values
+        time = hold(DT * length)
         half = _changes(self.diagram, start, start, time / 2)
         middle = {name: hold(start[name] + half[name]) for name in start}
         changes = _changes(self.diagram, start, middle, time)
         self.values = {name: hold(start[name] + changes[name]) for name in start}
         self.changes = {name: self.changes[name] + changes[name] for name in start}
         charge = hold(length * hold(_at(self.terminal.open, middle)))
-        self.mean, self.moment = self.mean + charge, self.moment + charge * hold(self.elapsed + length / 2 - 0.5)
+        self.mean += charge
+        self.moment += charge * hold(self.elapsed + length / 2 - 0.5)
         self.elapsed = self.elapsed + length
 
     def advance(self, length: Expr) -> None:
@@ -56,17 +64,18 @@ class _Passage:
         if not self.terminal.on_timer:
             self.drift(length)
             return
-        timer, time = self.terminal.timer, hold(DT * length)
-        left = self.values[timer]
-        running, beyond = call("lt", 0, left), hold(left - time)
+        timer = self.terminal.timer
+        left = self.values[timer]  # ms
+        running = call("lt", 0, left)
+        beyond = hold(left - hold(DT * length))  # what is left after this piece
         due = hold(running * call("le", beyond, 0))
         first = hold(call("where", due, left / DT, length))
         self.drift(first)
         stopped = self.values | {timer: ZERO}
-        self.jump(
-            self.values
-            | {x: call("where", due, _at(new, stopped), self.values[x]) for x, new in self.terminal.on_timer}
-        )
+        assigned = dict(self.values)
+        for name, formula in self.terminal.on_timer:
+            assigned[name] = call("where", due, _at(formula, stopped), self.values[name])
+        self.jump(assigned)
         self.drift(hold(length - first))
         again = call("where", due, _at(dict(self.terminal.on_timer).get(timer, ZERO), stopped), 0)
         restarted = call("where", call("lt", 0, again), call("max", again + beyond, _SOONEST), 0)
@@ -74,6 +83,7 @@ class _Passage:
 
 
 def _jumped(diagram: Diagram, values: _States, count: Expr) -> _States:
+    """Return the states after `count` spikes at one moment. Constant gains add up; other jumps are repeated."""
     assert diagram.terminal
     on_spike = dict(diagram.terminal.on_spike)
     adding = {name: value - state(name) for name, value in on_spike.items() if is_constant(value - state(name))}
@@ -82,9 +92,8 @@ def _jumped(diagram: Diagram, values: _States, count: Expr) -> _States:
         new = {name: _at(value, values) for name, value in on_spike.items()}
         if simple:
             new |= {name: values[name] + call("floor", count + 0.5) * gain for name, gain in adding.items()}
-        values = values | {
-            name: call("where", call("lt", repeat + 0.5, count), x, values[name]) for name, x in new.items()
-        }
+        happens = call("lt", repeat + 0.5, count)
+        values = values | {name: call("where", happens, value, values[name]) for name, value in new.items()}
     return values
 
 
@@ -104,7 +113,8 @@ def step_terminal(diagram: Diagram, update: Update, stages: dict[str, float]) ->
             update.stores[name] = passage.values[name]
         else:
             update.move(each, passage.changes[name], passage.values[name])
-    mean, rise = hold(passage.mean), hold(12 * passage.moment)
+    mean = hold(passage.mean)
+    rise = hold(12 * passage.moment)  # over the step, of the straight line with that mean and moment
     update.exchanges = [
         Exchange(stage, {terminal.synapse: mean + (time - 0.5) * rise}) for stage, time in stages.items()
     ]

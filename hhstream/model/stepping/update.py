@@ -83,10 +83,10 @@ class Update:
         def each(formulas: dict[str, Expr]) -> dict[str, Expr]:
             return {name: rule(formula) for name, formula in formulas.items()}
 
-        exchanges = [
-            replace(x, sends=each(x.sends), implicit=x.implicit and (rule(x.implicit[0]), rule(x.implicit[1])))
-            for x in self.exchanges
-        ]
+        exchanges = []
+        for exchange in self.exchanges:
+            implicit = exchange.implicit and (rule(exchange.implicit[0]), rule(exchange.implicit[1]))
+            exchanges.append(replace(exchange, sends=each(exchange.sends), implicit=implicit))
         return replace(self, stores=each(self.stores), exchanges=exchanges, taus=each(self.taus))
 
     def move(self, moved: Filter, change: Expr, plain_sum: Expr) -> None:
@@ -95,7 +95,8 @@ class Update:
         A compensated state keeps the part of each change that rounding lost, and adds it to the next
         (Kahan's summation).
         """
-        old, new = state(moved.name), plain_sum
+        old = state(moved.name)
+        new = plain_sum
         if moved.name in self.compensated:
             owed = hold(change + state(remainder_of(moved.name)))
             new = hold(old + owed)
@@ -111,6 +112,7 @@ def kept_copy_of(channel: str) -> str:
 
 
 def remainder_of(name: str) -> str:
+    """Return the state that keeps what rounding has taken from another; see `Update.move`."""
     return name + _REMAINDER
 
 
@@ -150,7 +152,8 @@ def step_synapses(diagram: Diagram, update: Update) -> dict[str, Expr]:
     for synapse in synapses:
         early, late = arrivals(diagram, synapse.name)
         target = hold(substitute(synapse.input, {state(name).value: mean for name, mean in means.items()}))
-        excess, z = hold(state(synapse.name) + early - target), DT * synapse.rate
+        excess = hold(state(synapse.name) + early - target)  # which decays as exp(-t/tau)
+        z = DT * synapse.rate
         mean = target + excess * _mean_of_a_decay(z, update)
         means[synapse.name] = hold(mean) if mean.op == "sum" else mean  # a bare constant factor joins its users'
         # Adding the change, not scaling by exp(-z), keeps a slow decay accurate in float32.
