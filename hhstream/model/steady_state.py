@@ -327,8 +327,8 @@ def find_steady_state(diagram: Diagram, unknown: list[str], known: Known) -> Ste
         search = _Search(equations, known, cells)
         if equations.core:
             search.try_from(_GUESSES[:1], _RELAXING, ~search.solved)
-            search.try_from(_GUESSES[1:2], _RELAXING, ~search.stable)  # the first fails on the logarithm of a pool
-            search.try_from(_GUESSES[2:], _RELAXING, ~search.stable)
+            search.try_from(_GUESSES[1:2], _RELAXING, ~search.solved)  # the first fails on the logarithm of a pool
+            search.try_from(_GUESSES[1:], _RELAXING, ~search.stable)
             # Where relaxing ends at one rest from every side, there is no other for plain Newton to find.
             search.try_from(_GUESSES, _LEAST_DAMPING, ~search.solved | (search.has_several & ~search.stable))
         else:

@@ -24,6 +24,8 @@ class _Renewal:
     def __init__(
         self, intervals: Callable[[int, Floats], Floats], starts: Floats, rates: Floats, stream: Stream
     ) -> None:
+        if not np.all(np.isfinite(rates)):  # its intervals would be 0, and never reach the end of the run
+            raise ValueError("the rate of a spike source has to be finite")
         self.intervals = intervals
         self.rates = rates
         self.density = float(rates.sum())

@@ -82,3 +82,12 @@ def test_an_ideal_clamp_holds_a_cell_that_has_a_reset(backend, method):
     np.testing.assert_allclose(trace.values[(trace.times > 8.01) & (trace.times < 14.01)], -40, atol=1e-6)
     # It reaches -50 mV at 10 ms × ln 2, and fires again as soon as it is let go above its threshold.
     np.testing.assert_allclose(result.spikes("a").times, [10 * np.log(2), 14], atol=1e-3)
+
+
+def test_a_train_with_an_infinite_rate_is_refused_and_not_drawn_for_ever():
+    pytest.importorskip("pyNN")
+    from hhstream.pynn.trains import _random_trains
+
+    values = {"alpha": np.ones(1), "beta": np.full(1, np.inf), "start": np.zeros(1)}
+    with pytest.raises(ValueError, match="has to be finite"):
+        _random_trains(values, stream=None)
