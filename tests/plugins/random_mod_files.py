@@ -243,6 +243,8 @@ class _Writer:
         if kind == "range_step":
             interface, declared = interface + " RANGE m", declared + " m"
         start = self.random.choice(["m = goal/2", "m = 0.25", ""])  # or else it is the parameter m0, or 0
+        if kind == "range_step" and not start:  # NEURON would leave it where the last run did
+            start = "m = 0"
         parameters = " ".join(f"{each} = {self.number()}" for each in ["p", "q", "r"])
         parameters += self.random.choice(["", " m0 = 0.4"])
         lines = [
