@@ -93,6 +93,7 @@ def test_a_translation_follows_the_globals_that_shape_it():
         ("NEURON { SUFFIX probe } STATE { x } BREAKPOINT { x = x + dt }", 1),
         (channel("SOLVE move METHOD cnexp  x = x + dt", GATE), 2.75),
         (channel("if (v > 0) { } else { SOLVE move METHOD cnexp }", GATE), 0.75),
+        (channel("SOLVE p  a = v", "STATE { x } PROCEDURE p() { x = x + dt*a }"), 10),
         (channel("SOLVE p  i = x", "ASSIGNED { x } PROCEDURE p() { x = x - dt*x }", "RANGE x"), -0.25),
     ],
 )
@@ -104,6 +105,9 @@ def test_a_state_moves_as_often_as_neuron_runs_its_block(text, right):
     ("text", "message"),
     [
         (channel("a = a + 1  i = a > 100"), "probe.mod:3: a is no STATE, and yet builds up"),
+        (channel("SOLVE p  i = a", "PROCEDURE p() { a = (v - b)/dt  b = v }"), "b keeps the last step's value"),
+        (channel("SOLVE p  i = a", "PROCEDURE p() { a = v > 0 && !b  b = v > 0 }"), "b keeps the last step's value"),
+        (channel("SOLVE p  b = v", "STATE { x } PROCEDURE p() { x = x + v - b }"), "no differential equation"),
         (channel("SOLVE move STEADYSTATE derivimplicit", GATE), "SOLVE move is not supported here"),
         (
             channel("SOLVE d METHOD euler", "STATE { x } DERIVATIVE d { if (v > 0) { x' = 1 } else { x' = 2 } }"),

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from hhstream.formats.nmodl.declarations import ModFile
-from hhstream.formats.nmodl.hand_steps import Bound, Limits, rate_of_fixed_step, without_bounds
+from hhstream.formats.nmodl.hand_steps import STEP, Bound, Limits, rate_of_fixed_step, without_bounds
 from hhstream.formats.nmodl.mechanisms import DRAW
 from hhstream.formats.nmodl.memory import Variables, name_of
 from hhstream.formats.nmodl.reactions import Kinetics, Reaction, solve_linear
@@ -14,7 +14,8 @@ from hhstream.formats.nmodl.trackers import find_extremes
 from hhstream.formats.nmodl.watching import find_memory
 from hhstream.formats.substituting import Substitution
 from hhstream.model.diagram import state
-from hhstream.model.symbolic.expression import ZERO, Expr, names_in
+from hhstream.model.symbolic.expression import ZERO, Expr, names_in, walk
+from hhstream.model.symbolic.functions import COMPARISONS
 
 _MOST_ROUNDS = 5  # that a value may take to pass from block to block, before we say that it builds up
 
@@ -188,8 +189,30 @@ class Stepper:
         if changing:
             self.give_up_on(changing)
         self.collect()
+        self.require_harmless_lags()
         if mechanism.unfollowed and not mechanism.equations:
             require_known([_builds_up(mechanism.unfollowed[0])])
+
+    def require_harmless_lags(self) -> None:
+        """We take what the last step left as if it were of this moment, which is right as dt vanishes.
+
+        It is wrong if the file compares the two, as in (v - v_last)/dt or to find a crossing. So step once more, from
+        values that lag by dt times an unknown slope, and see that no slope is left in the equations or in a test.
+        """
+        settled = dict(self.memory.variables)
+        slopes = set()
+        for key, value in settled.items():
+            if key not in self.executor.as_loaded and (names_in(value, "state") or names_in(value, "ion")):
+                slope = unknown(f"{key} keeps the last step's value, to test it or to compare it", name_of(key))
+                slopes.add(slope.value)
+                self.memory.variables[key] = value - STEP * slope
+        self.step(each_once=True)
+        formulas = [*self.rates.values(), *(flow.net for flow in self.executor.kinetics.flows)]
+        formulas += [self.memory.variables[key] for key in (*self.file.signs, *self.file.written)]
+        self.memory.variables = settled
+        lagging = [formula for formula in formulas if formula.symbols & slopes]
+        require_known(part for part in walk(lagging) if part.op in COMPARISONS)
+        require_known(map(Substitution({STEP.value: ZERO}.get), lagging))
 
     def is_step(self, key: str, new: Expr) -> bool:
         try:

@@ -15,7 +15,7 @@ from hhstream.formats.nmodl.receiving import declare_what_spikes_change, receive
 from hhstream.formats.nmodl.refusals import UntranslatableError, require_known
 from hhstream.formats.nmodl.stepping import Stepper
 from hhstream.formats.nmodl.storing import Outcome, stored
-from hhstream.formats.nmodl.syntax import Node, Source
+from hhstream.formats.nmodl.syntax import Source
 from hhstream.formats.synapses.equations import CLOCK
 from hhstream.model.symbolic.expression import ONE, names_in, walk
 
@@ -68,10 +68,6 @@ def _attempt(source: Source, tables: tuple[FunctionTable, ...], assumed: Mapping
 def _outcome(source: Source, tables: tuple[FunctionTable, ...], assumed: tuple[tuple[str, float], ...]) -> Outcome:
     description = repr((source.file, source.text, tables, assumed))
     return stored(description, lambda: _attempt(source, tables, dict(assumed)))
-
-
-def table_names(program: Node) -> list[str]:
-    return [block.name for block in program.all("FunctionTableBlock")]
 
 
 def translate(
