@@ -166,6 +166,18 @@ def test_c_code_in_initial_needs_a_running_neuron(tmp_path):
         imported(text, tmp_path)
 
 
+def test_states_start_where_initial_leaves_them(tmp_path):
+    def states(rest):
+        return imported(channel("SOLVE move METHOD derivimplicit", rest), tmp_path)["cells"]["cell"]["states"]
+
+    assert states(GATE)["x_probe"]["initial"] == "0"
+    assert states(GATE + "PARAMETER { x0 = 0.3 }")["x_probe"]["initial"] == "0.3"
+    solving = "INITIAL { x = 0.5  SOLVE move STEADYSTATE derivimplicit }"
+    assert "initial" not in states(GATE + solving)["x_probe"]
+    with pytest.raises(InputError, match="only NEURON knows the x that INITIAL solves for"):
+        states("STATE { x y } DERIVATIVE move { x' = y - x  y' = x - y } " + solving)
+
+
 def test_an_ions_variable_is_not_the_mechanisms_own_even_if_it_is_range():
     mechanism = translated(channel("i = cai", "ASSIGNED { cai }", "USEION ca READ cai RANGE cai, k"))
     assert mechanism.per_place == {"k"} and "cai" not in mechanism.variables

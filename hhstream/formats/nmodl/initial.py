@@ -19,7 +19,7 @@ _RAW_MEMORY = {"_p", "_ppvar", "_ml"}  # through which C code could reach any va
 
 
 def _solved(key: str) -> Expr:
-    return unknown(f"a starting value depends on the {key} that INITIAL solves for. Import a script", "SOLVE")
+    return unknown(f"a starting value depends on the {key} that INITIAL solves for", "SOLVE")
 
 
 class _Initial:
@@ -38,7 +38,7 @@ class _Initial:
             names = set()
             for node in waiting.pop().walk():
                 if node.kind == "BinaryExpression" and node.children[1].text == "=":
-                    targets.add(node.name)
+                    targets.add(node.name)  # of x' too, that is x
                 elif node.kind == "ReactVarName":
                     targets.add(node.children[-1].name)
                 elif node.kind in ("LinEquation", "NonLinEquation"):
@@ -109,7 +109,9 @@ class _Initial:
         for key, value in self.memory.variables.items():
             if key in file.states:
                 mechanism.starts.pop(key, None)
-                if value is not state(key) and value is not _solved(key):
+                if value is _solved(key):
+                    mechanism.solved_at_start.add(key)
+                elif value is not state(key):
                     mechanism.starts[key] = value
             elif key not in file.supplied and value is not declared.get(key):
                 mechanism.starts[key] = value

@@ -34,6 +34,7 @@ class Mechanism:
     defaults: dict[str, Expr] = field(default_factory=dict)  # the declared number of each variable that NEURON shows
     per_place: set[str] = field(default_factory=set)  # the RANGE variables and the states; the others are global
     starts: dict[str, Expr] = field(default_factory=dict)  # what INITIAL leaves, in terms of the values before it
+    solved_at_start: set[str] = field(default_factory=set)  # the states that a SOLVE in INITIAL sets instead
 
     # Its equations
     rates: dict[str, Expr] = field(default_factory=dict)  # the derivative of each state that is in no scheme

@@ -63,11 +63,13 @@ def _default_membrane(mechanism: Mechanism, place: dict[str, float]) -> Membrane
 def _starting_values(source: Source, mechanism: Mechanism, known: dict[str, float]) -> dict[str, float]:
     """Return the parameters and states after INITIAL. A state that it solves for is left out, and so starts at rest."""
     states = [key for key in mechanism.rates if key in mechanism.starts or mechanism.is_synapse]
-    states += mechanism.coupled_states - mechanism.concentrations.keys()
+    states += sorted(mechanism.coupled_states & mechanism.solved_at_start)
     for scheme in mechanism.schemes:
         if mechanism.starts.keys() >= set(scheme):
             states += scheme
     try:
+        if solved := mechanism.solved_at_start.intersection(states):  # a buffer or a synapse can have many rests
+            raise UntranslatableError(f"only NEURON knows the {min(solved)} that INITIAL solves for", "SOLVE")
         values = {key: mechanism.start_of(key, known) for key in [*mechanism.own_parameters, *states]}
     except UntranslatableError as problem:
         advice = UntranslatableError(f"{problem}. Import a script that uses this file", problem.word)
@@ -75,7 +77,8 @@ def _starting_values(source: Source, mechanism: Mechanism, known: dict[str, floa
     except ArithmeticError:
         reason = "its defaults give no finite starting values. Import a script that sets them"
         raise InputError(f"{source.file}: {reason}") from None
-    return {key: known[key] for key in mechanism.concentrations} | values | {CLOCK: 0.0}
+    of_ions = {key: known[key] for key in mechanism.concentrations if key not in mechanism.solved_at_start}
+    return of_ions | values | {CLOCK: 0.0}
 
 
 def _pair_of_cells(mechanism: Mechanism, values: dict[str, float]) -> Description:
