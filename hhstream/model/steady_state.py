@@ -215,8 +215,8 @@ def _solve(
     """
     ends = x.copy()
     at_rest = np.zeros(x.shape[1], bool)
-    searches = np.arange(x.shape[1])
-    damping = np.full(len(searches), first_damping)
+    searches: Indices = np.arange(x.shape[1])
+    damping: Floats = np.full(len(searches), first_damping)
     pull, jacobian = equations.pull.with_jacobian(x, constants)
     for iteration in range(_MOST_ITERATIONS):
         step, determinant = _damped_step(pull, jacobian, damping)
