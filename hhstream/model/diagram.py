@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 from hhstream.config.places import Place
@@ -117,7 +118,7 @@ class Filter:
         rate = substitute(self.rate, swap)
         return replace(self, change=change, rate=rate, tau=self.tau and substitute(self.tau, swap), scheme=scheme)
 
-    @property
+    @cached_property
     def derivative(self) -> Expr:
         """dy/dt, per ms, with the filter's own state in the place of OWN."""
         return substitute(self.change, {OWN.value: state(self.name)})
