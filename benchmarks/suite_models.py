@@ -45,7 +45,7 @@ FIRING_FAST = Model("traub_miles", (5, 8))
 
 
 def cell_of(model: Model) -> dict[str, Any]:
-    folder = ROOT / "benchmarks" if model.cell == "burster" else ROOT / "hhstream" / "model" / "cells"
+    folder = ROOT / "benchmarks" if model.cell == "burster" else ROOT / "hhstream" / "model" / "cells" / "built_in"
     return yaml.safe_load((folder / f"{model.cell}.yaml").read_text("utf-8"))
 
 

@@ -42,7 +42,8 @@ static float fma(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
 #define __builtin_assume(truth)
 #define __ldg(place) (*(place))
 #define memcpy __builtin_memcpy
-static thread_local struct { unsigned x; } threadIdx, blockIdx;
+static thread_local struct { unsigned x; } threadIdx, blockIdx, blockDim;
+static void __syncthreads();
 template <class T> static T atomicAdd(T* at, T x) { return __atomic_fetch_add(at, x, __ATOMIC_RELAXED); }
 #define EXTREME(name, beyond) template <class T> static T name(T* at, T x) { \\
     T old = __atomic_load_n(at, __ATOMIC_RELAXED); \\
@@ -78,6 +79,70 @@ extern "C" void run(const i64* blocks, i64 grid, i64 width, i64 direction) {
     run_part(&whole);
 #endif
 }
+"""
+# For a kernel whose threads meet. Each is a coroutine that runs up to its next barrier, or a thread of the host's.
+_MEETING_RUNNER = """
+#include <pthread.h>
+#include <stdlib.h>
+#include <ucontext.h>
+static const i64* all_blocks;
+static i64 block_count, block_width;
+#ifdef __SANITIZE_THREAD__
+const int AT_ONCE = 2;  // blocks
+static pthread_barrier_t barriers[AT_ONCE];
+static thread_local pthread_barrier_t* barrier;
+static void __syncthreads() { pthread_barrier_wait(barrier); }
+static void* run_thread(void* number) {
+    threadIdx.x = (i64)number % block_width, blockDim.x = block_width;
+    barrier = barriers + (i64)number / block_width;
+    for (blockIdx.x = (i64)number / block_width; blockIdx.x < block_count; blockIdx.x += AT_ONCE) NAME(all_blocks);
+    return 0;
+}
+extern "C" void run(const i64* blocks, i64 grid, i64 width, i64) {
+    all_blocks = blocks, block_count = grid, block_width = 7;  // the kernel strides by whatever width it has
+    pthread_t hosts[AT_ONCE * 7];
+    for (int n = 0; n < AT_ONCE; n++) pthread_barrier_init(barriers + n, 0, block_width);
+    for (i64 n = 0; n < AT_ONCE * 7; n++) pthread_create(hosts + n, 0, run_thread, (void*)n);
+    for (int n = 0; n < AT_ONCE * 7; n++) pthread_join(hosts[n], 0);
+}
+#else
+const int MOST = 1024, STACK = 1 << 17;
+static void *places[MOST][5], *scheduler[5];
+static bool started[MOST], finished[MOST];
+static char* stacks[MOST];
+__attribute__((noinline)) static void jump(void** place) { __builtin_longjmp(place, 1); }
+__attribute__((noinline)) static void __syncthreads() { if (!__builtin_setjmp(places[threadIdx.x])) jump(scheduler); }
+static void run_thread() {
+    for (;;) {
+        NAME(all_blocks);
+        finished[threadIdx.x] = true;
+        __syncthreads();
+    }
+}
+__attribute__((noinline)) static void resume(i64 thread) {
+    threadIdx.x = thread;
+    if (__builtin_setjmp(scheduler)) return;
+    if (started[thread]) jump(places[thread]);
+    started[thread] = true;
+    ucontext_t context;
+    getcontext(&context);
+    context.uc_stack.ss_sp = stacks[thread] = (char*)malloc(STACK), context.uc_stack.ss_size = STACK;
+    makecontext(&context, run_thread, 0);
+    setcontext(&context);
+}
+extern "C" void run(const i64* blocks, i64 grid, i64 width, i64 direction) {
+    all_blocks = blocks, blockDim.x = width;
+    for (i64 block = 0; block < grid; block++) {
+        blockIdx.x = direction > 0 ? block : grid - 1 - block;
+        for (i64 thread = 0; thread < width; thread++) finished[thread] = false;
+        for (i64 done = 0; !done;) {
+            for (i64 thread = 0; thread < width; thread++) resume(direction > 0 ? thread : width - 1 - thread);
+            for (i64 thread = 0; thread < width; thread++) done += finished[thread];
+            if (done && done < width) abort();  // some threads wait at a barrier that the others have skipped
+        }
+    }
+}
+#endif
 """
 
 
@@ -138,8 +203,17 @@ def get_default_memory_pool():
 
 @functools.cache
 def _build(code, name):
-    source = _SHIM + code.replace('extern "C" ', "") + _RUNNER.replace("NAME", name)
-    options = ["-O1", "-ffp-contract=off", "-fno-builtin", "-fno-strict-aliasing", "-shared", "-fPIC"]
+    runner = _MEETING_RUNNER if "__syncthreads" in code else _RUNNER
+    source = _SHIM + code.replace('extern "C" ', "") + runner.replace("NAME", name)
+    options = [
+        "-O1",
+        "-ffp-contract=off",
+        "-fcf-protection=none",
+        "-fno-builtin",
+        "-fno-strict-aliasing",
+        "-shared",
+        "-fPIC",
+    ]
     if SANITISE:
         source, options = f"{source}// sanitised", [*options, "-fsanitize=thread"]
     folder = Path(os.environ.get("HHSTREAM_CACHE") or tempfile.mkdtemp())

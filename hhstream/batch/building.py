@@ -19,7 +19,9 @@ from hhstream.config.places import Place
 from hhstream.network.build import _NetworkBuilder
 from hhstream.network.cells import populations
 from hhstream.network.cells.positions import Positions, build_positions
+from hhstream.network.cells.rosters import Roster
 from hhstream.network.connections.projections import Projection
+from hhstream.network.forest.demands import Demands
 from hhstream.network.inputs.attaching import refuse_overlaps
 from hhstream.network.parts import Input, Population, Share, SpikeSource
 from hhstream.network.randomness import Stream
@@ -103,10 +105,12 @@ class StackBuilder(_NetworkBuilder):
 
     def compile_types(self) -> None:
         self.synapses = self.template.synapses
-        self.cells = self.template.cells
-        self.branched = self.template.branched
-        for name in self.branched:
-            raise (self.place / "populations" / name).error("a batch cannot hold cells with a morphology yet")
+        self.rosters = {}
+        for name, roster in self.template.rosters.items():
+            if len(roster.parts) > 1 or roster.parts[0].branched:
+                raise (self.place / "populations" / name).error("a batch cannot hold branched or mixed cells yet")
+            part = replace(roster.parts[0], demands=Demands())
+            self.rosters[name] = Roster(name, roster.size * len(self.members), [part])
 
     def stream(self, *purpose: str) -> MemberStream:
         return MemberStream(super().stream(*purpose).purpose, self.members, self.members.all)
@@ -128,16 +132,16 @@ class StackBuilder(_NetworkBuilder):
                     positions[name] = build_positions(spec.positions, size, stream, place)
         return self._positions[seed]
 
-    def add_cells(self, name: str, spec: schema.Population, stream: Stream, place: Place) -> list[Population]:
-        assert spec.size is not None
-        changes: dict[str, object] = {"size": spec.size * len(self.members)}
+    def add_cells(self, roster: Roster, spec: schema.Population, stream: Stream, place: Place) -> list[Population]:
+        name = roster.name
+        changes: dict[str, object] = {}
         if spec.positions:
             each = [self.positions_of(member)[name] for member in range(len(self.members))]
             points = np.concatenate([positions.points for positions in each if positions])
             changes["positions"] = morphology_schema.Positions.model_construct(points=points)
         self._streams[name] = stream
-        self.member_of[name] = np.repeat(self.members.all, spec.size)
-        return super().add_cells(name, spec.model_copy(update=changes), stream, place)
+        self.member_of[name] = np.repeat(self.members.all, self.template.rosters[name].size)
+        return super().add_cells(roster, spec.model_copy(update=changes), stream, place)
 
     def add_population(self, name: str, spec: schema.Population) -> None:
         super().add_population(name, spec)
@@ -164,7 +168,7 @@ class StackBuilder(_NetworkBuilder):
                 has_changed |= name in self._starting_parameters[population.name]
         if has_changed:
             populations.set_initial_state(
-                population, populations.given_states(population, spec.initial, stream), spec.cell
+                population, populations.given_states(population, spec.initial, stream), str(spec.cell)
             )
         populations.check_reset(population)
 
@@ -213,7 +217,7 @@ class StackBuilder(_NetworkBuilder):
         seed = self.members.seed_names if spec.poisson is not None else []
         self._stack_source(self.members.table.groups(names + seed), build)
 
-    def add_drive_as_sources(self, spec: schema.Input, target: Population, stream: Stream, place: Place) -> None:
+    def add_drive_as_sources(self, spec: schema.Input, target: str, stream: Stream, place: Place) -> None:
         assert isinstance(stream, MemberStream)
         members, variation = self.members, self.members.variation
         names = variation.names_under(place.path, Effect.TIMING)
@@ -222,7 +226,7 @@ class StackBuilder(_NetworkBuilder):
 
         def build(builder: _OneMember, member: int) -> None:
             own = section_of(member, members, schema.Input, place) if names else spec
-            builder.add_drive_as_sources(own, builder.network.populations[target.name], stream.of_member(member), place)
+            builder.add_drive_as_sources(own, target, stream.of_member(member), place)
 
         groups = members.table.groups(
             names + members.seed_names, members_of_sweep(members, self.template.sweep_of(place))
@@ -237,7 +241,7 @@ class StackBuilder(_NetworkBuilder):
         for name in spec.target:
             target, stream = self.network.populations[name], self.stream("input", spec.kind, name)
             if drive and (isinstance(drive.rate, schema.VARYING) or not self.synapses[drive.synapse].adds_up):
-                self.add_drive_as_sources(spec, target, stream, place)
+                self.add_drive_as_sources(spec, name, stream, place)
             else:
                 self._inputs.append(StackedInput(spec, target, stream, place, self.template.sweep_of(place)))
 

@@ -74,6 +74,8 @@ class StackedProjection(Projection):
     def of(cls, drawn: list[tuple[Projection, MemberStream]], network: Network, first: int) -> "StackedProjection":
         """Stack a projection. `drawn` has it as the members of each stream have drawn it."""
         single, stream = drawn[0]
+        if single.parameters:
+            raise single.rule.place.error("a batch cannot hold parameters for each connection yet")
         pieces = tuple(piece for projection, own in drawn for piece in _pieces_of(projection, own))
         pairs = np.empty((sum(piece.sources.size for piece in pieces), 2), np.int64)
         pairs[:, 0] = np.concatenate([NOWHERE, *(piece.sources.ravel() for piece in pieces)])
@@ -81,7 +83,7 @@ class StackedProjection(Projection):
         rule = Rule(
             spec=single.rule.spec.model_copy(update={"connect": schema.Connect.model_construct(pairs=pairs)}),
             target=single.rule.target,
-            sizes=(network.sizes[single.source], network.sizes[single.rule.target]),
+            sizes=(network.sizes[single.rule.spec.source], network.sizes[single.rule.target]),
             unordered=False,
             stream=single.rule.stream,
             place=single.rule.place,
@@ -97,6 +99,7 @@ class StackedProjection(Projection):
             weight=single.weight,
             delay=single.delay,
             sender=single.sender,
+            origin=single.origin and network.populations[single.origin.name],
             pieces=pieces,
             first=first,
             source_cells=network.populations[single.source] if single.synapse.spec.kind == "gap" else None,
@@ -132,16 +135,14 @@ class StackedProjection(Projection):
         # A run keeps weights of its own in float32, and one weight for all in float64.
         return weights.astype(np.float32).astype(float) if self.has_own_weights and self.synapse.adds_up else weights
 
-    def blocks(
-        self, wanted: range | None, weigh_by: Population | None = None, *, numbered: bool = False
-    ) -> Iterator[Block]:
+    def blocks(self, wanted: range | None, *, weigh_by_source: bool = False, numbered: bool = False) -> Iterator[Block]:
         sources, targets = self.rule.value.T
         serials = np.arange(len(sources))
         weight, delay = self.shared
         delays = self._read(self.delay, "delay", [None] * len(self.pieces)) if delay is None else delay
         if not self.synapse.spec.spiking and np.any(delays):
             raise self.delay.place.error(f"a {self.synapse.spec.kind} synapse acts at once, and takes no delay")
-        places = (serials + (self.first + len(sources) if weigh_by else self.first)).astype(float)
+        places = (serials + (self.first + len(sources) if weigh_by_source else self.first)).astype(float)
         yield Block(
             sources=sources,
             targets=targets,
@@ -149,7 +150,7 @@ class StackedProjection(Projection):
             weights=places if weight is None else weight,
             delays=delays,
             areas=None,
-            compartments=None,
+            nodes=None,
             serials=serials if numbered else None,
         )
 

@@ -7,8 +7,8 @@ from functools import partial
 from hhstream.batch.members import Indices, cells_of
 from hhstream.config.places import Place
 from hhstream.network.parts import Network
+from hhstream.network.recording.samples import Frames, TraceSpec
 from hhstream.network.recording.selection import Recording
-from hhstream.network.recording.traces import Frames, TraceSpec
 
 
 def _for_each_member(combine: Callable[[list[Frames]], Frames], count: int, parts: list[Frames]) -> Frames:

@@ -9,8 +9,10 @@ from hhstream.analysis.tables import format_table
 from hhstream.cli import console
 
 if TYPE_CHECKING:
+    from hhstream.config import schema
     from hhstream.config.loading import Config
     from hhstream.network.parts import Network, Population
+    from hhstream.network.values import Numbers
     from hhstream.program.plan import Plan
 
 _READS = {"staggered": "τ⁻", "mean": "τ⁰", "predicted": "predicted"}
@@ -23,12 +25,13 @@ class _Range(TypedDict):
 
 
 class _PopulationFacts(TypedDict):
-    """The last three describe one cell of a branched population."""
+    """The last three describe the largest cell of a branched population, which has so many distinct `shapes`."""
 
     size: int
     cell: str
     states: list[str]
     parameters: dict[str, _Range]
+    shapes: NotRequired[int]
     sections: NotRequired[int]
     compartments: NotRequired[int]
     area_um2: NotRequired[float]
@@ -74,42 +77,70 @@ def _schedule(population: "Population") -> list[_Turn]:
     return turns
 
 
-def _parameters(population: "Population") -> dict[str, _Range]:
+def _parameter_values(population: "Population") -> dict[str, tuple["Numbers", str]]:
+    """Return each parameter's values and its unit. For branched cells, they are those of all compartments."""
+    import numpy as np
+
+    from hhstream.config import units
+    from hhstream.network.values import unit_of
+
+    if (branched := population.branched) is None:
+        return {name: (population.parameters[name], unit.name) for name, unit in population.parameter_units.items()}
+    known = {name: each for diagram in branched.diagrams for name, each in diagram.parameters.items()}
+    ids, _ = branched.cells.on_cells(branched.cells.where(branched.cells.is_compartment), np.arange(population.size))
+    found = {}
+    for name, values in branched.values.at(known, ids).items():
+        unit = known[name].unit
+        unit = units.working_unit(unit_of(known[name].default)) if unit is units.PLAIN else unit
+        found[name] = np.ravel(values)[~np.isnan(np.ravel(values))], population.shown_unit(unit).name
+    return found
+
+
+def _parameters(parts: list["Population"]) -> dict[str, _Range]:
     """Return the range of each parameter over the cells, in the unit in which expressions see it."""
     import numpy as np
 
     pieces = defaultdict(list)
     units = {}
-    for part in population.cable.holders if population.cable else [population]:
-        for name, unit in part.parameter_units.items():
-            pieces[name].append(np.ravel(part.parameters[name]))
-            units[name] = unit.name
+    for part in parts:
+        for name, (values, units[name]) in _parameter_values(part).items():
+            pieces[name].append(np.ravel(values))
     ranges = {}
     for name, unit_name in units.items():
-        values = np.concatenate(pieces[name], dtype=float)
-        if len(values):
-            ranges[name] = _Range(least=values.min(), most=values.max(), unit=unit_name)
+        joined = np.concatenate(pieces[name], dtype=float)
+        if len(joined):
+            ranges[name] = _Range(least=joined.min(), most=joined.max(), unit=unit_name)
     return ranges
 
 
-def _states(population: "Population") -> list[str]:
-    parts = population.cable.holders if population.cable else [population]
-    return list(dict.fromkeys(name for part in parts for name in part.diagram.filters))
+def _states(parts: list["Population"]) -> list[str]:
+    diagrams = [diagram for part in parts for diagram in (part.branched.diagrams if part.branched else [part.diagram])]
+    return list(dict.fromkeys(name for diagram in diagrams for name in diagram.filters))
+
+
+def _type_names(spec: "schema.Population") -> str:
+    if spec.cell is None or isinstance(spec.cell, str):
+        return spec.cell or "spike source"
+    if not isinstance(spec.cell, list):
+        return f"from {spec.cell.file}"
+    names = list(dict.fromkeys(spec.cell))
+    return ", ".join(names) if len(names) <= 4 else f"{len(names)} types"
 
 
 def _populations(config: "Config", network: "Network") -> dict[str, _PopulationFacts]:
     populations = {}
     for name, spec in config.network.populations.items():
-        facts = _PopulationFacts(size=network.sizes[name], cell=spec.cell or "spike source", states=[], parameters={})
-        if name in network.populations:
-            population = network.populations[name]
-            facts["states"] = _states(population)
-            facts["parameters"] = _parameters(population)
-            if population.cable:
-                shape = population.cable.shape
-                facts["sections"] = len(shape.sections)
-                facts["compartments"] = shape.size
-                facts["area_um2"] = shape.areas.sum()
+        parts = network.parts_of(name)
+        facts = _PopulationFacts(
+            size=network.size_of(name), cell=_type_names(spec), states=_states(parts), parameters=_parameters(parts)
+        )
+        for branched in (part.branched for part in parts if part.branched and not part.branched.values.are_points):
+            shapes = branched.cells.shapes
+            largest = max(shapes, key=lambda shape: shape.size)
+            facts["shapes"] = len(shapes)
+            facts["sections"] = len(largest.sections)
+            facts["compartments"] = largest.size
+            facts["area_um2"] = largest.areas.sum()
         populations[name] = facts
     return populations
 
@@ -178,8 +209,9 @@ def _print_overview(facts: _Facts) -> None:
     print(format_table(["population", "cells", "type", "states"], rows))
     for name, entry in facts["populations"].items():
         if "compartments" in entry:
+            which = "A cell" if entry["shapes"] == 1 else f"The largest of the {entry['shapes']:,} shapes"
             print(
-                f"A cell of '{name}' has {entry['compartments']:,} compartments in {entry['sections']:,} sections, "
+                f"{which} of '{name}' has {entry['compartments']:,} compartments in {entry['sections']:,} sections, "
                 f"and an area of {entry['area_um2']:,.0f} um2"
             )
     _print_parameters(facts["populations"])

@@ -222,8 +222,19 @@ def compile_update(
     stages[LAST_STAGE] = _last_outputs(diagram, update, checked)
     if update.reset:
         stages[RESET_STAGE] = update.reset
-    work = tuple((stage, tuple(outputs.items())) for stage, outputs in stages.items())
     cleared = () if update.step_varies and not trial else tuple(diagram.receptors)  # a later substep reads them again
+    return compile_stages(stages, cleared, limits, per_cell, checked)
+
+
+def compile_stages(
+    stages: dict[str, dict[Symbol, Expr]],
+    cleared: tuple[str, ...],
+    limits: Limits,
+    per_cell: Collection[str],
+    checked: list[str],
+) -> CellProgram:
+    """Optimise each stage's outputs. The last stage clears the arrivals of the synapses in `cleared`."""
+    work = tuple((stage, tuple(outputs.items())) for stage, outputs in stages.items())
     return CellProgram(*_optimise(work, cleared, limits, frozenset(per_cell)), tuple(checked))
 
 
@@ -233,7 +244,7 @@ def compile_assignments(assignments: Assignments, limits: Limits) -> CellProgram
     return CellProgram(*_optimise(((LAST_STAGE, outputs),), (), limits, frozenset()), ())
 
 
-@lru_cache(maxsize=64)  # comparisons, sweeps and notebooks run one model many times
+@lru_cache(maxsize=256)  # comparisons, sweeps and notebooks run one model many times
 def _optimise(
     work: tuple[tuple[str, tuple[tuple[Symbol, Expr], ...]], ...],
     synapses: tuple[str, ...],

@@ -63,7 +63,7 @@ def _measure(quantity: Quantity, lengths_are_plain: bool) -> _Measure:
     numbers = np.float64(quantity.unit.convert(quantity.number, _coherent(dimension)))
     if lengths_are_plain and abs(dimension.length) == 1 and not dimension.volt and not dimension.amp:
         in_um = numbers * 1e4**dimension.length
-        return _Measure(float(f"{in_um:.15g}"), dimension._replace(length=0))
+        return _Measure(in_um if np.ndim(in_um) else float(f"{in_um:.15g}"), dimension._replace(length=0))
     return _Measure(numbers, dimension)
 
 
@@ -240,6 +240,17 @@ class Computed:
     def needs(self) -> set[str]:
         return words_in(self.text) & set(PLACE_NAMES) - set(self.parameters)
 
+    @property
+    def parameter_names(self) -> set[str]:
+        """The parameters that it names."""
+        words = words_in(_name_quantities(self.text, self.parameters)[0])
+        return {name for name in self.parameters if plain_text(name) in words}
+
+    def as_quantity(self) -> Quantity:
+        """Work out a value that depends on no place. Raises ValueError."""
+        with with_parameters(self.parameters):
+            return read_quantity(self.text)
+
     def at(self, place: Mapping[str, Magnitudes]) -> tuple[Magnitudes, Unit | None]:
         """Return the numbers and their unit. Raises ValueError."""
         if missing := sorted(self.needs - set(place)):
@@ -291,3 +302,14 @@ def read_quantity_by_place(value: object) -> Quantity | Computed:
         computed.at(dict.fromkeys(PLACE_NAMES, 1.0))
         return computed
     return read_quantity(value)
+
+
+def formula_in_parameters(value: object, own: Mapping[str, Quantity]) -> Computed | None:
+    """Return a value as a formula, if it is one that names a parameter: the config's, or one of `own`."""
+    parameters = {**_PARAMETERS.get({}), **own}
+    if not isinstance(value, str) or not _is_expression(value, parameters):
+        return None
+    computed = Computed(value, parameters)
+    with suppress(ValueError):  # what cannot be read is reported as any other value is
+        return computed if computed.parameter_names else None
+    return None

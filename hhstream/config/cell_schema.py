@@ -2,11 +2,13 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from hhstream.config import units
+from hhstream.config.arithmetic import Computed, formula_in_parameters
 from hhstream.config.fields import (
     AnyQuantity,
+    AnyValue,
     Formula,
     Functions,
     Identifier,
@@ -14,8 +16,9 @@ from hhstream.config.fields import (
     PositiveTime,
     Section,
     Time,
-    Value,
     Voltage,
+    WrittenValue,
+    read_value,
     reader,
     scalar,
     whole_number,
@@ -112,6 +115,10 @@ class Filter(Section):
     min: Annotated[float, scalar(units.PLAIN)] | None = None
 
 
+def _region_value(value: object) -> AnyValue:
+    return value if isinstance(value, Computed) else read_value(value)
+
+
 class Cell(Section):
     """A cell type. Without channels it is a plain filter system, with no voltage."""
 
@@ -125,8 +132,22 @@ class Cell(Section):
     states: dict[Identifier, CellState] = {}
     morphology: Morphology | None = None
     resistivity: Annotated[float, scalar(units.RESISTIVITY, above=0)] | None = None
-    regions: dict[str, dict[str, Value]] = {}
+    regions: dict[str, dict[str, Annotated[AnyValue, reader(_region_value, WrittenValue)]]] = {}
     by_compartment: dict[str, Numbers] = {}
+
+    @field_validator("regions", mode="before")
+    @classmethod
+    def _keep_formulas(cls, regions: object, info: ValidationInfo) -> object:
+        """A formula that names a parameter is worked out later, since a population may give that by cell."""
+        if not isinstance(regions, dict):
+            return regions
+        own = info.data.get("parameters", {})
+        return {
+            region: {key: formula_in_parameters(value, own) or value for key, value in settings.items()}
+            if isinstance(settings, dict)
+            else settings
+            for region, settings in regions.items()
+        }
 
     @property
     def has_voltage(self) -> bool:

@@ -113,7 +113,7 @@ def whole_number(value: object, least: int = 0, most: int = MOST_CELLS) -> int:
     return value
 
 
-def _name(value: object) -> str:
+def read_name(value: object) -> str:
     name = str(value).lower() if isinstance(value, bool) else str(value)
     if not isinstance(value, str | int | float) or not name.strip() or not name.isprintable():
         raise ValueError(f"expected a name, but got {shorten(value)}")
@@ -121,7 +121,7 @@ def _name(value: object) -> str:
 
 
 def _names(value: object) -> tuple[str, ...]:
-    names = each(_name, value) if isinstance(value, list) else [_name(value)]
+    names = each(read_name, value) if isinstance(value, list) else [read_name(value)]
     if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
         raise ValueError(f"'{repeated[0]}' is listed twice")
     return tuple(names)
@@ -182,7 +182,7 @@ def read_selection(value: object) -> slice | NDArray[np.int64] | NDArray[np.bool
     raise ValueError(f'expected a list of indices such as [0, 3] or a slice such as "0:10", but got {shorten(value)}')
 
 
-Name = Annotated[str, reader(_name, str)]
+Name = Annotated[str, reader(read_name, str)]
 Names = Annotated[tuple[str, ...], reader(_names, str | list[str])]
 Identifier = Annotated[str, reader(_identifier, str)]
 Formula = Annotated[str, reader(_formula, str | float)]
@@ -190,7 +190,7 @@ Functions = dict[Annotated[str, reader(_signature, str)], Formula]
 Count = Annotated[int, reader(whole_number, int | str)]
 Selection = Annotated[Any, reader(read_selection, str | list[int] | list[bool])]  # a slice, indices or a mask
 AnyQuantity = Annotated[Quantity, reader(read_quantity, float | str)]
-UnitName = Annotated[Unit, reader(lambda value: parse_unit(_name(value)), str)]
+UnitName = Annotated[Unit, reader(lambda value: parse_unit(read_name(value)), str)]
 Time = Annotated[float, scalar(units.MS, least=0)]
 PositiveTime = Annotated[float, scalar(units.MS, above=0)]
 Voltage = Annotated[float, scalar(units.MV)]

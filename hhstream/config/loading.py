@@ -56,6 +56,9 @@ class Config:
             for key, item in entries_of(value):
                 if isinstance(value, BaseModel) and key in ("file", "samples", "matrix") and isinstance(item, str):
                     paths[(place / key).path] = (place / key).file(item)
+                elif isinstance(value, schema.Population) and key == "morphologies":
+                    for index, name in enumerate(value.morphologies or ()):
+                        paths[(place / key / index).path] = (place / key / index).file(name)
                 else:
                     search(item, place / key)
 

@@ -17,20 +17,20 @@ class Location(NamedTuple):
     share: float | None
 
 
-def _location(value: object) -> Location:
+def read_location(value: object) -> Location:
     match = re.fullmatch(rf"\s*([^()\s][^()]*?)\s*(?:\(\s*({units.NUMBER.pattern})\s*\))?\s*", str(value))
     if not isinstance(value, str) or match is None or not 0 <= float(match[2] or 0) <= 1:
         raise ValueError(f"expected a place such as soma or trunk(0.7), from 0 to 1, but got {shorten(value)}")
     return Location(match[1], None if match[2] is None else float(match[2]))
 
 
-At = Annotated[Any, reader(_location, str)]
+At = Annotated[Any, reader(read_location, str)]
 
 
 def _locations(value: object) -> tuple[Location, ...]:
     if value == []:
         raise ValueError("expected at least one place")
-    return tuple(map(_location, value if isinstance(value, list) else [value]))
+    return tuple(map(read_location, value if isinstance(value, list) else [value]))
 
 
 Ats = Annotated[Any, reader(_locations, str | list[str])]
@@ -113,9 +113,15 @@ class Morphology(Section):
     d_lambda: Annotated[float, scalar(units.PLAIN, above=0)] | None = None
     min_diameter: Length | None = None
 
+    @property
+    def form(self) -> str | None:
+        """The key that holds the shape. With none, each population names its files under `morphologies`."""
+        forms = ("sections", "file", "compartments")
+        return self.exactly_one(*forms) if self.given(*forms) else None
+
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        if self.exactly_one("sections", "file", "compartments") == "compartments":
+        if self.form == "compartments":
             self.only("a reduced model", ("compartments",))
         if self.given("min_diameter") and not self.given("file"):
             raise ValueError("'min_diameter' widens the points of a 'file'. Give these sections their diameters")

@@ -12,6 +12,7 @@ from hhstream.config.cell_schema import Cell, Synapse
 from hhstream.config.fields import (
     AnyQuantity,
     AnyValue,
+    Column,
     Count,
     Formula,
     Functions,
@@ -28,6 +29,7 @@ from hhstream.config.fields import (
     each,
     fault_at,
     finite_array,
+    read_name,
     read_value,
     reader,
     scalar,
@@ -52,6 +54,37 @@ class Spike(Section):
     direction: Literal["up", "down"] = "up"
     reset: dict[str, Formula] = {}
     at: At = None
+
+
+class Detector(Section):
+    """A further place on a cell at which spikes are detected."""
+
+    threshold: Value = Quantity(-20.0)
+    refractory: Value = Quantity(0.0)
+    direction: Literal["up", "down"] = "up"
+    at: At = None
+
+
+class Rotations(Section):
+    """Degrees by which each cell is turned about the middle of its root: about x, then y, and then z."""
+
+    x: Value | None = None
+    y: Value | None = None
+    z: Value | None = None
+
+
+def _cell_types(value: object) -> str | list[str] | Column:
+    if isinstance(value, dict):
+        column = Column.model_validate(value)
+        column.only("a file of cell types", ("file",), ("column",))
+        return column
+    return each(read_name, value) if isinstance(value, list) else read_name(value)
+
+
+def _files(value: object) -> list[str]:
+    if not isinstance(value, list) or not value:
+        raise ValueError(f"expected a list of files, such as [a.swc, b.swc], but got {shorten(value)}")
+    return each(read_name, value)
 
 
 class SpikeFile(Section):
@@ -145,10 +178,13 @@ Signal = Annotated[AnySignal, reader(_signal, WrittenValue | TimeExpression | Sa
 
 
 class Population(Section):
-    """Cells of one type, or sources of spikes."""
+    """Cells, or sources of spikes. `cell` is one type for all cells, or a list or a file with one for each."""
 
     size: Count | None = None
-    cell: Name | None = None
+    cell: Annotated[str | list[str] | Column, reader(_cell_types, str | list[str] | Column)] | None = None
+    morphologies: Annotated[list[str], reader(_files, list[str])] | None = None
+    rotations: Rotations | None = None
+    detectors: dict[Identifier, Detector] = {}
     area: Value | None = None
     parameters: dict[str, Value] = {}
     initial: dict[str, Value] = {}
@@ -161,9 +197,11 @@ class Population(Section):
     def _one_kind(self) -> Self:
         match self.exactly_one("cell", "spike_times", "poisson"):
             case "cell":
-                self.only(
-                    "a population of cells", ("size", "cell"), ("area", "parameters", "initial", "spike", "positions")
-                )
+                own = ("area", "parameters", "initial", "spike", "positions", "morphologies", "rotations", "detectors")
+                if isinstance(self.cell, str):
+                    self.only("a population of cells", ("size", "cell"), own)
+                else:
+                    self.only("a population of cells", ("cell",), ("size", *own))
             case "poisson":
                 self.only("a Poisson population", ("size", "poisson"), ("positions",))
             case _:
@@ -254,6 +292,15 @@ class Projection(Section):
     at: Ats = None
     scatter: Literal["length", "area"] | None = None
     source_at: At = None
+    places: Ats = None  # one for each listed connection
+    detector: Name | None = None
+    parameters: dict[str, Value] = {}
+
+    @model_validator(mode="after")
+    def _one_way_to_land(self) -> Self:
+        if self.given("places") and (others := self.given("at", "scatter")):
+            raise fault_at(others[0], "'places' says where each connection lands too. Keep one of the two")
+        return self
 
 
 class Noise(Section):

@@ -187,7 +187,7 @@ class CsvTable:
             rows = np.loadtxt(io.StringIO(text), fields, None, separator, quotechar='"', ndmin=1)
         except ValueError:
             return None
-        values = np.column_stack([rows[str(column)] for column in columns])
+        values = np.column_stack([np.empty((len(rows), 0)), *(rows[str(column)] for column in columns)])
         if len(rows) != text.count("\n") + (not text.endswith("\n")) or not np.isfinite(values).all():
             return None
         return Block(line + np.arange(len(rows)), values, np.empty(0, object) if label is None else rows[str(label)])

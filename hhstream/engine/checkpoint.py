@@ -14,19 +14,21 @@ import numpy as np
 from hhstream.config.fields import Listed
 from hhstream.config.loading import Config, entries_of, load_config
 from hhstream.config.places import KeyPath, Place
+from hhstream.engine.forest_checkpoint import from_version_2, load_forests, save_forests
 from hhstream.engine.stepper import Stepper
 from hhstream.errors import InputError, shorten
 from hhstream.ir.records import Array
 from hhstream.kernels.spikes import NEVER
 from hhstream.model.stepping.update import is_remainder
 from hhstream.model.synapses.synapse_types import WEIGHT
+from hhstream.network.parts import Network, Population
 from hhstream.program.learners import STAMP, column_names
 from hhstream.program.state import padded_row
 from hhstream.results import layout
 from hhstream.results.digests import digest_of
 from hhstream.results.reader import load, open_hdf5
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 _FREE_TO_CHANGE = {("run", key) for key in ("duration", "threads", "checkpoint_every", "backend")}
 _ORDER_MATTERS = {("network", "populations"), ("network", "synapses")}  # it sets the order of sums
 _ASSIGNMENTS = ("reset", "on_spike", "on_timer", "on_pre", "on_post")
@@ -36,8 +38,8 @@ def file_digests(config: Config, version: int = CHECKPOINT_VERSION) -> list[str]
     return [digest_of(path, version) for path in config.files().values()]
 
 
-def _name(*parts: str) -> str:
-    return "/".join(map(layout.escape, parts))
+def _outside_pools(network: Network) -> list[tuple[str, Population]]:
+    return [(name, population) for name, population in network.populations.items() if population.pool is None]
 
 
 def _connection_columns(stepper: Stepper) -> Iterator[tuple[int, str, Array]]:
@@ -56,61 +58,71 @@ def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
         parts = sorted(stepper.team.gather((first_cell, values)), key=lambda part: part[0])
         return np.concatenate([part for _, part in parts]) if parts else None
 
-    for name, population in network.populations.items():
+    yield from save_forests(stepper)
+    for name, population in _outside_pools(network):
         owned = population.owned
         for key in sorted(state.rows[name]):
-            yield _name("cells", name, key), joined(owned.start, state.rows[name][key][: len(owned)])
+            yield layout.checkpoint_name("cells", name, key), joined(owned.start, state.rows[name][key][: len(owned)])
         for synapse in population.diagram.receptors:
             ring, first = state.rings[synapse], network.receptors(synapse)[name].start
             pairs = ring[:, first : first + len(owned)]
             slots, cells = np.nonzero(np.logical_or(pairs[..., 0], pairs[..., 1]))
             columns = {"cells": (cells + owned.start).astype(np.int32), "weights": ring[slots, first + cells]}
             for key, values in (columns | {"steps_ahead": ((slots - state.step) % len(ring)).astype(np.int32)}).items():
-                yield _name("arrivals", name, synapse, key), joined(owned.start, values)
-    yield from ((_name("by source", *key), values) for key, values in state.by_source.items())
+                yield layout.checkpoint_name("arrivals", name, synapse, key), joined(owned.start, values)
+    yield from ((layout.checkpoint_name("by source", *key), values) for key, values in state.by_source.items())
     for number, key, values in _connection_columns(stepper):
         pathway = network.plastic[number]
         first_cell = network.populations[pathway.target].owned.start
         yield layout.connections_name(number, key), joined(first_cell, values[pathway.incoming])
 
 
-def load_state(stepper: Stepper, saved: Any, *, partial: bool = False) -> None:
-    """Fill a new stepper's State from named arrays. With `partial`, whatever they lack keeps its start."""
+def load_state(stepper: Stepper, saved: Any, *, partial: bool = False, weights: bool = False) -> None:
+    """Fill a new stepper's State from named arrays. With `partial`, whatever they lack keeps its start.
+
+    A new network then brings its own weights too, unless those that have learned are kept with `weights`.
+    """
     state, network = stepper.state, stepper.plan.network
     state.step = int(np.asarray(saved["step"]))
 
     def wanted(*parts: str) -> bool:
-        return not partial or _name(*parts) in saved
+        return not partial or layout.checkpoint_name(*parts) in saved
 
-    for name, population in network.populations.items():
+    load_forests(stepper, saved, partial=partial)
+    for name, population in _outside_pools(network):
         owned = population.owned
         for key, row in state.rows[name].items():
-            if is_remainder(key) and _name("cells", name, key) not in saved:
+            if is_remainder(key) and layout.checkpoint_name("cells", name, key) not in saved:
                 continue  # version 1 kept none, and which states have one depends on the parameters
             if wanted("cells", name, key):
-                row[:] = padded_row(saved[_name("cells", name, key)][owned.start : owned.stop], len(owned), row.dtype)
+                row[:] = padded_row(
+                    saved[layout.checkpoint_name("cells", name, key)][owned.start : owned.stop], len(owned), row.dtype
+                )
         for synapse in population.diagram.receptors:
             if wanted("arrivals", name, synapse, "cells"):
                 ring, shift = state.rings[synapse], network.receptors(synapse)[name].start - owned.start
-                cells, ahead, weights = (
-                    saved[_name("arrivals", name, synapse, key)][:] for key in ("cells", "steps_ahead", "weights")
+                cells, ahead, pairs = (
+                    saved[layout.checkpoint_name("arrivals", name, synapse, key)][:]
+                    for key in ("cells", "steps_ahead", "weights")
                 )
                 own = (cells >= owned.start) & (cells < owned.stop)
-                ring[(ahead[own] + state.step % len(ring)) % len(ring), cells[own] + shift] = weights[own]
+                ring[(ahead[own] + state.step % len(ring)) % len(ring), cells[own] + shift] = pairs[own]
     for pair, values in state.by_source.items():
-        if partial and wanted("by source", *pair) and len(saved[_name("by source", *pair)]) != len(values):
+        if (
+            partial
+            and wanted("by source", *pair)
+            and len(saved[layout.checkpoint_name("by source", *pair)]) != len(values)
+        ):
             raise InputError(
                 "the delays or the sources of a projection that learns cannot change this much while it runs"
             )
         if wanted("by source", *pair):
-            values[:] = saved[_name("by source", *pair)]
+            values[:] = saved[layout.checkpoint_name("by source", *pair)]
     for number, key, values in _connection_columns(stepper):
         pathway = network.plastic[number]
         own_part = network.populations[pathway.target].owned.start, len(values)
         first = sum(count for start, count in stepper.team.gather_all(own_part) if start < own_part[0])
-        if not partial or (
-            key != WEIGHT and layout.connections_name(number, key) in saved
-        ):  # a new network brings its weights
+        if not partial or ((weights or key != WEIGHT) and layout.connections_name(number, key) in saved):
             values[pathway.incoming] = saved[layout.connections_name(number, key)][first : first + len(values)]
 
 
@@ -119,10 +131,15 @@ def _step_and_fraction(times: Array) -> tuple[Array, Array]:
     return steps.astype(np.int64), np.maximum(times - steps, 0)
 
 
-def _from_version_1(group: h5py.Group) -> dict[str, Array]:
-    """Version 1 held a spike's time as one float, and short-term state as [cells, 3] with no active resources."""
+def _arrays_in(group: h5py.Group) -> dict[str, Array]:
     saved: dict[str, Array] = {}
     group.visititems(lambda name, item: saved.update({name: item[()]}) if isinstance(item, h5py.Dataset) else None)
+    return saved
+
+
+def _from_version_1(group: h5py.Group) -> dict[str, Array]:
+    """Version 1 held a spike's time as one float, and short-term state as [cells, 3] with no active resources."""
+    saved = _arrays_in(group)
     for name, values in list(saved.items()):
         if name.startswith("cells/") and name.endswith("/last spike"):
             saved[f"{name} step"], saved[f"{name} fraction"] = _step_and_fraction(values)
@@ -138,7 +155,12 @@ def restore(stepper: Stepper, path: Path) -> None:
     with open_hdf5(path) as file:
         try:
             saved = file[layout.CHECKPOINT]
-            load_state(stepper, _from_version_1(saved) if saved["version"][()] == 1 else saved)
+            version, network = saved["version"][()], stepper.plan.network
+            if version == 1:
+                saved = _from_version_1(saved)
+            elif version == 2 and network.forests:
+                saved = from_version_2(_arrays_in(saved), network)
+            load_state(stepper, saved)
         except (KeyError, ValueError, OSError, TypeError, IndexError) as error:
             raise InputError(f"{path}: its checkpoint is damaged ({error}). Start again with --force") from None
     stepper.backend.reload()

@@ -6,8 +6,9 @@ from hhstream.backends.interface import Recorded
 from hhstream.engine.ordering import in_time_order
 from hhstream.ir.records import Array
 from hhstream.model.symbolic.evaluation import evaluate
+from hhstream.network.parts import Population
+from hhstream.network.recording.samples import TraceSpec
 from hhstream.network.recording.selection import Recording
-from hhstream.network.recording.traces import TraceSpec
 from hhstream.network.values import part_of
 from hhstream.program.plan import CellPlan
 from hhstream.program.program import Program
@@ -54,21 +55,38 @@ def combine_samples(batch: Stretch, recording: Recording) -> None:
                 batch.frames[trace.population, trace.variable] = trace.combine(parts).astype(recording.precision)
 
 
+def _spikes_of(parts: list[Population], steps: range, recorded: Recorded, dt: float) -> tuple[Array, Array]:
+    """Return the times and the cells of a population's spikes, by time and then by cell."""
+    found = [in_time_order(recorded.spikes[part.name], steps, dt) for part in parts]
+    if parts[0].members is None:
+        return found[0]
+    times = np.concatenate([own_times for own_times, _ in found])
+    cells = np.concatenate([part.numbers_in_whole(own) for part, (_, own) in zip(parts, found, strict=True)])
+    order = np.lexsort((cells, times))
+    return times[order], cells[order].astype(found[0][1].dtype)
+
+
 def batch_of(program: Program, steps: range, recorded: Recorded, weights: dict[TraceSpec, Array]) -> Stretch:
     """Return this process's part of the recording. `weights` has the frames of those that fell on the first step."""
     plan, batch = program.plan, Stretch(steps.start, steps.stop)
     for name in plan.recording.spikes:
-        if name in plan.cells:
-            batch.spikes[name] = in_time_order(recorded.spikes[name], steps, plan.dt)
+        if parts := plan.network.parts_of(name):
+            batch.spikes[name] = _spikes_of(parts, steps, recorded, plan.dt)
         elif plan.team.leads:
             start, stop = just_before(steps.start, plan.dt), just_before(steps.stop, plan.dt)
             batch.spikes[name] = plan.network.sources[name].trains.between(start, stop)
-    traced = dict.fromkeys(trace.population for trace in plan.recording.sampled)
+    traced = dict.fromkeys(trace.population for trace in plan.recording.probed)
     samples = {name: program.cells[name].frames_in(recorded.samples[name], steps.start, len(steps)) for name in traced}
     for trace in plan.recording.sampled:
         cell = plan.cells[trace.population]
-        if trace.learner is None:
-            values = _frames(trace, cell, samples[trace.population], trace.frames(steps.start, steps.stop))
+        frames = trace.frames(steps.start, steps.stop)
+        if trace.work_out:
+            ingredients = [
+                _frames(x, plan.cells[x.population], samples[x.population], frames) for x in trace.ingredients
+            ]
+            values = trace.work_out([each.astype(float) for each in ingredients], len(frames))
+        elif trace.learner is None:
+            values = _frames(trace, cell, samples[trace.population], frames)
         else:
             owned = cell.population.owned
             values = weights.get(trace, np.empty((0, np.ptp(np.searchsorted(trace.cells, [owned.start, owned.stop])))))

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from hhstream.codegen.mechanisms import watched_states
 from hhstream.config import schema
 from hhstream.kernels.detection import BAD_RESET, FAULT, GATE_EXCESS, HISTORY_FULL, NO_FAULT, RINGING, FaultCode
 from hhstream.model.diagram import THRESHOLD, VOLTAGE, SpikeRule
@@ -59,17 +60,15 @@ def faults_of(program: Program, first_step: int) -> list[Fault]:
             faults.append(Fault(step=first_step, population=name, cell=0, variable="", kind="history"))
         if report[FAULT] != NO_FAULT:
             code = FaultCode.unpack(report[FAULT])
-            number = code.cell
-            if cable := cell.population.cable:  # the kernel counts compartments, and the user cells
-                cells, _ = cable.cells_and_compartments(cell.population, np.array(code.cell))
-                number = int(cells)
-            fault = partial(Fault, step=first_step + code.offset, population=shown_name(name), cell=number)
+            population, number = cell.population.whereabouts(code.cell)
+            fault = partial(Fault, step=first_step + code.offset, population=population, cell=number)
             if code.bad_tau:
                 faults.append(fault(variable=cell.program.checked_taus[code.number], kind="tau"))
             elif code.number == BAD_RESET:
                 faults.append(fault(variable=VOLTAGE, kind="reset"))
             else:
-                faults.append(fault(variable=cell.checked[code.number], kind="not finite"))
+                states = watched_states(cell.population.diagram) if cell.population.pool else cell.checked
+                faults.append(fault(variable=states[code.number], kind="not finite"))
     return faults
 
 
@@ -79,7 +78,7 @@ def sign_of_a_coarse_step(program: Program) -> str | None:
     if ringing := [name for name, report in reports.items() if report[RINGING]]:
         if program.plan.run.refine:
             return f"a cell of '{shown_name(min(ringing))}' fired twice in one step, and only the first spike counts"
-        return f"the voltage of '{min(ringing)}' rings through the threshold"
+        return f"the voltage of '{shown_name(min(ringing))}' rings through the threshold"
     for name, report in reports.items():
         if report[GATE_EXCESS] > 1000 * _GATE_EXCESS:
             return f"a gate of '{shown_name(name)}' left its range of 0 to 1 by {report[GATE_EXCESS] / 1000:.2g}"
@@ -94,7 +93,7 @@ def count_cells_above_threshold(program: Program) -> dict[str, int]:
     """
     plan = program.plan
     state = program.state
-    used = {*plan.recording.spikes, *(pathway.source for pathway in plan.network.pathways)}
+    used = {*plan.logged, *(pathway.source for pathway in plan.network.pathways)}
     long_stay = max(SHORTEST_STAY / plan.dt, _SHARE_OF_THE_RUN * state.step)
     counts = {}
     for name, cell in plan.cells.items():

@@ -36,7 +36,7 @@ def _state_bytes(plan: Plan) -> int:
 
 
 def _network_bytes(plan: Plan) -> int:
-    """Return the size of the parameters, initial values, connections and cables."""
+    """Return the size of the parameters, initial values, connections and trees."""
     network = plan.network
     values: list[object] = []
     for coupling in network.couplings:
@@ -46,8 +46,8 @@ def _network_bytes(plan: Plan) -> int:
         values.extend(population.initial.values())
     total = sum(value.nbytes for value in values if isinstance(value, np.ndarray))
     total += sum(pathway.nbytes for pathway in [*network.pathways, *network.plastic])
-    for cable in network.cables:
-        total += sum(3 * plan.real.itemsize * holder.size for holder in cable.holders)
+    for forest in network.forests:  # the rows of the solve, and the indices of its nodes
+        total += (5 * plan.real.itemsize + 20) * forest.nodes.population.size
     return total
 
 
@@ -56,7 +56,7 @@ def estimate(plan: Plan, steps: int) -> Estimate:
     recording = plan.recording
     state = _state_bytes(plan)
     recorded_values = sum(len(trace.frames(0, steps)) * len(trace.cells) for trace in recording.traces)
-    recorded_cells = sum(plan.network.sizes[name] for name in recording.spikes)
+    recorded_cells = sum(plan.network.size_of(name) for name in recording.spikes)
     return Estimate(
         memory=_PROGRAM_BYTES + state + _network_bytes(plan) + inbox_bytes(plan),
         traces=recorded_values * np.dtype(recording.precision).itemsize,

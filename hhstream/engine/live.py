@@ -1,16 +1,22 @@
 """Changing a network between two steps. Closed loops and PyNN both go through here."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from hhstream.config import schema
+from hhstream.config.loading import Config
 from hhstream.engine import checkpoint
 from hhstream.engine.stepper import Stepper
+from hhstream.errors import collected_warnings
 from hhstream.ir.records import Array
 from hhstream.model.stepping.update import remainder_of
+from hhstream.morphology.shape import Indices
+from hhstream.network.build import rebuild_network
+from hhstream.network.forest.changing import Change, compartment_ids
+from hhstream.network.forest.pools import ABSENT
 from hhstream.network.parts import Drive, Network, Population
-from hhstream.network.recording.selection import Recording
+from hhstream.network.recording.selection import Recording, plan_recording
 from hhstream.network.values import Numbers
 from hhstream.results.stretch import Stretch
 
@@ -21,6 +27,7 @@ class LiveNetwork:
     def __init__(self, stepper: Stepper) -> None:
         self.stepper = stepper
         self._attached: list[tuple[Population, Drive]] = []
+        self._added_inputs: list[schema.Input] = []  # where the forests have grown instances since the start
 
     @classmethod
     def taking_over(
@@ -65,6 +72,58 @@ class LiveNetwork:
         if stepper.plan.needs_another_kernel(name) or ("capacitance" in values and "gap" in stepper.plan.stages):
             stepper.recompile(name)
         stepper.notice_parameters(name, before)
+
+    def change_branched(self, change: Change) -> None:
+        """Make a change to branched cells. If it revives a channel, `regrow` has to follow."""
+        for name, value in change.values.items():
+            change.branched.values.change(name, value)
+        for pool, values in change.pools:
+            self.change_parameters(pool.population.name, values)
+
+    def regrow(self, config: Config, inputs: Iterable[schema.Input] = ()) -> None:
+        """Build the forests again, with their present values and with instances for some further inputs."""
+        added = [*self._added_inputs, *inputs]
+        old = self.stepper
+        with collected_warnings():  # the user has had them
+            network = rebuild_network(config, self.network, added)
+        recording = plan_recording(config, network)
+        saved = dict(checkpoint.save(old, []))
+        old.close()
+        self.stepper = Stepper(network, config.run, recording)
+        checkpoint.load_state(self.stepper, saved, partial=True, weights=True)
+        self.stepper.backend.reload()
+        self.stepper.carry_on_from(old)
+        self._added_inputs = added
+        self._attached = [(population, drive) for population, drive in self._attached if population.pool is None]
+
+    def _rows_by_compartment(self, population: str, name: str) -> Iterator[tuple[Array, Indices, Indices]]:
+        """Yield each row that holds a branched state, with its entries and their places in `compartment_ids`."""
+        branched = self.network.populations[population].branched
+        assert branched is not None
+        ids = branched.first_id + compartment_ids(branched)
+        for pool in [branched.forest.nodes, *branched.forest.pools]:
+            if (row := self.stepper.state.rows[pool.population.name].get(name)) is not None:
+                entries = pool.entries_at(ids)
+                yield row, entries[entries != ABSENT], np.flatnonzero(entries != ABSENT)
+
+    def read_compartments(self, population: str, name: str) -> Array:
+        """Return a state in the order of `compartment_ids`, NaN where it is absent. Gates are half a step behind."""
+        self.stepper.backend.synchronise()
+        branched = self.network.populations[population].branched
+        assert branched is not None
+        values = np.full(len(compartment_ids(branched)), np.nan)
+        for row, entries, places in self._rows_by_compartment(population, name):
+            values[places] = row[entries]
+        return values
+
+    def write_compartments(self, population: str, name: str, values: Array) -> None:
+        """Set a state, in the order of `compartment_ids`. Of several synapses on one node, that is the first."""
+        self.stepper.backend.synchronise()
+        for row, entries, places in self._rows_by_compartment(population, name):
+            row[entries] = values[places]
+        for row, entries, _ in self._rows_by_compartment(population, remainder_of(name)):
+            row[entries] = 0
+        self.stepper.backend.reload()
 
     def attach(self, drives: list[tuple[Population, Drive]]) -> None:
         """Add inputs, and drop those added earlier that are over. The half grid still looks half a step back."""

@@ -1,27 +1,25 @@
 """Running a network a stretch at a time, for closed loops and live data."""
 
-import math
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
-
-from hhstream.config import units
 from hhstream.config.document import from_python
-from hhstream.config.foreign_units import carries_unit, split_unit
 from hhstream.config.loading import Config, ConfigLike, load_config, validate_value
 from hhstream.config.places import Place
 from hhstream.engine.live import LiveNetwork
+from hhstream.engine.live_inputs import LiveInput, read_inputs
 from hhstream.engine.notebook import shown_in_a_notebook
 from hhstream.engine.stepper import Stepper
-from hhstream.errors import collected_warnings, warn
-from hhstream.model.diagram import INJECTED
-from hhstream.network.build import build_network, look_up
+from hhstream.errors import collected_warnings, suggest, warn
+from hhstream.network.build import build_network
 from hhstream.network.cells.populations import check_time_constants, read_parameter
+from hhstream.network.forest.changing import Change, has_parameter, plan_change
+from hhstream.network.forest.node_values import Given
 from hhstream.network.inputs.attaching import refuse_overlap
-from hhstream.network.inputs.signals import Held, Signal
-from hhstream.network.parts import Drive, Population, is_hidden
+from hhstream.network.noting import look_up
+from hhstream.network.parts import Drive, Population
 from hhstream.network.randomness import Stream
 from hhstream.network.recording.selection import plan_recording, whole_steps
 from hhstream.network.values import Numbers
@@ -32,7 +30,8 @@ from hhstream.results.memory import collect
 from hhstream.results.result import Result, time_in_ms
 from hhstream.results.stretch import Description
 
-ByPopulation = Mapping[str, Mapping[str, Any]]
+ByPopulation = Mapping[str, Mapping[str, object]]
+InputsByPopulation = Mapping[str, Mapping[str, object] | list[Mapping[str, object]]]
 
 
 def prepare(config: Config, team: Team) -> tuple[Stepper, Description]:
@@ -62,8 +61,9 @@ class Simulation:
     """
 
     def __init__(self, config: ConfigLike, overrides: Mapping[str, Any] | None = None) -> None:
-        stepper, self._description = prepare(load_config(config, overrides), Team())
-        self._live, self._seed = LiveNetwork(stepper), stepper.plan.run.seed
+        self._config = load_config(config, overrides)
+        stepper, self._description = prepare(self._config, Team())
+        self._live = LiveNetwork(stepper)
 
     @property
     def time(self) -> float:
@@ -71,7 +71,7 @@ class Simulation:
         return time_of(self._live.step, self._description.dt)
 
     def advance(
-        self, duration: float | str, *, inputs: ByPopulation | None = None, parameters: ByPopulation | None = None
+        self, duration: float | str, *, inputs: InputsByPopulation | None = None, parameters: ByPopulation | None = None
     ) -> Result:
         """Simulate `duration` more, a whole number of steps, and return what was recorded in it.
 
@@ -80,7 +80,8 @@ class Simulation:
             inputs: {population: {"current" or a parameter: samples}}, for this call only. Samples are one
                 quantity, an array [samples] for all cells, or an array [samples, cells]. An array is in the
                 bare units, unless it carries a unit of Neo, quantities, pint or Brian.
-                They share out the duration evenly, and each is held for its part.
+                They share out the duration evenly, and each is held for its part. For branched cells, the key
+                "at" beside them says where they act, and a list of such mappings gives several places.
             parameters: {population: {parameter: value}}, which stay until they are changed again.
 
         Example:
@@ -92,18 +93,27 @@ class Simulation:
             raise place.error(f"cannot be negative, but is {length:g} ms")
         first, steps = self._live.step, whole_steps(length, self._description.dt, place)
         # Check everything before changing anything, so that a refused call leaves no trace.
+        window = self.time, (first + steps) * self._description.dt
+        live_inputs = []
+        for name, given, at in self._entries(inputs if steps else None, "inputs"):
+            live_inputs += read_inputs(name, given, self._live.network, window, at)
+        if missing := [each.where for each in live_inputs if not each.fits(self._live.network)]:
+            self._live.regrow(self._config, missing)
         changes = [
-            (population, self._read_parameters(population, given, at))
-            for population, given, at in self._entries(parameters, "parameters")
+            change
+            for name, given, at in self._entries(parameters, "parameters")
+            for change in self._read_parameters(name, given, at)
         ]
-        drives = [
-            (population, self._read_input(population, name, samples, steps, at / name))
-            for population, given, at in self._entries(inputs if steps else None, "inputs")
-            for name, samples in given.items()
-        ]
-        for population, values in changes:
-            self._live.change_parameters(population.name, values)
-        self._live.attach(drives)
+        drives = self._drives(live_inputs)
+        network = self._live.network
+        for change in changes:
+            if isinstance(change, Change):
+                self._live.change_branched(change)
+            else:
+                self._live.change_parameters(*change)
+        if any(isinstance(change, Change) and change.revives_a_channel for change in changes):
+            self._live.regrow(self._config)
+        self._live.attach(drives if self._live.network is network else self._drives(live_inputs))
         batches = shown_in_a_notebook(self._live.advance(steps), range(first, first + steps), self._description.dt)
         return collect(self._description, first, first + steps, batches)
 
@@ -120,59 +130,55 @@ class Simulation:
         """
         return connections_of(self._live.network, source, target, synapse, self._live.stepper.weights)
 
-    def _entries(self, given: ByPopulation | None, argument: str) -> list[tuple[Population, Mapping[str, Any], Place]]:
+    def _entries(
+        self, given: InputsByPopulation | None, argument: str
+    ) -> list[tuple[str, Mapping[str, object], Place]]:
+        """Return each population's name, with its values and their place."""
         place = Place.of_argument("advance") / argument
-        if given is not None and not (
-            isinstance(given, Mapping) and all(isinstance(x, Mapping) for x in given.values())
-        ):
+        if given is not None and not isinstance(given, Mapping):
             raise place.error("expected {population: {name: value}}")
-        known = {name: each for name, each in self._live.network.populations.items() if not is_hidden(name)}
-        return [
-            (look_up(name, known, "population", place), values, place / name) for name, values in (given or {}).items()
-        ]
+        known = {name: None for name, spec in self._config.network.populations.items() if spec.cell is not None}
+        entries = []
+        for name, values in (given or {}).items():
+            look_up(name, known, "population", place)
+            for own in values if isinstance(values, list) and argument == "inputs" else [values]:
+                if not isinstance(own, Mapping):
+                    raise place.error("expected {population: {name: value}}")
+                entries.append((name, own, place / name))
+        return entries
 
-    def _read_parameters(self, population: Population, given: Mapping[str, Any], place: Place) -> dict[str, Numbers]:
-        if population.cable:
-            raise place.error(
-                "the parameters of cells with a morphology cannot be changed here. "
-                "Drive them with an input in the config"
-            )
-        stream = Stream((self._seed, "change", population.name, self._live.step))
-        values = {
-            name: read_parameter(
-                population, name, validate_value(from_python(value, str(place / name))), stream, place / name
-            )
-            for name, value in given.items()
-        }
-        check_time_constants(replace(population, parameters=population.parameters | values))
-        return values
+    def _drives(self, inputs: list[LiveInput]) -> list[tuple[Population, Drive]]:
+        drives = [drive for each in inputs for drive in each.drives(self._live.network)]
+        for (holder, drive), (other_holder, other) in itertools.combinations(drives, 2):
+            if holder is other_holder:
+                refuse_overlap(drive, other)
+        return drives
 
-    def _read_input(self, population: Population, name: str, samples: Any, steps: int, place: Place) -> Drive:
-        ports = {key: (key, known.unit) for key, known in population.cell.diagram.parameters.items()}
-        ports |= {"current": (INJECTED, units.CURRENT)} if population.diagram.has_voltage else {}
-        port, unit = look_up(name, ports, "input", place)
-        if population.cable and (
-            port != INJECTED or population.cable.holder_numbers[population.cable.shape.middle_of_root]
-        ):
-            raise place.error(
-                "cells with a morphology take only a current here, "
-                "and only if their spikes are detected in the middle of the root"
-            )
-        window = (self.time, (self._live.step + steps) * self._description.dt)
-        with place.blame():
-            if isinstance(samples, str | int | float):
-                quantity = units.parse_quantity(samples)
-                signal, size, given = Signal(), quantity.number, quantity.unit
+    def _read_parameters(
+        self, population: str, given: Mapping[str, object], place: Place
+    ) -> list[Change | tuple[str, dict[str, Numbers]]]:
+        """Return the change in each part of a population. A parameter is for the cells that have it."""
+        stream = Stream((self._config.run.seed, "change", population, self._live.step))
+        written = {name: validate_value(from_python(value, str(place / name))) for name, value in given.items()}
+        changes: list[Change | tuple[str, dict[str, Numbers]]] = []
+        known: dict[str, None] = {}
+        for part in self._live.network.parts_of(population):
+            if branched := part.branched:
+                own = [name for name in written if has_parameter(branched, name)]
+                new = {name: Given(written[name], place / name, stream / name, is_change=True) for name in own}
+                changes.append(plan_change(branched, new))
+                known |= dict.fromkeys([*own, *(name for diagram in branched.diagrams for name in diagram.parameters)])
             else:
-                _check_sampling(samples, window[1] - window[0])
-                numbers, given = split_unit(samples) if carries_unit(samples) else (samples, None)
-                rows = _as_samples(numbers, population.size)
-                signal, size = Held(rows, np.linspace(*window, len(rows) + 1, dtype=float)), 1.0
-            scale = units.convert(size, given, unit if unit.name else units.working_unit(given), population.area)
-        drive = Drive(None, *window, place, port, signal, scale)
-        for other in population.inputs:
-            refuse_overlap(other, drive)
-        return drive
+                own = [name for name in written if name in part.diagram.parameters]
+                values = {name: read_parameter(part, name, written[name], stream, place / name) for name in own}
+                check_time_constants(replace(part, parameters=part.parameters | values))
+                changes.append((part.name, values))
+                known |= dict.fromkeys(part.diagram.parameters)
+        for name in written.keys() - known.keys():
+            raise (place / name).error(
+                f"the cells of '{population}' have no parameter '{name}'. {suggest(name, known)}"
+            )
+        return changes
 
     def close(self) -> None:
         """Release the worker threads now, rather than when the simulation is collected."""
@@ -186,23 +192,3 @@ class Simulation:
 
     def __repr__(self) -> str:
         return f"<hhstream.Simulation of {sum(self._description.sizes.values()):,} cells, at {self.time:g} ms>"
-
-
-def _check_sampling(samples: Any, duration: float) -> None:
-    """A Neo signal has times of its own, which must not be stretched to fit."""
-    if hasattr(samples, "sampling_period"):
-        length = time_in_ms(samples.sampling_period, "sampling_period") * len(samples)
-        if not math.isclose(length, duration, rel_tol=1e-6):
-            raise ValueError(f"this signal lasts {length:g} ms, but the call advances {duration:g} ms. Cut it to fit")
-    elif hasattr(samples, "sampling_intervals"):
-        raise ValueError("samples must be evenly spaced. Resample this signal first")
-
-
-def _as_samples(samples: Any, cells: int) -> Any:
-    array = np.asarray(samples)
-    if array.dtype.kind not in "biuf" or not array.size or not np.isfinite(array).all():
-        raise ValueError("expected a quantity, or an array of finite numbers")
-    array = array.astype(float).reshape(len(array) if array.ndim else 1, -1)
-    if array.shape[1] not in (1, cells):
-        raise ValueError(f"has {array.shape[1]} columns for {cells} cells. Time runs along the first axis")
-    return array

@@ -16,9 +16,9 @@ from hhstream.engine.notebook import compiling_shown_in_a_notebook
 from hhstream.engine.ordering import prepare_to_sort
 from hhstream.errors import DivergenceError, SimulationError, warn
 from hhstream.ir.records import Array
-from hhstream.network.parts import Drive, Network
+from hhstream.network.parts import Drive, Network, shown_name
+from hhstream.network.recording.samples import TraceSpec
 from hhstream.network.recording.selection import Recording
-from hhstream.network.recording.traces import TraceSpec
 from hhstream.network.values import Numbers
 from hhstream.program.plan import Plan
 from hhstream.program.program import Chunk, Program
@@ -35,12 +35,16 @@ def _longest_chunk(plan: Plan) -> int:
     """Bound a chunk's buffers. Every process must get the same answer."""
     per_step = [sum(len(p.trace.cells) * 8 / p.trace.stride for cell in plan.cells.values() for p in cell.probes)]
     per_step += [40 * source.trains.density * plan.dt for source in plan.network.sources.values()]
-    per_step.append(sum(each.size / 128 + 16 for each in plan.network.populations.values()))  # the logs' indices
+    per_step.append(
+        sum(each.size / 128 + 16 for each in plan.network.populations.values() if not each.pool)
+    )  # the logs' indices
     per_step.append(sum(8 * len(trace.cells) / trace.stride for trace in plan.recording.sampled if trace.is_exact))
     for population in plan.network.populations.values():
         for signal in (drive.signal for drive in population.inputs if isinstance(drive, Drive)):
             per_step.append((16 * signal.columns + 160) * signal.rows_per_ms * plan.dt)
-    return int(np.clip(_CHUNK_BYTES / max(*per_step, 1), 1, _MOST_CHUNK_STEPS))
+    for forest in plan.network.forests:  # the logs of its groves, and its table of damped steps
+        per_step.append(16 * (4 * len(forest.groves.owned) + len(forest.groves.owned_cells)))
+    return min(plan.team.gather_all(int(np.clip(_CHUNK_BYTES / max(*per_step, 1), 1, _MOST_CHUNK_STEPS))))
 
 
 def _make_backend(program: Program) -> Backend:
@@ -79,7 +83,7 @@ class Stepper:
         self._failure: str | None = None
         self._weights: dict[TraceSpec, Array] = {}  # as recorded at the start of the present chunk
         self._next_look, self._above_threshold = diagnosis.SHORTEST_STAY / run.dt, set[str]()
-        prepare_to_sort(sum(network.sizes[name] for name in recording.spikes))
+        prepare_to_sort(sum(network.size_of(name) for name in recording.spikes))
         self._start_backend()
 
     def _start_backend(self) -> None:
@@ -102,6 +106,16 @@ class Stepper:
         """Have the next step use a population's present parameters. The half grid's step straddles the change."""
         self._before.setdefault(name, before)
         self._stale.add(name)
+
+    def carry_on_from(self, earlier: "Stepper") -> None:
+        """Take over what a stepper of the same cells has told the user, and the changes that it has yet to make."""
+        self.too_coarse = earlier.too_coarse
+        self._above_threshold = earlier._above_threshold
+        self._next_look = earlier._next_look
+        self._failure = earlier._failure
+        for name, before in earlier._before.items():
+            if name in self.plan.cells and self.plan.cells[name].population is earlier.plan.cells[name].population:
+                self.notice_parameters(name, before)
 
     def weights(self, number: int) -> Array:
         """Return the present weights of a pathway that learns, by target and then by source."""
@@ -189,6 +203,6 @@ class Stepper:
             if count and name not in self._above_threshold:
                 self._above_threshold.add(name)
                 self._tell(
-                    f"{count:,} of the cells of '{name}' stay above the spike threshold, so no spike of theirs "
-                    "counts. If they do fire, raise the population's 'spike: {threshold: ...}'"
+                    f"{count:,} of the cells of '{shown_name(name)}' stay above the spike threshold, so no spike of "
+                    "theirs counts. If they do fire, raise the population's 'spike: {threshold: ...}'"
                 )

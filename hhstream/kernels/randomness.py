@@ -12,7 +12,7 @@ from hhstream.ir.records import Record, Unchanging
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Integer, Operand, Value, cast
 from hhstream.kernels.elementary import polynomial, positive_log
-from hhstream.kernels.tasks import Cells, Row
+from hhstream.kernels.tasks import Cells, Row, Task
 
 # A random input has a clock of its own, so that a seed means the same input at any dt. Time is counted in
 # these parts of its tick, so that neighbouring steps agree exactly on where one ends and the next begins.
@@ -92,6 +92,16 @@ class Generator(Record):
             kept = [row[draw.slot] for row in self.kept]
             deviates = [x for n in (0, 2) for x in _box_muller(bits_as(kept[n], np.float32), kept[n + 1])]
             yield draw.cell, self.cells.deal(draw, deviates)
+
+
+@dataclass
+class RandomTask(Task):
+    """A task that adds a random input."""
+
+    generator: Generator
+
+    def reaches(self, cells: range) -> bool:
+        return self.generator.first < cells.stop and cells.start < self.generator.stop
 
 
 class Overlap(NamedTuple):

@@ -49,6 +49,7 @@ class Wiring:
     driven: set[str] = field(default_factory=set)  # INJECTED, the ports of a clamp, and names of parameters
     spike: SpikeSettings | None = None
     in_cable: bool = False
+    holds_capacitance: bool = False  # in a cable; one of a compartment's mechanisms does
     shared: Shared = field(default_factory=Shared)
 
 
@@ -131,6 +132,7 @@ def assemble(cell: CellType, wiring: Wiring) -> Diagram:
     own = cell.diagram
     diagram = Diagram(dict(own.filters), dict(own.parameters), dict(own.variables), dict(own.units))
     diagram.terminal, diagram.clamped, diagram.in_cable = own.terminal, CLAMP_ON in wiring.driven, wiring.in_cable
+    diagram.holds_capacitance = wiring.holds_capacitance
     diagram.has_own_currents = bool(cell.currents)
     conductances, channels = list(cell.channels.values()), {*cell.channels, *cell.currents}
     inward = symbol("input", INJECTED) if INJECTED in wiring.driven else ZERO

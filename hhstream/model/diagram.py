@@ -29,9 +29,10 @@ REFRACTORY = "refractory period"
 CLAMP_ON, CLAMP_VOLTAGE, CLAMP_RESISTANCE = CLAMP_PORTS = ("clamp on", "clamp voltage", "clamp resistance")
 TIMER = "timer"  # a state that every kinetic synapse with `on_timer` has
 CABLE = "axial currents"
-DAMPED = "damped step"  # an input that is 1 in the steps after a jump, in which a cable takes backward Euler steps
 
 OWN = symbol("own", "output")
+# What a cable's move to the middle of a step is multiplied by: 2, or 1 in a step of backward Euler.
+STRETCH = symbol("node", "stretch")
 
 
 def state(name: str) -> Expr:
@@ -221,7 +222,8 @@ class Diagram:
     terminal: Terminal | None = None
     has_own_currents: bool = False  # which are not ohmic, so that the voltage's rate may be 0
     clamped: bool = False
-    in_cable: bool = False  # whether this is a compartment of a branched cell
+    in_cable: bool = False  # whether this is a mechanism of a branched cell, whose voltage the tree solve moves
+    holds_capacitance: bool = False  # whether such a mechanism adds its compartment's capacitive current
 
     @property
     def receptors(self) -> list[str]:
@@ -243,7 +245,8 @@ class Diagram:
     def signature(self) -> tuple[object, ...]:
         """What the step is made from. Diagrams that agree in it share their kernels."""
         filters = tuple((f.name, f.kind, f.change, f.rate, f.least, f.scheme, f.system) for f in self.filters.values())
-        return filters, tuple(self.jumps.items()), self.spike, self.terminal, self.clamped, self.in_cable
+        roles = self.clamped, self.in_cable, self.holds_capacitance
+        return filters, tuple(self.jumps.items()), self.spike, self.terminal, roles
 
     @property
     def has_voltage(self) -> bool:

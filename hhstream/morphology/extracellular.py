@@ -21,3 +21,16 @@ def electrode_gains(shape: Shape, electrodes: Floats, conductivity: float) -> Fl
     return (np.arcsinh(along / across) - np.arcsinh((along - lengths) / across)) / (
         4 * math.pi * conductivity * lengths
     )
+
+
+def rotation_matrix(angles: Floats) -> Floats:
+    """Return the matrix that turns a column vector by these radians about x, then y and then z, by the right hand."""
+    matrix = np.eye(3)
+    for axis, angle in enumerate(angles):
+        first, second = (axis + 1) % 3, (axis + 2) % 3
+        turn = np.eye(3)
+        turn[first, first] = turn[second, second] = math.cos(angle)
+        turn[second, first] = math.sin(angle)
+        turn[first, second] = -math.sin(angle)
+        matrix = turn @ matrix
+    return matrix

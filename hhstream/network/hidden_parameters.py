@@ -105,7 +105,8 @@ class _Search:
             if cell := self.network.cells.get(cell_name):
                 names += [*cell.define, *cell.filters, *cell.states]
             reach: list[KeyPath] = [("network", "populations", label, "spike", "reset")]
-            reach += [("network", "cells", cell_name, key) for key in ("define", "channels", "filters", "states")]
+            for key in ("define", "channels", "filters", "states", "regions"):
+                reach.append(("network", "cells", cell_name, key))
             for index, trace in enumerate(self.traces):
                 if trace.population == label:
                     names += trace.define

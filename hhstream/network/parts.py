@@ -1,8 +1,7 @@
 """The parts of a built network. They hold no step size, so one network serves runs at any dt."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +15,16 @@ from hhstream.model.cells.cell_types import CellType
 from hhstream.model.diagram import Diagram
 from hhstream.model.stepping.schedule import Schedule
 from hhstream.model.synapses.synapse_types import SynapseType
-from hhstream.morphology.shape import Indices, Shape
+from hhstream.morphology.shape import Indices
 from hhstream.network.cells.positions import Positions
 from hhstream.network.connections.narrow_indices import PackedIndices
 from hhstream.network.inputs.signals import Signal
 from hhstream.network.values import Numbers, Recipients, part_of
+
+if TYPE_CHECKING:
+    from hhstream.network.forest.pools import Forest
+    from hhstream.network.forest.pools import Pool as InstancePool
+    from hhstream.network.forest.population import Branched
 
 
 def hidden_name(owner: str, purpose: object) -> str:
@@ -69,11 +73,25 @@ class Drive(Input):
     scale: Numbers  # one for each of `cells`
 
 
+@dataclass(frozen=True)
+class Members:
+    """The cells of a user's population that are stepped as one Population, where it has several."""
+
+    whole_size: int
+    cells: Indices  # rising
+
+    def own_numbers(self, cells: Indices) -> Indices:
+        """Return where some of the whole population's cells are among these, or -1."""
+        numbers = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
+        return np.where(self.cells[numbers] == cells, numbers, -1)
+
+
 @dataclass
 class Population:
     """Cells of one type. Arrays cover the whole population, but for `initial`, which covers `owned`.
 
-    The engine steps compartments and synaptic terminals as it does cells, so they form populations too.
+    The engine steps synaptic terminals, and the pools of a forest, as it does cells, so they form populations too.
+    A population of branched cells holds only their spikes, and the voltage at which those are detected.
     """
 
     name: str
@@ -91,9 +109,10 @@ class Population:
     initial: dict[str, Numbers] = field(default_factory=dict)
     inputs: list[Input] = field(default_factory=list)
 
-    positions: Positions | None = None
-    cable: "Cable | None" = None
-    compartments: Indices | None = None  # those of the cable's shape that it holds
+    positions: Positions | None = None  # of the user's whole population
+    members: Members | None = None
+    branched: "Branched | None" = None
+    pool: "InstancePool | None" = None
 
     def own(self, numbers: Numbers) -> Numbers:
         return part_of(numbers, slice(self.owned.start, self.owned.stop))
@@ -103,59 +122,29 @@ class Population:
         return whole_cell_unit(unit) if self.area is WHOLE_CELL else unit
 
     def recipients(self) -> Recipients:
-        if self.cable is None:
+        if self.members is None:
             return Recipients(self.size, self.area, self.positions.coordinates() if self.positions else {})
-        cells, compartments = self.cable.cells_and_compartments(self, np.arange(self.size))
-        coordinates = self.positions.coordinates(cells) if self.positions else {}
-        shape = self.cable.shape
-        coordinates |= {"distance": shape.distances[compartments], "area": shape.areas[compartments]}
-        return Recipients(self.cable.size, self.area, coordinates, cells)
+        coordinates = self.positions.coordinates(self.members.cells) if self.positions else {}
+        return Recipients(self.members.whole_size, self.area, coordinates, self.members.cells)
+
+    def numbers_in_whole(self, cells: Indices) -> Indices:
+        """Return some of its cells as the user counts them."""
+        return self.members.cells[cells] if self.members else cells
+
+    def whereabouts(self, entry: int) -> tuple[str, int]:
+        """Return the user's population and the cell that an entry belongs to."""
+        found = self.pool.whereabouts(entry) if self.pool else None
+        return found or (shown_name(self.name), int(self.numbers_in_whole(np.array(entry))))
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it has only this process's entries, so that its size differs between processes."""
+        return self.pool is not None and not self.pool.is_shared
 
     def add_port(self, port: str) -> None:
         """Let an input drive the injected current, or a parameter, that none drove before."""
         self.wiring.driven.add(port)
         self.diagram = assemble(self.cell, self.wiring)
-
-
-@dataclass
-class Cable:
-    """Branched cells of one shape.
-
-    Compartments with the same channels, synapses and inputs form one population, their holder. The first holder has
-    just the compartment in which spikes are detected, and the name that the user gave. A holder's entries lie as
-    [block of cells, compartment, cell in the block], so both the channels and the tree solve fill whole vectors. The
-    last block is filled up with copies of the last cell, which nothing reaches or reads.
-    """
-
-    shape: Shape
-    size: int  # cells
-    lanes: int  # cells in a block
-    holder_numbers: Indices  # for each compartment
-    ranks: Indices  # of each compartment within its holder
-    holders: list[Population] = field(default_factory=list)
-
-    def by_holder(self, compartments: Indices) -> Iterator[tuple[Population, Indices]]:
-        numbers = self.holder_numbers[compartments]
-        for number in np.unique(numbers):
-            yield self.holders[number], compartments[numbers == number]
-
-    def entries(self, cells: Indices, compartments: Indices | int) -> Indices:
-        """Return where these compartments of these cells are in their holders."""
-        counts = np.bincount(self.holder_numbers)[self.holder_numbers[compartments]]
-        block, lane = np.divmod(cells, self.lanes)
-        return (block * counts + self.ranks[compartments]) * self.lanes + lane
-
-    def is_padding(self, holder: Population, entries: Indices) -> NDArray[np.bool_]:
-        """Tell the entries that only fill up the last block."""
-        row, lane = np.divmod(entries, self.lanes)
-        assert holder.compartments is not None
-        return row // len(holder.compartments) * self.lanes + lane >= self.size
-
-    def cells_and_compartments(self, holder: Population, entries: Indices) -> tuple[Indices, Indices]:
-        assert holder.compartments is not None
-        row, lane = np.divmod(entries, self.lanes)
-        block, rank = np.divmod(row, len(holder.compartments))
-        return np.minimum(block * self.lanes + lane, self.size - 1), holder.compartments[rank]
 
 
 class Trains(Protocol):
@@ -206,7 +195,7 @@ class Plastic(Pathway):
 
     target: str  # the population whose spikes are the postsynaptic ones
     first: int  # the receptor of the first owned entry of the population that the synapses are on
-    cells: NDArray[np.int32] | None  # if those entries are compartments, the owned cell that each is part of
+    cells: NDArray[np.int32] | None  # if those entries are a pool's, the owned cell that each is part of
     incoming_starts: NDArray[np.int64]  # for each owned cell, in `incoming`
     incoming: NDArray[np.uint32]  # the connections by target and then by source: the order of results and checkpoints
     parameters: dict[str, float]  # of its rule
@@ -227,8 +216,9 @@ class Edges(NamedTuple):
     weights: NDArray[np.floating]
     delays: NDArray[np.float64]
     areas: Numbers  # of the targets
-    compartments: Indices | None
+    places: NDArray[np.str_] | None  # on branched targets, as `at` would name them
     serials: Indices  # their places in the rule's own order
+    parameters: dict[str, NDArray[np.float64]]  # those that the projection sets
 
 
 class Drawn(Protocol):
@@ -240,6 +230,9 @@ class Drawn(Protocol):
     @property
     def ends(self) -> tuple[str, str]:
         """The names of its source and target."""
+
+    @property
+    def target(self) -> Population: ...
 
     def table(self) -> Edges:
         """Return all its connections, those of other processes too, by target and then by source."""
@@ -284,28 +277,44 @@ class Network:
     terminals: dict[tuple[str, str], list[str]] = field(default_factory=dict)  # by source and synapse, with one delay
     couplings: list[Coupling] = field(default_factory=list)
     connections: list[tuple[str, str, str, int]] = field(default_factory=list)  # source, target, synapse, count
+    refinement: int = 1  # how many compartments stand for each one that the config asks for
+    forests: list["Forest"] = field(default_factory=list)
+    mixtures: dict[str, list[Population]] = field(default_factory=dict)  # the user's populations that have parts
+
+    def parts_of(self, name: str) -> list[Population]:
+        """Return the Populations that one of the user's is stepped as. A source of spikes has none."""
+        return [self.populations[name]] if name in self.populations else self.mixtures.get(name, [])
+
+    def size_of(self, name: str) -> int:
+        if name in self.sources:
+            return self.sources[name].size
+        first = self.parts_of(name)[0]
+        return first.members.whole_size if first.members and name in self.mixtures else first.size
 
     @property
     def sizes(self) -> dict[str, int]:
+        """Of all that the engine steps, and of the sources."""
         return {name: part.size for parts in (self.populations, self.sources) for name, part in parts.items()}
 
     @property
     def shown_sizes(self) -> dict[str, int]:
-        return {name: size for name, size in self.sizes.items() if not is_hidden(name)}
+        """Of the user's populations."""
+        names = [shown_name(name) if each.members else name for name, each in self.populations.items()]
+        return {name: self.size_of(name) for name in [*names, *self.sources] if not is_hidden(name)}
 
     @property
     def spiking(self) -> list[str]:
         """The user's populations that can fire."""
-        cells = [name for name, population in self.populations.items() if population.diagram.spike]
-        return [name for name in [*cells, *self.sources] if not is_hidden(name)]
-
-    @property
-    def cables(self) -> list[Cable]:
-        return [each.cable for each in self.populations.values() if each.cable and each is each.cable.holders[0]]
+        return [name for name in self.shown_sizes if all(part.diagram.spike for part in self.parts_of(name))]
 
     def offsets(self) -> dict[str, range]:
-        """Lay out every cell of every population in one padded array."""
-        return _end_to_end({name: population.size for name, population in self.populations.items()})
+        """Lay out, in one padded array, every entry that may exchange values with others inside a step.
+
+        What other processes need not know of comes last, so that they agree on the rest.
+        """
+        shared = {name: each.size for name, each in self.populations.items() if not each.is_local}
+        local = {name: each.size for name, each in self.populations.items() if each.is_local and each.diagram.receives}
+        return _end_to_end(shared | local)
 
     def receptors(self, synapse: str) -> dict[str, range]:
         """Lay out the owned cells that have this spiking synapse in one padded array."""

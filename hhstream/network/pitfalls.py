@@ -1,11 +1,14 @@
 """Warnings about models that run, but may not do what their author meant."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hhstream.errors import warn
 from hhstream.model.cells.conservation import conserved_states
 from hhstream.model.odd_units import warn_of_odd_units
 from hhstream.network.parts import Population
+from hhstream.network.values import Values
 
 
 def _warn_of_odd_units(population: Population) -> None:
@@ -42,3 +45,19 @@ def warn_of_pitfalls(population: Population) -> None:
     if population.size:
         _warn_of_odd_units(population)
         _warn_of_conserved_sums(population)
+
+
+def warn_of_pitfalls_in_branched_cells(population: Population) -> None:
+    """Look at each type as if it were a point cell, with the values of its first compartment."""
+    branched = population.branched
+    assert branched is not None
+    cells = branched.cells
+    examples = dict(zip(cells.types_of(np.arange(cells.size)).tolist(), cells.first_ids.tolist(), strict=False))
+    for kind in {id(branched.diagrams[kind]): kind for kind in examples}.values():
+        diagram = branched.diagrams[kind]
+        stand_in = replace(population, cell=cells.types[kind].cell, diagram=diagram, wiring=branched.wiring)
+        stand_in.parameters = branched.values.at(diagram.parameters, np.array([examples[kind]]))
+        for name, known in diagram.parameters.items():
+            written = branched.values.given[name].value if name in branched.values.given else known.default
+            stand_in.parameter_units = stand_in.parameter_units | {name: Values(written, known.unit, known.place).unit}
+        warn_of_pitfalls(stand_in)

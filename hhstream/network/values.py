@@ -89,7 +89,13 @@ class Recipients:
         return Recipients(self.count, part_of(self.area, index), coordinates, self.cells[index])
 
 
-def _as_one_number(numbers: Numbers) -> Numbers:
+def sign_rule(sign: str) -> str:
+    """Return the `sign` of Values for that of a model's parameter."""
+    return "conductance" if sign == "non-negative" else sign
+
+
+def as_one_number(numbers: Numbers) -> Numbers:
+    """Return an array whose entries are all equal as that number."""
     return float(numbers[0]) if np.ndim(numbers) and len(numbers) and np.all(numbers == numbers[0]) else numbers
 
 
@@ -137,11 +143,13 @@ class Values:
         self.require_length(count, "cells")
         if cells is None or isinstance(self.written, Quantity | Computed):
             positions = np.arange(count) if cells is None else cells
-            return _as_one_number(self.at(positions, count, stream, area, recipients.coordinates))
+            return as_one_number(self.at(positions, count, stream, area, recipients.coordinates))
+        if not np.ndim(area):
+            return as_one_number(self.at(np.arange(count), count, stream, area)[cells])
         # A value such as nS, which is for the whole compartment, shows itself by changing with the area.
         on_one, on_two = (self.at(np.arange(count), count, stream, trial)[cells] for trial in (1.0, 2.0))
         power = self.unit.dimension.amp
-        return _as_one_number(np.where(on_one == on_two, on_one, on_one / area**power))
+        return as_one_number(np.where(on_one == on_two, on_one, on_one / area**power))
 
     def at(
         self,

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -21,6 +22,7 @@ from hhstream.ir.records import Array, Memory, RecordList, Unchanging
 from hhstream.kernels.detection import Detect, Report, Reset, Substep, Threshold
 from hhstream.kernels.feeding import Feed
 from hhstream.kernels.formulas import Compute, Formulas
+from hhstream.kernels.instances import NumberedCells
 from hhstream.kernels.randomness import TICK, Generator, Ticks
 from hhstream.kernels.refining import Adopt, Announce, ClearArrivals, Retake, Substepper, Vote
 from hhstream.kernels.sampling import Sample
@@ -48,7 +50,10 @@ class _InputSite:
         self.owner, self.source, self.reach = owner, source, Reach(source, owner.population.owned)
         self.real, self.dt = owner.plan.real, owner.plan.dt
         kept = tuple(Row(("random word", n), np.dtype(np.uint32)) for n in range(4))
-        self.generator = Generator(Cells(), source.key, self.reach.first, self.reach.first + self.reach.width, kept)
+        cells = Cells()
+        if source.counters is not None:
+            cells = cast(Cells, NumberedCells(cells, self.spread(source.counters, np.int64)))
+        self.generator = Generator(cells, source.key, self.reach.first, self.reach.first + self.reach.width, kept)
         parts_per_ms = TICK / source.interval
         window = (math.floor(min(time * parts_per_ms + 0.5, 2.0**62)) for time in (source.start, source.stop))
         self.ticks = Ticks(owner.calendar.edges(self.dt * parts_per_ms, grid), *window)
@@ -96,7 +101,7 @@ class CellTasks:
 
     def keep_state_in(self, name: str, values: Array) -> None:
         """Move a row of the State into other memory, before any task has it."""
-        values[:] = self.state.row(self.population, name, values.dtype, self.population.initial[name])
+        values[:] = self.state.row(self.population, name, values.dtype, self.population.initial.get(name, 0.0))
         self.state.rows[self.population.name][name] = values
 
     def use_row(self, place: Symbol, row: Row) -> None:
@@ -114,7 +119,7 @@ class CellTasks:
 
     def constant(self, numbers: Numbers, dtype: DTypeLike, *, rare: bool = False) -> Row | Same:
         """Return what gives each owned cell its value."""
-        if np.ndim(numbers):
+        if np.ndim(numbers) or self.cell.forest:
             return Row("constant", np.dtype(dtype), padded_row(numbers, self.count, dtype), rare)
         with np.errstate(over="ignore"):
             return Same(Unchanging(np.array([numbers], dtype)))
@@ -248,10 +253,8 @@ class CellTasks:
         return Adopt(Cells(), self._state(WANTED_LENGTH), ballot)
 
     def vote(self, ballot: Array, detect: Detect) -> Task:
-        abstains, cable = aligned(padded(self.count), self.plan.real), self.population.cable
+        abstains = aligned(padded(self.count), self.plan.real)
         abstains[self.count :] = 1
-        if cable:
-            abstains[: self.count] = cable.is_padding(self.population, np.array(self.population.owned, np.int64))
         rows = Row("abstains", self.plan.real, abstains), self._state(WANTED_LENGTH), self._state(ELAPSED)
         return Vote(Cells(), self.count, *rows, ballot, detect)
 

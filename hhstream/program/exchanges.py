@@ -15,7 +15,6 @@ from hhstream.program.cell_tasks import CellTasks
 from hhstream.program.passes import Pass
 from hhstream.program.plan import Plan
 from hhstream.program.state import aligned, padded_row
-from hhstream.program.trees import tree_solve
 
 _PARTIAL_SUMS = {"cpu": 16, "gpu": 256}
 
@@ -24,7 +23,6 @@ class Exchanges:
     def __init__(self, plan: Plan, cells: dict[str, CellTasks]) -> None:
         self.plan, self.cells, self.wide = plan, cells, plan.target.wide
         self.offsets, self.couplings = plan.network.offsets(), plan.network.couplings
-        self._trees = [tree_solve(cable, cells) for cable in plan.network.cables]
         self._sent: dict[tuple[str, str], Array] = {}
         self._weights = {id(each): each.weights.astype(self.wide, copy=False) for each in self.couplings}
         self._pool_weights = {
@@ -100,8 +98,6 @@ class Exchanges:
 
     def passes(self, stage: str) -> list[Pass]:
         """Return what comes between the cells' work before a stage and after it."""
-        if stage == "cable":
-            return [Pass(divided=[tree for tree in self._trees if tree.cells])]
         if stage == "gap":
             return self._solving_gaps()
         inputs = {name: self._values(name, stage) for name in self.plan.channels(stage)}

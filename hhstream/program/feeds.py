@@ -7,34 +7,15 @@ import numpy as np
 from hhstream.ir.records import Array
 from hhstream.kernels.feeding import Term
 from hhstream.kernels.tasks import GROUP, padded
-from hhstream.model.diagram import CLAMP_PORTS, DAMPED, INJECTED
+from hhstream.model.diagram import CLAMP_PORTS, INJECTED
 from hhstream.model.symbolic.expression import Symbol
-from hhstream.network.inputs.signals import Blend, Held
-from hhstream.network.parts import Cable, Drive, Input, SpikeSource
+from hhstream.network.inputs.signals import Blend
+from hhstream.network.parts import Drive, Input, SpikeSource
 from hhstream.network.values import Numbers, part_of
 from hhstream.program.events import Events
 from hhstream.program.plan import CellPlan
 from hhstream.program.state import aligned
 from hhstream.quadrature import Floats, Steps, in_steps
-
-_DAMPED_STEPS = 2  # from the step of a jump on
-_SHORTEST_DAMPED = 8  # steps. A closed loop that gives new input more often is following a curve, not jumping
-
-
-def _damped_steps(cable: Cable, first: int, count: int, dt: float) -> Floats:
-    """Return 1 for the steps just after a jump in any input, which would make a thin compartment ring."""
-    lead, level = _DAMPED_STEPS - 1, np.zeros(count)
-    steps = Steps(first - lead - 1, count + lead + 1, dt, "whole")
-    for drive in (each for holder in cable.holders for each in holder.inputs if isinstance(each, Drive)):
-        low, high = in_steps([drive.start, drive.stop], dt)
-        is_curve = isinstance(drive.signal, Held) and high - low < _SHORTEST_DAMPED
-        if low < min(high, first + count) and high >= steps.first and not is_curve:
-            jumps = np.append(drive.signal.jumps(steps), [low, min(high, first + count)])
-            offsets = (
-                jumps[(jumps >= low) & (jumps <= high)].astype(np.int64)[:, None] + np.arange(_DAMPED_STEPS)
-            ) - first
-            level[offsets[(offsets >= 0) & (offsets < count)]] = 1
-    return level
 
 
 class Feeding(NamedTuple):
@@ -96,8 +77,6 @@ class Feeder:
     def feed(self, port: Symbol, first: int, count: int) -> Feeding:
         """A parameter is its own value where no drive replaces it; a current is a plain sum."""
         population, steps = self.cell.population, Steps(first, count, self.dt, port.tap)
-        if port.name == DAMPED and population.cable:
-            return Feeding(_damped_steps(population.cable, first, count, self.dt), [])
         level, terms, taken, replaces = np.zeros(count), [], [], port.name not in (INJECTED, *CLAMP_PORTS)
         share_left: Any = float(port.tap != "slope")  # of each step, in which no drive replaces the parameter
         base = population.parameters.get(port.name, 0.0)

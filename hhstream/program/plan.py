@@ -1,36 +1,44 @@
 """A network made ready for one method, step and precision. Every back end runs from this plan."""
 
 import math
+import operator
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from hhstream.codegen.exponentials import limits_of
+from hhstream.codegen.mechanisms import compile_mechanism
 from hhstream.codegen.statements import CellProgram, compile_update
 from hhstream.config import schema
 from hhstream.errors import InputError
 from hhstream.ir.values import Target
 from hhstream.kernels.delivery import DELAY_SLACK
 from hhstream.kernels.detection import RINGING_STEPS
-from hhstream.model.diagram import CLAMP_PORTS, GAP, INJECTED, state
+from hhstream.model.diagram import CLAMP_PORTS, GAP, INJECTED, THRESHOLD, state
+from hhstream.model.stepping.compartments import StepSettings, detector_update, mechanism_update, node_update
 from hhstream.model.stepping.methods import STAGES, is_staggered, make_update
 from hhstream.model.stepping.precautions import Precautions, precautions_for
 from hhstream.model.stepping.refining import TOLERANCE, at_the_frame, obstacle_to_refining, substep, whole_step
 from hhstream.model.stepping.update import DT, Update, kept_copy_of
 from hhstream.model.symbolic.evaluation import evaluate
 from hhstream.model.symbolic.expression import Expr, Symbol, names_in, substitute
+from hhstream.morphology.shape import Indices
+from hhstream.network.forest.pools import Forest
 from hhstream.network.parts import Network, Pathway, Population, shown_name
+from hhstream.network.recording.samples import TraceSpec
 from hhstream.network.recording.selection import Recording
-from hhstream.network.recording.traces import TraceSpec
 from hhstream.network.values import Numbers
 from hhstream.program.team import Team
 from hhstream.quadrature import in_steps
 
 LONGEST_EPOCH = 32
 _MOST_SWEEPS = 2000
+# What a node's part in the solve and a scattered instance's in the sums take, counted in a vector kernel's operations.
+_SOLVE_COST, _SCATTER_COST = 150, 60
 _USUAL_SUBSTEPS = 4  # in a refined step; float32's precautions are taken for steps that much shorter
 
 
@@ -55,7 +63,15 @@ class CellPlan:
     per_cell: frozenset[str]  # the parameters that the program takes for each cell
     precautions: Precautions
     meanings: dict[TraceSpec, Expr]  # of what is sampled, in terms of rows and parameters
+    forest: Forest | None = None  # that it is a pool or a detector of
     probes: list[Probe] = field(default_factory=list)
+
+    @property
+    def votes(self) -> bool:
+        """Whether, in a refined run, it has to agree on its substeps with others. A detector speaks for its cells."""
+        if self.forest is None:
+            return bool(self.update.exchanges)
+        return self.forest.is_coupled and self.population.pool is None
 
     @property
     def ports(self) -> list[Symbol]:
@@ -119,6 +135,14 @@ def _probes(trace: TraceSpec, plan: CellPlan) -> list[Probe]:
     return probes
 
 
+def _refusal_of_method(population: Population, method: str) -> InputError:
+    name = shown_name(population.name)
+    what = f"the axial currents of '{name}', whose cells have a morphology"
+    if population.branched and population.branched.values.are_points:
+        what = f"the cells of '{name}', which have detectors, or synapses with parameters for each connection"
+    return population.place.error(f"the method {method} cannot take {what}. Use modified_tustin or backward_euler")
+
+
 class Plan:
     """The kernels, and the timing that the delays allow.
 
@@ -133,11 +157,18 @@ class Plan:
         self.target = Target(self.real, self.real if on_gpu else np.dtype(np.float64), on_gpu)
         self.cells: dict[str, CellPlan] = {}
         self._compiled: dict[Any, tuple[Update, CellProgram]] = {}
+        self._forests = {name: forest for forest in network.forests for name in forest.bounds_by_name}
+        self._sampled: dict[str, list[TraceSpec]] = defaultdict(list)  # by population
+        for trace in recording.probed:
+            self._sampled[trace.population].append(trace)
+        if network.forests and not is_staggered(run.method):
+            raise _refusal_of_method(network.forests[0].populations[0], run.method)
         for name in network.populations:
             self.compile(name)
         used = {exchange.stage for cell in self.cells.values() for exchange in cell.update.exchanges}
-        self.stages = [stage for stage in STAGES if stage in used]
-        self.refines_together = [name for name, cell in self.cells.items() if run.refine and cell.update.exchanges]
+        self.stages = [stage for stage in STAGES if stage in used and stage != "cable"]
+        self.refines_together = [name for name, cell in self.cells.items() if run.refine and cell.votes]
+        self.logged = [part.name for name in recording.spikes for part in network.parts_of(name)]
         synapses = [name for population in network.populations.values() for name in population.diagram.receptors]
         self.slots = dict.fromkeys(synapses, 1)
         shortest = LONGEST_EPOCH
@@ -161,6 +192,10 @@ class Plan:
         per_cell = frozenset(key for key, value in population.parameters.items() if np.ndim(value))
         step = self.dt / _USUAL_SUBSTEPS if self.run.refine else self.dt
         precautions = precautions_for(population.diagram, population.parameters, step, self.run.precision)
+        if name in self._forests:  # whose kernels take any value for each instance
+            per_cell = frozenset([*population.diagram.parameters, THRESHOLD])
+        if population.pool:  # each process sees only its own instances, and all have to round alike
+            precautions = reduce(operator.or_, self.team.gather_all(precautions if population.owned else Precautions()))
         if name not in self.cells:
             return per_cell, precautions
         return per_cell | self.cells[name].per_cell, precautions | self.cells[name].precautions
@@ -177,42 +212,72 @@ class Plan:
         made = partial(make_update, diagram, self.run.method, population.schedule, precautions.compensated, kept)
         if not (self.run.refine and (diagram.has_voltage or diagram.terminal)):
             return made(), None
-        if obstacle := obstacle_to_refining(diagram):
-            raise population.place.error(
-                f"'{shown_name(population.name)}' has {obstacle}, which needs fixed steps. Leave out run.refine"
-            )
         varying = made(step_varies=True)
         if varying.exchanges:
             return substep(diagram, varying, recorded, after_a_try=False), None
         return substep(diagram, varying, recorded, after_a_try=True), whole_step(diagram, made(), recorded)
 
+    def _compiled_for_forest(
+        self,
+        population: Population,
+        per_cell: frozenset[str],
+        precautions: Precautions,
+        kept: frozenset[str],
+        recorded: frozenset[str],
+    ) -> tuple[Update, CellProgram]:
+        diagram = population.diagram
+        settings = StepSettings(self.run.method, self.run.refine is not None, precautions.compensated, recorded)
+        limits = limits_of(self.run.precision, self.run.backend)
+        if population.pool is None:
+            update = detector_update(diagram, settings)
+            return update, compile_update(diagram, update, limits, per_cell)
+        if population.pool is population.pool.forest.nodes:
+            update = node_update(diagram, settings)
+        else:
+            update = mechanism_update(diagram, population.schedule, kept, settings)
+        return update, compile_mechanism(diagram, update, limits, per_cell, precautions.checked_taus)
+
     def compile(self, name: str) -> None:
         """Make a population's kernels. Populations of one kind share them."""
         population = self.network.populations[name]
         diagram, (per_cell, precautions) = population.diagram, self._specialisation(name)
-        if diagram.in_cable and not is_staggered(self.run.method):
-            raise population.place.error(
-                f"the method {self.run.method} cannot take the axial currents of '{shown_name(name)}', "
-                f"whose cells have a "
-                "morphology. Use modified_tustin or backward_euler"
-            )
-        traces = [each for each in self.recording.sampled if each.population == name and each.learner is None]
+        forest = self._forests.get(name)
+        if (
+            self.run.refine
+            and (obstacle := obstacle_to_refining(diagram))
+            and (diagram.has_voltage or diagram.terminal)
+        ):
+            whose, _ = population.whereabouts(population.owned.start) if population.size else (shown_name(name), 0)
+            raise population.place.error(f"'{whose}' has {obstacle}, which needs fixed steps. Leave out run.refine")
+        traces = [each for each in self._sampled[name] if each.learner is None]
         meanings = {x: x.meaning(diagram) if x.meaning else diagram.variables[x.variable] for x in traces}
         kept = frozenset(channel for meaning in meanings.values() for channel in names_in(meaning, "received"))
         copies = {Symbol("received", channel): state(kept_copy_of(channel)) for channel in kept}
         meanings = {trace: substitute(meaning, copies) for trace, meaning in meanings.items()}
         states = frozenset(name for x in meanings.values() for name in names_in(x, "state") if self.run.refine)
-        kind = diagram.signature, population.schedule, per_cell, precautions, kept, states
+        is_nodes = forest is not None and population is forest.nodes.population
+        kind = diagram.signature, population.schedule, per_cell, precautions, kept, states, is_nodes
         if kind not in self._compiled:
             try:
-                update, trial = self._updates(population, precautions, kept, states)
-                limits = limits_of(self.run.precision, self.run.backend)
-                program = compile_update(diagram, update, limits, per_cell, precautions.checked_taus, trial)
+                if forest:
+                    update, program = self._compiled_for_forest(population, per_cell, precautions, kept, states)
+                else:
+                    update, trial = self._updates(population, precautions, kept, states)
+                    limits = limits_of(self.run.precision, self.run.backend)
+                    program = compile_update(diagram, update, limits, per_cell, precautions.checked_taus, trial)
                 self._compiled[kind] = update, program
             except ArithmeticError:
                 raise population.place.error("the formulas of this cell overflow or divide by zero") from None
-        plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell, precautions, meanings)
+        plan = self.cells[name] = CellPlan(population, *self._compiled[kind], per_cell, precautions, meanings, forest)
         plan.probes = [probe for trace in traces for probe in _probes(trace, plan)]
+
+    def grove_costs(self, forest: Forest) -> Indices:
+        """Return the operations in a step of each owned grove."""
+        costs = forest.layout.counts * _SOLVE_COST
+        for pool in forest.pools:
+            scatter = 0 if pool.is_membrane else _SCATTER_COST
+            costs = costs + pool.counts * (self.cells[pool.population.name].program.cost + scatter)
+        return costs
 
     def most_spikes_in(self, steps: int, population: str) -> int:
         """Return how many spikes one cell can fire in so many steps."""
@@ -234,7 +299,9 @@ class Plan:
     def owned_ranges(self) -> list[list[range]]:
         """Return, by rank, the parts of `Network.offsets` that each process holds."""
         starts = {name: part.start for name, part in self.network.offsets().items()}
-        owned = {name: population.owned for name, population in self.network.populations.items()}
+        owned = {
+            name: population.owned for name, population in self.network.populations.items() if not population.is_local
+        }
         return self.team.gather_all(
             [range(starts[name] + own.start, starts[name] + own.stop) for name, own in owned.items()]
         )

@@ -3,7 +3,6 @@
 1. Each population fills its inputs, and samples its states.
 2. For each stage at which coupled cells exchange values: the cells compute what they send, and then, in
    a new pass, sum what they receive.
-   Branched cells solve for their voltages in the same way.
 3. The cells finish their step, sample the states of the half grid again, time their spikes and reset.
 4. After the last step of an epoch, the shortest delay: processes swap their spikes, the spikes that were
    not detected here get their efficacies, and the back end delivers all spikes along their routes.
@@ -11,9 +10,12 @@
 
 In a refined run, a cell that stands alone tries a whole step, and takes it again in substeps if that will not do. All
 other cells repeat 2 and 3 for each substep, and then agree on the length of the next.
+
+Branched cells do the same grove by grove; see `forest_tasks`. Unless they are coupled, their whole step is in one pass.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,15 +28,18 @@ from hhstream.kernels.detection import FAULT, NO_FAULT, REPORT_WORDS, Report
 from hhstream.kernels.refining import BALLOT_WORDS, LEAST, NO_VOTE
 from hhstream.kernels.short_term import Resources
 from hhstream.kernels.spikes import NEVER, Moments
+from hhstream.kernels.tasks import Task
 from hhstream.network.parts import Pathway, Plastic
 from hhstream.program.calendar import Calendar
 from hhstream.program.cell_tasks import CellTasks
 from hhstream.program.events import Events, GivenSpikes, in_step_order
 from hhstream.program.exchanges import Exchanges
 from hhstream.program.feeds import source_events
+from hhstream.program.forest_tasks import ForestTasks
 from hhstream.program.learners import Learner
-from hhstream.program.passes import Pass, keep_rows_between
+from hhstream.program.passes import GroveWork, Pass, keep_rows_between
 from hhstream.program.plan import Plan
+from hhstream.program.pool_tasks import PoolTasks
 from hhstream.program.state import State, aligned
 
 
@@ -62,7 +67,13 @@ class Program:
     def __init__(self, plan: Plan, state: State, longest_chunk: int) -> None:
         self.plan, self.state, self.calendar = plan, state, Calendar(longest_chunk)
         network = plan.network
-        self.cells = {name: CellTasks(plan, state, name, self.calendar) for name in plan.cells}
+        self.cells = {
+            name: (PoolTasks if cell.forest else CellTasks)(plan, state, name, self.calendar)
+            for name, cell in plan.cells.items()
+        }
+        self._report_numbers = {name: number for number, name in enumerate(self.cells)}
+        self.forests = [ForestTasks(forest, self.cells, self._report) for forest in network.forests]
+        self._adapting = [each for each in [*network.pathways, *network.plastic] if each.short_term]
         self.resources = {name: self._resources(name) for name in network.sizes}
         self.timings = {
             synapse: Timing(self.calendar.cycle(len(ring)), plan.epoch, 1 / plan.dt)
@@ -91,31 +102,55 @@ class Program:
         ]
 
     def _report(self, population: str) -> Report:
-        return Report(self.reports, list(self.cells).index(population) * REPORT_WORDS)
+        return Report(self.reports, self._report_numbers[population] * REPORT_WORDS)
 
     def _passes(self) -> list[Pass]:
-        passes, exchanges = [Pass()], Exchanges(self.plan, self.cells)
-        detectors = {name: cells.detect(self.resources[name], self._report(name)) for name, cells in self.cells.items()}
+        exchanges = Exchanges(self.plan, self.cells)
+        points = {name: cells for name, cells in self.cells.items() if cells.cell.forest is None}
+        detects = {
+            name: cells.detect(self.resources[name], self._report(name))
+            for name, cells in self.cells.items()
+            if cells.population.pool is None
+        }
         together = {name: self.cells[name] for name in self.plan.refines_together}
-        for name, cells in self.cells.items():
+        coupled = [tasks for tasks in self.forests if tasks.forest.is_coupled]
+
+        def vote(name: str) -> Task:
+            return together[name].vote(self.ballot, detects[name])
+
+        passes = [Pass()]
+        for name, cells in points.items():
             passes[0].tasks[name] += cells.inputs() + cells.samples(after=False)
+        passes[0].groves += [GroveWork(tasks.forest, tasks.start_of_step(), begins_step=True) for tasks in coupled]
         if together:
             passes[0].precedes_substeps = True
             passes.append(Pass())
             for name, cells in together.items():
                 passes[-1].tasks[name].append(cells.adopt(self.ballot))
         for stage in self.plan.stages:
-            for name, cells in self.cells.items():
+            for name, cells in points.items():
                 passes[-1].tasks[name] += cells.compute(stage) + exchanges.publish(stage, name)
+            for tasks in coupled:
+                passes[-1].groves.append(GroveWork(tasks.forest, tasks.up_to(stage, partial(exchanges.publish, stage))))
             passes += exchanges.passes(stage)
+        for tasks in coupled:
+            passes[-1].groves.append(GroveWork(tasks.forest, tasks.substep(vote if together else detects.__getitem__)))
         if together:
-            for name, cells in together.items():
-                passes[-1].tasks[name] += [*cells.compute(LAST_STAGE), cells.vote(self.ballot, detectors[name])]
+            for name in (name for name in together if name in points):
+                passes[-1].tasks[name] += [*points[name].compute(LAST_STAGE), vote(name)]
             passes[-1].ends_substep = True
             passes.append(Pass())
         for name, cells in self.cells.items():
-            passes[-1].tasks[name] += cells.finish(self.ballot, detectors[name])
-            keep_rows_between(passes, name, cells.count)
+            if name in points:
+                passes[-1].tasks[name] += cells.finish(self.ballot, detects[name])
+            elif name in together:
+                passes[-1].tasks[name].append(cells.adopt(self.ballot))
+        for tasks in self.forests:
+            ending = (
+                GroveWork(tasks.forest, tasks.end_of_step(detects)) if tasks in coupled else tasks.whole_step(detects)
+            )
+            passes[-1].groves.append(ending)
+        keep_rows_between(passes, {name: cells.count for name, cells in self.cells.items()})
         return passes
 
     def share_votes(self, memory: Memory) -> None:
@@ -135,7 +170,7 @@ class Program:
             "step": (np.int64, NEVER),
             "fraction": (wide, 0),
         }
-        for pathway in [*plan.network.pathways, *plan.network.plastic]:
+        for pathway in self._adapting:
             if pathway.source == source and (rule := pathway.short_term):
                 use, left, active, *last = (
                     self.state.for_sources(source, f"{pathway.resources} {name}", plan.network.sizes[source], *start)
@@ -163,6 +198,8 @@ class Program:
         if chunk.first >= 0:
             for cells in self.cells.values():
                 cells.begin(chunk.first, chunk.count, memory)
+            for forest in self.forests:
+                forest.begin(chunk.first, chunk.count, memory)
         moved = False
         for name, given in self.sources.items():
             events = source_events(self.plan.network.sources[name], chunk.first, chunk.count, self.plan.dt)

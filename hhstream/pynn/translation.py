@@ -19,8 +19,8 @@ from hhstream.network.connections.projections import Block
 from hhstream.network.connections.rows import sort_into_rows
 from hhstream.network.parts import Network, Pathway, SpikeSource, extent
 from hhstream.network.randomness import Stream
+from hhstream.network.recording.samples import TraceSpec
 from hhstream.network.recording.selection import Recording
-from hhstream.network.recording.traces import TraceSpec
 from hhstream.network.values import Numbers
 from hhstream.pynn.cell_models import CELLS, MODELS, SYNAPSES
 from hhstream.pynn.learning_rules import learning_rule
@@ -97,7 +97,7 @@ def _add_learner(network: Network, projection: "Projection", part: Part, dt: flo
         weights=part.weights,
         delays=delays,
         areas=None,
-        compartments=None,
+        nodes=None,
         serials=None,
     ).part(order)
     shared_delay = None if np.ndim(_same(delays)) else _same(delays)

@@ -1,7 +1,7 @@
 """The connections of a run. They follow from its config and seed, so only weights that have learned are stored."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +22,7 @@ class Connections:
     """Connections by target, and then by source. `weights` are in `unit`, and `delays` in ms.
 
     Where the targets are branched, `places` names the compartment of each, whose area the weight is for.
+    `parameters` has those that a projection sets for each connection, in the units in which formulas see them.
     """
 
     sources: NDArray[np.int64]
@@ -31,6 +32,7 @@ class Connections:
     unit: str
     shape: tuple[int, int]
     places: NDArray[np.str_] | None = None
+    parameters: dict[str, NDArray[np.float64]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -52,7 +54,7 @@ class Connections:
             f"weight ({self.unit})": self.weights,
             "delay (ms)": self.delays,
         }
-        return columns if self.places is None else columns | {"place": self.places}
+        return columns | ({} if self.places is None else {"place": self.places}) | self.parameters
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return a DataFrame with a row for each connection."""
@@ -91,16 +93,23 @@ def connections_of(network: Network, source: str, target: str, synapse: str | No
         return np.concatenate([getattr(table, column) for table in tables if getattr(table, column) is not None])
 
     order = np.lexsort((joined("serials"), joined("targets") << 32 | joined("sources")))
-    population = network.populations[target]
+    population = own[0].target
     places = None
-    if population.cable and len(order):
-        places = population.cable.shape.place_names[joined("compartments")[order]]
+    if len(order) and any(table.places is not None for table in tables):
+        named = [np.full(len(x.sources), "soma(0.5)") if x.places is None else x.places for x in tables]
+        places = np.concatenate(named)[order]
+    parameters = {}
+    for name in dict.fromkeys(name for table in tables for name in table.parameters):
+        parameters[name] = np.concatenate([x.parameters.get(name, np.full(len(x.sources), np.nan)) for x in tables])[
+            order
+        ]
     return Connections(
         sources=joined("sources")[order],
         targets=joined("targets")[order],
         weights=joined("weights")[order].astype(float),
         delays=joined("delays")[order],
         unit=population.shown_unit(own[0].synapse.weight_unit).name,
-        shape=(network.sizes[source], population.size),
+        shape=(network.size_of(source), network.size_of(target)),
         places=places,
+        parameters=parameters,
     )

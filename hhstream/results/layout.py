@@ -17,6 +17,11 @@ def escape(name: str, keep: str = "") -> str:
     return "".join(f"%{ord(letter):02X}" if letter in "/.%" and letter not in keep else letter for letter in name)
 
 
+def checkpoint_name(*parts: str) -> str:
+    """Name an array in a checkpoint."""
+    return "/".join(map(escape, parts))
+
+
 def connections_name(pathway: int, key: str) -> str:
     """Name a checkpoint's array for the connections of a pathway that learns."""
     return f"connections/{pathway}/{escape(key)}"

@@ -17,6 +17,7 @@ from hhstream.config.loading import load_config, validate_selection
 from hhstream.config.places import Place
 from hhstream.errors import InputError, collected_warnings, needs, suggest
 from hhstream.network.build import plan_network
+from hhstream.network.forest.old_pathways import old_pathways
 from hhstream.network.parts import Network
 from hhstream.network.values import select_cells
 from hhstream.results.connections import Connections, connections_of
@@ -252,7 +253,11 @@ class Result:
     def _learned_weights(self, pathway: int) -> NDArray[np.float32]:
         if self._learned is None:
             raise InputError("this result holds no weights. For a Simulation, use its own `connections`")
-        return self._learned[pathway][:]
+        version, _ = self._data_files or (0, [])
+        if version not in (1, 2):
+            return self._learned[pathway][:]
+        old = old_pathways(self._network())[pathway]
+        return old.joined([self._learned[number][:] for number in old.numbers])
 
     def connections(self, source: str, target: str, synapse: str | None = None) -> Connections:
         """Return the connections that were drawn. Weights that learn are as they were at the end.

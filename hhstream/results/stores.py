@@ -11,7 +11,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from hhstream.network.recording.traces import Elements
+from hhstream.morphology.shape import place_name
+from hhstream.network.recording.samples import Elements
 
 BLOCK_VALUES = 1 << 21
 Stored: TypeAlias = np.ndarray | h5py.Dataset  # slicing either gives an array in memory
@@ -62,15 +63,12 @@ class Sites:
 
     @classmethod
     def of(cls, elements: Elements | None) -> "Sites | None":
-        if elements is None:
-            return None
-        shape, compartments = elements
-        return cls(list(shape.sections), shape.section_numbers[compartments], shape.shares[compartments])
+        return None if elements is None else cls(*elements)
 
     def names(self) -> NDArray[np.str_]:
         """Name each column's place as NEURON would, such as "dend(0.3)"."""
         places = zip(self.sections, self.shares, strict=True)
-        return np.array([f"{self.section_names[section]}({share:.6g})" for section, share in places])
+        return np.array([place_name(self.section_names[section], share) for section, share in places])
 
 
 @dataclass(frozen=True)

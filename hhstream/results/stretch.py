@@ -46,6 +46,8 @@ def joined_by_cell(parts: list[Stretch], first: int, last: int) -> Stretch:
         runs.sort(key=lambda run: list(run[1][:1]))  # by their first cells
         times, cells = map(np.concatenate, zip(*runs, strict=True))
         order = np.argsort(times, kind="stable")
+        if np.any((np.diff(times[order]) == 0) & (np.diff(cells[order].astype(np.int64)) < 0)):
+            order = np.lexsort((cells, times))  # the ranges of a population of several parts interleave
         batch.spikes[name] = times[order], cells[order]
     for key in parts[0].frames:
         ordered = sorted(parts, key=lambda part: part.first_cells[key[0]])

@@ -53,7 +53,7 @@ def read_steps(dt: StepsLike) -> list[float]:
 def default_methods(trials: Trials, *, searching: bool) -> list[str]:
     """Return the config's own methods, or when `searching` for a tolerance, all that suit the network."""
     methods = list(search.DEFAULT_METHODS) if searching else own_methods(trials.config)
-    if trials.network.cables:
+    if trials.network.forests:
         methods = [name for name in methods if is_staggered(name) or name == REFINED] or methods
     if searching and not trials.can_refine:
         methods.remove(REFINED)

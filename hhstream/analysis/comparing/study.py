@@ -159,7 +159,7 @@ class Study:
     def compartment_error(self) -> CompartmentError | None:
         """Run the reference's coarser step again, with every compartment cut into three."""
         reference = self.reference
-        if reference.chaotic or not any(cable.shape.is_cut for cable in self.trials.network.cables):
+        if reference.chaotic or not self.trials.has_cut_cables:
             return None
         with collected_warnings():
             finer = build_network(self.trials.config, refinement=REFINEMENT)

@@ -5,22 +5,24 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import TypeVar
 
 import numpy as np
 
+from hhstream.config import schema
 from hhstream.config.loading import Config
 from hhstream.config.schema import Refine
 from hhstream.engine.stepper import Stepper
-from hhstream.errors import DivergenceError
+from hhstream.errors import DivergenceError, collected_warnings
 from hhstream.kernels.detection import SUBSTEPS
 from hhstream.model.stepping.refining import obstacle_to_refining
 from hhstream.network.build import build_network
 from hhstream.network.cells.spike_sources import GivenTrains
-from hhstream.network.parts import Network, Pathway, SpikeSource, is_hidden
+from hhstream.network.parts import Network, Pathway, SpikeSource, is_hidden, shown_name
+from hhstream.network.recording.samples import Frames, TraceSpec
 from hhstream.network.recording.selection import Recording, steps_to_cover
-from hhstream.network.recording.traces import TraceSpec
 from hhstream.results.memory import collect
 from hhstream.results.result import Result
 from hhstream.results.stretch import Description, Stretch
@@ -72,16 +74,27 @@ def replaying(network: Network, result: Result) -> Network:
     recorded = {pathway.source for pathway in [*network.pathways, *network.plastic]} & network.populations.keys()
     sources = {}
     for name in sorted(recorded):
-        spikes = result.spikes(name)
+        part = network.populations[name]
+        spikes = result.spikes(shown_name(name))
+        cells = part.members.own_numbers(spikes.cells) if part.members else spikes.cells
         stand_in = f"{name}\n"  # no population's name holds a newline
-        sources[stand_in] = SpikeSource(stand_in, spikes.size, GivenTrains(spikes.times, spikes.cells))
+        sources[stand_in] = SpikeSource(stand_in, part.size, GivenTrains(spikes.times[cells >= 0], cells[cells >= 0]))
+    return _fed_by(network, sources)
+
+
+def _fed_by(network: Network, sources: dict[str, SpikeSource]) -> Network:
+    """Return the network with these sources in the place of the populations that they stand in for."""
 
     def fed(pathway: Routed) -> Routed:
-        return replace(pathway, source=f"{pathway.source}\n") if pathway.source in recorded else pathway
+        return replace(pathway, source=f"{pathway.source}\n") if f"{pathway.source}\n" in sources else pathway
 
     pathways = list(map(fed, network.pathways))
     plastic = list(map(fed, network.plastic))
     return replace(network, sources=network.sources | sources, pathways=pathways, plastic=plastic)
+
+
+def _in_order(order: np.ndarray, frames: list[Frames]) -> Frames:
+    return np.concatenate(frames, axis=1)[:, order]
 
 
 def _operations(stepper: Stepper) -> float:
@@ -90,10 +103,17 @@ def _operations(stepper: Stepper) -> float:
     total = 0.0
     for (name, cell), report in zip(plan.cells.items(), stepper.program.reports, strict=True):
         substeps = report[SUBSTEPS] / max(stepper.state.step, 1)
+        if cell.forest:
+            continue
         if name in plan.refines_together:
             total += substeps * cell.program.substep_cost
         else:
             total += cell.population.size * cell.program.cost + _PACKING * substeps * cell.program.substep_cost
+    reports = dict(zip(plan.cells, stepper.program.reports, strict=True))
+    for forest in plan.network.forests:
+        substeps = sum(reports[population.name][SUBSTEPS] for population in forest.populations)
+        each = substeps / max(stepper.state.step * forest.first_cells[-1], 1) if plan.run.refine else 1
+        total += each * plan.grove_costs(forest).sum()
     return total / plan.dt
 
 
@@ -104,13 +124,33 @@ class Trials:
         self.config = config
         self.progress = progress
         self.network = build_network(config)
-        self.spiking = [name for name in self.network.spiking if name in self.network.populations]
+        self.spiking = [name for name in self.network.spiking if self.network.parts_of(name)]
         # Explicit RK4 would need a step of microseconds for the axial currents of a branched cell.
-        self.reference_method = "modified_tustin" if self.network.cables else "rk4"
+        self.reference_method = "modified_tustin" if self.network.forests else "rk4"
         self.duration = config.run.duration
         self.every = 0.0
+        self._rebuilt: dict[tuple[bool, int], Network] = {}
         self.refining_method = config.run.method if config.run.refine else "modified_tustin"
         self.tolerance_at: Callable[[float], float] = lambda dt: (config.run.refine or Refine()).tolerance
+
+    @property
+    def has_cut_cables(self) -> bool:
+        """Whether some compartments stand for a continuous cable."""
+        members = [member for forest in self.network.forests for member in forest.members]
+        return any(shape.is_cut for member in members for shape in member.cells.shapes)
+
+    def _laid_out_for(self, settings: schema.Run, network: Network) -> Network:
+        """Branched cells lie differently in memory if each has to refine alone."""
+        if all(x.is_coupled or x.cells_are_alone == (settings.refine is not None) for x in network.forests):
+            return network
+        key = settings.refine is not None, network.refinement
+        if key not in self._rebuilt:
+            own_step = settings.model_copy(update={"dt": self.config.run.dt})  # which sets the clock of channel noise
+            with collected_warnings():
+                self._rebuilt[key] = build_network(replace(self.config, run=own_step), refinement=network.refinement)
+        other = self._rebuilt[key]
+        replayed = {name: source for name, source in network.sources.items() if name not in other.sources}
+        return _fed_by(other, replayed)
 
     @property
     def can_refine(self) -> bool:
@@ -126,7 +166,7 @@ class Trials:
         """The voltage of some cells. For a filter system: the variables that the config records, or all."""
         traces = []
         for name, population in self.network.populations.items():
-            if is_hidden(name):
+            if is_hidden(name) and not population.members:
                 continue
             diagram = population.diagram
             asked = [key for trace in self.config.record.traces if trace.population == name for key in trace.variables]
@@ -135,6 +175,14 @@ class Trials:
             keys = ["v"] if diagram.has_voltage else states or list(diagram.filters)
             unit = "mV" if diagram.has_voltage else ""
             traces += [TraceSpec(name, key, cells, round(self.every / dt), unit) for key in keys]
+        for name, parts in self.network.mixtures.items():
+            own = [trace for trace in traces if trace.population in {part.name for part in parts}]
+            cells = np.concatenate([part.numbers_in_whole(x.cells) for part, x in zip(parts, own, strict=True)])
+            order = np.argsort(cells)
+            whole = TraceSpec(
+                name, "v", cells[order], own[0].stride, "mV", parts=tuple(own), combine=partial(_in_order, order)
+            )
+            traces = [*(trace for trace in traces if trace not in own), whole]
         return traces
 
     def run(
@@ -160,7 +208,7 @@ class Trials:
                 yield stretch
 
         description = Description(config={}, sizes=self.network.shown_sizes, recording=recording, dt=dt)
-        with closing(Stepper(network or self.network, settings, recording)) as stepper:
+        with closing(Stepper(self._laid_out_for(settings, network or self.network), settings, recording)) as stepper:
             stepper.warn = False
             try:
                 result = collect(description, 0, steps, with_progress(stepper.advance(steps)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from hhstream.analysis.drawing.style import colours_of, legend_beside, literal
 from hhstream.analysis.measuring.windows import Window
 from hhstream.errors import InputError
+from hhstream.morphology.extracellular import rotation_matrix
 from hhstream.morphology.shape import Indices, Shape, compartment_at
 from hhstream.results.result import Result
 from hhstream.results.stores import TraceStore
@@ -117,15 +119,23 @@ def _first_branched_cell(result: Result, variable: str) -> tuple[Shape, TraceSto
     for name, store in _stores(result, variable):
         if not store.sites or not len(store.cells):
             continue
-        cable = result._network().populations[name].cable
-        columns = store.columns_of(store.cells[:1])
-        if cable and len(columns) > 1:
-            sections = list(cable.shape.sections.values())
+        parts = result._network().parts_of(name)
+        counts = np.bincount(store.cells)
+        for part in parts if counts.max() > 1 else ():
+            whole_number = np.array([np.argmax(counts > 1)])
+            (cell,) = part.members.own_numbers(whole_number) if part.members else whole_number
+            if cell < 0 or part.branched is None:
+                continue
+            shape = part.branched.cells.shapes[part.branched.cells.anatomy_of[cell]]
+            if part.branched.rotations is not None:
+                turned = (shape.ends - shape.centre) @ rotation_matrix(part.branched.rotations[cell]).T
+                shape = replace(shape, ends=turned + shape.centre)
+            columns = store.columns_of(whole_number)
             compartments = []
             for number, share in zip(store.sites.sections[columns], store.sites.shares[columns], strict=True):
-                section = sections[number]
+                section = shape.sections[store.sites.section_names[number]]
                 compartments.append(section[compartment_at(share, len(section))])
-            return cable.shape, store, columns, np.array(compartments)
+            return shape, store, columns, np.array(compartments)
     raise InputError(
         f"this panel needs a trace of '{variable}' at many places of a branched cell. Record it with 'at: all'"
     )

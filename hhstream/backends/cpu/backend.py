@@ -20,11 +20,13 @@ from hhstream.backends.cpu.drive import (
     Drive,
     System,
 )
+from hhstream.backends.cpu.grove_binding import GroveBinder
 from hhstream.backends.cpu.inboxes import make_inboxes
 from hhstream.backends.cpu.native import Call
 from hhstream.backends.cpu.remote import Callback
+from hhstream.backends.cpu.spikes import TileLog
 from hhstream.backends.cpu.tasks import TaskLists
-from hhstream.backends.cpu.tiles import Tile, cut_tiles, thread_count
+from hhstream.backends.cpu.tiles import NO_GROVE, Tile, cut_tiles, thread_count
 from hhstream.backends.interface import Outcome, Recorded
 from hhstream.ir.records import Array
 from hhstream.kernels.refining import GOES_ON, CountVotes
@@ -51,9 +53,10 @@ class CpuBackend:
         self.inboxes = make_inboxes(program, self.tiles)
         self.binder = Binder(program, self.tiles, self.inboxes, self.control)
         self.memory = self.binder.memory
-        self.logs = {
-            name: [log for tile, log in self.binder.logs.items() if tile.population == name] for name in program.cells
-        }
+        self.grove_binder = GroveBinder(self.binder, self.tiles)
+        self.logs: dict[str, list[TileLog]] = {name: [] for name in program.cells}
+        for tile, log in self.binder.logs.items():
+            self.logs[tile.population].append(log)
         self._emptiers = [Call(boxes.emptier(), self.memory) for boxes in self.inboxes.values()]
         self._errors: list[BaseException] = []
         self._list_readers: list[tuple[Job, Call]] = []  # jobs on lists of spikes that may move in memory
@@ -62,6 +65,7 @@ class CpuBackend:
         self.lists = TaskLists(self.threads, self.plan.epoch)
         self._plan_tasks()
         self.binder.tuner.expect(self.plan.run.duration / self.plan.dt)
+        self.grove_binder.finish()
         spins = _SPINS if self.threads * self.plan.team.neighbours <= usable_cores() else 0
         self.drivers = [
             self._driver(self.lists, thread, self._source_segments[thread], spins) for thread in range(self.threads)
@@ -90,17 +94,19 @@ class CpuBackend:
         if work.shared and self.plan.team.share.ranks > 1:
             share = partial(self._share_values, work.shared, self.plan.owned_ranges())
             lists.alone(Callback(share, self.control, self._errors))
-        if work.divided:
-            for thread in range(self.threads):  # the turn spreads jobs that are too small to divide
-                parts = ((job, (thread + turn) % self.threads) for turn, job in enumerate(work.divided))
-                lists.add(thread, [self.binder.part_of_job(job, part, self.threads) for job, part in parts])
-            lists.wait()
         for thread in range(self.threads):
             lists.add(thread, [self.binder.job(job, thread) for jobs in work.jobs for job in jobs])
         for tile in self.tiles:
             cells = range(tile.first, tile.first + tile.count)
-            tasks = [self.binder.task(task, tile) for task in work.tasks[tile.population] if task.reaches(cells)]
-            lists.add(tile.thread, self.binder.collectors(tile) + tasks if is_first else tasks)
+            tasks = [
+                self.binder.task(task, tile) for task in work.tasks.get(tile.population, ()) if task.reaches(cells)
+            ]
+            lists.add(
+                tile.thread, self.binder.collectors(tile) + tasks if is_first and tile.grove == NO_GROVE else tasks
+            )
+        for grove_work in work.groves:
+            for thread, calls in self.grove_binder.bind(grove_work):
+                lists.add(thread, calls)
         lists.wait(THEN_BEGIN_SUBSTEP if work.precedes_substeps else 0)
         if work.ends_substep:
             if self.plan.team.share.ranks > 1:
@@ -131,16 +137,13 @@ class CpuBackend:
         self._add_learning(lists, tiles)
 
     def _add_learning(self, lists: TaskLists, tiles: list[Tile]) -> None:
-        """A thread has the connections of its own cells. Only a branched cell can lie across threads."""
+        """A thread has the connections of its own cells."""
         learners = self.program.learners
-        must_meet = any(learner.target.cable for learner in learners)
         for learner in learners:
             synapse = learner.pathway.synapse.name
             sink = sink_of(synapse, self.program, self.inboxes)
             for thread, receptors in receptors_by_thread(self.plan.network.receptors(synapse), tiles).items():
                 lists.add(thread, [self.binder.job(learner.arrive(sink, receptors), thread)])
-        if must_meet:
-            lists.wait()
         for learner in learners:
             for tile, log in zip(tiles, self.binder.logs.values(), strict=True):
                 if tile.population == learner.target.name:
@@ -214,9 +217,7 @@ class CpuBackend:
         count = int(self.done[0])
 
         def fetch() -> Recorded:
-            spikes = {
-                name: self._spikes(name, range(count)) for name in self.plan.recording.spikes if name in self.logs
-            }
+            spikes = {name: self._spikes(name, range(count)) for name in self.plan.logged}
             return Recorded(
                 spikes, {name: [x.frames for x in cells.samplers] for name, cells in self.program.cells.items()}
             )

@@ -1,20 +1,22 @@
 """Binding a program's tasks to a tile or a thread, by filling in their placeholders."""
 
 import math
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from hhstream.backends.cpu.cells import NARROW, Flags, OneOfSeveral, OneWorker, TileArrivals, TileCells
+from hhstream.backends.cpu.cells import NARROW, Flags, OneWorker, TileArrivals, TileCells
+from hhstream.backends.cpu.groves import LoneCells, OneGrove
 from hhstream.backends.cpu.inboxes import Inboxes
 from hhstream.backends.cpu.native import Call
 from hhstream.backends.cpu.spikes import WATCH_WORDS, TileLog
 from hhstream.backends.cpu.substeps import PackedCells
-from hhstream.backends.cpu.tiles import WIDEST_TILE, Tile
+from hhstream.backends.cpu.tiles import NO_GROVE, WIDEST_TILE, Tile
 from hhstream.backends.cpu.tuning import Tuner
 from hhstream.ir.records import Array, Memory, Record
 from hhstream.kernels.formulas import Compute
+from hhstream.kernels.groves import Grove
 from hhstream.kernels.refining import Substepper
 from hhstream.kernels.spikes import SpikeLog
 from hhstream.kernels.tasks import Arrivals, Cells, Private, Row, Task, Workers, padded
@@ -29,12 +31,19 @@ class Binder:
         self.program, self.plan, self.inboxes = program, program.plan, inboxes
         self.memory = Memory(self.plan.target)
         self.tuner = Tuner()
+        self._no_log = TileLog(
+            spike_list(0, 0, {}, self.plan.target.wide), 0, control, np.zeros(WATCH_WORDS, np.int64), 0
+        )
         self.logs = {tile: self._log(tile, control) for tile in tiles}
+        self._receptors = cache(self.plan.network.receptors)
         self._scratch: dict[tuple[object, ...], Array] = {}
 
     def _log(self, tile: Tile, control: Array) -> TileLog:
         program = self.program
-        full = 8 * tile.count + 4096 if self.plan.most_spikes(tile.population, 1) else 0
+        if self.plan.cells[tile.population].population.pool:  # which never fires, but may have to stop the run
+            return self._no_log
+        spare = 4096 if tile.grove == NO_GROVE else 256
+        full = 8 * tile.count + spare if self.plan.most_spikes(tile.population, 1) else 0
         capacity = full + self.plan.most_spikes(tile.population, tile.count)
         resources = program.resources[tile.population]
         spikes = spike_list(capacity, program.calendar.longest_chunk, resources, self.plan.target.wide)
@@ -47,11 +56,21 @@ class Binder:
         return self._scratch[key]
 
     def _collected(self, synapse: str, tile: Tile) -> Array:
-        """Return where a tile's inbox is added up. With several passes, other tiles come in between."""
-        purpose = ("arrivals", synapse, tile if len(self.program.passes) > 1 else None)
-        return self.scratch(tile.thread, purpose, self.plan.real, 2 * WIDEST_TILE)
+        """Return where a tile's inbox is added up. Tiles share that, unless others can come in between."""
+        if len(self.program.passes) > 1 or (tile.count == WIDEST_TILE and tile.grove != NO_GROVE):
+            return self.scratch(tile.thread, ("arrivals", synapse, tile), self.plan.real, 2 * padded(tile.count))
+        return self.scratch(tile.thread, ("arrivals", synapse), self.plan.real, 2 * WIDEST_TILE)
+
+    def _is_detector(self, tile: Tile) -> bool:
+        return tile.grove != NO_GROVE and self.plan.cells[tile.population].population.pool is None
 
     def _row(self, row: Row, tile: Tile) -> Array | Flags:
+        if row.dtype == bool and self._is_detector(tile):  # see LoneCells
+            return (
+                self.scratch(tile.thread, row.name, np.uint8)
+                if row.values is None
+                else row.values[tile.cells].view(np.uint8)
+            )
         if row.dtype != bool:
             return self.scratch(tile.thread, row.name, row.dtype) if row.values is None else row.values[tile.cells]
         if row.values is None:
@@ -61,7 +80,7 @@ class Binder:
     def _arrivals(self, synapse: str, tile: Tile) -> TileArrivals:
         if synapse in self.inboxes:
             return TileArrivals(self._collected(synapse, tile), None, 0)
-        ring, first = self.program.state.rings[synapse], self.plan.network.receptors(synapse)[tile.population].start
+        ring, first = self.program.state.rings[synapse], self._receptors(synapse)[tile.population].start
         return TileArrivals(ring[0, first + tile.first], self.program.timings[synapse].slots, ring[0].size)
 
     def _packed_cells(self, substepper: Substepper, tile: Tile) -> PackedCells:
@@ -84,13 +103,8 @@ class Binder:
     def job(self, job: Record, thread: int) -> Call:
         return Call(job, self.memory, partial(self._for_thread, thread))
 
-    def part_of_job(self, job: Record, number: int, count: int) -> Call:
-        return Call(
-            job, self.memory, lambda field: OneOfSeveral(number, count) if isinstance(field, Workers) else field
-        )
-
     def task(self, task: Task, tile: Tile) -> Call:
-        count, is_step = tile.count, isinstance(task, Compute)
+        count, is_step = tile.count, isinstance(task, Compute) and tile.grove == NO_GROVE
         if is_step and self.inboxes:  # random input reaches the padding too, which must be left at zero
             count = padded(count)
 
@@ -100,9 +114,12 @@ class Binder:
                     return self._row(field, tile)
                 case Cells():
                     owned = self.plan.cells[tile.population].population.owned
-                    return TileCells(count, tile.first, owned.start + tile.first, is_step and count <= NARROW)
+                    kind = LoneCells if self._is_detector(tile) else TileCells
+                    return kind(count, tile.first, owned.start + tile.first, is_step and count <= NARROW)
                 case Arrivals(synapse=synapse):
                     return self._arrivals(synapse, tile)
+                case Grove():
+                    return OneGrove(tile.grove)
                 case SpikeLog():
                     return self.logs[tile]
                 case Substepper():
@@ -110,8 +127,9 @@ class Binder:
             return self._for_thread(tile.thread, field)
 
         call = Call(task, self.memory, resolve)
-        call.subject = f"the cells of '{shown_name(tile.population)}'"
-        self.tuner.watch(call, task, tile.count)
+        pool = self.plan.cells[tile.population].population.pool
+        call.subject = pool.title if pool else f"the cells of '{shown_name(tile.population)}'"
+        self.tuner.watch(call, task, 0 if self._is_detector(tile) else tile.count)
         return call
 
     def collectors(self, tile: Tile) -> list[Call]:

@@ -173,17 +173,3 @@ class OneWorker(Record):
 
     def until(self, offset: Integer) -> Integer:
         return offset + 1
-
-
-@dataclass
-class OneOfSeveral(Record):
-    """A thread that takes its own stretch of a job."""
-
-    number: int
-    count: int
-
-    @kernel
-    def share(self, first: Integer, stop: Integer, lanes: int = 1) -> Iterator[Integer]:
-        turns = (stop - first + (lanes - 1)) // lanes
-        begin, end = (first + lanes * (turns * part // self.count) for part in (self.number, self.number + 1))
-        yield from OneWorker().share(begin, end, lanes)

@@ -13,6 +13,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from hhstream.backends.cpu.machine_code import Effort
 from hhstream.backends.cpu.native import Call
 from hhstream.codegen.statements import StageCode
@@ -63,10 +65,10 @@ class Tuner:
                 due += self._untuned.pop(code).calls
         for call in due:
             call.ask_for(Effort.PIPELINED if call.effort == Effort.QUICK else Effort.TUNED)
-        for table in self.tables:
-            functions, arguments = table[0::2], table[1::2]
-            for call in due:
-                functions[arguments == call.argument] = call.function
+        tuned = {call.argument: call for call in due}
+        for table in self.tables if due else ():
+            for place in np.flatnonzero(np.isin(table[1::2], list(tuned))).tolist():
+                table[2 * place] = tuned[int(table[2 * place + 1])].function
 
     def before_a_chunk(self, steps: int) -> None:
         self.expect(steps)

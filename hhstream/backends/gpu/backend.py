@@ -1,13 +1,13 @@
 """The GPU back end. The host uploads a chunk's inputs, replays graphs of epochs, and downloads what is recorded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hhstream.backends.compile_progress import CompileProgress
 from hhstream.backends.gpu.cells import COUNT, END, OFFSET, STOP
 from hhstream.backends.gpu.device import Device
-from hhstream.backends.gpu.launches import Launch, Launches
+from hhstream.backends.gpu.launches import AnyLaunch, Launches
 from hhstream.backends.interface import Outcome, Recorded
 from hhstream.ir.records import Array
 from hhstream.kernels.detection import SPIKES
@@ -87,14 +87,14 @@ class GpuBackend:
         if moved:
             self._bind()
 
-    def _launch_each(self, launches: list[Launch]) -> None:
+    def _launch_each(self, launches: Sequence[AnyLaunch]) -> None:
         for launch in launches:
             for array in launch.shared if self.plan.team.share.ranks > 1 else ():
                 self.plan.team.share_ranges(values := self.device.read(array).astype(float), self.ranges)
                 self.device.write(array, values)
             self.device.launch(launch)
 
-    def _take_substeps(self, launches: list[Launch]) -> None:
+    def _take_substeps(self, launches: Sequence[AnyLaunch]) -> None:
         goes_on = bool(launches) and self.chunk.first >= 0
         while goes_on:
             self._launch_each(launches[:-1])
@@ -144,7 +144,7 @@ class GpuBackend:
             count = int(device.read(self.launches.clock)[OFFSET])
             device.download(program.reports)
             for (name, cells), report in zip(program.cells.items(), program.reports, strict=True):
-                if name in self.plan.recording.spikes:
+                if name in self.plan.logged:
                     log = self.launches.logs[name].spikes
                     spikes[name] = [
                         device.set_aside(x, int(report[SPIKES])) for x in (log.offsets, log.fractions, log.cells)

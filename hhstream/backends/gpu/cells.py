@@ -1,6 +1,6 @@
 """What the placeholders of `kernels.tasks` are on a GPU, where a thread takes one cell through a whole epoch.
 
-No thread waits for another inside a kernel, and results never depend on the order of threads.
+Outside a forest no thread waits for another inside a kernel. Results never depend on the order of threads.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,6 +16,7 @@ from hhstream.ir.records import Array, Record, Static, Unchanging
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import DType, Integer, Operand, Value, as_value, cast
 from hhstream.kernels.formulas import Formulas, apply
+from hhstream.kernels.groves import GroveJob
 from hhstream.kernels.tasks import Draw, Job, Places, Task
 from hhstream.model.stepping.refining import FINISHED
 
@@ -31,6 +32,7 @@ class _Thread:
     item: Integer  # its cell, or its number in a job
     registers: list[Variable] = field(default_factory=list)
     written: set[int] = field(default_factory=set)
+    grove: Integer = 0
 
 
 _THREAD: ContextVar[_Thread] = ContextVar("GPU thread")
@@ -121,16 +123,53 @@ class CellThread(Record):
     def run(self, cell: int) -> None:
         if cell >= self.count or self.clock[FIRST] < 0 or self.clock[OFFSET] >= self.clock[END]:
             return
-        starts = [as_value(0, row) if isinstance(row, np.dtype) else row[cell] for row in self.rows]
-        thread = _Thread(cell, [Variable(start) for start in starts])
-        _THREAD.set(thread)
+        thread = self.load(cell)
         for offset in range(self.clock[OFFSET], self.clock[END]):
             for task in self.tasks:
                 task.run(self.clock[FIRST] + offset, offset)
+        self.store(thread)
+
+    def load(self, cell: Integer, grove: Integer = 0) -> _Thread:
+        starts = [as_value(0, row) if isinstance(row, np.dtype) else row[cell] for row in self.rows]
+        thread = _Thread(cell, [Variable(start) for start in starts], grove=grove)
+        _THREAD.set(thread)
+        return thread
+
+    def store(self, thread: _Thread) -> None:
         for number in sorted(thread.written):
             row = self.rows[number]
             if not isinstance(row, np.dtype):
-                row[cell] = thread.registers[number].get()
+                row[thread.item] = thread.registers[number].get()
+
+
+@dataclass
+class EntryThread(CellThread):
+    """Runs a phase's tasks on one entry of a grove, for one step."""
+
+    def run(self, entry: int, offset: int, grove: int) -> None:  # type: ignore[override]
+        thread = self.load(entry, grove)
+        for task in self.tasks:
+            task.run(self.clock[FIRST] + offset, offset)
+        self.store(thread)
+
+
+@dataclass
+class ItemThread(Record):
+    """Runs a grove's job on one item."""
+
+    job: GroveJob
+
+    def run(self, item: int, offset: int, grove: int) -> None:
+        self.job.run_on(item)
+
+
+@dataclass
+class BlockGrove(Record):
+    """See kernels.groves.Grove."""
+
+    @property
+    def number(self) -> Integer:
+        return _THREAD.get().grove
 
 
 @dataclass

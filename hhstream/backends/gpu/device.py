@@ -1,13 +1,14 @@
 """Every call into CuPy."""
 
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from hhstream.backends.gpu.launches import BLOCK, ENTRY, Launch
+from hhstream.backends.gpu.groves import ENTRY
+from hhstream.backends.gpu.launches import BLOCK, AnyLaunch
 from hhstream.errors import HHStreamError, InputError, SimulationError
 from hhstream.ir.records import Array, Memory, Window
 from hhstream.ir.values import Target
@@ -83,7 +84,7 @@ class Device(Memory):
                 f"CUDA failed: {error}\nIf a CUDA library is missing, install hhstream's cuda12 or cuda13 extra"
             ) from None
 
-    def require_room(self, launches: list[Launch]) -> None:
+    def require_room(self, launches: Sequence[AnyLaunch]) -> None:
         census = _Census(self.target)
         for launch in launches:
             for piece in launch.pieces:
@@ -134,13 +135,13 @@ class Device(Memory):
 
         return fetch
 
-    def launch(self, launch: Launch) -> None:
+    def launch(self, launch: AnyLaunch) -> None:
         if launch.source not in self._kernels:
             self._kernels[launch.source] = self.cupy.RawKernel(launch.source, ENTRY, options=OPTIONS)
         if launch.pieces:
             self._kernels[launch.source]((len(launch.blocks),), (BLOCK,), (self._copy(launch.blocks),))
 
-    def capture(self, launches: list[Launch]) -> Any:
+    def capture(self, launches: Sequence[AnyLaunch]) -> Any:
         """Record launches, each of which has run once and so is compiled, as a graph."""
         self._stream.begin_capture()
         try:

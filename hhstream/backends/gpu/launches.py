@@ -4,16 +4,15 @@ A launch holds any number of pieces of work, and a table tells each block which 
 epoch takes three launches however many populations exchange spikes: the cells, delivery, and the clock.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from hhstream.backends.gpu.cells import (
     CLOCK_WORDS,
+    BlockGrove,
     CellThread,
     JobThread,
     Register,
@@ -21,11 +20,13 @@ from hhstream.backends.gpu.cells import (
     Threads,
     ThreadSubstepper,
 )
+from hhstream.backends.gpu.groves import ENTRY, GroveLaunch, Piece, prelude
 from hhstream.backends.gpu.spikes import Deliver, DeviceLog, LogEnds, Ring, ThreadArrivals, Tick, quantum_of
 from hhstream.ir.printing import function_text
-from hhstream.ir.records import Array, Form, Memory, Packed, Record, RecordList, Static, Unchanging, trace
+from hhstream.ir.records import Array, Form, Memory, Packed, RecordList, Static, Unchanging, trace
 from hhstream.ir.values import Target
 from hhstream.kernels.detection import REPORT_WORDS, SPIKES
+from hhstream.kernels.groves import Grove
 from hhstream.kernels.refining import CountVotes, Substepper
 from hhstream.kernels.spikes import SpikeList, SpikeLog
 from hhstream.kernels.tasks import Arrivals, Cells, Job, Private, Row, Task, Workers
@@ -34,7 +35,6 @@ from hhstream.program.passes import rows_in
 from hhstream.program.program import Program
 
 BLOCK = 128  # threads
-ENTRY = "hhstream_kernel"
 _DISPATCH = """extern "C" __global__ void {name}(const i64* blocks) {{
     const i64* own = blocks + 3 * (i64)blockIdx.x;
     switch (own[0]) {{
@@ -47,14 +47,7 @@ _DISPATCH = """extern "C" __global__ void {name}(const i64* blocks) {{
 def _source(forms: tuple[Form, ...], target: Target) -> str:
     functions = [f"FUNCTION {function_text(trace(form, target, 1), f'piece_{n}')}" for n, form in enumerate(forms)]
     cases = "".join(f"        case {n}: piece_{n}(own[1], own[2] + threadIdx.x); break;\n" for n in range(len(forms)))
-    prelude = Path(__file__).with_name("prelude.cuh").read_text("utf-8")
-    return "\n".join([prelude, *functions, _DISPATCH.format(name=ENTRY, cases=cases)])
-
-
-class Piece(NamedTuple):
-    record: Record  # whose `run` takes the number of its thread
-    threads: int
-    resolve: Callable[[object], object] = lambda field: field
+    return "\n".join([prelude(), *functions, _DISPATCH.format(name=ENTRY, cases=cases)])
 
 
 @dataclass
@@ -80,6 +73,9 @@ class Launch:
         self.source = _source(tuple(forms), memory.target)
 
 
+AnyLaunch = Launch | GroveLaunch
+
+
 class Launches:
     """An epoch is `stepping` and then `delivering`. Between the two, processes swap their spikes."""
 
@@ -88,14 +84,15 @@ class Launches:
         self.clock = np.zeros(CLOCK_WORDS, np.int64)
         self.rings = {name: self._ring(name, ring) for name, ring in program.state.rings.items()}
         self.logs = {name: self._log(name) for name in program.cells}
-        self.stepping: list[Launch] = []
+        self.stepping: list[AnyLaunch] = []
         self.substep = slice(0, 0)  # the launches that repeat, of which the last counts the votes
         for work in program.passes:
-            launches = [Launch(list(map(self._job, jobs))) for jobs in [work.divided, *work.jobs] if jobs]
+            launches: list[AnyLaunch] = [Launch(list(map(self._job, jobs))) for jobs in work.jobs if jobs]
             pieces = [self.cell_piece(name, tasks) for name, tasks in work.tasks.items() if tasks]
             if work is program.passes[-1]:  # the spikes of sources are known ahead, and need no launch of their own
                 pieces += self._adapting(program.sources.values())
             launches.append(Launch(pieces))
+            launches += [GroveLaunch(each, self.clock, self.cell_piece) for each in work.groves if each.phases]
             launches[0].shared = work.shared
             self.stepping += launches
             if work.precedes_substeps:
@@ -112,8 +109,8 @@ class Launches:
         self.delivering = [*map(Launch, [remote, self._deliveries() + remember, arrive, respond]), self.tick]
 
     @property
-    def epoch(self) -> list[Launch]:
-        return [launch for launch in self.stepping + self.delivering if launch.pieces]
+    def epoch(self) -> list[AnyLaunch]:
+        return [launch for launch in [*self.stepping, *self.delivering] if launch.pieces]
 
     def _ring(self, synapse: str, ring: Array) -> Ring:
         quantum, slots = quantum_of(self.plan, synapse), self.program.timings[synapse].slots
@@ -122,13 +119,13 @@ class Launches:
     def _log(self, name: str) -> DeviceLog:
         program, count = self.program, self.program.cells[name].count
         most = self.plan.most_spikes(name, count)
-        full = 8 * count + 4096 if name in self.plan.recording.spikes else most
+        full = 8 * count + 4096 if name in self.plan.logged else most
         spikes = spike_list(full + most, program.calendar.longest_chunk, program.resources[name], self.plan.target.wide)
         return DeviceLog(spikes, full, self.clock)
 
     def _log_ends(self) -> RecordList[LogEnds]:
         entries = [
-            LogEnds(log.spikes.ends, int(name in self.plan.recording.spikes), number * REPORT_WORDS + SPIKES)
+            LogEnds(log.spikes.ends, int(name in self.plan.logged), number * REPORT_WORDS + SPIKES)
             for number, (name, log) in enumerate(self.logs.items())
         ]
         return RecordList(entries, like=LogEnds(self.clock, 0, 0))
@@ -152,6 +149,8 @@ class Launches:
                 return ThreadCell(self.plan.cells[population].population.owned.start)
             case Arrivals(synapse=synapse):
                 return ThreadArrivals(self.rings[synapse], self.plan.network.receptors(synapse)[population].start)
+            case Grove():
+                return BlockGrove()
             case SpikeLog():
                 return self.logs[population]
             case Substepper():
@@ -160,12 +159,12 @@ class Launches:
                 return field.array
         return field
 
-    def cell_piece(self, population: str, tasks: list[Task]) -> Piece:
+    def cell_piece(self, population: str, tasks: list[Task], kind: type[CellThread] = CellThread) -> Piece:
         rows = [row for row in dict.fromkeys(rows_in(tasks)) if not row.rare]
         registers = {row: Register(Static(number)) for number, row in enumerate(rows)}
         places = tuple(np.dtype(row.dtype) if row.values is None else row.values for row in rows)
         count = self.program.cells[population].count
-        thread = CellThread(Unchanging(self.clock), count, places, tuple(tasks))
+        thread = kind(Unchanging(self.clock), count, places, tuple(tasks))
         return Piece(thread, count, partial(self._for_cells, population, registers))
 
     def _spike_lists(self, population: str) -> list[SpikeList]:

@@ -5,7 +5,7 @@ from functools import partial
 
 from hhstream.filters import _METHODS
 from hhstream.model.cells.kinetic_schemes import step_scheme, step_system
-from hhstream.model.diagram import CABLE, DAMPED, GAP, VOLTAGE, Diagram, Filter, state
+from hhstream.model.diagram import CABLE, GAP, STRETCH, VOLTAGE, Diagram, Filter, state
 from hhstream.model.stepping.clamp import clamped_step, is_ideal
 from hhstream.model.stepping.resets import capped, free_share, gap_voltage, reset_outputs
 from hhstream.model.stepping.runge_kutta import STAGE_TIMES, runge_kutta
@@ -41,7 +41,7 @@ from hhstream.model.symbolic.expression import (
 )
 
 STAGES = ("graded", "gap", "cable", *STAGE_TIMES)  # every Exchange.stage, in the order in which they happen
-_LAST_GAP_CURRENT = "last gap current"
+LAST_GAP_CURRENT = "last gap current"
 _MOST_PREDICTED_GROWTH = 2.0  # e-folds in half a step
 _LEAST_WEIGHT = 1e-12  # ms; stands for the weight 0 of a compartment under an ideal clamp
 
@@ -114,9 +114,6 @@ class _FilterStep:
 
     def gap_current(self, change: Expr, gain: Expr, share: float) -> Expr:
         """Return the gap current, given the voltage's change without it, and the change that a unit of it adds."""
-        if self.diagram.in_cable:  # the axial currents are not known yet, so the last step stands in for this one
-            change = state(LAST_MOVE) - gain * state(_LAST_GAP_CURRENT)
-            self.update.stores[_LAST_GAP_CURRENT] = symbol("received", GAP, "gap")
         sends = {GAP: gap_voltage(self.diagram, self.update, state(VOLTAGE))}
         self.solves.append(Exchange("gap", sends, frozenset([GAP]), (share * change, share * gain)))
         return symbol("received", GAP, "gap")
@@ -124,16 +121,16 @@ class _FilterStep:
     def cable_change(self, moving: Filter, change: Expr, weight: Expr, read: _Reader, gap: Expr) -> Expr:
         """Solve for the voltage at the middle of the step, or at its end in a damped step, and extrapolate."""
         capacitance = bind(self.diagram.variables["capacitance"], read)
-        stretch = ONE if self.scheme == "backward_euler" else hold(2 - symbol("input", DAMPED, "whole"))
         if self.diagram.clamped:
             stiffness = hold(capacitance / call("max", weight, _LEAST_WEIGHT))
-            terms = stretch * stiffness, change * stiffness + gap
+            terms = STRETCH * stiffness, change * stiffness + gap
         else:
             conductance, current = (distribute(capacitance, bind(x, read)) for x in (moving.rate, moving.change))
-            terms = capacitance * stretch / DT + conductance, current + gap
+            charging = capacitance * STRETCH / DT if self.diagram.holds_capacitance else ZERO
+            terms = charging + conductance, current + gap
         self.solves.append(Exchange("cable", {}, frozenset([CABLE]), terms))
-        change = hold(stretch * symbol("received", CABLE, "cable"))
-        if GAP in self.diagram.receives or self.predicts_voltage:
+        change = hold(STRETCH * symbol("received", CABLE, "cable"))
+        if self.predicts_voltage:
             self.update.stores[LAST_MOVE], self.update.step_powers[LAST_MOVE] = change, 1
         return change
 
@@ -217,8 +214,8 @@ class _StaggeredStep(_FilterStep):
         change = moving.change
         if moving.kind == "voltage" and GAP in self.diagram.receives:
             change = substitute(change, {Symbol("received", GAP): symbol("last", GAP)})
-            self.update.stores[_LAST_GAP_CURRENT] = symbol("received", GAP, "gap")
-        change = substitute(bind(change, read), {Symbol("last", GAP): state(_LAST_GAP_CURRENT)})
+            self.update.stores[LAST_GAP_CURRENT] = symbol("received", GAP, "gap")
+        change = substitute(bind(change, read), {Symbol("last", GAP): state(LAST_GAP_CURRENT)})
         rate = bind(moving.rate, read)
         if name in moving.reads:
             slope = bind(slope_in(moving.derivative, state(name), rough=True), read)

@@ -9,7 +9,7 @@ is made just long enough for the last estimate to meet the tolerance. Lengths ar
 
 from dataclasses import replace
 
-from hhstream.model.diagram import DAMPED, VOLTAGE, Diagram, parameter, state
+from hhstream.model.diagram import VOLTAGE, Diagram, parameter, state
 from hhstream.model.stepping.update import DT, HALF_GRID_DT, LAST_MOVE, Retake, Update, arrivals
 from hhstream.model.symbolic.expression import ONE, ZERO, Expr, Symbol, bind, call, hold, node, substitute, symbol
 
@@ -63,7 +63,7 @@ class _Span:
         return hold(symbol("input", name, "whole") + lean * symbol("input", name, "slope"))
 
     def input(self, wanted: Symbol) -> Expr | None:
-        if wanted.role != "input" or wanted.name == DAMPED:
+        if wanted.role != "input":
             return None
         if wanted.tap != "half":
             return self.input_at(wanted.name, 0.5)

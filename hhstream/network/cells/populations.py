@@ -14,15 +14,15 @@ from hhstream.model.assembly import Wiring, assemble
 from hhstream.model.cells.cell_types import CellType
 from hhstream.model.cells.channel_noise import is_noise_port
 from hhstream.model.cells.kinetic_schemes import equilibrium
-from hhstream.model.diagram import REFRACTORY, THRESHOLD, VOLTAGE
+from hhstream.model.diagram import REFRACTORY, THRESHOLD, VOLTAGE, Diagram
 from hhstream.model.steady_state import FALLBACK_VOLTAGE, find_steady_state
 from hhstream.model.stepping.schedule import make_schedule
 from hhstream.model.symbolic.evaluation import evaluate
 from hhstream.model.symbolic.expression import Symbol, is_constant, names_in
 from hhstream.network.inputs.random import white_noise
-from hhstream.network.parts import Population
+from hhstream.network.parts import Population, shown_name
 from hhstream.network.randomness import Stream
-from hhstream.network.values import Numbers, Values, part_of, unit_of
+from hhstream.network.values import Numbers, Recipients, Values, part_of, sign_rule, unit_of
 
 _SEARCH_BLOCK = 20_000  # cells; the search holds a Jacobian for each
 
@@ -35,9 +35,10 @@ def new_population(name: str, size: int, owned: range, place: Place, cell: CellT
 def parameter_values(population: Population, name: str, value: AnyValue, place: Place) -> Values:
     known = population.diagram.parameters
     if name not in known:
-        raise place.error(f"the cells of '{population.name}' have no parameter '{name}'. {suggest(name, known)}")
-    sign = "conductance" if known[name].sign == "non-negative" else known[name].sign
-    return Values(value, known[name].unit, place, sign)
+        raise place.error(
+            f"the cells of '{shown_name(population.name)}' have no parameter '{name}'. {suggest(name, known)}"
+        )
+    return Values(value, known[name].unit, place, sign_rule(known[name].sign))
 
 
 def read_parameter(population: Population, name: str, value: AnyValue, stream: Stream, place: Place) -> Numbers:
@@ -66,8 +67,9 @@ def set_parameters(population: Population, given: Mapping[str, AnyValue], stream
     problems.report()
 
 
-def set_threshold(population: Population, spec: schema.Population, stream: Stream) -> None:
-    place, recipients = population.place / "spike", population.recipients()
+def set_threshold(population: Population, spec: schema.Population, stream: Stream, place: Place | None = None) -> None:
+    place = place or population.place / "spike"
+    recipients = population.recipients()
     if population.diagram.spike:
         threshold = Values(spec.spike.threshold, units.MV, place / "threshold")
         population.parameters[THRESHOLD] = threshold.for_each(recipients, stream / "threshold")
@@ -144,7 +146,7 @@ def settle(population: Population, states: dict[str, Numbers]) -> tuple[dict[str
     return values, joined([part.solved for part in parts]), joined([part.stable for part in parts])
 
 
-def _complete_schemes(population: Population, states: dict[str, Numbers]) -> None:
+def complete_schemes(population: Population, states: dict[str, Numbers]) -> None:
     """Where some states of a scheme are given, the others are empty."""
     for scheme in {
         each.scheme.name: each.scheme for each in population.diagram.filters.values() if each.scheme
@@ -157,27 +159,40 @@ def _complete_schemes(population: Population, states: dict[str, Numbers]) -> Non
             states |= {name: 0.0 for name in scheme.states if name not in given}
 
 
-def given_states(population: Population, given: Mapping[str, AnyValue], stream: Stream) -> dict[str, Numbers]:
-    """Return, for the owned cells, the states that do not start at rest."""
-    diagram, problems = population.diagram, Problems()
-    states = {name: 0.0 for name, each in diagram.filters.items() if each.kind in ("synapse", "release")}
-    for name, each in diagram.filters.items():
+def default_states(population: Population) -> dict[str, Numbers]:
+    """Return, for the owned cells, the states that the model itself does not start at rest."""
+    filters = population.diagram.filters
+    states: dict[str, Numbers] = {name: 0.0 for name, each in filters.items() if each.kind in ("synapse", "release")}
+    for name, each in filters.items():
         if each.initial is not None:
             values = {symbol: population.own(population.parameters[symbol.name]) for symbol in each.initial.symbols}
             states[name] = evaluate([each.initial], values)[0][()]
+    return states
+
+
+def read_state(
+    diagram: Diagram, name: str, value: AnyValue, recipients: Recipients, stream: Stream, place: Place
+) -> Numbers:
+    """Return the value at which `initial` starts a state."""
+    if name not in diagram.filters:
+        raise place.error(f"'{name}' is not a state of these cells. {suggest(name, diagram.filters)}")
+    numbers = Values(value, diagram.units.get(name, units.PLAIN), place).for_each(recipients, stream / "initial" / name)
+    if diagram.filters[name].kind in ("gate", "release", "scheme") and np.any((numbers < 0) | (numbers > 1)):
+        raise place.error("a gate's value lies between 0 and 1")
+    return numbers
+
+
+def given_states(population: Population, given: Mapping[str, AnyValue], stream: Stream) -> dict[str, Numbers]:
+    """Return, for the owned cells, the states that do not start at rest."""
+    problems = Problems()
+    states = default_states(population)
     for name, value in given.items():
-        at = population.place / "initial" / name
         with problems.collect():
-            if name not in diagram.filters:
-                raise at.error(f"'{name}' is not a state of these cells. {suggest(name, diagram.filters)}")
-            numbers = Values(value, diagram.units.get(name, units.PLAIN), at).for_each(
-                population.recipients(), stream / "initial" / name
-            )
-            if diagram.filters[name].kind in ("gate", "release", "scheme") and np.any((numbers < 0) | (numbers > 1)):
-                raise at.error("a gate's value lies between 0 and 1")
+            place = population.place / "initial" / name
+            numbers = read_state(population.diagram, name, value, population.recipients(), stream, place)
             states[name] = population.own(numbers)
     problems.report()
-    _complete_schemes(population, states)
+    complete_schemes(population, states)
     return states
 
 
@@ -212,10 +227,11 @@ def check_time_constants(population: Population, states: dict[str, Numbers] | No
         if each.tau and (states or is_constant(each.tau)):
             (tau,) = evaluate([each.tau], values)
             if not np.all(tau > 0):
-                cell = np.argmin(tau > 0)
+                entry = int(np.argmin(tau > 0))
+                whole, cell = population.whereabouts(population.owned.start + entry)
                 raise each.place.error(
-                    f"the time constant of '{name}' must be positive, but is {np.ravel(tau)[cell]:g} ms "
-                    f"in cell {population.owned.start + cell} of '{population.name}'"
+                    f"the time constant of '{name}' must be positive, but is {np.ravel(tau)[entry]:g} ms "
+                    f"in cell {cell} of '{whole}'"
                 )
 
 
@@ -243,4 +259,4 @@ def set_initial_state(population: Population, states: dict[str, Numbers], cell: 
     check_time_constants(population, population.initial)
     if note:
         cells = "cells" if not np.any(stable) else f"{np.sum(~stable)} of the cells"
-        warn(f"{cells} of '{population.name}' have {note}")
+        warn(f"{cells} of '{shown_name(population.name)}' have {note}")

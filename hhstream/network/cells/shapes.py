@@ -1,4 +1,4 @@
-"""The shape of a cell type, from its sections or its file."""
+"""The shape of a cell type, from its sections or a file."""
 
 from hhstream.config.cell_schema import Cell
 from hhstream.config.places import Place
@@ -7,9 +7,19 @@ from hhstream.morphology.cutting import cut
 from hhstream.morphology.shape import Shape
 
 
+def shape_from_file(cell: Cell, place: Place, file: str, named_at: Place, refinement: int = 1) -> Shape:
+    """Return the shape in a file, cut by the rules of the cell type at `place`."""
+    assert cell.morphology is not None
+    return cut(cell, read_branches(file, named_at, cell.morphology.min_diameter), place, refinement)
+
+
 def shape_of(cell: Cell, place: Place, refinement: int = 1) -> Shape:
     """Return a cell's compartments, `refinement` times as many as it asks for."""
     assert cell.morphology is not None
-    file = cell.morphology.file
-    traced = read_branches(file, place / "morphology" / "file", cell.morphology.min_diameter) if file else None
-    return cut(cell, traced, place, refinement)
+    if cell.morphology.form is None:
+        raise (place / "morphology").error(
+            "needs one of sections, file or compartments, unless its populations give it 'morphologies'"
+        )
+    if cell.morphology.file:
+        return shape_from_file(cell, place, cell.morphology.file, place / "morphology" / "file", refinement)
+    return cut(cell, None, place, refinement)

@@ -16,8 +16,8 @@ def _links(
     projection: Projection, receiver: Population, *, reverse: bool
 ) -> Iterator[tuple[Indices, Indices, Numbers]]:
     """Yield the receiver's entries, the sender's, and the weights. With `reverse`, the source receives."""
-    for block in projection.blocks(None, receiver) if reverse else projection.blocks(projection.owned_cells):
-        ends = block.entries, projection.sent(block.sources, block.delays)
+    for block in projection.blocks(None, weigh_by_source=True) if reverse else projection.owned_blocks():
+        ends = block.entries, projection.sent(block)
         receiving, sending = ends[::-1] if reverse else ends
         keep = within(receiving, receiver)
         yield receiving[keep] - receiver.owned.start, sending[keep], part_of(block.weights, keep)
@@ -27,7 +27,7 @@ def _coupling(channel: str, receiver: Population, ends: list[tuple[Projection, b
     offsets, pools, total = network.offsets(), [], np.zeros(len(receiver.owned))
     columns: list[tuple[Numbers, ...]] = [(NOWHERE, NOWHERE, np.empty(0))]
     for projection, reverse in ends:
-        rule, sender = projection.rule, projection.target.name if reverse else projection.sender.population
+        rule, sender = projection.rule, projection.receiver.name if reverse else projection.sender.population
         count = 0
         if not projection.pooled:
             for targets, sources, weight in _links(projection, receiver, reverse=reverse):
@@ -54,7 +54,10 @@ def build_couplings(projections: list[Projection], network: Network) -> list[Cou
     ends: dict[tuple[str, str], list[tuple[Projection, bool]]] = defaultdict(list)
     for projection in projections:
         gap = projection.synapse.spec.kind == "gap"
-        ends[GAP if gap else projection.synapse.name, projection.target.name].append((projection, False))
+        ends[GAP if gap else projection.synapse.name, projection.receiver.name].append((projection, False))
         if gap:
             ends[GAP, projection.sender.population].append((projection, True))
+    for population in network.populations.values():  # a pool's kernel reads its channels even if nothing is sent
+        for channel in sorted(population.diagram.receives) if population.pool or population.members else ():
+            ends.setdefault((channel, population.name), [])
     return [_coupling(channel, network.populations[name], sides, network) for (channel, name), sides in ends.items()]

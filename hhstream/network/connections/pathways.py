@@ -10,7 +10,7 @@ from hhstream.network.connections.narrow_indices import PackedIndices
 from hhstream.network.connections.projections import Block, Projection
 from hhstream.network.connections.rows import sort_into_rows
 from hhstream.network.parts import Network, Pathway, Plastic, Population, extent
-from hhstream.network.values import Numbers
+from hhstream.network.values import Numbers, as_one_number
 
 
 def _pathway(group: list[Projection], network: Network) -> Pathway:
@@ -19,15 +19,15 @@ def _pathway(group: list[Projection], network: Network) -> Pathway:
 
     def blocks() -> Iterator[list[Numbers]]:
         for projection in group:
-            count, shift = 0, receptors[projection.target.name].start - projection.target.owned.start
+            count, shift = 0, receptors[projection.receiver.name].start - projection.receiver.owned.start
             for block in projection.owned_blocks():
                 count += len(block.sources)
                 own = (column for column, one in zip((block.weights, block.delays), shared, strict=True) if one is None)
                 yield [block.sources, block.entries + shift, *own]
             network.connections.append((*projection.ends, first.synapse.name, count))
 
-    expected = sum(p.rule.expected_count * len(p.target.owned) / max(p.target.size, 1) for p in group)
-    shape = (first.rule.sizes[0], extent(receptors))
+    expected = sum(p.rule.expected_count * len(p.target.owned) / max(p.rule.sizes[1], 1) for p in group)
+    shape = (first.source_size, extent(receptors))
     starts, targets, own = sort_into_rows(blocks(), shape, expected, shared.count(None))
     weight, delay = (own.pop(0) if one is None else one for one in shared)
     return Pathway(
@@ -39,7 +39,7 @@ def build_pathways(projections: list[Projection], network: Network) -> list[Path
     """Projections that differ only in their target share one pathway."""
     groups: dict[tuple[object, ...], list[Projection]] = defaultdict(list)
     order = {name: number for number, name in enumerate(network.populations)}
-    for projection in sorted(projections, key=lambda projection: order[projection.target.name]):
+    for projection in sorted(projections, key=lambda each: (order[each.receiver.name], order[each.target.name])):
         kind, repeat = (projection.source, projection.synapse.name, projection.shared), 0
         while groups[kind, repeat] and groups[kind, repeat][-1].target is projection.target:
             repeat += 1
@@ -60,14 +60,19 @@ def _rule_parameters(synapse: SynapseType, area: Numbers) -> dict[str, float]:
 
 def plastic_pathway(
     source: str,
-    holder: Population,
+    target: Population,
     synapse: SynapseType,
     edges: Block,
     shared: tuple[float | None, float | None],
     network: Network,
+    holder: Population | None = None,
 ) -> Plastic:
-    """`edges` are by target and then by source. `shared` has the weight and the delay, where all have the same."""
-    target, receptors = holder.cable.holders[0] if holder.cable else holder, network.receptors(synapse.name)
+    """`edges` are by target and then by source. `shared` has the weight and the delay, where all have the same.
+
+    `holder` is the pool of the synapses, if the target's cells are branched.
+    """
+    holder = holder or target
+    receptors = network.receptors(synapse.name)
     if len(edges.sources) >= 2**32:
         raise synapse.place.error("one process holds at most 2**32 connections of a projection that learns")
     (weight, delay), delays = shared, edges.delays.astype(np.float32)
@@ -76,9 +81,11 @@ def plastic_pathway(
     targets[:] = (edges.entries[order] + (receptors[holder.name].start - holder.owned.start)).astype(np.int32)
     incoming[order] = np.arange(len(order))
     owners = None
-    if holder.cable:
-        entries = np.arange(holder.owned.start, holder.owned.stop)
-        owners = (holder.cable.cells_and_compartments(holder, entries)[0] - target.owned.start).astype(np.int32)
+    area = target.area
+    if holder.pool:
+        owners = np.zeros(holder.size, np.int32)
+        owners[edges.entries] = edges.targets - target.owned.start
+        area = as_one_number(edges.areas) if len(edges.sources) else 1.0
     return Plastic(
         source,
         synapse,
@@ -93,11 +100,13 @@ def plastic_pathway(
         owners,
         np.searchsorted(edges.targets, np.arange(target.owned.start, target.owned.stop + 1)),
         incoming,
-        _rule_parameters(synapse, holder.area),
+        _rule_parameters(synapse, area),
     )
 
 
 def build_plastic(projection: Projection, network: Network) -> Plastic:
     edges = projection.joined(projection.owned_blocks(numbered=True))
     network.connections.append((*projection.ends, projection.synapse.name, len(edges.sources)))
-    return plastic_pathway(projection.source, projection.target, projection.synapse, edges, projection.shared, network)
+    return plastic_pathway(
+        projection.source, projection.target, projection.synapse, edges, projection.shared, network, projection.holder
+    )

@@ -1,44 +1,29 @@
-"""A projection: its rule, with the weights, delays and places of its connections."""
+"""A projection: its rule, with the weights, delays, places and parameters of its connections."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hhstream.config import schema, units
 from hhstream.config.arithmetic import Computed
-from hhstream.config.fields import AnyValue
-from hhstream.config.places import Place
 from hhstream.config.units import Quantity
-from hhstream.errors import warn
 from hhstream.model.synapses.synapse_types import SynapseType
-from hhstream.network.connections.rules import Indices, Rule
-from hhstream.network.parts import Edges, Network, Population
+from hhstream.morphology.shape import Indices, Mask
+from hhstream.network.connections.landings import MISSED, Landing
+from hhstream.network.connections.rules import Edges as RuleEdges
+from hhstream.network.connections.rules import Rule
+from hhstream.network.parts import Edges, Population
 from hhstream.network.randomness import Stream
 from hhstream.network.values import Numbers, Values, part_of
 
 NOWHERE = np.arange(0)
-
-
-class Sender(NamedTuple):
-    """The population whose values a coupling reads, and its entry for each source cell and delay."""
-
-    population: str
-    entries: Callable[[Indices, Numbers], Indices] | None = None  # None if they are the source cells themselves
-
-
-class Landing(NamedTuple):
-    """The compartments of a branched target that a projection's synapses are scattered over."""
-
-    compartments: Indices
-    cumulative: NDArray[np.float64]  # their lengths or areas
+_ANY_AREAS = np.array([1.0, 2.0])  # um2; a value that is the same for both does not depend on the area
 
 
 class Block(NamedTuple):
-    """Connections into one population. `entries` are their places there: the targets, or compartments of those."""
+    """Connections between two Populations. `entries` are their places in the holder: the targets, or instances."""
 
     sources: Indices
     targets: Indices
@@ -46,16 +31,33 @@ class Block(NamedTuple):
     weights: Numbers
     delays: Numbers
     areas: Numbers
-    compartments: Indices | None
+    nodes: Indices | None  # on branched targets, their ids in the population
     serials: Indices | None  # in the rule's order; only where they were asked for
+    parameters: Numbers = None  # [connections, the projection's parameters]
 
-    def part(self, keep: Indices | NDArray[np.bool_] | slice) -> "Block":
+    def part(self, keep: Indices | Mask | slice) -> "Block":
         return Block(*(part_of(column, keep) for column in self))
+
+
+class Sender(NamedTuple):
+    """The population whose spikes or values travel, and its entry for each connection of a block."""
+
+    population: str
+    entries: Callable[[Block], Indices] | None = None  # None if they are the source cells themselves
+
+
+def _areas_for(areas: Numbers, kept: Mask | None) -> Numbers:
+    """Values are drawn for a whole block, so connections that are not kept need some area too."""
+    if kept is None or not np.ndim(areas):
+        return areas
+    every = np.ones(len(kept))
+    every[kept] = areas
+    return every
 
 
 @dataclass(frozen=True)
 class Projection:
-    """One rule, into one population. A rule that reaches several holders of a cable has a projection for each."""
+    """One rule, between two Populations. If the user's have several parts, each pair of those has a projection."""
 
     rule: Rule
     synapse: SynapseType
@@ -64,18 +66,42 @@ class Projection:
     delay: Values
     sender: Sender
     landing: Landing | None = None
+    origin: Population | None = None  # the source, if it is cells
+    source_rows: Indices | None = None  # for each anatomy of a branched origin, the node that a coupling reads
+    parameters: dict[str, Values] = field(default_factory=dict)  # by their names in the synapse's formulas
+    # Once a branched target's forest has grown:
+    holder: Population | None = None  # the pool of its synapses
+    drawn: list[Block] | None = None  # the owned connections, which have decided where that has instances
 
     @property
     def source(self) -> str:
-        return self.rule.spec.source
+        """The name of the Population, or of the source of spikes, that it starts from."""
+        return self.origin.name if self.origin else self.rule.spec.source
+
+    @property
+    def source_size(self) -> int:
+        return self.origin.size if self.origin and self.origin.members else self.rule.sizes[0]
 
     @property
     def ends(self) -> tuple[str, str]:
-        return self.source, self.rule.target
+        """As the user named them."""
+        return self.rule.spec.source, self.rule.target
 
     @property
-    def owned_cells(self) -> range:
-        return (self.target.cable.holders[0] if self.target.cable else self.target).owned
+    def receiver(self) -> Population:
+        """The population whose entries the connections reach."""
+        return self.holder or self.target
+
+    @property
+    def is_split(self) -> bool:
+        """Whether it has only some of its rule's connections."""
+        return bool(self.target.members or (self.origin and self.origin.members))
+
+    @property
+    def target_area(self) -> Numbers:
+        """The area of the targets, as far as it tells whether all connections share a value."""
+        branched = self.target.branched
+        return _ANY_AREAS if branched and not branched.values.are_points else self.target.area
 
     def single(self, values: Values, area: Numbers) -> float | None:
         """Return the value, if all connections share it."""
@@ -86,135 +112,186 @@ class Projection:
 
     @cached_property
     def shared(self) -> tuple[float | None, float | None]:
-        return self.single(self.weight, self.target.area), self.single(self.delay, None)
+        """The weight and the delay, where all connections have the same."""
+        return self.single(self.weight, self.target_area), self.single(self.delay, None)
 
     @property
     def pooled(self) -> bool:
         """Whether this is coupling that needs no list of connections."""
         uniform = self.rule.name == "all_to_all" and isinstance(self.weight.written, Quantity)
-        cell_to_cell = self.landing is None and self.sender.entries is None and self.shared[1] is not None
+        cell_to_cell = self.landing is None and self.sender.entries is None and not self.is_split
         # A pool can leave out what a cell sends itself, but not what its terminal does.
         skips_a_terminal = self.rule.skip_self and self.synapse.spec.spiking
-        return uniform and cell_to_cell and not self.synapse.adds_up and not skips_a_terminal
+        is_coupling = not (self.synapse.adds_up or self.parameters or skips_a_terminal)
+        return uniform and cell_to_cell and is_coupling and self.shared[1] is not None
 
     @property
     def estimated_bytes(self) -> float:
-        each = 4 + 4 * self.shared.count(None) if self.synapse.adds_up else 0 if self.pooled else 100
-        return (80 if self.synapse.learning else each) * self.rule.expected_count + 8 * self.rule.sizes[0]
+        """The memory that building the whole rule takes."""
+        if self.synapse.learning or self.landing:
+            each = 80 + 16 * len(self.parameters)
+        elif self.synapse.adds_up:
+            each = 4 + 4 * self.shared.count(None)
+        else:
+            each = 0 if self.pooled else 100
+        return each * self.rule.expected_count + 8 * self.rule.sizes[0]
 
-    def _land(self, targets: Indices, stream: Stream) -> Indices | None:
-        if self.landing is None:
-            return None
-        shares = (stream / "place").open().uniform(len(targets)) * self.landing.cumulative[-1]
-        return self.landing.compartments[np.searchsorted(self.landing.cumulative, shares)]
+    def source_ids(self) -> Indices:
+        """Return, for each cell of a branched origin, the forest's id of the node that a coupling reads."""
+        assert self.origin and self.origin.branched and self.source_rows is not None
+        branched = self.origin.branched
+        cells = branched.cells
+        return branched.first_id + cells.ids_of(np.arange(cells.size), self.source_rows[cells.anatomy_of])
 
-    def blocks(
-        self, wanted: range | None, weigh_by: Population | None = None, *, numbered: bool = False
-    ) -> Iterator[Block]:
+    def _source_areas(self, sources: Indices) -> Numbers:
+        assert self.origin is not None
+        if self.origin.branched is None or self.source_rows is None:
+            return part_of(self.origin.area, sources)
+        rows = self.source_rows[self.origin.branched.cells.anatomy_of[sources]]
+        return self.origin.branched.values.area_at(sources, rows)
+
+    def _own_cells(self, edges: RuleEdges) -> tuple[Indices, Indices, Mask | None]:
+        """Return the connections' cells as the two Populations count them, and which are between those two."""
+        sources, targets = edges.sources, edges.targets
+        if self.origin and self.origin.members:
+            sources = self.origin.members.own_numbers(sources)
+        if self.target.members:
+            targets = self.target.members.own_numbers(targets)
+        kept = (sources >= 0) & (targets >= 0) if self.is_split else None
+        if self.origin and self.origin.branched and self.source_rows is not None and MISSED in self.source_rows:
+            has_place = self.source_rows[self.origin.branched.cells.anatomy_of[sources]] != MISSED
+            kept = has_place if kept is None else kept & has_place
+        return sources, targets, kept
+
+    def _block(self, edges: RuleEdges, serials: Indices | None, count: int, *, weigh_by_source: bool) -> Block:
+        """Give one block of the rule its places and values."""
+        stream = self.rule.stream / edges.number
+        sources, targets, kept = self._own_cells(edges)
+        branched, rows = self.target.branched, None
+        if self.landing and branched:
+            assert serials is not None
+            size = len(targets)
+            shares = (stream / "place").open().uniform(size) if self.landing.is_drawn else np.zeros(size)
+            rows = self.landing.rows(targets, serials, shares)
+            if MISSED in rows:
+                kept = rows != MISSED if kept is None else kept & (rows != MISSED)
+        keep = slice(None) if kept is None else kept
+        sources, targets = sources[keep], targets[keep]
+        nodes = None
+        areas = part_of(self.target.area, targets)
+        if branched and rows is not None:
+            nodes = branched.cells.ids_of(targets, rows[keep])
+            areas = branched.values.area_at(targets, rows[keep])
+        if weigh_by_source:
+            areas = self._source_areas(sources)
+        every_value = [self.weight, self.delay, *self.parameters.values()]
+        by_distance = [values for values in every_value if isinstance(values.written, Computed)]
+        coordinates = {}
+        if by_distance:
+            geometry = self.rule.geometry(by_distance[0].place)
+            coordinates["distance"] = geometry.distances(edges.sources, edges.targets)
+
+        def drawn(values: Values, own_stream: Stream, area: Numbers) -> Numbers:
+            assert serials is not None
+            return part_of(values.at(serials, count, own_stream, _areas_for(area, kept), coordinates), keep)
+
+        weight, delay = self.shared
+        parameters = None
+        if self.parameters:
+            parameters = np.empty((len(sources), len(self.parameters)))
+            for column, (name, values) in enumerate(self.parameters.items()):
+                parameters[:, column] = drawn(values, stream / "parameters" / name, areas)
+        entries = targets
+        if self.holder and self.holder.pool and self.holder.pool.is_shared and branched and nodes is not None:
+            entries = self.holder.pool.entries_at(branched.first_id + nodes)
+        return Block(
+            sources=sources,
+            targets=targets,
+            entries=entries,
+            weights=drawn(self.weight, stream / "weight", areas) if weight is None or weigh_by_source else weight,
+            delays=drawn(self.delay, stream / "delay", None) if delay is None else delay,
+            areas=areas,
+            nodes=nodes,
+            serials=part_of(serials, keep),
+            parameters=parameters,
+        )
+
+    def blocks(self, wanted: range | None, *, weigh_by_source: bool = False, numbered: bool = False) -> Iterator[Block]:
         """Yield the connections. Blocks with no target cell in `wanted` may be left out.
 
-        With `weigh_by`, the weights are for the area of the source's entries there: the far end of a gap junction.
+        With `weigh_by_source`, the weights are for the area of the source: the far end of a gap junction.
         """
-        count, seen, cable = 0, 0, self.target.cable
-        by_position = self.weight.by_position or self.delay.by_position
-        if by_position:
+        every_value = [self.weight, self.delay, *self.parameters.values()]
+        count = 0
+        if any(values.by_position for values in every_value):
+            wanted = None
             count = sum(len(block.sources) for block in self.rule.blocks())
-            self.weight.require_length(count, "connections")
-            self.delay.require_length(count, "connections")
-        by_distance = [values for values in (self.weight, self.delay) if isinstance(values.written, Computed)]
-        for number, sources, targets, positions in self.rule.blocks(None if by_position else wanted):
-            stream, weights, delays = self.rule.stream / number, None if weigh_by else self.shared[0], self.shared[1]
-            compartments = self._land(targets, stream)
-            areas = cable.shape.areas[compartments] if cable else part_of(self.target.area, targets)
-            if weigh_by:
-                areas = part_of(weigh_by.area, self.sent(sources, 0.0))
-            if positions is None and (numbered or weights is None or delays is None):
-                positions = np.arange(seen, seen := seen + len(sources))
-            place = (
-                {"distance": self.rule.geometry(by_distance[0].place).distances(sources, targets)}
-                if by_distance
-                else {}
-            )
-            if weights is None and positions is not None:
-                weights = self.weight.at(positions, count, stream / "weight", areas, place)
-            if delays is None and positions is not None:
-                delays = self.delay.at(positions, count, stream / "delay", None, place)
-            block = Block(
-                sources, targets, targets, weights, delays, areas, compartments, positions if numbered else None
-            )
-            if cable and compartments is not None:
-                entries = cable.entries(targets, compartments)
-                here = np.flatnonzero(np.isin(compartments, self.target.compartments))  # type: ignore[arg-type]
-                block = block._replace(entries=entries).part(here[np.argsort(entries[here], kind="stable")])
-            yield block
+            for values in every_value:
+                values.require_length(count, "connections")
+        if wanted and self.target.members:
+            cells = self.target.members.cells
+            wanted = range(cells[wanted.start], cells[wanted.stop - 1] + 1)
+        needs_serials = numbered or weigh_by_source or self.landing or self.parameters or None in self.shared
+        seen = 0
+        for edges in self.rule.blocks(wanted):
+            serials = edges.positions
+            if serials is None and needs_serials:
+                serials = np.arange(seen, seen + len(edges.sources))
+            seen += len(edges.sources)
+            block = self._block(edges, serials, count, weigh_by_source=weigh_by_source)
+            yield block if numbered else block._replace(serials=None)
 
     def owned_blocks(self, *, numbered: bool = False) -> Iterator[Block]:
         """Yield the connections into the owned cells."""
-        for block in self.blocks(self.owned_cells, numbered=numbered):
-            yield block.part(within(block.entries, self.target))
+        if self.drawn is not None:
+            yield from self.drawn
+            return
+        for block in self.blocks(self.target.owned, numbered=numbered):
+            yield block.part(within(block.targets, self.target))
 
-    def sent(self, sources: Indices, delays: Numbers) -> Indices:
-        return self.sender.entries(sources, delays) if self.sender.entries else sources
+    def sent(self, block: Block) -> Indices:
+        """Return the sender's entry for each connection."""
+        return self.sender.entries(block) if self.sender.entries else block.sources
 
     def joined(self, blocks: Iterator[Block]) -> Block:
         """Return numbered blocks as one, by target and then by source."""
-        whole = [[None if x is None else np.broadcast_to(x, len(block.sources)) for x in block] for block in blocks]
-        if not whole:
-            return Block(NOWHERE, NOWHERE, NOWHERE, np.empty(0), np.empty(0), None, None, NOWHERE)
-        columns = Block(*(None if parts[0] is None else np.concatenate(parts) for parts in zip(*whole, strict=True)))  # type: ignore[arg-type]
-        assert columns.serials is not None
-        return columns.part(np.lexsort((columns.serials, columns.targets << 32 | columns.sources)))
+        parts = list(blocks)
+        if not parts:
+            nodes = NOWHERE if self.landing else None
+            parameters = np.empty((0, len(self.parameters)))
+            return Block(NOWHERE, NOWHERE, NOWHERE, np.empty(0), np.empty(0), None, nodes, NOWHERE, parameters)
+        columns: list[Numbers] = []
+        for pieces in zip(*parts, strict=True):
+            if pieces[0] is None:
+                columns.append(None)
+            else:
+                sized = zip(pieces, (len(block.sources) for block in parts), strict=True)
+                columns.append(np.concatenate([x if np.ndim(x) else np.full(size, x) for x, size in sized]))
+        whole = Block(*columns)
+        assert whole.serials is not None
+        return whole.part(np.lexsort((whole.serials, whole.targets << 32 | whole.sources)))
 
     def table(self) -> Edges:
-        sources, targets, _, *others = self.joined(self.blocks(None, numbered=True))
-        return Edges(sources, targets, *others)  # type: ignore[arg-type]
+        block = self.joined(self.blocks(None, numbered=True))
+        assert block.serials is not None
+        places = None
+        if self.target.branched and block.nodes is not None and not self.target.branched.values.are_points:
+            cells = self.target.branched.cells
+            places = cells.place_names(cells.cells_and_rows(block.nodes)[1])
+        prefix = f"{self.synapse.name}."
+        return Edges(
+            sources=self.origin.numbers_in_whole(block.sources) if self.origin else block.sources,
+            targets=self.target.numbers_in_whole(block.targets),
+            weights=block.weights,
+            delays=block.delays,
+            areas=block.areas,
+            places=places,
+            serials=block.serials,
+            parameters={name.removeprefix(prefix): block.parameters[:, n] for n, name in enumerate(self.parameters)},
+        )
 
 
-def within(cells: Indices, population: Population) -> slice | NDArray[np.bool_]:
+def within(cells: Indices, population: Population) -> slice | Mask:
     """Pick the entries that this process owns."""
     owned = population.owned
     return slice(None) if len(owned) == population.size else (cells >= owned.start) & (cells < owned.stop)
-
-
-def _sender(spec: schema.Projection, synapse: SynapseType, network: Network, place: Place) -> Sender:
-    source = network.populations.get(spec.source)
-    if source is None or source.cable is None or synapse.spec.spiking:
-        return Sender(spec.source)
-    cable, compartment = source.cable, source.cable.shape.locate_one(spec.source_at, place / "source_at")
-    return Sender(
-        cable.holders[cable.holder_numbers[compartment]].name, lambda cells, _: cable.entries(cells, compartment)
-    )
-
-
-def plan_projections(
-    spec: schema.Projection, target: Population, synapse: SynapseType, network: Network, stream: Stream, place: Place
-) -> list[Projection]:
-    """Check a projection, without drawing it yet."""
-    is_gap = synapse.spec.kind == "gap"
-    rule = Rule(spec, target.name, (network.sizes[spec.source], target.size), is_gap, stream, place, network.positions)
-    written: dict[str, AnyValue] = {"delay": Quantity(0.0)} | {
-        key: getattr(spec, key) for key in spec.given("weight", "delay")
-    }
-    if twice := spec.given(*rule.columns):
-        holder = (
-            "the matrix holds the weights" if rule.name == "matrix" else f"the edge file has a {twice[0]} column too"
-        )
-        raise (place / twice[0]).error(f"{holder}. Keep one of the two")
-    written |= rule.columns
-    if "weight" not in written:
-        raise place.error("a projection needs 'weight'")
-    sign = "any" if synapse.spec.current_based else "conductance"
-    at = {key: rule.place / rule.name / key if key in rule.columns else place / key for key in ("weight", "delay")}
-    weight = Values(written["weight"], synapse.weight_unit, at["weight"], sign)
-    delay = Values(written["delay"], units.MS, at["delay"], "non-negative")
-    projection = Projection(rule, synapse, target, weight, delay, _sender(spec, synapse, network, place))
-    if not synapse.spec.spiking and projection.single(delay, None) != 0:
-        raise at["delay"].error(f"a {synapse.spec.kind} synapse acts at once, and takes no delay")
-    if rule.name == "one_to_one" and rule.skip_self:
-        warn(f"{place}: one_to_one within one population makes no connection without 'autapses: true'")
-    if target.cable is None:
-        return [projection]
-    shape = target.cable.shape
-    compartments = shape.locate_all(spec.at, place / "at")
-    landing = Landing(compartments, np.cumsum((shape.areas if spec.scatter == "area" else shape.lengths)[compartments]))
-    return [replace(projection, target=holder, landing=landing) for holder, _ in target.cable.by_holder(compartments)]

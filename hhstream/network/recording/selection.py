@@ -8,9 +8,10 @@ import numpy as np
 from hhstream.config.loading import Config
 from hhstream.config.places import Place, Problems
 from hhstream.errors import warn
-from hhstream.network.build import look_up
+from hhstream.network.noting import look_up
 from hhstream.network.parts import Network
-from hhstream.network.recording.traces import Request, TraceSpec, build_trace, requests_of
+from hhstream.network.recording.samples import TraceSpec
+from hhstream.network.recording.traces import Request, build_trace, requests_of
 
 MOST_STEPS = 10**13
 
@@ -54,12 +55,17 @@ class Recording:
 
     @cached_property
     def sampled(self) -> list[TraceSpec]:
-        """What the engine samples, so that the traces can be made."""
+        """What each process gives the leader, so that the traces can be made."""
         return [part for trace in self.traces for part in (trace.parts if trace.combine else [trace])]
+
+    @cached_property
+    def probed(self) -> list[TraceSpec]:
+        """What the engine samples for those."""
+        return [each for trace in self.sampled for each in (trace.ingredients if trace.work_out else [trace])]
 
 
 def _spiking(names: tuple[str, ...], network: Network, place: Place) -> tuple[str, ...]:
-    if names in [("all",), ("true",), ("none",), ("false",)] and names[0] not in network.sizes:
+    if names in [("all",), ("true",), ("none",), ("false",)] and names[0] not in network.shown_sizes:
         return tuple(network.spiking) if names[0] in ("all", "true") else ()
     for name in names:
         known = network.shown_sizes

@@ -1,8 +1,4 @@
-"""What a trace is made of.
-
-The engine samples variables of the populations that it steps, and the weights of pathways that learn. A trace is one
-such sample, or is worked out from several on the host: a report of compartments, a mean, or an electrode's potential.
-"""
+"""From what a config asks to record to traces; see `samples`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,51 +6,26 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hhstream.config import schema, units
 from hhstream.config.places import Place
 from hhstream.errors import suggest
 from hhstream.model.assembly import scope_of
-from hhstream.model.diagram import CLAMP_ON, CLAMP_RESISTANCE, VOLTAGE, Diagram, parameter
-from hhstream.model.symbolic.expression import ZERO, Expr, call, lift, substitute, symbol
-from hhstream.morphology.extracellular import electrode_gains
-from hhstream.morphology.shape import Indices, Shape
-from hhstream.network.cells.cable_rest import axial_matrix
-from hhstream.network.parts import Cable, Network, Population, hidden_name
+from hhstream.model.diagram import Diagram, parameter
+from hhstream.model.symbolic.expression import Expr, lift, names_in, substitute
+from hhstream.morphology.branches import Floats
+from hhstream.morphology.extracellular import electrode_gains, rotation_matrix
+from hhstream.morphology.shape import Indices
+from hhstream.network.cells.rosters import reaches_a_point_cell
+from hhstream.network.forest.cells import groups_of, require_places
+from hhstream.network.forest.population import Branched
+from hhstream.network.parts import Network, Population, hidden_name
+from hhstream.network.recording.nodes import MEMBRANE_CURRENT, Chunk, NodeReader, variable_symbol
+from hhstream.network.recording.samples import Elements, Frames, TraceSpec
 from hhstream.network.values import select_cells
 
-Frames = NDArray[np.floating]  # [frames, columns]
-MEMBRANE_CURRENT, EXTRACELLULAR, _CLAMP_CURRENT = "membrane.current", "extracellular", "clamp.current"
+EXTRACELLULAR = "extracellular"
 _NANOAMPS = 1e-5  # in 1 uA/cm2 × um2
-
-
-class Elements(NamedTuple):
-    """The compartment of each column, in a trace of branched cells."""
-
-    shape: Shape
-    compartments: Indices
-
-
-@dataclass(frozen=True, eq=False)
-class TraceSpec:
-    """One variable, every `stride` steps."""
-
-    population: str
-    variable: str
-    cells: Indices  # of each column, rising
-    stride: int
-    unit: str
-    meaning: Callable[[Diagram], Expr] | None = None  # unless it is simply the diagram's `variable`
-    learner: int | None = None  # for weights, the number of their pathway in Network.plastic
-    is_exact: bool = False  # whether it is kept unrounded, as a part of another
-    elements: Elements | None = None
-    parts: tuple["TraceSpec", ...] = ()
-    combine: Callable[[list[Frames]], Frames] | None = None  # from the frames of `parts`
-
-    def frames(self, first_step: int, last_step: int) -> range:
-        """Return the frames whose times lie from `first_step` up to `last_step`."""
-        return range(-(-first_step // self.stride), -(-last_step // self.stride))
 
 
 @dataclass(frozen=True)
@@ -65,7 +36,8 @@ class Request:
     variable: str
     stride: int
     place: Place
-    columns: Indices  # rising; cell × compartments + compartment for branched cells
+    cells: Indices  # rising
+    columns: dict[str, Indices]  # by part of the population: its cells, or the ids of its nodes. They rise
 
     @property
     def name(self) -> str:
@@ -77,168 +49,230 @@ class Request:
             raise later.place.error(f"{what} at another interval. Use one")
         if self.spec.reduce or self.variable in (*self.spec.define, *later.spec.define, EXTRACELLULAR):
             raise later.place.error(f"{what} too. Give this one a name of its own under 'define'")
-        return replace(self, columns=np.union1d(self.columns, later.columns))
+        columns = {name: np.union1d(own, later.columns[name]) for name, own in self.columns.items()}
+        return replace(self, cells=np.union1d(self.cells, later.cells), columns=columns)
+
+
+def _has_morphology(population: Population) -> bool:
+    return population.branched is not None and not population.branched.values.are_points
+
+
+def _columns(spec: schema.Trace, part: Population, cells: Indices, place: Place) -> Indices:
+    if part.members:
+        cells = part.members.own_numbers(cells)
+        cells = cells[cells >= 0]
+    if part.branched is None or not _has_morphology(part):
+        return cells if reaches_a_point_cell(spec.at) and spec.electrodes is None else cells[:0]
+    branched = part.branched.cells
+    places = (
+        branched.find(spec.at, place / "at") if spec.electrodes is None else branched.where(branched.is_compartment)
+    )
+    return branched.on_cells(places, cells)[0]
 
 
 def requests_of(spec: schema.Trace, network: Network, stride: int, place: Place) -> list[Request]:
-    population, size = network.populations.get(spec.population), network.sizes[spec.population]
+    size = network.size_of(spec.population)
+    parts = network.parts_of(spec.population)
     cells = select_cells(spec.cells, size, spec.population, place / "cells")
-    columns = np.arange(size) if cells is None else np.sort(cells)
-    if population and population.cable:
-        shape = population.cable.shape
-        compartments = np.arange(shape.size) if spec.electrodes is not None else shape.locate_all(spec.at, place / "at")
-        columns = (columns[:, None] * shape.size + compartments).ravel()
-    elif misplaced := spec.given("at", "electrodes"):
+    cells = np.arange(size) if cells is None else np.sort(cells)
+    shaped = [part.branched.cells for part in parts if part.branched and _has_morphology(part)]
+    if not shaped and (misplaced := spec.given("at", "electrodes")):
         raise (place / misplaced[0]).error(
             f"this needs cells with a morphology, and those of '{spec.population}' have none"
         )
+    has_points = len(shaped) < len(parts)
+    require_places([x for x in spec.at or () if not (has_points and reaches_a_point_cell([x]))], shaped, place / "at")
+    columns = {part.name: _columns(spec, part, cells, place) for part in parts}
     variables = spec.variables if spec.given("variables") or not spec.define else tuple(spec.define)
-    return [
-        Request(spec, name, stride, place, columns)
-        for name in ([EXTRACELLULAR] if spec.electrodes is not None else variables)
-    ]
+    names = [EXTRACELLULAR] if spec.electrodes is not None else variables
+    return [Request(spec, name, stride, place, cells, columns) for name in names]
 
 
-class _Values(NamedTuple):
-    """Columns that are worked out from some samples."""
+class _Piece(NamedTuple):
+    """The columns that one part of a population gives to a trace."""
 
-    parts: list[TraceSpec]
-    combine: Callable[[list[Frames]], Frames]
+    sample: TraceSpec
+    cells: Indices  # of each column, as the user counts them
+    unit: str
+    elements: Elements | None = None
 
 
-def _side_by_side(places: list[Indices], frames: list[Frames]) -> Frames:
-    result = np.empty((len(frames[0]) if frames else 0, sum(map(len, places))))
-    for columns, part in zip(places, frames, strict=True):
-        result[:, columns] = part
-    return result
+def _elements(branched: Branched, ids: Indices) -> Elements:
+    """Sections are numbered over all the shapes, so the same name has the same number in every cell."""
+    cells = branched.cells
+    numbers = {name: 0 for shape in cells.shapes for name in shape.sections}
+    numbers = {name: number for number, name in enumerate(numbers)}
+    sections = [np.array([numbers[name] for name in shape.sections])[shape.section_numbers] for shape in cells.shapes]
+    rows = cells.cells_and_rows(ids)[1]
+    return Elements(
+        list(numbers), np.concatenate(sections)[rows], np.concatenate([x.shares for x in cells.shapes])[rows]
+    )
+
+
+def _joined_elements(pieces: list[_Piece], order: Indices) -> Elements | None:
+    """Beside branched cells, a point cell is the middle of a section called soma."""
+    shaped = next((piece.elements for piece in pieces if piece.elements), None)
+    if shaped is None:
+        return None
+    names = list(dict.fromkeys([*shaped.section_names, *("soma" for piece in pieces if not piece.elements)]))
+    sections = [x.elements.sections if x.elements else np.full(len(x.cells), names.index("soma")) for x in pieces]
+    shares = [x.elements.shares if x.elements else np.full(len(x.cells), 0.5) for x in pieces]
+    return Elements(names, np.concatenate(sections)[order], np.concatenate(shares)[order])
 
 
 class _TraceBuilder:
     def __init__(self, request: Request, network: Network) -> None:
-        self.request, self.network, self.spec = request, network, request.spec
+        self.request = request
+        self.network = network
+        self.spec = request.spec
+        self.parts = network.parts_of(request.spec.population)
         self.sample_count = 0
 
-    def sample(self, population: str, entries: Indices, **more: object) -> TraceSpec:
+    def sample(self, population: str, entries: Indices) -> TraceSpec:
         self.sample_count += 1
         name = hidden_name(self.request.name, f"{self.spec.population} {self.sample_count}")
-        return TraceSpec(population, name, entries, self.request.stride, "", is_exact=True, **more)  # type: ignore[arg-type]
+        return TraceSpec(population, name, entries, self.request.stride, "", is_exact=True)
 
     def meaning(self, population: Population, diagram: Diagram) -> Expr:
         name, place = self.request.variable, self.request.place
         if name not in self.spec.define:
             if name not in diagram.variables:
                 known = [*diagram.variables, *self.spec.define]
-                where = " in all these compartments" if population.cable else ""
                 raise (place / "variables").error(
-                    f"'{self.spec.population}' has no variable '{name}'{where}. {suggest(name, known)}"
+                    f"'{self.spec.population}' has no variable '{name}'. {suggest(name, known)}"
                 )
             return diagram.variables[name]
-        scope = scope_of(diagram, population.wiring.shared)
+        scope = scope_of(diagram, (population.branched or population).wiring.shared)
         scope.declare_own({}, self.spec.define, place)
         expr = scope[name]
         for key, known_parameter in scope.parameters.items():
             with known_parameter.place.blame():
                 area = None if np.ndim(population.area) else population.area
-                expr = substitute(
-                    expr, {parameter(key).value: lift(known_parameter.default.to(known_parameter.unit, area))}
-                )
+                value = known_parameter.default.to(known_parameter.unit, area)
+                expr = substitute(expr, {parameter(key).value: lift(value)})
         return expr
 
-    def of_compartments(
-        self, cable: Cable, columns: Indices, meaning: Callable[[Population, Diagram], Expr]
-    ) -> _Values:
-        cells, compartments = np.divmod(columns, cable.shape.size)
-        entries, parts, places = cable.entries(cells, compartments), [], []
-        for number in np.unique(cable.holder_numbers[compartments]) if len(columns) else [0]:
-            holder, own = cable.holders[number], np.flatnonzero(cable.holder_numbers[compartments] == number)
-            meaning(holder, holder.diagram)
-            places.append(own[np.argsort(entries[own])])
-            parts.append(self.sample(holder.name, entries[places[-1]], meaning=partial(meaning, holder)))
-        return _Values(parts, partial(_side_by_side, places))
+    def _everything(self) -> Diagram:
+        """Return a diagram that names the variables of any of the population's cells, and knows nothing else."""
+        whole = Diagram()
+        for part in self.parts:
+            for diagram in part.branched.diagrams if part.branched else [part.diagram]:
+                whole.variables |= {name: variable_symbol(name) for name in diagram.variables}
+                whole.units |= diagram.units
+            if part.branched:
+                whole.expose(MEMBRANE_CURRENT, variable_symbol(MEMBRANE_CURRENT), units.CURRENT)
+        return whole
 
-    def with_axial_currents(
-        self, cable: Cable, local: Callable[[Population, Diagram], Expr], share: Callable[[Population, Diagram], Expr]
-    ) -> _Values:
-        """Return local + share × the axial inflow, which follows from the voltages of the whole cell."""
-        size, columns = cable.shape.size, self.request.columns
-        every = (np.unique(columns // size)[:, None] * size + np.arange(size)).ravel()
-        voltages = self.of_compartments(cable, every, lambda _, diagram: diagram.variables[VOLTAGE])
-        terms, axial = (
-            [voltages, *(self.of_compartments(cable, columns, x) for x in (local, share))],
-            axial_matrix(cable.shape),
-        )
-        places, bounds = np.searchsorted(every, columns), np.cumsum([0, *(len(term.parts) for term in terms)])
+    def _of_nodes(self, part: Population, formula: Expr, ids: Indices) -> TraceSpec:
+        """Return the sample of a formula in variables. Each process works out the columns of its own cells."""
+        branched = part.branched
+        assert branched is not None
+        reader = NodeReader(part.name, branched, self.request.stride, self.request.place)
+        owned = ids[branched.forest.owns(branched.first_id + ids)]
+        getter = reader.formula(formula, owned)
 
-        def combine(frames: list[Frames]) -> Frames:
-            v, own, shares = (term.combine(frames[bounds[n] : bounds[n + 1]]) for n, term in enumerate(terms))
-            by_cell = v.reshape(-1, size)
-            return own + shares * (axial @ (by_cell - by_cell[:, :1]).T).T.reshape(v.shape)[:, places]
+        def work_out(samples: list[Frames], length: int) -> Frames:
+            return np.broadcast_to(getter(Chunk(samples, length)), (length, len(owned)))
 
-        return _Values([part for term in terms for part in term.parts], combine)
+        sample = self.sample(part.name, branched.cells.cells_and_rows(ids)[0])
+        return replace(sample, ingredients=tuple(reader.ingredients), work_out=work_out)
 
-    def membrane_currents(self, cable: Cable) -> _Values:
-        """All that flows into a compartment, along the cable or from an electrode, leaves through its membrane."""
-        return self.with_axial_currents(cable, _from_electrodes, lambda _, diagram: 1 - _ideal_clamp(diagram))
+    def _piece(self, part: Population, formula: Expr, unit: units.Unit | None) -> _Piece | None:
+        """Return the columns of those of a part's cells that have the variables in a formula."""
+        columns = self.request.columns[part.name]
+        needed = names_in(formula, "variable")
+        unit_name = part.shown_unit(unit).name if unit else ""
+        if (branched := part.branched) is None:
+            if not needed <= part.diagram.variables.keys():
+                return None
+            sample = replace(self.sample(part.name, columns), meaning=partial(self.meaning, part))
+            return _Piece(sample, part.numbers_in_whole(columns), unit_name)
+        has_them = np.array([needed - {MEMBRANE_CURRENT} <= diagram.variables.keys() for diagram in branched.diagrams])
+        if not has_them.any():
+            return None
+        ids = columns[has_them[branched.cells.types_of(branched.cells.cells_and_rows(columns)[0])]]
+        sample = self._of_nodes(part, formula, ids)
+        elements = _elements(branched, ids) if _has_morphology(part) else None
+        return _Piece(sample, part.numbers_in_whole(sample.cells), unit_name, elements)
 
-    def extracellular(self, population: Population, cable: Cable) -> TraceSpec:
-        place, points, size = self.request.place / "electrodes", self.spec.electrodes, cable.shape.size
+    def _gains(self, part: Population, cells: Indices) -> Floats:
+        """Return the mV at each electrode for each uA/cm2 out of each compartment of some cells."""
+        assert part.branched is not None
+        branched, electrodes = part.branched, self.spec.electrodes
+        shifts = np.zeros((len(cells), 3))
+        if part.positions:
+            shifts[:, : part.positions.points.shape[1]] = part.positions.points[part.numbers_in_whole(cells)]
+        gains = [np.empty((len(electrodes), 0))]
+        for cell, shift in zip(cells.tolist(), shifts, strict=True):
+            shape = branched.cells.shapes[branched.cells.anatomy_of[cell]]
+            points = electrodes - shift
+            if branched.rotations is not None:  # the electrodes turn the other way
+                points = (points - shape.centre) @ rotation_matrix(branched.rotations[cell]) + shape.centre
+            gains.append(electrode_gains(shape, points, self.spec.conductivity) * shape.areas * _NANOAMPS)
+        return np.concatenate(gains, axis=1)
+
+    def extracellular(self) -> TraceSpec:
+        place, points = self.request.place / "electrodes", self.spec.electrodes
+        part = next(filter(_has_morphology, self.parts))
+        assert part.branched is not None
         if points.ndim != 2 or points.shape[1] != 3:
             raise place.error("expected [x, y, z] in um for each electrode, such as [[0, 50, 0]]")
-        if not cable.shape.is_drawn_to_scale:
-            raise place.error("a branched cell has coordinates only if its morphology is a file")
-        cells = np.unique(self.request.columns // size)
-        shifts = np.zeros((len(cells), 3))
-        if population.positions:
-            shifts[:, : population.positions.points.shape[1]] = population.positions.points[cells]
-        gains = [
-            electrode_gains(cable.shape, points - shift, self.spec.conductivity) * cable.shape.areas * _NANOAMPS
-            for shift in shifts
-        ]
-        matrix, currents = np.concatenate([np.empty((len(points), 0)), *gains], axis=1), self.membrane_currents(cable)
-        values = _Values(currents.parts, lambda frames: np.einsum("fc,ec->fe", currents.combine(frames), matrix))
-        return self.trace(values, np.zeros(len(points), np.int64), "mV")
+        currents = self._of_nodes(part, variable_symbol(MEMBRANE_CURRENT), self.request.columns[part.name])
+        cells = np.unique(currents.cells)
+        for anatomy, _ in groups_of(part.branched.cells.anatomy_of[cells]):
+            if not part.branched.cells.shapes[anatomy].is_drawn_to_scale:
+                raise place.error("a branched cell has coordinates only if its morphology is a file, or has 'points'")
+        gains = self._gains(part, cells)
 
-    def weights(self, population: Population) -> TraceSpec | None:
+        def combine(frames: list[Frames]) -> Frames:
+            return np.einsum("fc,ec->fe", np.ascontiguousarray(frames[0]), gains)
+
+        return self.trace([currents], combine, np.zeros(len(points), np.int64), "mV")
+
+    def weights(self) -> TraceSpec | None:
         """The columns are in the order of `Result.connections`."""
         learning = [each for each in self.network.projections if each.synapse.learning]
-        wanted = population.name, self.request.variable
-        tables = {n: x.table() for n, x in enumerate(learning) if (x.ends[1], f"{x.synapse.name}.weight") == wanted}
-        if not tables:
+        wanted = self.spec.population, self.request.variable
+        numbers = [n for n, each in enumerate(learning) if (each.ends[1], f"{each.synapse.name}.weight") == wanted]
+        if not numbers:
             return None
-        cells = np.unique(self.request.columns // (population.cable.shape.size if population.cable else 1))
         parts, keys = [], []
-        for number, table in tables.items():
-            chosen = np.isin(table.targets, cells)
-            parts.append(self.sample(population.name, table.targets[chosen], learner=number))
-            source = np.full(len(chosen), list(self.network.sizes).index(learning[number].ends[0]))
+        for number in numbers:
+            table, target = learning[number].table(), learning[number].target
+            chosen = np.isin(table.targets, self.request.cells)
+            own = target.members.own_numbers(table.targets[chosen]) if target.members else table.targets[chosen]
+            parts.append(replace(self.sample(target.name, own), learner=number))
+            names = [*self.network.shown_sizes, *self.network.sources]
+            source = np.full(len(chosen), names.index(learning[number].ends[0]))
             keys.append(np.stack([table.serials, table.sources, source, table.targets])[:, chosen])
-        order = np.lexsort(np.concatenate(keys, axis=1))
-        values = _Values(parts, lambda frames: np.concatenate(frames, axis=1)[:, order])
-        unit = population.shown_unit(learning[next(iter(tables))].synapse.weight_unit)
-        return self.trace(values, np.concatenate([part.cells for part in parts])[order], unit.name)
+        joined = np.concatenate(keys, axis=1)
+        order = np.lexsort(joined)
+        unit = self.parts[0].shown_unit(learning[numbers[0]].synapse.weight_unit)
+        return self.trace(parts, lambda frames: np.concatenate(frames, axis=1)[:, order], joined[3, order], unit.name)
 
     def terminal_states(self) -> TraceSpec | None:
         synapse = self.request.variable.rpartition(".")[0]
         names = self.network.terminals.get((self.spec.population, synapse), [])
-        if (
-            not names
-            or self.request.variable not in (terminals := self.network.populations[names[0]]).diagram.variables
-        ):
+        if not names or self.request.variable not in self.network.populations[names[0]].diagram.variables:
             return None
-        source = self.network.populations.get(self.spec.population)
         if len(names) > 1:
             raise self.request.place.error(
                 f"'{synapse}' has states for each of several delays from these cells. Record {synapse}.g of the target"
             )
-        cells = np.unique(self.request.columns // (source.cable.shape.size if source and source.cable else 1))
-        return self.trace(
-            _Values([self.sample(terminals.name, cells, meaning=partial(self.meaning, terminals))], lambda x: x[0]),
-            cells,
-            "",
-        )
+        terminals, cells = self.network.populations[names[0]], self.request.cells
+        sample = replace(self.sample(terminals.name, cells), meaning=partial(self.meaning, terminals))
+        return self.trace([sample], lambda frames: frames[0], cells, "")
 
-    def trace(self, values: _Values, cells: Indices, unit: str, elements: Elements | None = None) -> TraceSpec:
-        request, combine = self.request, values.combine
+    def trace(
+        self,
+        parts: list[TraceSpec],
+        columns: Callable[[list[Frames]], Frames],
+        cells: Indices,
+        unit: str,
+        elements: Elements | None = None,
+    ) -> TraceSpec:
+        """Return the trace whose `columns` follow from the frames of some parts, reduced if the config says so."""
+        request, combine = self.request, columns
         if self.spec.reduce:
             if not len(cells):
                 raise (request.place / "reduce").error("there is nothing here to sum")
@@ -246,64 +280,52 @@ class _TraceBuilder:
             cells, elements = np.zeros(1, np.int64), None
 
             def combine(frames: list[Frames]) -> Frames:
-                return share * np.ascontiguousarray(values.combine(frames), float).sum(axis=1, keepdims=True)
+                return share * np.ascontiguousarray(columns(frames), float).sum(axis=1, keepdims=True)
 
-        return TraceSpec(
-            self.spec.population,
-            request.name,
-            cells,
-            request.stride,
-            unit,
-            elements=elements,
-            parts=tuple(values.parts),
-            combine=combine,
-        )
+        whole = TraceSpec(self.spec.population, request.name, cells, request.stride, unit, elements=elements)
+        return replace(whole, parts=tuple(parts), combine=combine)
 
-    def of_cable(self, population: Population, cable: Cable) -> TraceSpec:
-        name, columns = self.request.variable, self.request.columns
-        if self.spec.electrodes is not None:
-            return self.extracellular(population, cable)
-        if name == MEMBRANE_CURRENT:
-            values = self.membrane_currents(cable)
-        elif name == _CLAMP_CURRENT:
-            values = self.with_axial_currents(cable, self.meaning, lambda _, diagram: -_ideal_clamp(diagram))
-        else:
-            values = self.of_compartments(cable, columns, self.meaning)
-        known = {MEMBRANE_CURRENT: units.CURRENT} | {
-            key: x for holder in cable.holders for key, x in holder.diagram.units.items()
-        }
-        cells, compartments = np.divmod(columns, cable.shape.size)
-        return self.trace(values, cells, known[name].name if name in known else "", Elements(cable.shape, compartments))
+    def of_parts(self) -> TraceSpec:
+        """A variable is recorded from the cells that have it."""
+        everything = self._everything()
+        formula = self.meaning(self.parts[0], everything)
+        unit = everything.units.get(self.request.variable)
+        pieces = [piece for part in self.parts if (piece := self._piece(part, formula, unit))]
+        if not pieces:
+            raise (self.request.place / "define").error("no cell has all the variables that this names")
+        pieces = [piece for piece in pieces if len(piece.cells)] or pieces[:1]
+        if len({piece.unit for piece in pieces}) > 1:
+            raise self.request.place.error(
+                f"these cells have it in {' and '.join(piece.unit for piece in pieces)}. Give the point cells an 'area'"
+            )
+        cells = np.concatenate([piece.cells for piece in pieces])
+        order = np.argsort(cells, kind="stable")
+
+        def columns(frames: list[Frames]) -> Frames:
+            return frames[0] if len(frames) == 1 else np.concatenate(frames, axis=1)[:, order]
+
+        samples = [piece.sample for piece in pieces]
+        return self.trace(samples, columns, cells[order], pieces[0].unit, _joined_elements(pieces, order))
 
     def build(self) -> TraceSpec:
-        request, population = self.request, self.network.populations.get(self.spec.population)
-        if special := self.terminal_states() or (population and self.weights(population)):
+        request = self.request
+        if special := self.terminal_states() or (self.parts and self.weights()):
             return special
-        if population is None:
+        if not self.parts:
             raise (request.place / "population").error(
                 f"'{self.spec.population}' only emits spikes, and has no variables"
             )
-        if population.cable:
-            return self.of_cable(population, population.cable)
+        if self.spec.electrodes is not None:
+            return self.extracellular()
+        population = self.parts[0]
+        if population.branched or population.members or self.spec.reduce:
+            return self.of_parts()
         self.meaning(population, population.diagram)
-        unit, meaning = population.diagram.units.get(request.variable), partial(self.meaning, population)
+        unit = population.diagram.units.get(request.variable)
         name = population.shown_unit(unit).name if unit else ""
-        if self.spec.reduce:
-            return self.trace(
-                _Values([self.sample(population.name, request.columns, meaning=meaning)], lambda x: x[0]),
-                request.columns,
-                name,
-            )
-        return TraceSpec(population.name, request.name, request.columns, request.stride, name, meaning)
-
-
-def _ideal_clamp(diagram: Diagram) -> Expr:
-    """1 while an ideal clamp is on, which then takes up the axial inflow too."""
-    return symbol("input", CLAMP_ON) * call("le", symbol("input", CLAMP_RESISTANCE), 0) if diagram.clamped else ZERO
-
-
-def _from_electrodes(_: Population, diagram: Diagram) -> Expr:
-    return diagram.variables.get("input.current", ZERO) + diagram.variables.get(_CLAMP_CURRENT, ZERO)
+        return TraceSpec(
+            population.name, request.name, request.cells, request.stride, name, partial(self.meaning, population)
+        )
 
 
 def build_trace(request: Request, network: Network) -> TraceSpec:

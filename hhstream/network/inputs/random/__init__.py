@@ -5,10 +5,11 @@ A module has a class `Input`, a RandomInput. docs/architecture.md walks through 
 
 import importlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
 
-from numpy.typing import DTypeLike
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from hhstream.config.fields import AnyValue
 from hhstream.config.places import Place
@@ -77,6 +78,8 @@ class RandomInput(Input):
     key: int
     interval: float  # the tick of its own clock, in ms
     port: str | None
+    # For each of `cells`, the number by which it draws, if that is not its place in its population.
+    counters: NDArray[np.int64] | None = field(default=None, kw_only=True)
 
     @staticmethod
     def needs(spec: Any) -> Needs:

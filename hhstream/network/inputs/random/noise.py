@@ -9,7 +9,7 @@ from hhstream.config import schema, units
 from hhstream.config.places import Place
 from hhstream.ir.language import fma, real
 from hhstream.ir.tracing import kernel
-from hhstream.kernels.randomness import TICK, Generator, Ticks
+from hhstream.kernels.randomness import TICK, RandomTask, Ticks
 from hhstream.kernels.spread import Spread
 from hhstream.kernels.tasks import GROUP, Row, Task
 from hhstream.model.diagram import INJECTED
@@ -21,8 +21,7 @@ _SHORTEST_TAU = 1e-4  # ms
 
 
 @dataclass
-class AddNoise(Task):
-    generator: Generator
+class AddNoise(RandomTask):
     ticks: Ticks
     process: Row  # with unit variance
     leak: Spread  # what a tick adds to it, as a share of its value

@@ -11,7 +11,7 @@ from hhstream.ir.language import any_lane, fma, like, real
 from hhstream.ir.records import Array
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Integer, Value, cast, target
-from hhstream.kernels.randomness import TICK, TICK_BITS, Generator, Overlap, Ticks, as_float
+from hhstream.kernels.randomness import TICK, TICK_BITS, Overlap, RandomTask, Ticks, as_float
 from hhstream.kernels.spread import Spread
 from hhstream.kernels.tasks import GROUP, Arrivals, Task
 from hhstream.network.cells.spike_sources import check_rates
@@ -24,8 +24,7 @@ _SCRAMBLE = 0xADB4A92D  # multiplying by it gives the next spike's place in a ti
 
 
 @dataclass
-class AddPoisson(Task):
-    generator: Generator
+class AddPoisson(RandomTask):
     ticks: Ticks
     odds: Spread  # row k is 2**32 × P(more than k spikes in a tick). The last is zero
     usual_rows: int  # always taking so many keeps a CPU's branches predictable

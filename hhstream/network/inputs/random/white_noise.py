@@ -12,7 +12,7 @@ from hhstream.config import schema
 from hhstream.config.places import Place
 from hhstream.ir.language import fma, real
 from hhstream.ir.tracing import kernel
-from hhstream.kernels.randomness import Generator, Ticks
+from hhstream.kernels.randomness import RandomTask, Ticks
 from hhstream.kernels.spread import Spread
 from hhstream.kernels.tasks import Row, Task
 from hhstream.model.diagram import INJECTED
@@ -21,8 +21,7 @@ from hhstream.network.values import Numbers
 
 
 @dataclass
-class AddWhiteNoise(Task):
-    generator: Generator
+class AddWhiteNoise(RandomTask):
     ticks: Ticks
     mean: Spread
     sd: Spread  # of one tick's value
