@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from hhstream.batch.result import BatchResult
     from hhstream.engine.runner import run
     from hhstream.engine.simulation import Simulation
+    from hhstream.fitting.fitting import fit
+    from hhstream.fitting.outcome import FitResult
     from hhstream.formats.recordings.reading import read_recording
     from hhstream.results.reader import load
     from hhstream.results.result import Result
@@ -36,12 +38,15 @@ _HOMES = {
     "export": "analysis.export",
     "read_recording": "formats.recordings.reading",
     "features": "analysis.measuring.features.table",
+    "fit": "fitting.fitting",
+    "FitResult": "fitting.outcome",
     "plot": "analysis.drawing.plotting",
 }
 
 __all__ = [
     "Batch",
     "BatchResult",
+    "FitResult",
     "HHStreamError",
     "HHStreamWarning",
     "InputError",
@@ -53,6 +58,7 @@ __all__ = [
     "compare",
     "export",
     "features",
+    "fit",
     "load",
     "plot",
     "read_recording",

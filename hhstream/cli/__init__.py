@@ -19,6 +19,7 @@ from hhstream.cli import (
     example,
     export,
     features,
+    fit,
     import_,
     plot,
     run,
@@ -98,7 +99,7 @@ def _guarded(command: Callable[_Options, None]) -> Callable[_Options, None]:
     return guarded
 
 
-for _module in (run, check, example, compare, analyze, features, plot, sweep, export, import_, schema, selftest):
+for _module in (run, check, example, compare, analyze, features, plot, sweep, fit, export, import_, schema, selftest):
     _name = _module.__name__.rpartition(".")[2].rstrip("_")
     _summary = (_module.command.__doc__ or "").partition("\n")[0]
     app.command(_name, short_help=_summary)(_guarded(_module.command))  # left to itself, click cuts a summary short

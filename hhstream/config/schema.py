@@ -36,6 +36,7 @@ from hhstream.config.fields import (
     whole_number,
     whole_numbers,
 )
+from hhstream.config.fit_schema import Fit
 from hhstream.config.morphology_schema import At, Ats, Points, Positions
 from hhstream.config.units import Quantity
 from hhstream.errors import shorten, suggest
@@ -484,3 +485,4 @@ class Settings(Section):
     network: Network
     run: Run
     record: Annotated[Record, _empty_as(dict)] = Record.model_construct()
+    fit: Fit | None = None  # only `hhstream fit` acts on it

@@ -24,10 +24,10 @@ class _Bar:
         self.due, self.display = time.monotonic() + _FIRST_SHOWN, sys.modules["IPython"].display
         self.handle: Any = None
 
-    def update(self, done: float, total: float, label: str = "simulating") -> None:
+    def update(self, done: float, total: float, label: str = "simulating", unit: str = "ms") -> None:
         if time.monotonic() >= self.due:
             self.due = time.monotonic() + _REDRAWN
-            self.draw(done, total, f"{label}: {done:,.0f} of {total:,.0f} ms")
+            self.draw(done, total, f"{label}: {done:,.0f} of {total:,.0f} {unit}")
 
     def draw(self, done: float, total: float, text: str) -> None:
         self.show(f'<progress value="{done:g}" max="{total:g}"></progress> {html.escape(text)}')

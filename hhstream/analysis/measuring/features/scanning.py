@@ -10,7 +10,7 @@ from enum import IntEnum, auto
 from hhstream.ir.language import address_of, function, pointer, where, wide
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
-from hhstream.ir.values import Operand
+from hhstream.ir.values import Integer, Operand
 
 INTERVAL = 0.1  # ms between the samples of the grid
 BLOCK = 16  # traces that are resampled together. In a batch they lie side by side, and share a line of the cache
@@ -95,7 +95,7 @@ class Scan(Record):
                 replace(self, voltage=voltage, found=row).measure()  # type: ignore[arg-type]
 
     @kernel
-    def resample(self, first: Operand, count: Operand) -> None:
+    def resample(self, first: Integer, count: Integer) -> None:
         for sample in range(self.length):
             start = first * self.between_traces + self.before[sample] * self.between_samples
             share = self.shares[sample]
@@ -124,7 +124,7 @@ class Scan(Record):
         return total
 
     @kernel
-    def lowest_sample(self, first: Operand, stop: Operand) -> Operand:
+    def lowest_sample(self, first: Integer, stop: Integer) -> Integer:
         lowest = first
         lowest_voltage = self.voltage[first]
         for sample in range(first + 1, stop):
@@ -134,7 +134,7 @@ class Scan(Record):
         return lowest
 
     @kernel
-    def first_beyond(self, level: Operand, first: Operand, stop: Operand, sign: float) -> Operand:
+    def first_beyond(self, level: float, first: Integer, stop: Integer, sign: float) -> Integer:
         """Return the first sample above a level, or with a sign of -1 below it. If there is none, return `stop`."""
         found = stop
         for sample in range(first, stop):
@@ -163,7 +163,7 @@ class Scan(Record):
             self.found[Found.DECAY_MOMENT] += (wide(sample) - middle) * INTERVAL * distance
 
     @kernel
-    def find_peaks(self) -> Operand:
+    def find_peaks(self) -> Integer:
         """A spike lasts from a rise through the threshold to the next fall through it. Return how many there are."""
         voltage = self.voltage
         spikes = 0
@@ -181,17 +181,17 @@ class Scan(Record):
         self.found[Found.SPIKES] = wide(spikes)
         return spikes
 
-    def peak_time(self, spike: Operand) -> Operand:
+    def peak_time(self, spike: Integer) -> Operand:
         return self.times[self.peaks[spike]]
 
-    def interval_before(self, spike: Operand) -> Operand:
+    def interval_before(self, spike: Integer) -> Operand:
         return self.peak_time(spike) - self.peak_time(spike - 1)
 
-    def is_in_stimulus(self, spike: Operand) -> Operand:
+    def is_in_stimulus(self, spike: Integer) -> Operand:
         return (self.peak_time(spike) >= self.stimulus_start) & (self.peak_time(spike) <= self.stimulus_stop)
 
     @kernel
-    def measure_timing(self, spikes: Operand) -> None:
+    def measure_timing(self, spikes: Integer) -> None:
         row = self.found
         row[Found.FIRST_PEAK] = self.peak_time(0)
         row[Found.SECOND_PEAK] = self.peak_time(min(1, spikes - 1))
@@ -212,7 +212,7 @@ class Scan(Record):
             row[Found.INTERVAL_SQUARES] += deviation * deviation
 
     @kernel
-    def measure_valleys(self, spikes: Operand) -> None:
+    def measure_valleys(self, spikes: Integer) -> None:
         """Find the lowest voltage between each two spikes, and but for the first two, the lowest after a delay."""
         for spike in range(1, spikes):
             earlier = self.peaks[spike - 1]
@@ -228,7 +228,7 @@ class Scan(Record):
                 self.found[Found.SLOW_TROUGH_PHASE_SUM] += wide(slow - earlier) / wide(later - earlier)
 
     @kernel
-    def find_troughs(self, spikes: Operand) -> Operand:
+    def find_troughs(self, spikes: Integer) -> Integer:
         """A trough is the first low point after a peak that the next two samples do not undercut.
 
         A trace may end while its last spike is still falling, and that one then has none. Return how many there are.
@@ -249,13 +249,13 @@ class Scan(Record):
         self.found[Found.TROUGHS] = wide(troughs)
         return troughs
 
-    def crossing(self, level: Operand, sample: Operand) -> Operand:
+    def crossing(self, level: float, sample: Integer) -> Operand:
         """Return when the line through a sample and the one before it is at a level, in samples."""
         rise = self.voltage[sample] - self.voltage[sample - 1]
         return wide(sample) + where(rise != 0, (level - self.voltage[sample]) / rise, 0.0)
 
     @kernel
-    def measure_widths(self, troughs: Operand) -> None:
+    def measure_widths(self, troughs: Integer) -> None:
         """Measure each spike at the threshold, in whole samples, and half way from its peak to its trough."""
         for spike in range(troughs):
             peak = self.peaks[spike]
@@ -276,12 +276,12 @@ class Scan(Record):
                 self.found[Found.HALF_WIDTHS] += 1.0
                 self.found[Found.HALF_WIDTH_SUM] += (self.crossing(half, fall) - self.crossing(half, rise)) * INTERVAL
 
-    def slope(self, sample: Operand) -> Operand:
+    def slope(self, sample: Integer) -> Operand:
         """Return the central difference at a sample, in mV/ms."""
         return (self.voltage[sample + 1] - self.voltage[sample - 1]) / (2 * INTERVAL)
 
     @kernel
-    def onset_before(self, peak: Operand, earliest: Operand) -> Operand:
+    def onset_before(self, peak: Integer, earliest: Integer) -> Integer:
         """Return the last sample before a peak with which a steep stretch begins, or -1 if there is none."""
         onset = -1
         steep_samples = 0
@@ -298,7 +298,7 @@ class Scan(Record):
         return onset
 
     @kernel
-    def measure_onsets(self, spikes: Operand, troughs: Operand) -> None:
+    def measure_onsets(self, spikes: Integer, troughs: Integer) -> None:
         """Find where each spike from the stimulus's start on takes off."""
         earliest = max(self.stimulus.first - 2, 0)
         for spike in range(spikes):
