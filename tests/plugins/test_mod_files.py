@@ -67,6 +67,7 @@ GATE = "STATE { x } DERIVATIVE move { x' = 1 - x } "
         ("i = f(v)", SQUARE.format(1000), 30, 100),
         ("i = f(v)", SQUARE.format(4), 6, 40),
         ("i = f(v)", SQUARE.format(4), -30, 100),
+        ("i = f(v)", "FUNCTION f(x) { TABLE FROM 0 TO 4 WITH 4  f = 1 + sin(6.283185307*x) }", 1.25, 1),
     ],
 )
 def test_statements_mean_what_they_do_in_c(statements, rest, voltage, right):

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.formats.nmodl.assumptions import NEURONS_DEFAULTS
 from hhstream.formats.substituting import Substitution
@@ -17,6 +18,7 @@ from hhstream.model.symbolic.singularities import remove_singularities
 
 _TOLERANCE = 0.01  # by how much of its size a formula may differ from the lines, and still stand in for them
 _LEAST_SIZE = 0.1  # near 0 a formula counts as having this share of its largest size
+_PROBES = np.array([[0.19], [0.5], [0.87]])  # where in each interval we look. Evenly spaced ones could miss a wave
 _FINE = 200  # intervals
 
 
@@ -53,7 +55,7 @@ class LookupTable:
         return Substitution({self.argument.value: place}.get)
 
     def _is_coarse(self, formula: Expr, defaults: Mapping[str, Expr]) -> bool:
-        """Whether the straight lines miss the formula halfway between any two points."""
+        """Whether the straight lines miss the formula between any two points."""
 
         def default(wanted: Symbol) -> float:
             if wanted.name in defaults and wanted.name not in NEURONS_DEFAULTS:
@@ -62,12 +64,16 @@ class LookupTable:
 
         values = {each: default(each) for each in formula.symbols | self.low.symbols | self.high.symbols}
         low, high = evaluate([self.low, self.high], values)
-        places = np.linspace(low, high, 2 * self.intervals + 1)
-        (curve,) = evaluate([formula], {**values, self.argument.value: places})
-        curve = np.broadcast_to(np.where(np.isfinite(curve), curve, np.nan), places.shape)
-        points, halfway = curve[::2], curve[1::2]
-        misses = np.abs((points[:-1] + points[1:]) / 2 - halfway)
-        sizes = np.abs(halfway) + _LEAST_SIZE * np.nanmax(np.abs(curve), initial=0)
-        is_missed = misses > _TOLERANCE * sizes
+        points = np.linspace(low, high, self.intervals + 1)
+
+        def curve(places: NDArray[np.float64]) -> NDArray[np.float64]:
+            (heights,) = evaluate([formula], {**values, self.argument.value: places})
+            return np.broadcast_to(np.where(np.isfinite(heights), heights, np.nan), places.shape)
+
+        corners = curve(points)
+        exact = curve(points[:-1] + _PROBES * np.diff(points))  # [probes, intervals]
+        misses = np.abs(corners[:-1] + _PROBES * np.diff(corners) - exact)
+        sizes = np.abs(exact) + _LEAST_SIZE * np.nanmax(np.abs(exact), initial=0)
+        is_missed = (misses > _TOLERANCE * sizes).any(axis=0)
         # Some files make a fine table jump to 0 at its very ends, to say what holds outside it.
         return bool((is_missed[1:-1] if self.intervals >= _FINE else is_missed).any())
