@@ -22,37 +22,37 @@ from hhstream.model.diagram import parameter
 from hhstream.model.symbolic.expression import ZERO, total
 
 
-class _IonDefaults(NamedTuple):
+class IonDefaults(NamedTuple):
     valence: float
     inside: float = 1.0  # mM
     outside: float = 1.0  # mM
     reversal: float = 0.0  # mV
 
 
-_IONS = {
-    "na": _IonDefaults(1, inside=10.0, outside=140.0, reversal=50.0),
-    "k": _IonDefaults(1, inside=54.4, outside=2.5, reversal=-77.0),
-    "ca": _IonDefaults(2, inside=5e-5, outside=2.0, reversal=132.4579341637009),
+ION_DEFAULTS = {
+    "na": IonDefaults(1, inside=10.0, outside=140.0, reversal=50.0),
+    "k": IonDefaults(1, inside=54.4, outside=2.5, reversal=-77.0),
+    "ca": IonDefaults(2, inside=5e-5, outside=2.0, reversal=132.4579341637009),
 }
 _USUAL_WEIGHT = 0.001  # uS, in most synapses
 _PLACE = {"v": -65.0, "capacitance": 1.0, "celsius": 6.3, "diam": 20.0, "area": 1000.0}  # mV, uF/cm2, degC, um, um2
 
 
-def _with_includes(path: Path, outer: tuple[Path, ...] = ()) -> str:
+def with_includes(path: Path, outer: tuple[Path, ...] = ()) -> str:
     """Return a file's text, with those of its INCLUDEs in their places. `outer` has the files that include it."""
     if path.resolve() in outer:
         raise InputError(f"{path}: this includes itself")
     with open_text(path) as file:
         text = file.read().replace("\N{NO-BREAK SPACE}", " ")
     inner = (*outer, path.resolve())
-    return re.sub(r'(?m)^[ \t]*INCLUDE\s*"([^"]+)"', lambda name: _with_includes(path.parent / name[1], inner), text)
+    return re.sub(r'(?m)^[ \t]*INCLUDE\s*"([^"]+)"', lambda name: with_includes(path.parent / name[1], inner), text)
 
 
 def _default_membrane(mechanism: Mechanism, place: dict[str, float]) -> Membrane:
     """Return one place with the ions that a mechanism uses, but without the mechanism."""
     membrane = Membrane({name: np.array([value]) for name, value in place.items()})
     for name, valence in mechanism.ions.items():
-        ion = _IONS.get(name, _IonDefaults(valence or 1))
+        ion = ION_DEFAULTS.get(name, IonDefaults(valence or 1))
         levels = {f"{name}i": ion.inside, f"{name}o": ion.outside, f"e{name}": ion.reversal}
         follows = any(key in mechanism.concentrations for key in levels)
         values = {key: np.array([level]) for key, level in levels.items()}
@@ -60,7 +60,7 @@ def _default_membrane(mechanism: Mechanism, place: dict[str, float]) -> Membrane
     return membrane
 
 
-def _starting_values(source: Source, mechanism: Mechanism, known: dict[str, float]) -> dict[str, float]:
+def starting_values(source: Source, mechanism: Mechanism, known: dict[str, float]) -> dict[str, float]:
     """Return the parameters and states after INITIAL. A state that it solves for is left out, and so starts at rest."""
     states = [key for key in mechanism.rates if key in mechanism.starts or mechanism.is_synapse]
     states += sorted(mechanism.coupled_states & mechanism.solved_at_start)
@@ -119,7 +119,7 @@ def _one_cell(mechanism: Mechanism, membrane: Membrane, values: dict[str, float]
 def import_mechanism(path: Path, celsius: float | None) -> Description:
     """Return a config with one cell that has this mechanism, or with two that it connects if it is a synapse."""
     place = _PLACE if celsius is None else _PLACE | {"celsius": celsius}
-    source = Source(str(path), _with_includes(path))
+    source = Source(str(path), with_includes(path))
     mechanism = translate(source, fixed=place.get)
     for name in source.function_tables:
         warn(f"{path}: a script fills the FUNCTION_TABLE {name}, so here it is a parameter of 1. Import the script")
@@ -129,7 +129,7 @@ def import_mechanism(path: Path, celsius: float | None) -> Description:
     known = dict(place)
     for name, ion in membrane.ions.items():
         known |= {key: float(row[0]) for key, row in ion.values.items()} | {f"i{name}": 0.0}
-    values = _starting_values(source, mechanism, known)
+    values = starting_values(source, mechanism, known)
     if mechanism.is_synapse:
         return {"network": _pair_of_cells(mechanism, known | values)}
     return {"network": _one_cell(mechanism, membrane, values)}
