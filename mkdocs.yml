@@ -48,6 +48,7 @@ nav:
       - synapses.md
       - dendrites.md
       - neuron.md
+      - mod-files.md
       - neuroml.md
   - Running and analysing:
       - methods.md
