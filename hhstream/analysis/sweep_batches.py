@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from hhstream.analysis.sweep_runs import Run
-from hhstream.batch.variation import Effect, Variation
+from hhstream.batch.variation import Variation
 from hhstream.config.loading import Config
 from hhstream.config.units import parse_quantity
 from hhstream.errors import InputError
@@ -27,7 +27,7 @@ class Job(NamedTuple):
 
 def _can_vary(config: Config, name: str) -> bool:
     try:
-        return not Variation(config, [name]).names_under(effect=Effect.APART)
+        return not Variation(config, [name]).apart_names
     except InputError:
         return False
 

@@ -3,11 +3,13 @@
 A copy is a *member*. The members are laid end to end in one larger network, the *stack*, which the engine steps like
 any other: cell c of member m is cell m × size + c there. The files follow the way from the values to the results:
 
-    members      the table of the members' values
-    variation    where in the config those values land, and what may not vary
-    streams      each member's numbers and draws, wherever the builder reads a value
-    inputs, connections, building      the stacked network, and how to give it new values
-    kernels, refining, stepping        noise, faults and substeps for each member alone, and starting afresh
-    recording, stack                   one run of a stack
-    result, batch, sweeps              what callers use
+    members         the table of the members' values
+    variation       where in the config those values land, and what may not vary
+    streams         each member's numbers and draws, wherever the builder reads a value
+    building        the stacked network. Its parts are in layout, points, forests, inputs, signals and connections
+    stepping        the engine's loop, which can start afresh. With kernels and refining, it gives each member its own
+                    noise, faults and substeps
+    stack           one stack, run again and again; recording says what it keeps
+    running         sharing out the members among stacks and processes
+    batch, result   what users see. sweeps and files serve `hhstream fit` and `hhstream sweep`
 """

@@ -8,33 +8,24 @@ from dataclasses import replace
 import numpy as np
 
 from hhstream.batch.connections import StackedProjection, WeightTable, is_drawn
+from hhstream.batch.forests import ForestRefresher, number_as_alone, tell_members_apart
 from hhstream.batch.inputs import StackedInput, members_of_sweep, section_of, with_own_noise
+from hhstream.batch.layout import Layout, stacked_roster
 from hhstream.batch.members import Indices
+from hhstream.batch.points import CellRefresher, TerminalRefresher
 from hhstream.batch.signals import StackedTrains
-from hhstream.batch.streams import Entries, Members, MemberStream
+from hhstream.batch.streams import Members, MemberStream
 from hhstream.batch.variation import Effect
 from hhstream.config import morphology_schema, schema
 from hhstream.config.loading import Config
 from hhstream.config.places import Place
 from hhstream.network.build import _NetworkBuilder
-from hhstream.network.cells import populations
 from hhstream.network.cells.positions import Positions, build_positions
 from hhstream.network.cells.rosters import Roster
 from hhstream.network.connections.projections import Projection
-from hhstream.network.forest.demands import Demands
 from hhstream.network.inputs.attaching import refuse_overlaps
 from hhstream.network.parts import Input, Population, Share, SpikeSource
 from hhstream.network.randomness import Stream
-
-
-def _parameters_of_the_start(population: Population, spec: schema.Population) -> set[str]:
-    """Return the parameters that the initial state depends on, or the time constants that are checked there."""
-    formulas = []
-    for name, each in population.diagram.filters.items():
-        formulas += [formula for formula in (each.initial, each.tau) if formula is not None]
-        if name not in spec.initial and each.initial is None and each.kind not in ("synapse", "release"):
-            formulas += [each.change, each.rate]
-    return {symbol.name for formula in formulas for symbol in formula.symbols}
 
 
 class TemplateBuilder(_NetworkBuilder):
@@ -67,17 +58,12 @@ class _OneMember(_NetworkBuilder):
         self.projections = []
         positions = stack.positions_of(member)
         self.network = replace(self.network, sources=dict(stack.single_sources), positions=dict(positions))
-        self.network.populations = {
-            name: replace(each, positions=positions[name]) if name in positions else each
-            for name, each in self.network.populations.items()
-        }
 
 
 class StackBuilder(_NetworkBuilder):
     """Builds all members as one network.
 
     Attributes:
-        member_of: by population, the member that each cell belongs to.
         fixed_names: the names whose values are built in. Other values for them need another stack.
     """
 
@@ -85,38 +71,38 @@ class StackBuilder(_NetworkBuilder):
         super().__init__(template.config, Share(), 1)
         self.template = template
         self.members = members
+        self.layout = Layout(self.network, len(members))
         self.single_sources: dict[str, SpikeSource] = {}  # as the first member has them
         self.fixed_names = set(members.seed_names)
-        self.member_of: dict[str, Indices] = {}
-        self.stacked: list[StackedProjection] = []
+        self._stacked: list[StackedProjection] = []
         self._positions: dict[int, dict[str, Positions | None]] = {}  # by seed
-        self._streams: dict[str, Stream] = {}  # by population
-        self._starting_parameters: dict[str, set[str]] = {}
-        self._channel_noise: dict[str, list[Input]] = {}
+        self._refreshers: list[CellRefresher | TerminalRefresher | ForestRefresher] = []
         self._inputs: list[StackedInput] = []
         self.plan()
-        self._attach_inputs()
         self.connect()
-        self._terminals = [each for each in self.network.populations.values() if each.diagram.terminal]
-        for terminals in self._terminals:
-            self.member_of[terminals.name] = self._members_of_terminals(terminals)
-            self._set_terminal_values(terminals)
-        self.weights = WeightTable(self.network, self.stacked)
+        self._refreshers += [ForestRefresher(forest, members) for forest in self.network.forests]
+        self._channel_noise: dict[str, list[Input]] = {}  # which is all that they have so far
+        for name, population in self.network.populations.items():
+            self._channel_noise[name] = [with_own_noise(x, population, members, self.layout) for x in population.inputs]
+            if population.diagram.terminal:
+                self._refreshers.append(TerminalRefresher(population, self.layout.members_of(population), members))
+                self._refreshers[-1].refresh()
+        self._attach_inputs()
+        self._weights = WeightTable(self.network, self._stacked)
 
     def compile_types(self) -> None:
         self.synapses = self.template.synapses
-        self.rosters = {}
-        for name, roster in self.template.rosters.items():
-            if len(roster.parts) > 1 or roster.parts[0].branched:
-                raise (self.place / "populations" / name).error("a batch cannot hold branched or mixed cells yet")
-            part = replace(roster.parts[0], demands=Demands())
-            self.rosters[name] = Roster(name, roster.size * len(self.members), [part])
+        self.rosters = {name: stacked_roster(each, self.members.all) for name, each in self.template.rosters.items()}
+
+    def note_demands(self) -> None:
+        """The rosters have brought the template's."""
 
     def stream(self, *purpose: str) -> MemberStream:
         return MemberStream(super().stream(*purpose).purpose, self.members, self.members.all)
 
-    def _varies(self, place: Place) -> bool:
-        return bool(self.members.variation.sites_under(place.path))
+    def _build_in(self, place: Place) -> None:
+        """Note that the values under a place cannot be exchanged later."""
+        self.fixed_names.update(self.members.variation.names_under(place.path))
 
     # Cells
 
@@ -128,66 +114,31 @@ class StackBuilder(_NetworkBuilder):
             for name, spec in self.spec.populations.items():
                 if spec.positions and spec.positions.random:
                     stream = Stream((seed, "population", name, 1, "positions"))
-                    size, place = self.template.network.sizes[name], self.place / "populations" / name / "positions"
+                    size, place = self.template.network.size_of(name), self.place / "populations" / name / "positions"
                     positions[name] = build_positions(spec.positions, size, stream, place)
         return self._positions[seed]
 
     def add_cells(self, roster: Roster, spec: schema.Population, stream: Stream, place: Place) -> list[Population]:
-        name = roster.name
-        changes: dict[str, object] = {}
+        assert isinstance(stream, MemberStream)
         if spec.positions:
-            each = [self.positions_of(member)[name] for member in range(len(self.members))]
+            each = [self.positions_of(member)[roster.name] for member in range(len(self.members))]
             points = np.concatenate([positions.points for positions in each if positions])
-            changes["positions"] = morphology_schema.Positions.model_construct(points=points)
-        self._streams[name] = stream
-        self.member_of[name] = np.repeat(self.members.all, self.template.rosters[name].size)
-        return super().add_cells(roster, spec.model_copy(update=changes), stream, place)
+            spec = spec.model_copy(update={"positions": morphology_schema.Positions.model_construct(points=points)})
+        built = super().add_cells(roster, spec, stream, place)
+        self._build_in(place / "detectors")
+        for part, population in zip(roster.parts, built, strict=False):  # its detectors follow
+            self._refreshers.append(CellRefresher(population, spec, part.type_name, stream))
+            if population.branched:
+                tell_members_apart(population.branched, self.members)
+                self._build_in(place / "area")
+        return built
 
-    def add_population(self, name: str, spec: schema.Population) -> None:
-        super().add_population(name, spec)
-        if population := self.network.populations.get(name):
-            self._starting_parameters[name] = _parameters_of_the_start(population, spec)
-            self._channel_noise[name] = [with_own_noise(each, population, self.members) for each in population.inputs]
-
-    def _refresh_cells(self, population: Population) -> None:
-        """Repeat those steps of `add_cells` that a varied value reaches."""
-        spec, stream, place = self.spec.populations[population.name], self._streams[population.name], population.place
-        has_new_area = self._varies(place / "area")
-        if has_new_area:
-            populations.set_area(population, spec, stream)
-        if self._varies(place / "spike"):
-            populations.set_threshold(population, spec, stream)
-        has_changed = has_new_area or self._varies(place / "initial")
-        for name, known in population.diagram.parameters.items():
-            is_own = name in spec.parameters
-            value, at = (spec.parameters[name], place / "parameters" / name) if is_own else (known.default, known.place)
-            if has_new_area or self._varies(at):
-                population.parameters[name] = populations.read_parameter(
-                    population, name, value, stream / "parameters", at
-                )
-                has_changed |= name in self._starting_parameters[population.name]
-        if has_changed:
-            populations.set_initial_state(
-                population, populations.given_states(population, spec.initial, stream), str(spec.cell)
-            )
-        populations.check_reset(population)
-
-    def _members_of_terminals(self, terminals: Population) -> Indices:
-        """A terminal belongs to the member of the one cell whose spikes reach it."""
-        (receptor,) = terminals.diagram.receptors
-        pathway = next(each for each in self.network.pathways if each.synapse.name == receptor)
-        by_member = pathway.starts[:: max((len(pathway.starts) - 1) // len(self.members), 1)]
-        return np.repeat(self.members.all, np.diff(by_member)) if terminals.size else np.arange(0)
-
-    def _set_terminal_values(self, terminals: Population) -> None:
-        stream = MemberStream((0,), self.members, self.members.all)
-        varied = {name: known for name, known in terminals.diagram.parameters.items() if self._varies(known.place)}
-        for name, known in varied.items():
-            values = populations.parameter_values(terminals, name, known.default, known.place)
-            by_member = stream.table(values, Entries(np.arange(1), 1))
-            terminals.parameters[name] = by_member[self.member_of[terminals.name], 0]
-        if varied:
-            populations.set_initial_state(terminals, populations.given_states(terminals, {}, stream), terminals.name)
+    def grow(self) -> None:
+        for name, population in self.network.populations.items():
+            single = self.template.network.populations[name].branched
+            if population.branched and single:
+                number_as_alone(population.branched, single.cells)
+        super().grow()
 
     # Spike sources and inputs
 
@@ -239,11 +190,14 @@ class StackBuilder(_NetworkBuilder):
     def add_input(self, spec: schema.Input, place: Place) -> None:
         drive = spec.poisson
         for name in spec.target:
-            target, stream = self.network.populations[name], self.stream("input", spec.kind, name)
+            stream = self.stream("input", spec.kind, name)
             if drive and (isinstance(drive.rate, schema.VARYING) or not self.synapses[drive.synapse].adds_up):
                 self.add_drive_as_sources(spec, name, stream, place)
-            else:
-                self._inputs.append(StackedInput(spec, target, stream, place, self.template.sweep_of(place)))
+                continue
+            for target in self.network.parts_of(name):
+                if target.branched or spec.parameter is None or spec.parameter in target.diagram.parameters:
+                    sweep = self.template.sweep_of(place)
+                    self._inputs.append(StackedInput(spec, target, stream, place, sweep, self.layout))
 
     def _attach_inputs(self) -> None:
         """Give each population its inputs. Those that no varied value reaches are built only once."""
@@ -252,8 +206,9 @@ class StackBuilder(_NetworkBuilder):
         for each in self._inputs:
             if each.built is None or each.varies:
                 each.build()
-                changed.add(each.target.name)
-            inputs[each.target.name] += each.built or []
+                changed.update(name for name, _ in each.built or [])
+            for name, built in each.built or []:
+                inputs[name].append(built)
         for name, own in inputs.items():
             self.network.populations[name].inputs[:] = own
             if name in changed:
@@ -266,10 +221,13 @@ class StackBuilder(_NetworkBuilder):
         for number, single in enumerate(drawn[0][0]):
             purpose = single.rule.stream.purpose
             versions = [(parts[number], MemberStream(purpose, self.members, group)) for parts, group in drawn]
-            first = self.stacked[-1].places.stop if self.stacked else 0
-            self.stacked.append(StackedProjection.of(versions, self.network, first))
-            self.projections.append(self.stacked[-1])
-            self.fixed_names.update(self.members.variation.names_under(single.delay.place.path))
+            first = self._stacked[-1].places.stop if self._stacked else 0
+            self._stacked.append(StackedProjection.of(versions, self.network, first))
+            self.projections.append(self._stacked[-1])
+            self._build_in(single.delay.place)
+            for values in single.parameters.values():  # they decide which connections share an instance
+                self._build_in(values.place)
+                self._build_in(single.target.place / "area")
 
     def add_projection(self, spec: schema.Projection, place: Place) -> None:
         def drawn_by(member: int) -> _OneMember:
@@ -287,9 +245,7 @@ class StackBuilder(_NetworkBuilder):
 
     def refresh(self) -> None:
         """Give the network the members' present values, but for those of `fixed_names`."""
-        for name in self._streams:
-            self._refresh_cells(self.network.populations[name])
-        for terminals in self._terminals:
-            self._set_terminal_values(terminals)
+        for refresher in self._refreshers:
+            refresher.refresh()
         self._attach_inputs()
-        self.weights.fill([each for each in self.stacked if "weight" in each.varied])
+        self._weights.fill([each for each in self._stacked if "weight" in each.varied])

@@ -1,12 +1,13 @@
 """The inputs of a stack. Each member gets the signals, values and noise of its own run."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from hhstream.batch.kernels import MemberGenerator
-from hhstream.batch.members import Indices, cells_of, split_by
+from hhstream.batch.layout import Layout
+from hhstream.batch.members import Floats, Indices, cells_of, split_by
 from hhstream.batch.streams import Members, MemberStream
 from hhstream.batch.variation import Effect, value_at
 from hhstream.config import schema
@@ -18,7 +19,7 @@ from hhstream.ir.records import Array
 from hhstream.kernels.tasks import Task
 from hhstream.network.inputs.attaching import add_input
 from hhstream.network.inputs.random import RandomInput, Site, noise, poisson, tick_within
-from hhstream.network.parts import Input, Population
+from hhstream.network.parts import Input, Population, shown_name
 from hhstream.network.randomness import Stream
 from hhstream.network.values import select_cells
 
@@ -42,18 +43,28 @@ class MemberNoise(RandomInput):
         return self.inner.weights_into(synapse)
 
 
-def with_own_noise(source: Input, population: Population, members: Members, serial: int = 0) -> Input:
+def with_own_noise(source: Input, holder: Population, members: Members, layout: Layout, serial: int = 0) -> Input:
     """Return an input as its members need it. `serial` tells apart inputs that stand for the same one of the config."""
     if not isinstance(source, RandomInput):
         return source
-    cells = np.arange(population.size) if source.cells is None else source.cells
-    member_of, numbers = np.divmod(cells, max(population.size // len(members), 1))
+    entries = np.arange(holder.size) if source.cells is None else source.cells
+    member_of = np.maximum(layout.members_of(holder, entries), 0)
+    numbers = entries - member_of * (holder.size // len(members)) if source.counters is None else source.counters
     keys = np.zeros(len(members), np.int64)
     for group in members.table.groups(members.seed_names, np.unique(member_of)):
         keys[group] = Stream((members.seed(group[0]), *members.purposes[source.key][1:])).key
-    common = {part.name: getattr(source, part.name) for part in fields(RandomInput)}
-    common["key"] ^= serial  # here it only names the input's state
-    return MemberNoise(**common, inner=source, keys=keys[member_of].view(np.uint64), numbers=numbers)
+    return MemberNoise(
+        cells=source.cells,
+        start=source.start,
+        stop=source.stop,
+        place=source.place,
+        key=source.key ^ serial,  # here it only names the input's state
+        interval=source.interval,
+        port=source.port,
+        inner=source,
+        keys=keys[member_of].view(np.uint64),
+        numbers=numbers,
+    )
 
 
 def section_of(member: int, members: Members, model: type[Model], place: Place) -> Model:
@@ -63,47 +74,63 @@ def section_of(member: int, members: Members, model: type[Model], place: Place) 
         return validate(model, section)
 
 
-def _by_own_tick(source: Input, chosen: Indices) -> list[Indices]:
-    """Split members by the tick that their own run gives a random input. It follows from their fastest cell."""
+def _own_ticks(source: Input, count: int) -> Floats | None:
+    """Return the tick that each of `count` members' own runs gives a random input, unless all have the same.
+
+    It follows from a member's fastest cell.
+    """
     if isinstance(source, noise.Input) and np.ndim(source.tau):
-        longest = source.tau.reshape(len(chosen), -1).min(axis=1, initial=np.inf) / noise._TICKS_PER_TAU
+        longest = source.tau.reshape(count, -1).min(axis=1, initial=np.inf) / noise._TICKS_PER_TAU
     elif isinstance(source, poisson.Input) and np.ndim(source.rate):
-        longest = poisson._MOST_EVENTS_PER_TICK / source.rate.reshape(len(chosen), -1).max(axis=1, initial=1e-9)
+        longest = poisson._MOST_EVENTS_PER_TICK / source.rate.reshape(count, -1).max(axis=1, initial=1e-9)
     else:
-        return [chosen]
+        return None
     if tick_within(longest.min()) == tick_within(longest.max()):
-        return [chosen]
-    return split_by([np.array([tick_within(time) for time in longest.tolist()])], chosen)
+        return None
+    return np.array([tick_within(time) for time in longest.tolist()])
 
 
 @dataclass
 class StackedInput:
-    """One input of the config, into one population. `sweep` is the only one in which it acts, if there is such."""
+    """One input of the config, into one Population. `sweep` is the only one in which it acts, if there is such."""
 
     spec: schema.Input
     target: Population
     stream: MemberStream
     place: Place
     sweep: int | None
-    built: list[Input] | None = None
+    layout: Layout
+    built: list[tuple[str, Input]] | None = None  # with the name of the Population or the pool that holds each
 
     @property
     def varies(self) -> bool:
         variation = self.stream.members.variation
         return bool(variation.sites_under(self.place.path) or variation.sites_under((self.target.place / "area").path))
 
-    def _build_for(self, spec: schema.Input, stream: MemberStream) -> list[Input]:
-        members = stream.members
-        size = self.target.size // len(members)
-        cells = select_cells(spec.cells, size, self.target.name, self.place / "cells")
-        if cells is not None or len(stream.chosen) < len(members):
+    def _attached(self, spec: schema.Input, stream: MemberStream) -> list[tuple[Population, Input]]:
+        """Attach an input in the ordinary way, and take it off again."""
+        target = self.target
+        holders = [pool.population for pool in target.branched.forest.pools] if target.branched else [target]
+        lengths = [len(holder.inputs) for holder in holders]
+        try:
+            add_input(spec, target, stream, self.place, stream.members.template.run.dt)
+            return [(holder, x) for holder, first in zip(holders, lengths, strict=True) for x in holder.inputs[first:]]
+        finally:
+            for holder, length in zip(holders, lengths, strict=True):
+                del holder.inputs[length:]
+
+    def _build_for(self, spec: schema.Input, stream: MemberStream) -> list[tuple[Population, Input]]:
+        count, name = len(stream.members), shown_name(self.target.name)
+        size = self.layout.network.size_of(name) // count
+        cells = select_cells(spec.cells, size, name, self.place / "cells")
+        if cells is not None or len(stream.chosen) < count:
             cells = cells_of(stream.chosen, size, np.arange(size) if cells is None else cells)
-        target = replace(self.target, inputs=[])
-        add_input(spec.model_copy(update={"cells": cells}), target, stream, self.place, members.template.run.dt)
-        groups = _by_own_tick(target.inputs[0], stream.chosen)
+        built = self._attached(spec.model_copy(update={"cells": cells}), stream)
+        all_ticks = [_own_ticks(source, len(stream.chosen)) for _, source in built]
+        groups = split_by([ticks for ticks in all_ticks if ticks is not None], stream.chosen)
         if len(groups) == 1:
-            return target.inputs
-        return [built for group in groups for built in self._build_for(spec, replace(stream, chosen=group))]
+            return built
+        return [each for group in groups for each in self._build_for(spec, replace(stream, chosen=group))]
 
     def build(self) -> None:
         """Members that differ in the input's timing get an input for each timing. Others share one."""
@@ -116,7 +143,10 @@ class StackedInput:
                 spec = section_of(group[0], members, schema.Input, self.place)
                 stream = replace(stream, own_parameters=members.parameters_of(group[0]))
             built += self._build_for(spec, stream)
-        self.built = [with_own_noise(each, self.target, members, serial) for serial, each in enumerate(built)]
+        self.built = [
+            (holder.name, with_own_noise(source, holder, members, self.layout, serial))
+            for serial, (holder, source) in enumerate(built)
+        ]
 
 
 def members_of_sweep(members: Members, sweep: int | None) -> Indices:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hhstream.ir.language import bits_as, maximum, real, where
+from hhstream.ir.language import bits_as, integer, maximum, real, where
 from hhstream.ir.records import Record
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Integer, Value
 from hhstream.kernels.detection import Detect
+from hhstream.kernels.instances import Alarm
 from hhstream.kernels.randomness import Generator, _box_muller, _squared_radius, philox
 from hhstream.kernels.spread import Spread
 from hhstream.kernels.tasks import GROUP, Row
@@ -89,3 +90,16 @@ class DetectInMembers(Detect):
             for gate in self.gates:
                 reach = maximum(reach, abs(gate[cell] - real(0.5)))
             self.marks.gate_reach[cell] = reach
+
+
+@dataclass
+class AlarmInMembers(Alarm):
+    """The same for the instances of a forest's pool."""
+
+    faults: Row  # as Marks.fault
+
+    @kernel
+    def run(self, step: int, offset: int) -> None:
+        for cell in self.cells.flagged(self.attention):
+            if self.faults[cell] == 0:
+                self.faults[cell] = (step + 1) << FAULT_BITS | integer(self.codes[cell]) - 1

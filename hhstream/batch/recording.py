@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from hhstream.batch.members import Indices, cells_of
-from hhstream.config.places import Place
+from hhstream.config.loading import Config
 from hhstream.network.parts import Network
-from hhstream.network.recording.samples import Frames, TraceSpec
-from hhstream.network.recording.selection import Recording
+from hhstream.network.recording.samples import Frames
+from hhstream.network.recording.selection import Recording, plan_recording
+from hhstream.network.values import select_cells
 
 
 def _for_each_member(combine: Callable[[list[Frames]], Frames], count: int, parts: list[Frames]) -> Frames:
@@ -18,22 +21,31 @@ def _for_each_member(combine: Callable[[list[Frames]], Frames], count: int, part
     return rows.reshape(frames, count * rows.shape[1])
 
 
-def stack_recording(recording: Recording, single: Network, stack: Network, members: Indices, place: Place) -> Recording:
-    """Return the recording of a stack. Each trace has one member's columns, and then the next one's."""
-    count = len(members)
+def _for_all_members(config: Config, stack: Network, members: Indices) -> Config:
+    """Return the config with each trace's cells in every member."""
+    traces = []
+    for spec in config.record.traces:
+        size = stack.size_of(spec.population) // len(members)
+        cells = select_cells(spec.cells, size, spec.population, config.place)
+        traces.append(spec if cells is None else spec.model_copy(update={"cells": cells_of(members, size, cells)}))
+    return replace(config, record=config.record.model_copy(update={"traces": traces}))
 
-    def stacked(trace: TraceSpec) -> TraceSpec:
-        size = single.sizes[trace.population]
-        is_alike = stack.sizes.get(trace.population) == count * size
-        if trace.learner is not None:
-            is_alike = len(stack.plastic[trace.learner].incoming) == count * len(single.plastic[trace.learner].incoming)
-        if not is_alike:
-            variable = trace.variable.partition("\n")[0]
-            raise place.error(f"the members differ in their synapses, so a batch cannot record '{variable}' of each")
-        whole = replace(trace, cells=cells_of(members, size, trace.cells))
-        if trace.combine is None:
-            return whole
-        parts = tuple(map(stacked, trace.parts))
-        return replace(whole, parts=parts, combine=partial(_for_each_member, trace.combine, count))
 
-    return replace(recording, traces=tuple(map(stacked, recording.traces)))
+def stack_recording(config: Config, single: Recording, stack: Network, members: Indices) -> Recording:
+    """Return the recording of a stack. Each trace has one member's columns, and then the next one's.
+
+    The samples are those of the whole stack. What is worked out from them is worked out as for the `single` member.
+    """
+    whole = plan_recording(_for_all_members(config, stack, members), stack)
+    traces = []
+    for own, trace in zip(single.traces, whole.traces, strict=True):
+        columns = [len(members) * len(part.cells) for part in own.parts]
+        if columns != [len(part.cells) for part in trace.parts]:
+            raise (config.place / "record" / "traces").error(
+                f"the members differ in their synapses, so a batch cannot record '{own.variable}' of each"
+            )
+        if own.combine:
+            combine = partial(_for_each_member, own.combine, len(members))
+            trace = replace(trace, cells=np.tile(own.cells, len(members)), combine=combine)
+        traces.append(trace)
+    return replace(whole, traces=tuple(traces))

@@ -13,90 +13,79 @@ import numpy as np
 
 from hhstream.backends.cpu.cells import Flags, PairedSlot, TileCells
 from hhstream.backends.cpu.tiles import WIDEST_TILE
-from hhstream.batch.members import Indices
+from hhstream.batch.layout import Layout
 from hhstream.codegen.statements import ATTENTION
-from hhstream.ir.language import Pointer, address_of, integer, pointer, real, where
+from hhstream.ir.language import Pointer, address_of, atomic, integer, pointer, real, where
 from hhstream.ir.records import Array, Record
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Integer
 from hhstream.kernels.detection import Detect
 from hhstream.kernels.formulas import Compute, Formulas, apply
 from hhstream.kernels.refining import _VOTE_SCALE, LEAST, Adopt, Vote
-from hhstream.kernels.tasks import Cells, Job, Places, Private, Row, Slot, Task, Workers, padded
-from hhstream.model.stepping.refining import ELAPSED, WANTED_LENGTH
+from hhstream.kernels.tasks import Cells, Places, Private, Row, Slot, Task
 from hhstream.model.symbolic.expression import Symbol
-from hhstream.program.passes import Pass
 from hhstream.program.program import Program
-from hhstream.program.state import aligned
 
 _LANES = 16
 _GOES_ON = 0  # as a vote in the program's ballot, it asks for another substep
+_WHOLE_STEP = int(_VOTE_SCALE)
 
 
 @dataclass
-class Voters(Record):
-    """The cells of one population, listed by member."""
+class Ballots(Record):
+    """Where the cells of each member say how long they want their next substep to be.
 
-    starts: Array  # for each member, in `cells`
-    cells: Array
-    wanted: Array
-    elapsed: Array
-    resting: Array
+    A member has two ballots, and uses them in turn. So one can be cleared while the other takes the votes.
+    """
+
+    votes: Array  # [members, 2]: the least length so far, in units of 1 / _VOTE_SCALE. 0 before the first substep
+    own: Row  # for each cell, the place of the ballot in which it voted last
 
 
 @dataclass
-class AgreeInMembers(Job):
-    """Ends a substep: gives each member's cells the shortest length that they want, and lets finished ones rest."""
+class AdoptInMembers(Task):
+    """Gives each cell that is awake the length that its member has agreed on."""
 
-    workers: Workers
-    voters: tuple[Voters, ...]
-    resting: Array  # for each member
-    count: int
-    ballot: Array
-
-    @property
-    def threads(self) -> int:
-        return self.count
+    cells: Cells
+    awake: Row
+    wanted: Row
+    ballots: Ballots
 
     @kernel
-    def agree(self, member: int) -> None:
-        least, goes_on = real(1.0), 0
-        for voters in self.voters:
-            for entry in range(voters.starts[member], voters.starts[member + 1]):
-                cell = voters.cells[entry]
-                least = min(least, voters.wanted[cell])
-                goes_on |= integer(voters.elapsed[cell] > 0)
-        agreed = real(integer(least * _VOTE_SCALE)) / _VOTE_SCALE  # rounded as an ordinary run's vote is
-        for voters in self.voters:
-            for entry in range(voters.starts[member], voters.starts[member + 1]):
-                cell = voters.cells[entry]
-                voters.wanted[cell] = agreed
-                voters.resting[cell] = 1 - goes_on
-        self.resting[member] = 1 - goes_on
+    def run(self, step: int, offset: int) -> None:
+        for cell in self.cells.flagged(self.awake):
+            agreed = self.ballots.votes[integer(self.ballots.own[cell])]
+            if agreed > 0:
+                self.wanted[cell] = real(agreed) / _VOTE_SCALE
+
+
+@dataclass
+class VoteInMembers(Task):
+    """Ends a substep. A cell that has finished its step rests, and any other asks the program for a further one."""
+
+    cells: Cells
+    awake: Row
+    wanted: Row
+    elapsed: Row
+    resting: Row
+    ballots: Ballots
+    programs_ballot: Array
+
+    @kernel
+    def run(self, step: int, offset: int) -> None:
+        votes, goes_on = self.ballots.votes, 0
+        for cell in self.cells.flagged(self.awake):
+            last = integer(self.ballots.own[cell])
+            if votes[last] != _WHOLE_STEP:
+                votes[last] = _WHOLE_STEP
+            self.ballots.own[cell] = last ^ 1
+            if self.wanted[cell] < 1:
+                atomic("min", votes, last ^ 1, integer(self.wanted[cell] * _VOTE_SCALE))
+            is_under_way = integer(self.elapsed[cell] > 0)
+            self.resting[cell] = 1 - is_under_way
+            goes_on |= is_under_way
         if goes_on:
-            self.ballot[LEAST] = _GOES_ON
-
-    @kernel
-    def run(self, step: int, offset: int) -> None:
-        for member in self.workers.share(0, self.count):
-            if self.resting[member] == 0:
-                self.agree(member)
-
-
-@dataclass
-class WakeMembers(Job):
-    workers: Workers
-    resting: Array
-    count: int  # a whole number of vectors
-
-    @property
-    def threads(self) -> int:
-        return self.count
-
-    @kernel
-    def run(self, step: int, offset: int) -> None:
-        for member in self.workers.share(0, self.count, _LANES):
-            self.resting[member] = 0
+            atomic("min", self.programs_ballot, LEAST, _GOES_ON)
 
 
 @dataclass
@@ -162,12 +151,11 @@ def _rows_that(formulas: Formulas, operation: str) -> list[Symbol]:
 
 
 @dataclass
-class ComputePacked(Task):
+class ComputePacked(Compute):
     """The same on a CPU. Unless all of a tile's cells are awake, it works on copies of them, side by side."""
 
-    cells: Cells
+    size: int  # of the population. A tile may run on into the padding
     awake: Row
-    formulas: Formulas
     detect: Detect | None
     copies: dict[Symbol, Row]
     copied_arrivals: dict[str, Private]
@@ -212,8 +200,9 @@ class ComputePacked(Task):
     def run(self, step: int, offset: int) -> None:
         tile, count = cast(TileCells, self.cells), 0
         for cell in self.cells.flagged(self.awake):
-            self.homes[count] = cell
-            count += 1
+            if self.cells.number(cell) < self.size:
+                self.homes[count] = cell
+                count += 1
         if count == 0:
             return
         in_place = count == tile.count
@@ -227,12 +216,13 @@ class ComputePacked(Task):
                 self.detect.look_at(integer(self.homes[slot]), step, offset)
 
 
-def _for_awake_cells(compute: Compute, awake: Row, detect: Detect | None, program: Program) -> Task:
+def _for_awake_cells(compute: Compute, awake: Row, detect: Detect | None, size: int, program: Program) -> Task:
     formulas, real_type = compute.formulas, program.plan.real
     if program.plan.target.is_gpu:
         return ComputeAwake(Cells(), awake, formulas, detect)
     return ComputePacked(
         cells=Cells(),
+        size=size,
         awake=awake,
         formulas=formulas,
         detect=detect,
@@ -242,42 +232,38 @@ def _for_awake_cells(compute: Compute, awake: Row, detect: Detect | None, progra
     )
 
 
-def _without_resting_cells(tasks: list[Task], resting: Row, program: Program) -> list[Task]:
+def _without_resting_cells(
+    tasks: list[Task], resting: Row, ballots: Ballots, size: int, program: Program
+) -> list[Task]:
     """Return a population's tasks of one pass of a substep."""
     awake = Row("awake", np.dtype(bool))
     changed: list[Task] = [FlagAwake(Cells(), resting, awake)]
     for task, following in zip(tasks, [*tasks[1:], None], strict=True):
         if isinstance(task, Compute):
             detect = following.detect if isinstance(following, Vote) else None
-            changed.append(_for_awake_cells(task, awake, detect, program))
-        elif not isinstance(task, Adopt | Vote):
+            changed.append(_for_awake_cells(task, awake, detect, size, program))
+        elif isinstance(task, Adopt):
+            changed.append(AdoptInMembers(Cells(), awake, task.wanted, ballots))
+        elif isinstance(task, Vote):
+            changed.append(VoteInMembers(Cells(), awake, task.wanted, task.elapsed, resting, ballots, program.ballot))
+        else:
             changed.append(replace(task, cells=AwakeCells(Cells(), awake)))  # type: ignore[type-var]
     return changed
 
 
-def refine_by_member(program: Program, member_of: dict[str, Indices], count: int) -> None:
-    """Change a program's passes so that each of `count` members takes its own substeps.
-
-    `member_of` has, by population, the member of each cell.
-    """
+def refine_by_member(program: Program, layout: Layout) -> None:
+    """Change a program's passes so that each member takes its own substeps."""
     passes = program.passes
     first = next(number for number, each in enumerate(passes) if each.precedes_substeps)
     last = next(number for number, each in enumerate(passes) if each.ends_substep)
-    all_voters = []
+    votes = program.state.for_sources("members", "votes", 2 * layout.count, np.int64, _WHOLE_STEP)
+    votes[::2] = 0
     for name in program.plan.refines_together:
-        rows = program.state.rows[name]
-        resting = aligned(padded(len(member_of[name])), np.int32)
-        row = Row("resting", resting.dtype, resting)
-        passes[first].tasks[name].append(WakeCells(Cells(), row))
+        cells = program.cells[name]
+        ballots = Ballots(votes, cells.stored("last ballot", np.int32, 2 * layout.members_of(cells.population)))
+        resting = cells.stored("resting", np.int32)
+        passes[first].tasks[name].append(WakeCells(Cells(), resting))
         for each in passes[first + 1 : last + 1]:
             if each.tasks[name]:
-                each.tasks[name] = _without_resting_cells(each.tasks[name], row, program)
+                each.tasks[name] = _without_resting_cells(each.tasks[name], resting, ballots, cells.count, program)
         passes[-1].tasks[name] = [task for task in passes[-1].tasks[name] if not isinstance(task, Adopt)]
-        cells = np.argsort(member_of[name], kind="stable")
-        starts = np.searchsorted(member_of[name][cells], np.arange(count + 1))
-        all_voters.append(Voters(starts, cells, rows[WANTED_LENGTH], rows[ELAPSED], resting))
-    resting_members = aligned(padded(count), np.int32)
-    passes[first].divided.append(WakeMembers(Workers(), resting_members, padded(count)))
-    agree = AgreeInMembers(Workers(), tuple(all_voters), resting_members, count, program.ballot)
-    passes[last].ends_substep = False
-    passes.insert(last + 1, Pass(divided=[agree], ends_substep=True))

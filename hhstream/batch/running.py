@@ -9,7 +9,7 @@ import numpy as np
 from hhstream.batch.members import Column, Indices, MemberTable
 from hhstream.batch.result import BatchResult, Harvest
 from hhstream.batch.stack import Stack, Template
-from hhstream.batch.variation import Effect, Variation
+from hhstream.batch.variation import Variation
 from hhstream.errors import HHStreamError, InputError, collected_warnings, warn
 from hhstream.network.build import build_network
 from hhstream.program.team import Team
@@ -66,7 +66,7 @@ class Runner:
         self.input_sweeps = input_sweeps or {}
         self.tolerant = tolerant
         self.team = team or Team()
-        self.apart_names = variation.names_under(effect=Effect.APART)
+        self.apart_names = variation.apart_names
         self._templates: dict[object, Template] = {}  # the last used comes last, here and in `_stacks`
         self._stacks: dict[tuple[Template, int], Stack] = {}
 

@@ -15,6 +15,7 @@ from hhstream.batch.variation import Variation
 from hhstream.errors import collected_warnings
 from hhstream.model.diagram import VOLTAGE
 from hhstream.model.steady_state import FALLBACK_VOLTAGE
+from hhstream.network.parts import shown_name
 from hhstream.network.recording.selection import plan_recording, total_steps
 from hhstream.resources import memory_limit
 from hhstream.results.stretch import Description, Stretch
@@ -46,7 +47,11 @@ class Template:
     def _most_members(self) -> int:
         """Return how many members one stack can hold."""
         network, dt = self.builder.network, self.config.run.dt
-        cells = sum(network.sizes.values())
+        if self.config.run.refine and any(forest.is_coupled for forest in network.forests):
+            return 1  # the groves of a forest cannot rest while other members take substeps
+        cells = sum(each.size for each in network.populations.values() if not each.pool)
+        cells += sum(each.size for each in network.sources.values())
+        cells += sum(len(forest.owned_ids) for forest in network.forests)
         connections = sum(count for *_, count in network.connections)
         longest_delay = max(
             (np.max(each.delay, initial=0) for each in [*network.pathways, *network.plastic]), default=0
@@ -55,7 +60,8 @@ class Template:
         for population in network.populations.values():
             diagram = population.diagram
             rows = 4 * len(diagram.filters) + 2 * len(diagram.parameters) + 4 * len(population.inputs) + 16
-            size += population.size * (8 * rows + 16 * len(diagram.receptors) * (longest_delay / dt + 2))
+            entries = len(population.pool.instances()[0]) if population.pool else population.size
+            size += entries * (8 * rows + 16 * len(diagram.receptors) * (longest_delay / dt + 2))
         by_memory = _SHARE_OF_MEMORY * memory_limit() / max(size, 1)
         # Another seed may draw more connections, and a gap junction has two weights.
         by_connections = MOST_CONNECTIONS / (2.5 * connections + 16)
@@ -64,12 +70,14 @@ class Template:
 
 def _notice_of(note: str, builder: StackBuilder) -> Notice:
     """Find the members that a warning of the builder holds for. Only a missing rest is known by cell."""
+    restless_members, message = [], note
     for name, population in builder.network.populations.items():
-        _, restless, advice = note.partition(f"cells of '{name}' {_NO_REST}")
-        if restless and VOLTAGE in population.initial:
+        _, restless, advice = note.partition(f"cells of '{shown_name(name)}' {_NO_REST}")
+        if restless and VOLTAGE in population.initial and not population.pool:
             is_restless = np.broadcast_to(population.initial[VOLTAGE] == FALLBACK_VOLTAGE, population.size)
-            return Notice(restless + advice, np.unique(builder.member_of[name][is_restless]))
-    return Notice(note, builder.members.all)
+            restless_members.append(builder.layout.members_of(population, np.flatnonzero(is_restless)))
+            message = restless + advice
+    return Notice(message, np.unique(np.concatenate(restless_members)) if restless_members else builder.members.all)
 
 
 class Stack:
@@ -112,14 +120,9 @@ class Stack:
         if stepper:
             stepper.restart()
             return stepper
-        recording = stack_recording(
-            self.template.description.recording,
-            single=self.template.builder.network,
-            stack=builder.network,
-            members=builder.members.all,
-            place=config.place / "record" / "traces",
-        )
-        return StackStepper(builder.network, config.run, recording, builder.member_of, len(builder.members))
+        single = self.template.description.recording
+        recording = stack_recording(config, single, builder.network, builder.members.all)
+        return StackStepper(builder.layout, config.run, recording)
 
     def run(self, harvest: Harvest, places: Indices, progress: Callable[[float], None] | None = None) -> None:
         """Run the members, and put what member m records at places[m] in the harvest.
@@ -129,7 +132,7 @@ class Stack:
         stepper, steps = self._ready_stepper(), self.template.steps
         try:
             for stretch in stepper.advance(steps):
-                self._keep(stretch, harvest, places, stepper.count)
+                self._keep(stretch, harvest, places, stepper.layout.count)
                 if progress:
                     progress(stretch.last / steps)
         except BaseException:
@@ -171,7 +174,7 @@ class Stack:
         for number, pathway in enumerate(stepper.plan.network.plastic):
             weights = stepper.weights(number)
             starts = pathway.incoming_starts[
-                np.arange(len(places) + 1) * self.template.description.sizes[pathway.target]
+                np.arange(len(places) + 1) * self.template.builder.network.sizes[pathway.target]
             ]
             for member, place in enumerate(places.tolist()):
                 harvest.weights.setdefault(place, {})[number] = weights[starts[member] : starts[member + 1]]

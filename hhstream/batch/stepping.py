@@ -1,26 +1,38 @@
 """The engine's loop for a stack: the ordinary program with a few tasks exchanged, which can start afresh."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hhstream.batch.kernels import FAULT_BITS, DetectInMembers, Marks
+from hhstream.batch.kernels import FAULT_BITS, AlarmInMembers, DetectInMembers, Marks
+from hhstream.batch.layout import Layout
 from hhstream.batch.members import Indices
 from hhstream.batch.refining import refine_by_member
+from hhstream.codegen.mechanisms import watched_states
 from hhstream.config import schema
 from hhstream.engine import diagnosis
+from hhstream.engine.notebook import compiling_shown_in_a_notebook
 from hhstream.engine.stepper import Stepper, _longest_chunk, _make_backend
 from hhstream.ir.records import Array, Record, Unchanging
 from hhstream.kernels.detection import BAD_RESET, Detect, FaultCode
+from hhstream.kernels.instances import Alarm
+from hhstream.kernels.nodes import EndSubstep
+from hhstream.kernels.randomness import RandomTask
+from hhstream.kernels.refining import Announce, Retake, Vote
 from hhstream.kernels.tasks import Row, Same, Task
 from hhstream.model.diagram import GAP, THRESHOLD, VOLTAGE, SpikeRule, state
 from hhstream.model.stepping.refining import WANTED_LENGTH
+from hhstream.network.forest.pools import ABSENT
 from hhstream.network.inputs.random import RandomInput
-from hhstream.network.parts import Network, shown_name
+from hhstream.network.parts import shown_name
 from hhstream.network.recording.selection import Recording
 from hhstream.program.cell_tasks import CellTasks
+from hhstream.program.passes import OnEntries
+from hhstream.program.plan import CellPlan
 from hhstream.program.program import Program
 from hhstream.program.state import LAST_SPIKE_STEP, initial_state, padded_row
 
@@ -52,28 +64,48 @@ def _copy_values(new: object, old: object) -> bool:
     return type(new) is type(old)
 
 
-class StackStepper(Stepper):
-    """A stack in motion. `member_of` has, by population, the member of each cell."""
+def _fault_of(mark: int, cell: CellPlan, population: str, number: int) -> diagnosis.Fault:
+    code = FaultCode.unpack(mark % (1 << FAULT_BITS))
+    fault = partial(diagnosis.Fault, step=(mark >> FAULT_BITS) - 1, population=population, cell=number)
+    if code.bad_tau:
+        return fault(variable=cell.program.checked_taus[code.number], kind="tau")
+    if code.number == BAD_RESET:
+        return fault(variable=VOLTAGE, kind="reset")
+    states = watched_states(cell.population.diagram) if cell.population.pool else cell.checked
+    return fault(variable=states[code.number], kind="not finite")
 
-    def __init__(
-        self, network: Network, run: schema.Run, recording: Recording, member_of: dict[str, Indices], count: int
-    ) -> None:
-        self.member_of = member_of
-        self.count = count
-        self._parameters = {name: dict(population.parameters) for name, population in network.populations.items()}
-        super().__init__(network, run, recording)
+
+class StackStepper(Stepper):
+    """A stack in motion."""
+
+    def __init__(self, layout: Layout, run: schema.Run, recording: Recording) -> None:
+        self.layout = layout
+        self._parameters = {name: dict(each.parameters) for name, each in layout.network.populations.items()}
+        super().__init__(layout.network, run, recording)
         self.warn = False  # `notices` tells the members apart
 
     def _start_backend(self) -> None:
         self.program = Program(self.plan, self.state, _longest_chunk(self.plan))
-        self._detectors = {name: self._mark_faults(name) for name in self.program.cells}
-        self._random_tasks = {name: self._random_tasks_of(name) for name in self.program.cells}
-        if self.plan.refines_together:
-            refine_by_member(self.program, self.member_of, self.count)
-        self.backend = _make_backend(self.program)
+        self._detectors: dict[str, DetectInMembers] = {}
+        self._random_tasks: dict[str, list[Task]] = defaultdict(list)
+        for name, tasks in self._task_lists():
+            tasks[:] = [self._marking_faults(name, task) for task in tasks]
+            self._random_tasks[name] += [task for task in tasks if isinstance(task, RandomTask)]
+        if self.plan.refines_together and self.layout.count > 1:
+            refine_by_member(self.program, self.layout)
+        with compiling_shown_in_a_notebook():
+            self.backend = _make_backend(self.program)
         self._stale = set(self.plan.cells)
         self._at_the_start = [(array, array.copy()) for array in self._state_arrays()]
+        self._first_initial = {name: cell.population.initial for name, cell in self.plan.cells.items()}
         self._built_in = self._values_in_the_tasks()
+
+    def _task_lists(self) -> Iterator[tuple[str, list[Task]]]:
+        """Yield each list of tasks in the program, with the name of the Population that they work on."""
+        for each in self.program.passes:
+            yield from each.tasks.items()
+            for work in each.groves:
+                yield from (phase for phase in work.phases if isinstance(phase, OnEntries))
 
     def _state_arrays(self) -> Iterator[Array]:
         for rows in self.state.rows.values():
@@ -82,29 +114,28 @@ class StackStepper(Stepper):
         yield from self.state.by_connection.values()
         yield self.program.ballot
 
-    def _mark_faults(self, name: str) -> DetectInMembers:
-        """Exchange a population's detector, which would stop the run at a fault, for one that marks the cell."""
-        cells = self.program.cells[name]
-        marks = Marks(
-            fault=cells.stored(_FAULT, np.int64, rare=True),
-            ringing=cells.stored(_RINGING, np.int32, rare=True),
-            gate_reach=cells.stored(_GATE_REACH, self.plan.real),
-            wanted=cells.row(state(WANTED_LENGTH).value) if cells.cell.update.step_varies else None,
-        )
-        last = self.program.passes[-1].tasks[name][-1]
-        ordinary = last if isinstance(last, Detect) else last.detect  # type: ignore[attr-defined]
-        marking = DetectInMembers(**vars(ordinary), marks=marks)
-        for each in self.program.passes:
-            tasks = each.tasks[name]
-            for number, task in enumerate(tasks):
-                if task is ordinary:
-                    tasks[number] = marking
-                elif getattr(task, "detect", None) is ordinary:
-                    task.detect = marking  # type: ignore[attr-defined]
-        return marking
+    def _detector(self, name: str, ordinary: Detect) -> DetectInMembers:
+        if name not in self._detectors:
+            cells = self.program.cells[name]
+            takes_own_substeps = cells.cell.update.step_varies and not cells.cell.forest
+            marks = Marks(
+                fault=cells.stored(_FAULT, np.int64, rare=True),
+                ringing=cells.stored(_RINGING, np.int32, rare=True),
+                gate_reach=cells.stored(_GATE_REACH, self.plan.real),
+                wanted=cells.row(state(WANTED_LENGTH).value) if takes_own_substeps else None,
+            )
+            self._detectors[name] = DetectInMembers(**vars(ordinary), marks=marks)
+        return self._detectors[name]
 
-    def _random_tasks_of(self, name: str) -> list[Task]:
-        return [task for task in self.program.passes[0].tasks[name] if hasattr(task, "generator")]
+    def _marking_faults(self, name: str, task: Task) -> Task:
+        """Exchange a task that would stop the run at a fault for one that marks the cell."""
+        if isinstance(task, Detect):
+            return self._detector(name, task)
+        if isinstance(task, Alarm):
+            return AlarmInMembers(**vars(task), faults=self.program.cells[name].stored(_FAULT, np.int64, rare=True))
+        if isinstance(task, Retake | Announce | Vote | EndSubstep):
+            return dataclasses.replace(task, detect=self._detector(name, task.detect))
+        return task
 
     def _values_in_the_tasks(self) -> tuple[list[RandomInput], list[Array]]:
         """Return the random inputs, and the values that have shaped the tasks themselves."""
@@ -124,7 +155,8 @@ class StackStepper(Stepper):
 
     def _update_threshold(self, cells: CellTasks) -> bool:
         """Write a population's present thresholds into its detector. Returns False if they do not fit there."""
-        threshold, population = self._detectors[cells.population.name].threshold, cells.population
+        population = cells.population
+        threshold = self._detectors[population.name].threshold if population.name in self._detectors else None
         if threshold is None:
             return True
         present = [population.parameters[THRESHOLD], population.refractory / self.plan.dt]
@@ -150,7 +182,7 @@ class StackStepper(Stepper):
             return False
         self._built_in = random, values
         for name, cells in self.program.cells.items():
-            tasks = [task for task in cells.inputs() if hasattr(task, "generator")]
+            tasks = [task for task in cells.inputs() if isinstance(task, RandomTask)]
             if not all(map(_copy_values, tasks, self._random_tasks[name])):
                 return False
         return True
@@ -163,6 +195,8 @@ class StackStepper(Stepper):
             ring.fill(0)
         for name, cell in self.plan.cells.items():
             population = cell.population
+            if population.initial is self._first_initial[name]:
+                continue
             for key, row in self.state.rows[name].items():
                 initial = population.initial.get(cell.update.copies.get(key, key))
                 if initial is not None:
@@ -173,16 +207,27 @@ class StackStepper(Stepper):
         self.backend.reload()
         self._stale = set(self.plan.cells)
 
-    def _with_new_parameters(self) -> Iterator[str]:
-        """Yield the populations that have been given parameters since the last call."""
-        for name, population in self.plan.network.populations.items():
+    def _outgrown(self) -> Iterator[str]:
+        """Yield the Populations that have been given parameters which their kernels cannot follow."""
+        for name, cell in self.plan.cells.items():
+            population = cell.population
             before, self._parameters[name] = self._parameters[name], dict(population.parameters)
-            if any(numbers is not before[key] for key, numbers in population.parameters.items()):
+            new = {key for key, numbers in population.parameters.items() if numbers is not before[key]}
+            # Finding out takes milliseconds. Only a parameter of some state's speed can call for another precaution.
+            speeds = [
+                x
+                for each in population.diagram.filters.values()
+                if each.name != VOLTAGE
+                for x in (each.rate, each.tau)
+                if x
+            ]
+            may_matter = not new <= cell.per_cell or any(symbol.name in new for x in speeds for symbol in x.symbols)
+            if may_matter and self.plan.needs_another_kernel(name):
                 yield name
 
     def restart(self) -> None:
         """Go back to t = 0, with the values that the network has now. The tasks stay wherever they can."""
-        outgrown = [name for name in self._with_new_parameters() if self.plan.needs_another_kernel(name)]
+        outgrown = list(self._outgrown())
         if outgrown or not self._update_tasks():
             self.backend.close()
             for name in outgrown:
@@ -194,32 +239,30 @@ class StackStepper(Stepper):
         self.seconds = 0.0
 
     def _marks(self, name: str, row: str) -> Array:
-        return self.state.rows[name][row][: len(self.member_of[name])]
+        """Return a row of the State without its padding, or nothing if the Population has no such row."""
+        return self.state.rows[name].get(row, np.zeros(0))[: self.plan.network.populations[name].size]
 
     def faults(self) -> dict[int, diagnosis.Fault]:
         """Return the first fault of each member that has one, with the cell's number in that member."""
         self.backend.synchronise()
         first: dict[int, diagnosis.Fault] = {}
         for name, cell in self.plan.cells.items():
-            marks, member_of = self._marks(name, _FAULT), self.member_of[name]
-            for index in np.flatnonzero(marks).tolist():
-                member, mark = int(member_of[index]), int(marks[index])
-                code = FaultCode.unpack(mark % (1 << FAULT_BITS))
-                number = index - int(np.searchsorted(member_of, member))
-                where = ((mark >> FAULT_BITS) - 1, shown_name(name), number)
-                if code.bad_tau:
-                    fault = diagnosis.Fault(*where, cell.program.checked_taus[code.number], "tau")
-                elif code.number == BAD_RESET:
-                    fault = diagnosis.Fault(*where, VOLTAGE, "reset")
-                else:
-                    fault = diagnosis.Fault(*where, cell.checked[code.number], "not finite")
-                first[member] = min(fault, first.get(member, fault))
+            marks = self._marks(name, _FAULT)
+            entries = np.flatnonzero(marks)
+            if not len(entries):
+                continue
+            entries = entries[np.argsort(marks[entries] >> FAULT_BITS, kind="stable")]
+            owners = self.layout.owners(cell.population, entries)
+            for member, index in zip(*np.unique(owners.members, return_index=True), strict=True):
+                fault = _fault_of(int(marks[entries[index]]), cell, owners.populations[index], int(owners.cells[index]))
+                first[int(member)] = min(fault, first.get(int(member), fault))
+        first.pop(ABSENT, None)
         return first
 
     def _stays_above_threshold(self, name: str) -> Array:
         """Tell the cells that have been above the threshold for most of the run, if their spikes matter."""
         population, step = self.plan.network.populations[name], self.state.step
-        is_used = name in self.plan.recording.spikes or any(x.source == name for x in self.plan.network.pathways)
+        is_used = name in self.plan.logged or any(x.source == name for x in self.plan.network.pathways)
         if not (is_used and population.cell.is_excitable and population.diagram.spike == SpikeRule()):
             return np.zeros(population.size, bool)
         long_stay = max(diagnosis.SHORTEST_STAY / self.plan.dt, _SHARE_OF_THE_RUN * step)
@@ -234,8 +277,8 @@ class StackStepper(Stepper):
         if not run.refine and run.method in schema.REFINING_METHODS:
             advice = f"--set run.refine=true takes shorter steps where cells need them, and {advice}"
         notices = []
-        for name in self.plan.cells:
-            shown = shown_name(name)
+        for name in self._detectors:
+            shown, population = shown_name(name), self.plan.network.populations[name]
             ringing = f"the voltage of '{shown}' rings through the threshold"
             if run.refine:
                 ringing = f"a cell of '{shown}' fired twice in one step, and only the first spike counts"
@@ -252,5 +295,7 @@ class StackStepper(Stepper):
             }
             for message, cells in signs.items():
                 if cells.any():
-                    notices.append(Notice(message, np.unique(self.member_of[name][cells])))
+                    notices.append(
+                        Notice(message, np.unique(self.layout.members_of(population, np.flatnonzero(cells))))
+                    )
         return notices

@@ -15,7 +15,7 @@ from hhstream.batch.signals import Remembered, Repeated
 from hhstream.batch.variation import PARAMETERS, Site, Variation
 from hhstream.config import schema
 from hhstream.config.arithmetic import Computed, words_in
-from hhstream.config.fields import Listed, Normal, Uniform
+from hhstream.config.fields import AnyValue, Listed, Normal, Uniform
 from hhstream.config.loading import Config
 from hhstream.config.places import Place
 from hhstream.config.units import Quantity, Unit
@@ -23,7 +23,7 @@ from hhstream.network.copies import StreamOfCopies
 from hhstream.network.inputs.signal_reading import Course, Setting, read_course
 from hhstream.network.inputs.signals import Signal
 from hhstream.network.randomness import Stream
-from hhstream.network.values import Numbers, Recipients, Values
+from hhstream.network.values import Numbers, Recipients, Values, as_one_number
 
 Purpose = tuple[str | int, ...]
 
@@ -99,21 +99,9 @@ class Members:
         return quantity_of(np.array(rounded), unit)
 
 
-def _picked(quantity: Quantity, members: Indices) -> Quantity:
+def picked(quantity: Quantity, members: Indices) -> Quantity:
     """Return the quantity with a number for each entry of `members`, which may have any shape."""
     return quantity_of(np.asarray(quantity.number)[members], quantity.unit) if np.ndim(quantity.number) else quantity
-
-
-def _with_plain_length(quantity: Quantity) -> Quantity:
-    """Beside `distance` a length is a plain number of um, and a speed is in um per ms."""
-    if quantity.unit is None or not np.ndim(quantity.number):
-        return quantity
-    dimension = quantity.unit.dimension
-    if abs(dimension.length) != 1 or dimension.volt or dimension.amp:
-        return quantity
-    numbers = quantity.unit.convert(quantity.number, Unit("", dimension, decade=-4 * dimension.length))
-    rest = dimension._replace(length=0)
-    return quantity_of(numbers, Unit("", rest) if any(rest) else None)
 
 
 @dataclass(frozen=True)
@@ -154,21 +142,31 @@ class MemberStream(StreamOfCopies):
         return bool(self.members.variation.sites_under(values.place.path))
 
     def values_for(self, values: Values, recipients: Recipients) -> Numbers:
-        copies = len(self.chosen)
+        copies, cells = len(self.chosen), recipients.cells
         count = recipients.count // copies
         values.require_length(count, "cells")
-
-        def by_member(numbers: Numbers) -> Numbers:
-            return np.reshape(numbers, (copies, count)) if np.ndim(numbers) else numbers
-
-        coordinates = {name: by_member(numbers) for name, numbers in recipients.coordinates.items()}
-        numbers = self.table(values, Entries(np.arange(count), count, by_member(recipients.area), coordinates))
-        if not np.ndim(numbers):
-            return numbers
-        numbers = np.broadcast_to(numbers, (copies, count)).flatten()
+        if not isinstance(values.written, Uniform | Normal):
+            members, positions = np.divmod(np.arange(recipients.count) if cells is None else cells, max(count, 1))
+            entries = Entries(positions, count, recipients.area, recipients.coordinates)
+            numbers = self._worked_out(values, entries, self.chosen[members])
+        elif cells is None:
+            area = np.reshape(recipients.area, (copies, count)) if np.ndim(recipients.area) else recipients.area
+            numbers = self._drawn(values, Entries(np.arange(count), count, area)).ravel()
+        else:
+            numbers = self._drawn_by_cell(values, count, cells, recipients.area)
         # What may differ in the next run has to stay an array, or the kernel would change.
-        is_settled = not self.varies(values) and not np.ndim(recipients.area)
-        return float(numbers[0]) if is_settled and len(numbers) and np.all(numbers == numbers[0]) else numbers
+        return numbers if self.varies(values) or np.ndim(recipients.area) else as_one_number(numbers)
+
+    def _drawn_by_cell(self, values: Values, count: int, cells: Indices, area: Numbers) -> Floats:
+        """Do what `Values.for_each` does for compartments, which share the draws of their `cells`."""
+
+        def on(trial: Numbers) -> Floats:
+            return self._drawn(values, Entries(np.arange(count), count, trial)).ravel()[cells]
+
+        if not np.ndim(area):
+            return on(area)
+        on_one, on_two = on(1.0), on(2.0)
+        return np.where(on_one == on_two, on_one, on_one / area**values.unit.dimension.amp)
 
     def table(self, values: Values, entries: Entries) -> Numbers:
         """Return one number for all, or an array [members, entries]."""
@@ -176,7 +174,14 @@ class MemberStream(StreamOfCopies):
             return values.at(entries.positions, entries.count, self, entries.area)
         if isinstance(values.written, Uniform | Normal):
             return self._drawn(values, entries)
-        return self._worked_out(values, entries)
+        shape = (len(self.chosen), len(entries.positions))
+
+        def flat(numbers: Numbers) -> Numbers:
+            return np.broadcast_to(numbers, shape).ravel() if np.ndim(numbers) else numbers
+
+        coordinates = {name: flat(numbers) for name, numbers in entries.coordinates.items()}
+        row = Entries(flat(entries.positions), entries.count, flat(entries.area), coordinates)
+        return np.reshape(self._worked_out(values, row, flat(self.chosen[:, None])), shape)
 
     def _quantities(self, values: Values) -> dict[str | int, Quantity]:
         """Return what varies in a distribution or a list, by its key there."""
@@ -192,45 +197,39 @@ class MemberStream(StreamOfCopies):
             keys.append(np.asarray(quantities["sd"].number)[self.chosen] == 0)
         numbers = np.empty((len(self.chosen), len(entries.positions)))
         for rows in split_by(keys, np.arange(len(self.chosen))):
-            own = {str(key): _picked(quantity, self.chosen[rows, None]) for key, quantity in quantities.items()}
+            own = {str(key): picked(quantity, self.chosen[rows, None]) for key, quantity in quantities.items()}
             area = np.broadcast_to(entries.area, numbers.shape)[rows] if np.ndim(entries.area) else entries.area
             distribution = replace(values, written=values.written.model_copy(update=own))
             stream = self.of_member(self.chosen[rows[0]])
             numbers[rows] = distribution.at(entries.positions, entries.count, stream, area)
         return numbers
 
-    def _worked_out(self, values: Values, entries: Entries) -> Numbers:
+    def _worked_out(self, values: Values, entries: Entries, member_of: Indices) -> Numbers:
         """Read a value that takes no draws, for the entries of all members in one long row."""
-        shape = (len(self.chosen), len(entries.positions))
 
-        def flat(numbers: Numbers) -> Numbers:
-            return np.broadcast_to(numbers, shape).ravel() if np.ndim(numbers) else numbers
-
-        member_of, positions, area = flat(self.chosen[:, None]), flat(entries.positions), flat(entries.area)
-        coordinates = {name: flat(numbers) for name, numbers in entries.coordinates.items()}
-
-        def read(written: object) -> Numbers:
-            own = values if written is values.written else replace(values, written=written)  # type: ignore[arg-type]
-            return own.at(positions, entries.count, self, area, coordinates)
+        def read(written: AnyValue) -> Numbers:
+            own = values if written is values.written else replace(values, written=written)
+            return own.at(entries.positions, entries.count, self, entries.area, entries.coordinates)
 
         written = values.written
-        if not self.varies(values):
+        is_a_regions_formula = isinstance(written, Computed) and values.place.path[3:4] == ("regions",)
+        if is_a_regions_formula or not self.varies(values):  # which has been given its members' parameters
             numbers = read(written)
         elif isinstance(written, Computed):
             parameters = self.members.parameters_in(written.text)
-            own = {name: _picked(_with_plain_length(quantity), member_of) for name, quantity in parameters.items()}
+            own = {name: picked(quantity, member_of) for name, quantity in parameters.items()}
             numbers = read(replace(written, parameters=own))
         else:
-            quantities = {key: _picked(quantity, member_of) for key, quantity in self._quantities(values).items()}
+            quantities = {key: picked(quantity, member_of) for key, quantity in self._quantities(values).items()}
             if isinstance(written, Quantity):
                 numbers = read(quantities.popitem()[1])
             elif isinstance(written, Listed):
                 numbers = read(written)
                 for position, quantity in quantities.items():
-                    numbers = np.where(positions == position, read(quantity), numbers)
+                    numbers = np.where(entries.positions == position, read(quantity), numbers)
             else:
                 numbers = read(written.model_copy(update={str(key): x for key, x in quantities.items()}))
-        return np.reshape(numbers, shape) if np.ndim(numbers) else numbers
+        return numbers
 
     def course_for(self, written: schema.AnySignal, unit: Unit, sign: str, place: Place, setting: Setting) -> Course:
         """The members share one signal, and each has its own scale."""
@@ -238,7 +237,9 @@ class MemberStream(StreamOfCopies):
         if self.own_parameters is not None:
             setting = setting._replace(shared=replace(setting.shared, parameters=self.own_parameters))
         if isinstance(written, schema.Samples):  # whose columns are for the cells of one member
-            setting = setting._replace(recipients=replace(setting.recipients, count=setting.recipients.count // copies))
+            count, cells = setting.recipients.count // copies, setting.recipients.cells
+            first = None if cells is None else cells[cells < count]
+            setting = setting._replace(recipients=replace(setting.recipients, count=count, cells=first))
         course = read_course(written, unit, sign, place, setting)
         if course.signal.columns > 1:
             return course._replace(signal=Repeated(course.signal, copies))

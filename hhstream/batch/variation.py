@@ -12,8 +12,9 @@ from enum import Enum, auto
 from pathlib import Path
 
 from hhstream.batch.members import SEED, Column, MemberTable
-from hhstream.config import units
+from hhstream.config import schema, units
 from hhstream.config.arithmetic import words_in
+from hhstream.config.cell_schema import Cell, Synapse
 from hhstream.config.document import Document, copied
 from hhstream.config.extending import extend_cells
 from hhstream.config.loading import Config, load_config
@@ -27,7 +28,18 @@ _SECTIONS = ("network", "run", "record", "populations", "cells", "synapses", "pr
 _OWN_NAMES = {"parameters", "define", "initial", "reset", "on_spike", "on_timer", "on_pre", "on_post", "traces"}
 _NOT_VALUES = {"cell", "source", "target", "synapse", "parameter", "population", "variables", "spikes", "file"}
 _NOT_VALUES |= {"column", "unit", "at", "source_at", "kind", "samples", "dataset", "method", "from", "to", "system"}
-_NOT_VALUES |= {"direction", "scatter", "reduce", "parent", "region", "extends", "cells", "morphologies"}
+_NOT_VALUES |= {
+    "direction",
+    "scatter",
+    "reduce",
+    "parent",
+    "region",
+    "extends",
+    "cells",
+    "morphologies",
+    "detector",
+    "places",
+}
 _TIMING_KEYS = {"start", "stop", "expression", "width", "period", "count", "every"}
 _WORDS_FOR_A_WRONG_NAME = ("unknown key", "no parameter", "has a parameter", "not a state", "has a state", "takes no")
 _RATE_KEYS = {"alpha", "beta", "forward", "backward", "opening", "closing"}
@@ -59,47 +71,57 @@ def _key_of(path: KeyPath) -> str | None:
     return None if is_own else keys[-1]
 
 
-def _effect_in_a_cell(inner: KeyPath) -> Effect:
+def _effect_in_a_cell(inner: KeyPath, cell: Cell | None) -> Effect:
+    is_cut_by_its_values = cell and cell.morphology and cell.morphology.d_lambda
     match inner:
-        case ("morphology" | "by_compartment" | "resistivity", *_) | ("regions", _, "resistivity", *_):
+        case () | ("morphology" | "by_compartment", *_) | ("channels", _, "gates", _, "power" | "instant"):
             return Effect.STRUCTURE
-        case ("channels", _, "gates", _, "power" | "instant"):
+        case ("resistivity" | "capacitance",) | ("regions", _, "resistivity" | "capacitance") if is_cut_by_its_values:
             return Effect.STRUCTURE
         case ("filters" | "states", _, "min" | "guess"):
             return Effect.APART
     return Effect.VALUE
 
 
-def _effect_at(path: KeyPath, learning_synapses: set[str]) -> Effect:
+def _effect_in_a_synapse(inner: KeyPath, synapse: Synapse | None) -> Effect:
+    match inner:
+        case () | ("current_based",):
+            return Effect.STRUCTURE
+        case ("short_term" | "learning", *_):
+            return Effect.APART
+        case ("parameters" | "define", *_) if synapse and synapse.learning:
+            return Effect.APART
+    return Effect.VALUE
+
+
+def _effect_in_a_population(inner: KeyPath) -> Effect:
+    match inner:
+        case ("area", *_) | ("parameters" | "initial" | "spike", _, *_) | ("detectors", _, _, *_):
+            return Effect.VALUE
+        case ("poisson" | "spike_times", *_):
+            return Effect.TIMING
+        case ("rotations", _, *_):
+            return Effect.APART
+    return Effect.STRUCTURE
+
+
+def _effect_at(path: KeyPath, network: schema.Network) -> Effect:
     """Anything that is not listed here counts as structure."""
     if _key_of(path) in _NOT_VALUES:
         return Effect.STRUCTURE
     match path:
         case ("network", "parameters" | "functions", *_):
             return Effect.VALUE
-        case ("network", "cells", _, *inner) if inner:
-            return _effect_in_a_cell(tuple(inner))
-        case ("network", "synapses", _, "short_term" | "learning", *_):
-            return Effect.APART
-        case ("network", "synapses", name, "parameters" | "define", *_) if name in learning_synapses:
-            return Effect.APART
-        case ("network", "synapses", _, key, *_) if key != "current_based":
+        case ("network", "cells", str(name), *_):
+            return _effect_in_a_cell(path[3:], network.cells.get(name))
+        case ("network", "synapses", str(name), *_):
+            return _effect_in_a_synapse(path[3:], network.synapses.get(name))
+        case ("network", "populations", *_):
+            return _effect_in_a_population(path[3:])
+        case ("network", "projections", _, "weight" | "delay", *_) | ("network", "projections", _, "parameters", _, *_):
             return Effect.VALUE
-        case ("network", "populations", _, "area", *_) | (
-            "network",
-            "populations",
-            _,
-            "parameters" | "initial" | "spike",
-            _,
-            *_,
-        ):
-            return Effect.VALUE
-        case ("network", "populations", _, "poisson" | "spike_times", *_):
-            return Effect.TIMING
-        case ("network", "projections", _, "weight" | "delay", *_):
-            return Effect.VALUE
-        case ("network", "inputs", _, *inner) if inner:
-            return Effect.TIMING if inner[-1] in _TIMING_KEYS and "linspace" not in inner else Effect.VALUE
+        case ("network", "inputs", _, _, *_):
+            return Effect.TIMING if path[-1] in _TIMING_KEYS and "linspace" not in path else Effect.VALUE
         case ("record", "traces", _, "define" | "conductivity", *_) | ("run", "refine", "tolerance"):
             return Effect.APART
     return Effect.STRUCTURE
@@ -237,12 +259,11 @@ class Variation:
             if depends == before:
                 break
 
-        learning = {name for name, synapse in self.config.network.synapses.items() if synapse.learning}
         sites = [Site(path, word, depends[word], Effect.VALUE) for path, word in set_here.items()]
         for path, text in texts.items():
             is_a_namesake = _key_of(path) in _NOT_VALUES and path not in self.paths.values()
             if (names := names_behind(path)) and not is_a_namesake:
-                sites.append(Site(path, text, names, _effect_at(path, learning)))
+                sites.append(Site(path, text, names, _effect_at(path, self.config.network)))
         return sites
 
     def _refuse_structure(self, document: Document) -> None:
@@ -268,6 +289,17 @@ class Variation:
         """Return the names that act anywhere under a path, or those that have this effect there."""
         acting = {name for site in self.sites_under(path) if effect in (None, site.effect) for name in site.names}
         return [name for name in self.names if name in acting]
+
+    @property
+    def apart_names(self) -> list[str]:
+        """The names in which the members of one stack have to agree."""
+        names = self.names_under(effect=Effect.APART)
+        for trace in self.config.record.traces:
+            cells = self.config.network.populations.get(trace.population)
+            lie_at_random = cells and (cells.rotations or (cells.positions and cells.positions.random))
+            if SEED in self.names and trace.electrodes is not None and lie_at_random:
+                return [*names, SEED]
+        return names
 
     def written_value(self, name: str) -> object:
         """Return what the config itself has for a name, or None."""

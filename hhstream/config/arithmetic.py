@@ -58,9 +58,9 @@ def _coherent(dimension: Dimension) -> Unit:
 def _measure(quantity: Quantity, lengths_are_plain: bool) -> _Measure:
     """Beside `distance`, which is a plain number of um, so are other lengths, and speeds are in um per ms."""
     if quantity.unit is None:
-        return _Measure(np.float64(quantity.number))
+        return _Measure(np.asarray(quantity.number, float)[()])
     dimension = quantity.unit.dimension
-    numbers = np.float64(quantity.unit.convert(quantity.number, _coherent(dimension)))
+    numbers = np.asarray(quantity.unit.convert(quantity.number, _coherent(dimension)), float)[()]
     if lengths_are_plain and abs(dimension.length) == 1 and not dimension.volt and not dimension.amp:
         in_um = numbers * 1e4**dimension.length
         return _Measure(in_um if np.ndim(in_um) else float(f"{in_um:.15g}"), dimension._replace(length=0))

@@ -248,3 +248,8 @@ def test_members_without_a_rest_are_counted():
     batch = hhstream.Batch(model(cells={"initial": {}}), ["populations.cells.parameters.leak.reversal"])
     with pytest.warns(hhstream.HHStreamWarning, match="in 1 of 3 members .*have no stable rest"):
         assert list(batch.run([-54, 0, -60]).warnings.values()) == [[1]]
+
+
+def test_a_batch_of_one_member():
+    config = model(parameters={"size": 1}, inputs=[STEP | {"current": "2 * size"}])
+    assert_alike(hhstream.Batch(config, ["size"]).run([6])[0], separate(config, {"size": [6]}, 0))
