@@ -182,32 +182,49 @@ def a_run_pauses_for_the_script():
 
 
 def changes_between_runs_are_seen():
-    soma = ball()
+    """The network is kept from run to run wherever it can be, so NEURON's runs are done without disabling us."""
+    soma, other = ball(), ball("other")
     model = {"dendrite": twig(soma(1)), "spare": ball("spare")}
-    electrode, voltage = pulse(soma(0.5)), h.Vector().record(soma(0.5)._ref_v)
+    source, synapse = h.NetStim(), h.ExpSyn(other(0.5))
+    source.start, source.number, wire = 1, 1, h.NetCon(source, synapse, 0, 0.2, 0.002)
+    electrode = pulse(soma(0.5), delay=9)
+    vectors = [h.Vector().record(each(0.5)._ref_v) for each in (soma, other)]
     changes = [
         lambda: None,
-        lambda: setattr(soma, "gnabar_hh", 0.05),
+        lambda: setattr(electrode, "delay", 1),
+        lambda: setattr(soma, "gnabar_hh", 0),
+        lambda: setattr(soma, "gnabar_hh", 0.1),
         lambda: setattr(electrode, "amp", 0.6),
-        lambda: setattr(h, "celsius", 15),
+        lambda: setattr(other, "gkbar_hh", 0.02),
+        lambda: setattr(source, "start", 2),
+        lambda: wire.weight.__setitem__(0, 0.003),
+        lambda: setattr(synapse, "tau", 3),
+        lambda: setattr(h, "celsius", 12),
         lambda: setattr(h, "v_init", -75),
         lambda: setattr(soma, "cm", 2),
         lambda: setattr(soma, "ek", -60),
         lambda: setattr(model["dendrite"](0.2).pas, "g", 0.01),
         lambda: setattr(model["dendrite"], "Ra", 900),
         lambda: setattr(model["dendrite"], "diam", 4),
-        lambda: electrode.loc(model["dendrite"](0.9)),
+        lambda: electrode.loc(model["dendrite"](0.5)),
         lambda: setattr(model["dendrite"], "nseg", 5),
         lambda: model.pop("spare") and None,
     ]
-    h.tstop, before = 4, None
+    plugin.enable(quiet=True)
+    h.tstop, before = 4, np.zeros(1)
     for change in changes:
         change()
-        ours, theirs = on_both(lambda: h.run() or {"v": np.array(voltage)})
-        assert_alike(ours, theirs, share=0.005)
-        assert change is changes[-1] or before is None or np.abs(theirs["v"] - before).max() > 0.05
-        before = theirs["v"]
-    assert len(list(h.allsec())) == 2
+        h.run()
+        ours = np.array(vectors)
+        h.stdinit()
+        h("while (t < tstop - dt/2) fadvance()")
+        theirs = np.array(vectors)
+        assert [run.engine for run in plugin.runs()[-2:]] == ["hhstream", "neuron"], plugin.runs()[-2]
+        assert_alike(dict(enumerate(ours)), dict(enumerate(theirs)), share=0.01)
+        if change is not changes[-1]:
+            assert np.abs(theirs - ours).max() < np.abs(theirs - before).max() / 3, changes.index(change)
+        before = theirs
+    assert len(list(h.allsec())) == 3
 
 
 def generated_networks():

@@ -42,6 +42,7 @@ def test_a_script_gives_what_neuron_gives(script, compiled):
         "anything_can_be_recorded",
         "a_run_pauses_for_the_script",
         "changes_between_runs_are_seen",
+        "generated_networks",
         "the_rest_is_handed_back",
         "no_step_goes_unnoticed",
         "a_rehearsal_catches_a_wrong_translation",
@@ -65,6 +66,26 @@ def test_an_imported_script_runs_without_neuron(tmp_path):
     space = np.sqrt(2e-4 / (4 * 100 * 1e-3))  # cm. Each half of the cable is sealed at its end
     resistance = 4 * 100 / (np.pi * 2e-4**2) * space / np.tanh(250e-4 / space) / 2
     assert voltage + 65 == pytest.approx(0.1e-6 * resistance, rel=1e-3)
+
+
+def test_section_lists_are_imported_as_regions_with_named_values(tmp_path):
+    (tmp_path / "lists.py").write_text(
+        "from neuron import h\n"
+        "soma, near, far = (h.Section(name=name) for name in ('soma', 'near', 'far'))\n"
+        "near.connect(soma)\n"
+        "far.connect(near)\n"
+        "somatic, basal = h.SectionList([soma]), h.SectionList([near, far])\n"
+        "for section, leak, reversal in [(soma, 1e-3, -70), (near, 2e-3, -40), (far, 2e-3, -40)]:\n"
+        "    section.insert('pas')\n"
+        "    section.L, section.diam, section.Ra, section.g_pas, section.e_pas = 20, 20, 1, leak, reversal\n"
+        "h.tstop = 20\n"
+        "h.run()\n"
+    )
+    done = command("import", "lists.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    for overrides, rest in [({}, (-70 - 4 * 40) / 5), ({"network.parameters.g_pas_basal": 5e-4}, (-70 - 40) / 2)]:
+        voltage = hhstream.run(tmp_path / "lists.yaml", overrides=overrides).trace("cells_0", "v").values[-1, 0]
+        assert voltage == pytest.approx(rest, abs=0.01)  # the mean of the reversals, weighted by the conductances
 
 
 def test_a_mod_file_is_imported_or_refused_by_line(tmp_path):

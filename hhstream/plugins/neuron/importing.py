@@ -17,6 +17,7 @@ from hhstream.plugins.neuron.capture.layout import Keys, Layout
 from hhstream.plugins.neuron.capture.obstacles import require_a_known_solver
 from hhstream.plugins.neuron.capture.regions import add_regions
 from hhstream.plugins.neuron.capture.translations import DEFAULT_STEP
+from hhstream.plugins.neuron.capture.wiring import Wiring
 from hhstream.plugins.neuron.internals.events import has_callback
 from hhstream.plugins.neuron.internals.library import unknown_layout
 from hhstream.plugins.neuron.serving.hooks import disable, install
@@ -30,7 +31,7 @@ def _config_of(capture: Capture, script_variables: dict[str, object]) -> Keys:
         capture.obstacles.add("CVode.event: the script's code runs during the simulation")
     capture.connect()
     layout = Layout(capture)
-    network = layout.network()
+    network = Wiring(layout).network()
     add_regions(network, layout, script_variables)
     start, stop, dt = capture.span
     traces = [{"population": population.name} for population in layout.populations]

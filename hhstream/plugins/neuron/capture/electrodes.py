@@ -98,14 +98,19 @@ class Electrode:
     levels: tuple[Level, ...]
     resistance: float | None = None
 
+    def _keys(self, signal: Signal) -> dict[str, object]:
+        if self.resistance is None:
+            return {"current": signal}
+        return {"clamp": {"voltage": signal, "resistance": f"{self.resistance!r} MOhm"}}
+
     def inputs(self, span: Span) -> Iterator[dict[str, object]]:
         """Yield the keys of its inputs, but for those that say where it is."""
         for level in self.levels:
             for signal, window in level.signals(span, "nA" if self.resistance is None else "mV"):
-                if self.resistance is not None:
-                    yield {"clamp": {"voltage": signal, "resistance": f"{self.resistance!r} MOhm"}, **window}
-                else:
-                    yield {"current": signal, **window}
+                yield self._keys(signal) | window
+
+    def idle_input(self) -> dict[str, object]:
+        return self._keys("0") | {"start": _NEVER, "stop": _NEVER}
 
     def current(self, times: Floats, voltages: Floats) -> Floats:
         """Return what it injects at these times, in nA. Only a voltage clamp looks at `voltages`."""

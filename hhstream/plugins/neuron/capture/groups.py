@@ -8,12 +8,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hhstream.formats.nmodl.interpreter import hoc
+from hhstream.formats.nmodl.mechanisms import Mechanism
 from hhstream.formats.nmodl.membranes import CellWriter, Inserted, Ion, Membrane
-from hhstream.model.symbolic.expression import ZERO
+from hhstream.model.diagram import VOLTAGE, parameter
+from hhstream.model.symbolic.expression import factors_of, terms_of, total
 from hhstream.plugins.neuron.capture.mechanisms import Mechanisms, MembranePart
 from hhstream.plugins.neuron.capture.sections import Floats, Indices
 
+_NEXT_TO_NOTHING = 1e-20  # a conductance at which the states of a blocked channel move on, as in NEURON
 CellType = dict[str, object]  # as a config has it
+
+
+def _switches_of_schemes(mechanism: Mechanism) -> list[str]:
+    """Return the parameters that turn off a channel with a kinetic scheme, whose states our engine would then drop."""
+    if not mechanism.reactions:
+        return []
+    current = total(mechanism.currents.values())
+    factors = {factor for term in terms_of(current)[1] for factor in factors_of(term)[1]}
+    return [key for key in mechanism.own_parameters if parameter(key) in factors]
+
+
+class MembraneValues(NamedTuple):
+    """Rows by our names, with NaN where there is no value."""
+
+    parameters: dict[str, Floats]
+    starts: dict[str, Floats]  # of the states
 
 
 class Written(NamedTuple):
@@ -33,8 +52,7 @@ class Group:
 
     @cached_property
     def nodes(self) -> Indices:
-        shapes = self.mechanisms.anatomy.tree.cells
-        return np.concatenate([np.array(shapes[cell].compartments) for cell in self.cells])
+        return self.mechanisms.anatomy.tree.compartments_of(self.cells)
 
     @cached_property
     def membrane(self) -> Membrane:
@@ -51,6 +69,8 @@ class Group:
         for part in self.parts:
             mechanism = part.live.mechanism
             values = {key: part.by_node(key)[nodes] for key in [*mechanism.own_parameters, *part.states]}
+            for key in _switches_of_schemes(mechanism):
+                values[key] = np.where(values[key] == 0, _NEXT_TO_NOTHING, values[key])
             membrane.inserted.append(Inserted(mechanism, part.label, np.isin(nodes, part.nodes), values))
         for symbol, ion in mechanisms.ions.items():
             if not np.isnan(ion.follows[nodes]).all():
@@ -58,29 +78,47 @@ class Group:
                 membrane.ions[symbol] = Ion(ion.valence, values, ion.follows[nodes])
         return membrane
 
-    @staticmethod
-    def moving_states(inserted: Inserted) -> list[str]:
-        return [
-            key for key, rate in inserted.mechanism.rates.items() if rate is not ZERO
-        ] + inserted.mechanism.scheme_states
-
-    def still_states(self, place: int) -> dict[str, float]:
-        """Return, by our names, the states that nothing moves."""
-        still = {}
-        for inserted in self.membrane.inserted:
-            for key in inserted.mechanism.rates.keys() - set(self.moving_states(inserted)):
-                still[inserted.name(key)] = float(np.nan_to_num(inserted.values[key][place]))
-        return still
-
     @cached_property
     def written(self) -> Written:
         writer = CellWriter(self.membrane)
         cell = writer.write()
         return Written(cell, writer.values, writer.inputs)
 
+    def outline(self) -> object:
+        """Return all that its formulas depend on, besides its values."""
+        mechanisms = [(x.label, id(x.mechanism), x.present.tobytes()) for x in self.membrane.inserted]
+        ions = [(symbol, ion.valence, ion.follows.tobytes()) for symbol, ion in self.membrane.ions.items()]
+        return self.cells, self.is_branched, mechanisms, ions
+
+    @cached_property
+    def values(self) -> MembraneValues:
+        """Its rows under the names that `written` gives them. They are had without writing any formula."""
+        parameters = dict(self.membrane.values)
+        starts = {VOLTAGE: parameters.pop(VOLTAGE)}
+        for ion in self.membrane.ions.values():
+            parameters |= ion.values | {f"{name}_fixed": row for name, row in ion.values.items()}
+        for inserted in self.membrane.inserted:
+            mechanism = inserted.mechanism
+            parameters |= {inserted.name(key): inserted.values[key] for key in mechanism.own_parameters}
+            starts |= {inserted.name(key): inserted.values[key] for key in mechanism.rates}
+            for scheme in mechanism.schemes:
+                starts |= dict(zip(map(inserted.name, scheme), inserted.shares(scheme), strict=True))
+        return MembraneValues(parameters, starts)
+
+    def has_only_plain_values(self) -> bool:
+        """Whether `values` and `outline` together account for every parameter that is written."""
+        for name, row in self.written.rows.items():
+            plain = self.values.parameters.get(name)
+            if plain is None and not (name.startswith("has_") or name.endswith(("_start", "_follows"))):
+                return False
+            if plain is not None and (plain != row)[~np.isnan(plain)].any():
+                return False
+        return True
+
     def noise(self) -> Iterator[tuple[int, dict[str, object]]]:
         """Yield each node at which a mechanism draws random numbers, with the keys of the input that gives those."""
-        for keys in self.written.inputs:
+        is_random = any(part.live.mechanism.is_random for part in self.parts)
+        for keys in self.written.inputs if is_random else ():
             owner = max((x for x in self.parts if keys["parameter"].endswith(x.label)), key=lambda x: len(x.label))
             for node in np.intersect1d(owner.nodes, self.nodes).tolist():
                 yield node, keys
@@ -100,6 +138,18 @@ class Group:
         written |= {"resistivity": f"{shape.resistivity!r} ohm cm", "morphology": {"sections": shape.sections}}
         varying = {name: row for name, row in own.items() if np.ptp(row)}
         return written | ({"by_compartment": varying} if varying else {})
+
+
+def values_of(groups: list[Group]) -> MembraneValues:
+    """Return the values of all groups, in rows over all nodes."""
+    size, joined = groups[0].mechanisms.anatomy.tree.size, MembraneValues({}, {})
+    for group in groups:
+        for whole, own in zip(joined, group.values, strict=True):
+            for name, row in own.items():
+                if name not in whole:
+                    whole[name] = np.full(size, np.nan)
+                whole[name][group.nodes] = row
+    return joined
 
 
 def groups_of(mechanisms: Mechanisms, used_ends: Indices) -> list[Group]:

@@ -4,6 +4,8 @@ The compartments come first, cell after cell. The nodes of no area at the sectio
 holds on to a section, since a script deletes one by dropping its last reference.
 """
 
+import hashlib
+import pickle
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,6 +73,7 @@ class Tree:
         self.by_row = {node.row: number for number, node in enumerate(nodes)}
         self.areas, self.diameters = np.array(self._sizes).reshape(-1, 2).T
         self.conductances = self._conductances()
+        self.digest = hashlib.sha256(pickle.dumps([cell.sections for cell in self.cells])).digest()  # of all shapes
 
     def _add_cell(self, root: HocObject, numbers: dict[HocObject, int]) -> None:
         first = len(self._compartments)
@@ -130,6 +133,9 @@ class Tree:
         """Return the nodes that one is joined to, and the conductances to them in uS."""
         entries = slice(self.conductances.indptr[node], self.conductances.indptr[node + 1])
         return self.conductances.indices[entries], self.conductances.data[entries]
+
+    def compartments_of(self, cells: list[int]) -> Indices:
+        return np.concatenate([np.array(self.cells[cell].compartments) for cell in cells])
 
     def is_an_end(self, node: int) -> bool:
         return node >= self.compartment_count

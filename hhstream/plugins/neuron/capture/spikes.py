@@ -38,6 +38,10 @@ class Links(NamedTuple):
     netcons: Indices
     delays: Floats
 
+    @classmethod
+    def none(cls) -> "Links":
+        return cls(np.arange(0), np.arange(0), np.empty(0))
+
 
 def _reaches_out(kind: str) -> str | None:
     """Return what an artificial cell's code uses to get at the model, at the script or at a file, if anything."""
@@ -48,9 +52,10 @@ def _reaches_out(kind: str) -> str | None:
         if found := _REACHING_OUT.search(block):
             return found[1]
     statements = re.sub(r"[:?].*", "", _C_CODE.sub("", code))
+    uses = _DECLARATIONS.sub("", statements) + re.sub(r"//.*", "", " ".join(_C_CODE.findall(code)))
     for names in re.findall(r"\b(?:BBCORE)?POINTER\s+(\w+(?:\s*,\s*\w+)*)", statements):
         for name in re.findall(r"\w+", names):
-            if re.search(rf"\b{name}\b", _DECLARATIONS.sub("", statements)):  # C code may keep its own data there
+            if re.search(rf"\b{name}\b", uses):  # C code that only keeps its own data there calls it _p_NAME
                 return f"the POINTER {name}"
     return None
 
@@ -100,6 +105,10 @@ class Spikes:
     def add_train(self, times: Floats) -> int:
         self.given.append(times)
         return len(self.detectors) + len(self.given) - 1
+
+    def can_fire(self) -> NDArray[np.bool_]:
+        """Tell the trains that may have a spike."""
+        return np.array([True] * len(self.detectors) + [len(train) > 0 for train in self.given])
 
     def _waiting_events(self, obstacles: Obstacles) -> dict[int, list[float]]:
         """Return the times of the spikes that are under way, by the address of their NetCon."""
@@ -159,12 +168,16 @@ class Spikes:
         """Find all trains that are known up to this time, and return what they and the detectors act through."""
         detector_of, given_of = np.full((2, len(self.senders) + 1), -1)  # the last entry is for no sender
         detector_of[list(self.detected)] = list(self.detected.values())
+        firing: dict[int, Floats] = {}
         if self._has_sources:
             times, senders = on_a_copy(lambda: self._play_sources(until), "playing its artificial cells")
             order = np.argsort(senders, kind="stable")
-            firing, firsts = np.unique(senders[order], return_index=True)
-            for sender, train in zip(firing, np.split(times[order], firsts[1:]), strict=False):
-                given_of[int(sender)] = self.add_train(train)
+            numbers, firsts = np.unique(senders[order].astype(int), return_index=True)
+            firing = dict(zip(numbers.tolist(), np.split(times[order], firsts[1:]), strict=False))
+        # A silent source has a train too, so that the next run has the same network if it fires then.
+        artificial = set(self._sender_of.tolist()) - self.watched.keys() - {-1}
+        for sender in sorted(artificial | firing.keys()):
+            given_of[sender] = self.add_train(firing.get(sender, np.empty(0)))
 
         parts = []
         for train_of in (detector_of, given_of):

@@ -75,7 +75,7 @@ class Synapses:
         self.targets: Indices = order[np.searchsorted(addresses[order], self.netcons["target"])]
         self.weights = read_weights(self.netcons, 0)
         self.arguments = {key: read_weights(self.netcons, n) for n, key in enumerate(self.mechanism.arguments, start=1)}
-        self.links = Links(np.arange(0), np.arange(0), np.empty(0))
+        self.links = Links.none()
         self._converted: dict[tuple[float, ...], Synapse] = {}
         self.most_types = np.inf  # each of which takes seconds to compile
 
@@ -112,6 +112,8 @@ class Synapses:
 
     def take_links(self, links: Links) -> None:
         own = np.isin(links.netcons, self._own_netcons)
+        if not self.decays:  # where each connection counts
+            own &= self._spikes.can_fire()[links.trains]
         self.links = Links(links.trains[own], np.searchsorted(self._own_netcons, links.netcons[own]), links.delays[own])
 
     @cached_property
@@ -129,8 +131,38 @@ class Synapses:
         known = {key: values[self.targets] for key, values in self.values.items()}
         return evaluate_for([decay.jump], known | {WEIGHT.value.name: self.weights}, len(self.targets))[0]
 
+    def _rise_and_decay(self) -> Bundle | None:
+        """Return the NetCons as biexponential synapses, which take half the work, if the two decays make up such."""
+        if len(self.decays) != 2:
+            return None
+        first, second = self.decays
+        if first.jump is not second.jump or first.reversal is not second.reversal:
+            return None
+        instances = self.targets[self.links.netcons]
+        formulas = [first.rate, second.rate, first.conductance, second.conductance, first.reversal]
+        rates, other_rates, sizes, other_sizes, reversals = (
+            row[instances] for row in evaluate_for(formulas, self.values, self.count)
+        )
+        if (sizes != -other_sizes).any() or (rates == other_rates).any():
+            return None
+        fast, slow = np.maximum(rates, other_rates), np.minimum(rates, other_rates)
+        time_to_peak = np.log(fast / slow) / (fast - slow)
+        peaks = sizes * (np.exp(-rates * time_to_peak) - np.exp(-other_rates * time_to_peak))
+        return Bundle(
+            kind=self.name,
+            spec={"kind": "biexponential"},
+            trains=self.links.trains,
+            nodes=self.nodes[instances],
+            weights=peaks * self.jumps(first)[self.links.netcons],
+            delays=self.links.delays,
+            parameters={"rise": 1 / fast, "decay": 1 / slow, "reversal": reversals},
+        )
+
     def _as_decays(self, at_the_start: int) -> Iterator[Bundle]:
         links = self.links
+        if both := self._rise_and_decay():
+            yield both
+            links = Links.none()
         for decay in self.decays:
             formulas = [decay.rate, decay.conductance, decay.reversal]
             rates, conductances, reversals = evaluate_for(formulas, self.values, self.count)

@@ -34,7 +34,8 @@ def mechanism_named(name: str, *, is_point_process: bool) -> Mechanism:
         raise InputError(f"{name}: this is built into NEURON or made by Channel Builder, and has no mod file")
     try:
         source = Source(kinds.file() or name, code)
-        tables = tuple(read_table(table, name) for table in source.function_tables)
+        names = source.function_tables if "FUNCTION_TABLE" in code else []
+        tables = tuple(read_table(table, name) for table in names)
         return translate(source, tables, partial(_global_value, name))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None

@@ -1,6 +1,7 @@
 """Holding a capture against NEURON itself. NEURON's side runs on a copy of the process, so neither leaves a trace."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from hhstream.plugins.neuron.internals.copying import on_a_copy
 from hhstream.plugins.neuron.internals.events import has_callback
 from hhstream.plugins.neuron.internals.procedures import own_name
 from hhstream.plugins.neuron.serving.settings import Settings
-from hhstream.plugins.neuron.serving.simulating import Simulator
+from hhstream.plugins.neuron.serving.simulating import Memory, Simulator
 from hhstream.plugins.neuron.serving.writing_back import fixed_steps, membrane_states
 
 _REHEARSED_STEPS = 20
@@ -52,8 +53,8 @@ class _Compared(NamedTuple):
 def _compared(simulator: Simulator, steps: int, neuron_steps: int) -> Iterator[_Compared]:
     """Yield each state after some steps of both. The voltage comes last, as a mechanism that differs moves it too."""
     capture = simulator.capture
-    outcome = simulator.run(steps, {})
-    states, compartments = membrane_states(capture, outcome), capture.anatomy.compartments.nodes
+    finals = simulator.states_after(steps)
+    states, compartments = membrane_states(capture, finals), capture.anatomy.compartments.nodes
 
     def on_neuron() -> list[Floats]:
         step = getattr(hoc(), own_name("fadvance"))
@@ -65,7 +66,7 @@ def _compared(simulator: Simulator, steps: int, neuron_steps: int) -> Iterator[_
     voltages, *theirs = on_a_copy(on_neuron, "its first steps")
     for (live, key, ours), values in zip(states, theirs, strict=True):
         yield _Compared(f"{key}_{live.name}", live.instances.nodes, live.value(key), ours, values)
-    rows = capture.mechanisms.voltages, outcome.finals[VOLTAGE], voltages
+    rows = capture.mechanisms.voltages, finals[VOLTAGE], voltages
     yield _Compared(VOLTAGE, compartments, *(row[compartments] for row in rows))
 
 
@@ -99,7 +100,9 @@ def check(duration: float = 2.0, *, tolerance: float = 0.01, dt: float = 0.001) 
         capture.obstacles.add("CVode.event: the script's code would run during the check")
     capture.connect()
     worst: list[tuple[float, str]] = []
-    for each in _compared(Simulator(capture, Settings(refine=False)), steps, steps):
+    with closing(Simulator(capture, Settings(refine=False), {}, Memory())) as simulator:
+        compared = list(_compared(simulator, steps, steps))
+    for each in compared:
         shares = np.abs(each.ours - each.theirs) / (np.maximum(np.abs(each.theirs), np.abs(each.start)) + 1e-12)
         worst.append((float(shares.max()), each.describe(capture, int(shares.argmax()))))
     of_mechanisms = max(worst[:-1], default=worst[-1])

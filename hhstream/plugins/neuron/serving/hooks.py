@@ -128,7 +128,7 @@ class _Hooks:
 
     def remove(self) -> None:
         self.engine.ledger.close()
-        hoc().hhstream_serves = 0
+        hoc().hhstream_serves, hoc().hhstream_python = 0, None
         while self._undo:
             self._undo.pop()()
 

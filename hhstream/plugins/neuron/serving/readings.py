@@ -88,11 +88,8 @@ class Readings:
         general = formula(writer)
 
         def number(symbol: Symbol) -> Expr | None:
-            if symbol.role == "parameter":
-                return lift(float(writer.values[symbol.name][place]))
-            return lift(still[symbol.name]) if symbol.name in still else None
+            return lift(float(writer.values[symbol.name][place])) if symbol.role == "parameter" else None
 
-        still = group.still_states(place)
         expr = bind(general, number)
         clocks = {part.our_name(CLOCK) for part in group.parts}
 

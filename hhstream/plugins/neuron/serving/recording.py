@@ -9,9 +9,10 @@ from hhstream.errors import InputError
 from hhstream.plugins.neuron.capture.capturing import Capture
 from hhstream.plugins.neuron.capture.sections import Floats
 from hhstream.plugins.neuron.internals import structures, vectors
+from hhstream.plugins.neuron.serving.built import Sampled, Wanted
 from hhstream.plugins.neuron.serving.history import History
 from hhstream.plugins.neuron.serving.readings import Reading, Readings
-from hhstream.plugins.neuron.serving.simulating import Outcome, Sampled
+from hhstream.plugins.neuron.serving.simulating import Outcome
 
 _PLAYS = (structures.VecPlayStep, structures.VecPlayContinuous)
 
@@ -21,7 +22,7 @@ class Needs:
     """What has to be kept of a run. A reading is tried on this beforehand, which notes what it asks for."""
 
     capture: Capture
-    states: dict[Sampled, set[int]] = field(default_factory=lambda: defaultdict(set))
+    states: Wanted = field(default_factory=lambda: defaultdict(set))
     synapses: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     stride: int = 1
     times = middles = np.zeros(1)

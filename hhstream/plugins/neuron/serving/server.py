@@ -14,11 +14,13 @@ from hhstream.plugins.neuron.internals import events, library
 from hhstream.plugins.neuron.internals.procedures import own_name
 from hhstream.plugins.neuron.serving.ledger import Ledger, Run
 from hhstream.plugins.neuron.serving.settings import Settings
+from hhstream.plugins.neuron.serving.simulating import Memory
 from hhstream.plugins.neuron.serving.stretch import Stretch
 
 # Changing engines costs as much as hundreds of steps, so a run that comes in many short stretches is left to NEURON.
 _SHORT_STRETCH, _MOST_SHORT_STRETCHES = 400, 10  # steps, and how many such from one finitialize to the next
 _TOO_OFTEN = f"the run stops for the script more than once in {_SHORT_STRETCH} steps, so NEURON is quicker"
+_LONGEST_STRETCH = 2**22  # steps. A longer run goes in several, which bounds the memory
 _AT_A_PAUSE = "CVode.event: NEURON takes the step in which the script's code runs"
 
 
@@ -39,8 +41,7 @@ def _reasons_in(error: Exception) -> list[str]:
 class Server:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.ledger = settings, Ledger(quiet=settings.quiet)
-        self._rehearsed: set[object] = set()
-        self._served = 0  # stretches, each of which draws other random numbers
+        self.memory = Memory()
         self._initialisation = -1  # what the next two are about
         self._short_stretches = 0
         self._handed_back_for: list[str] = []
@@ -86,31 +87,39 @@ class Server:
         crowded = len(pauses) > max(_MOST_SHORT_STRETCHES, (end - h.t) / h.dt / _SHORT_STRETCH)
         return not self.settings.strict and (crowded or self._short_stretches > _MOST_SHORT_STRETCHES)
 
+    def _next_stretch(self, end: float, pauses: list[float], obstacles: list[str]) -> Stretch | None:
+        """Simulate up to the step in which the first pause falls, unless that is the very next."""
+        h = hoc()
+        stop = min(end, h.t + _LONGEST_STRETCH * (DEFAULT_STEP if h.CVode().active() else h.dt))
+        if pauses and h.CVode().active():
+            obstacles.append("CVode.event: the script's code runs during a run with the variable step")
+        elif pauses:
+            stop = min(stop, h.t + h.dt * max(math.ceil((pauses[0] - h.t) / h.dt - 1e-6) - 1, 0))
+        clock, dt = self._grid(stop)
+        if self._is_too_choppy(len(clock) - 1, pauses, end):
+            raise UnsupportedModelError([*obstacles, _TOO_OFTEN])
+        if len(clock) == 1 and obstacles:
+            raise UnsupportedModelError(obstacles)
+        return self._simulated(clock, dt, obstacles) if len(clock) > 1 else None
+
     def _serve_between_pauses(self, end: float, obstacles: Callable[[], list[str]]) -> list[str]:
         """Return why the run has to be handed back, if it has."""
         h, is_under_way = hoc(), False
-        while not h.stoprun and h.t < end - (1e-9 if h.CVode().active() else h.dt / 2):
+        while not h.stoprun and h.t < end - (0 if h.CVode().active() else h.dt / 2):
+            start = h.t
             try:
                 require_a_known_solver()
-                pauses, others, stop = self._pauses(end), obstacles(), end
-                if pauses and h.CVode().active():
-                    others.append("CVode.event: the script's code runs during a run with the variable step")
-                elif pauses:
-                    stop = h.t + h.dt * max(math.ceil((pauses[0] - h.t) / h.dt - 1e-6) - 1, 0)
-                clock, dt = self._grid(stop)
-                if self._is_too_choppy(len(clock) - 1, pauses, end):
-                    return [*others, _TOO_OFTEN]
-                if len(clock) == 1 and others:
-                    return others
-                stretch = self._simulated(clock, dt, others) if len(clock) > 1 else None
+                pauses = self._pauses(end)
+                stretch = self._next_stretch(end, pauses, obstacles())
             except Exception as error:  # whatever it is, NEURON can still do the run
                 return _reasons_in(error)
-            start = h.t
+            if stretch is None and not pauses:  # what is left is only a rounding error
+                break
             if stretch:
                 stretch.write_back()
             if stretch and not is_under_way:
                 self.ledger.add(Run(start, h.t, "hhstream"))
-            is_under_way = is_under_way or stretch is not None
+                is_under_way = True
             del stretch  # the script's code may delete what it has pointers to
             if pauses:
                 getattr(h, own_name("fadvance"))()
@@ -123,8 +132,7 @@ class Server:
     def _simulated(self, clock: Floats, dt: float, obstacles: list[str]) -> Stretch:
         with collected_warnings() as warnings:
             stretch = Stretch(clock, dt, self.settings, obstacles)
-            stretch.simulate(self._rehearsed, seed=self._served)
-        self._served += 1
+            stretch.simulate(self.memory)
         for note in [*warnings, *stretch.notes]:
             self.ledger.tell(note)
         return stretch

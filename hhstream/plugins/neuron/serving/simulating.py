@@ -1,114 +1,103 @@
 """Running a capture on our engine. Nothing in NEURON changes here."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-from hhstream.config.loading import load_config
-from hhstream.engine.simulation import prepare
-from hhstream.errors import collected_warnings
-from hhstream.model.diagram import VOLTAGE
 from hhstream.plugins.neuron.capture.capturing import Capture
-from hhstream.plugins.neuron.capture.layout import Keys, Layout
+from hhstream.plugins.neuron.capture.layout import Layout
 from hhstream.plugins.neuron.capture.sections import Floats, Indices
+from hhstream.plugins.neuron.capture.wiring import Wiring
+from hhstream.plugins.neuron.serving.built import Built, Sampled, Wanted
+from hhstream.plugins.neuron.serving.keeping import Kept
 from hhstream.plugins.neuron.serving.settings import Settings
-from hhstream.program.team import Team
-from hhstream.results.memory import collect
-from hhstream.results.result import Result
 
-
-class Sampled(NamedTuple):
-    """One of our states, taken every `stride` steps from the start on."""
-
-    state: str
-    stride: int
+States = dict[str, Floats]  # by our name, for all nodes; NaN where the engine does not have it
 
 
 @dataclass
 class Outcome:
-    finals: dict[str, Floats] = field(default_factory=dict)  # by our state, for all nodes; NaN where it has not moved
-    traces: dict[tuple[Sampled, int], Floats] = field(default_factory=dict)  # with the node
-    trains: list[Floats] = field(default_factory=list)  # all of the capture's, in NEURON's time
-    too_coarse: str | None = None  # what showed that the step is
-    notes: list[str] = field(default_factory=list)
+    finals: States
+    traces: dict[tuple[Sampled, int], Floats]  # with the node
+    trains: list[Floats]  # all of the capture's, in NEURON's time
+    too_coarse: str | None  # what showed that the step is
+
+
+@dataclass
+class Memory:
+    """What one run leaves for the next."""
+
+    runs: int = 0  # so far; each draws other random numbers
+    rehearsed: set[object] = field(default_factory=set)  # the outlines of the models that passed
+    kept: Kept | None = None
 
 
 class Simulator:
-    def __init__(self, capture: Capture, settings: Settings) -> None:
-        self.capture, self.settings, self.layout = capture, settings, Layout(capture)
-        self.network = self.layout.network()
+    def __init__(self, capture: Capture, settings: Settings, wanted: Wanted, memory: Memory) -> None:
+        self.capture, self.wiring, self._memory = capture, Wiring(Layout(capture), keeps_idle_electrodes=True), memory
+        span = capture.span
+        run = settings.run_keys(may_refine=all(each.resistance is None for each in capture.electrodes))
+        run |= {"duration": span.stop - span.start + span.dt, "dt": span.dt, "seed": memory.runs}
+        memory.runs += 1
 
-    def _all_states(self) -> dict[str, Indices]:
-        """Return the nodes that have each of our states."""
-        states = defaultdict[str, list[Indices]](list)
-        for group in self.capture.groups:
-            states[VOLTAGE].append(group.nodes)
-            for inserted in group.membrane.inserted:
-                for key in group.moving_states(inserted):
-                    states[inserted.name(key)].append(group.nodes[inserted.present])
-        for _, _, name, node in self.layout.graded:
-            states[name].append(np.array([node]))
-        return {name: np.unique(np.concatenate(parts)) for name, parts in states.items()}
+        self._kept, memory.kept = memory.kept, None  # it goes back there only after a sound run
+        if self._kept and self._kept.restart(self.wiring, run, wanted):
+            self._built = self._kept.built
+        else:
+            self._kept = None  # which frees its memory first
+            self._built = Built(self.wiring, run, wanted)
+            if Kept.is_possible(self.wiring, run):
+                self._kept = Kept(self._built, self.wiring, run, wanted)
+        self._frames = defaultdict[tuple[str, str], list[Floats]](list)
+        self._spikes = defaultdict[str, list[tuple[Floats, Indices]]](list)
+        self._last_read: tuple[int, States] = 0, {}
 
-    def _trace_keys(self, name: str, sampled: Sampled, nodes: Indices) -> list[Keys]:
-        cells, places = defaultdict[str, set[int]](set), defaultdict[str, set[str]](set)
-        for population, cell, place in map(self.layout.address, nodes.tolist()):
-            cells[population].add(cell)
-            places[population] |= {place} if place else set()
-        common = {"define": {name: sampled.state}, "every": sampled.stride * self.capture.span.dt}
-        return [
-            {"population": population, "cells": sorted(own), **common}
-            | ({"at": sorted(places[population])} if places[population] else {})
-            for population, own in cells.items()
-        ]
+    def close(self) -> None:
+        if self._memory.kept is None:
+            self._built.stepper.close()
 
-    def _columns(self, result: Result, name: str, nodes: Indices) -> list[Floats]:
-        """Return a trace's values at each of these nodes."""
-        columns: dict[str, dict[tuple[int, str | None], Floats]] = {}
-        found = []
-        for population, cell, place in map(self.layout.address, nodes.tolist()):
-            if population not in columns:
-                trace = result.trace(population, name)
-                places = [place] * len(trace.cells) if trace.places is None else trace.places.tolist()
-                columns[population] = dict(
-                    zip(zip(trace.cells.tolist(), places, strict=True), trace.values.T, strict=True)
-                )
-            found.append(columns[population][cell, place])
-        return found
+    def _advance(self, steps: int) -> None:
+        for batch in self._built.stepper.advance(steps):
+            for key, frames in batch.frames.items():
+                self._frames[key].append(frames)
+            for name, spikes in batch.spikes.items():
+                self._spikes[name].append(spikes)
 
-    def run(self, steps: int, wanted: dict[Sampled, set[int]], seed: int = 0) -> Outcome:
-        """Take this many steps from the captured state. `wanted` has the nodes at which each state is to be traced."""
-        span, outcome = self.capture.span, Outcome()
-        finals = {Sampled(name, steps): nodes for name, nodes in self._all_states().items()}
-        traced = [*finals.items(), *((sampled, np.array(sorted(nodes))) for sampled, nodes in wanted.items())]
-        traces = [keys for n, each in enumerate(traced) for keys in self._trace_keys(f"traced_{n}", *each)]
-        has_clamps = any(each.resistance is not None for each in self.capture.electrodes)
-        # A sample is taken at the start of a step, so the one at the end needs a step more.
-        run = self.settings.run_keys(may_refine=not has_clamps) | {"duration": (steps + 1) * span.dt, "dt": span.dt}
-        run["seed"] = seed
-        config = {"network": self.network, "run": run, "record": {"traces": traces, "precision": "float64"}}
-        with collected_warnings() as outcome.notes:
-            stepper, description = prepare(load_config(config), Team())
-            stepper.warn = False
-            try:
-                result = collect(description, 0, steps + 1, stepper.advance(steps + 1))
-            finally:
-                stepper.close()
-        outcome.too_coarse = stepper.too_coarse
+    def states_after(self, steps: int) -> States:
+        """Go on until this many steps from the start. A state of the half grid needs one step more to be known."""
+        if self._last_read[0] == steps:
+            return self._last_read[1]
+        built, sides = self._built, defaultdict[int, list[Floats]](list)
+        self._advance(steps - built.stepper.state.step)
+        before = list(built.rows(after=False))
+        self._advance(1)
+        for number, row in [*before, *built.rows(after=True)]:
+            sides[number].append(row)
+        states = {site.sampled.state: np.full(self.capture.tree.size, np.nan) for site in built.sites}
+        for number, site in enumerate(built.sites):
+            states[site.sampled.state][site.nodes] = sum(sides[number]) / len(sides[number])
+        self._last_read = steps, states
+        return states
 
-        for number, (sampled, nodes) in enumerate(traced):
-            columns = self._columns(result, f"traced_{number}", nodes)
-            if number < len(finals):
-                outcome.finals[sampled.state] = np.full(self.capture.tree.size, np.nan)
-                outcome.finals[sampled.state][nodes] = [column[1] for column in columns]
-            else:
-                outcome.traces |= {(sampled, node): x for node, x in zip(nodes.tolist(), columns, strict=True)}
-        detected = self.layout.senders[: len(self.capture.spikes.detectors)]
-        trains = {name: result.spikes(name).trains() for name in {name for name, _ in detected}}
-        for name, cell in detected:
-            times = trains[name][cell]
-            outcome.trains.append(np.minimum(span.start + times[times <= steps * span.dt], span.stop))
-        outcome.trains += self.capture.spikes.given
-        return outcome
+    def _trains(self, duration: float) -> Iterator[Floats]:
+        by_sender = {}
+        for name, parts in self._spikes.items():
+            times, cells = map(np.concatenate, zip(*parts, strict=True))
+            order = np.argsort(cells, kind="stable")
+            by_sender[name] = times[order], cells[order]
+        for name, cell in self.wiring.layout.detected:
+            times, cells = by_sender[name]
+            own = times[slice(*np.searchsorted(cells, [cell, cell + 1]))]
+            yield np.minimum(self.capture.span.start + own[own <= duration], self.capture.span.stop)
+
+    def finish(self, steps: int) -> Outcome:
+        finals, traces = self.states_after(steps), {}
+        for site in self._built.traced:
+            columns = np.concatenate(self._frames.pop((site.trace.population, site.trace.variable))).T
+            traces |= {(site.sampled, node): column for node, column in zip(site.nodes.tolist(), columns, strict=True)}
+        trains = [*self._trains(steps * self.capture.span.dt), *self.capture.spikes.given]
+        too_coarse = self._built.stepper.too_coarse
+        self._memory.kept = None if too_coarse else self._kept
+        return Outcome(finals, traces, trains, too_coarse)

@@ -1,5 +1,6 @@
 """One stretch of the live NEURON model on our engine. Until its very last part, it can still be handed back."""
 
+from contextlib import closing
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,7 @@ from hhstream.plugins.neuron.serving.history import History
 from hhstream.plugins.neuron.serving.readings import Readings
 from hhstream.plugins.neuron.serving.recording import Needs, Recording, RunFrames
 from hhstream.plugins.neuron.serving.settings import Settings
-from hhstream.plugins.neuron.serving.simulating import Outcome, Simulator
+from hhstream.plugins.neuron.serving.simulating import Memory, Outcome, Simulator
 from hhstream.plugins.neuron.serving.trackers import Trackers
 from hhstream.plugins.neuron.serving.writing_back import FinalState
 
@@ -43,7 +44,9 @@ class Stretch:
         capture.connect()
 
         self.notes: list[str] = []  # for the user
-        self._outcome, self._histories, self._states = Outcome(), dict[str, History](), list[FinalState]()
+        self._outcome: Outcome
+        self._histories: dict[str, History] = {}
+        self._states: list[FinalState] = []
 
     def _needs(self) -> Needs:
         needs = Needs(self.capture)
@@ -53,6 +56,14 @@ class Stretch:
             for instance in synapses.releases:
                 needs.note(partial(self.readings.voltage, synapses.pointed_at[instance]))
         return needs
+
+    def _add_still_states(self, needs: Needs, outcome: Outcome) -> None:
+        """The engine drops a state where its rate is 0, so its trace there is its start."""
+        parts = {part.our_name(key): (part, key) for part in self.capture.mechanisms.parts for key in part.states}
+        for sampled, nodes in needs.states.items():
+            for node in (node for node in nodes if (sampled, node) not in outcome.traces):
+                part, key = parts[sampled.state]
+                outcome.traces[sampled, node] = np.full(self.steps // sampled.stride + 1, part.by_node(key)[node])
 
     def _check_releases(self, frames: RunFrames) -> None:
         """Ours release once for each crossing of the threshold, while NEURON's look at the voltage in every step."""
@@ -64,16 +75,17 @@ class Stretch:
                 if self._histories[synapses.name].would_release_again(instance, last_moments):
                     raise InputError(f"{synapses.name}: its POINTER stays above the threshold for a second release")
 
-    def simulate(self, rehearsed: set[object], seed: int) -> None:
-        """Work out all that the stretch leaves behind. `rehearsed` has the models that passed, and gains this one."""
+    def simulate(self, memory: Memory) -> None:
+        """Work out all that the stretch leaves behind."""
         capture, needs = self.capture, self._needs()
-        simulator = Simulator(capture, self.settings)
         drawing = [part.live.name for part in capture.mechanisms.parts if part.live.mechanism.is_random]
         self.notes += [f"{name} draws its random numbers from our stream, and not from NEURON's" for name in drawing]
-        if not drawing and (model := capture.outline()) not in rehearsed:
-            rehearse(simulator, self.steps)
-            rehearsed.add(model)
-        self._outcome = outcome = simulator.run(self.steps, needs.states, seed)
+        with closing(Simulator(capture, self.settings, needs.states, memory)) as simulator:
+            if not drawing and (model := capture.outline()) not in memory.rehearsed:
+                rehearse(simulator, self.steps)
+                memory.rehearsed.add(model)
+            self._outcome = outcome = simulator.finish(self.steps)
+        self._add_still_states(needs, outcome)
         if outcome.too_coarse:
             sign = f"a step of {capture.span.dt:g} ms is too coarse for our method: {outcome.too_coarse}"
             if self.settings.dt is None and self.settings.refine:
@@ -83,13 +95,16 @@ class Stretch:
         for synapses in capture.synapses:
             history = History(synapses, outcome.trains, capture.span, needs.synapses[synapses.name])
             self._histories[synapses.name] = history
-        for kind, instance, name, node in simulator.layout.graded:
+        for kind, instance, name, node in simulator.wiring.graded:
             for row in self._histories[kind].finals.values():  # it has just one
                 row[instance] = outcome.finals[name][node]
         frames = RunFrames(outcome, self._histories, self.clock)
         self._check_releases(frames)
         self.recording.work_out(outcome, self._histories, lacks_first_sample=self.is_variable_step)
-        self._states = [*writing_back.membrane_states(capture, outcome), *writing_back.synapse_states(self._histories)]
+        self._states = [
+            *writing_back.membrane_states(capture, outcome.finals),
+            *writing_back.synapse_states(self._histories),
+        ]
         self._states += self.trackers.final_states(frames)
         writing_back.require_finite(self._states)
 

@@ -23,7 +23,7 @@ from hhstream.plugins.neuron.capture.synapses import evaluate_for
 from hhstream.plugins.neuron.internals import events, library
 from hhstream.plugins.neuron.internals.procedures import own_name
 from hhstream.plugins.neuron.serving.history import History
-from hhstream.plugins.neuron.serving.simulating import Outcome
+from hhstream.plugins.neuron.serving.simulating import Outcome, States
 
 _TINY_STEP = 1e-9  # ms
 _JUST_BEFORE = 1e-6  # ms. The tiny steps are taken this long before the end, where no event is left to deliver
@@ -43,15 +43,15 @@ def final_voltages(capture: Capture, outcome: Outcome) -> Floats:
     return voltages
 
 
-def membrane_states(capture: Capture, outcome: Outcome) -> list[FinalState]:
+def membrane_states(capture: Capture, ours: States) -> list[FinalState]:
     """Return all states of the membranes' mechanisms, with those that a CONSERVE statement stands for."""
     finals: dict[tuple[str, str], FinalState] = {}
     for part in capture.mechanisms.parts:
         live, values = part.live, dict[str, Floats]()
         for key in part.states:
             values[key] = live.value(key)[part.members]
-            if (ours := outcome.finals.get(part.our_name(key))) is not None:
-                values[key] = np.where(np.isnan(ours[part.nodes]), values[key], ours[part.nodes])
+            if (row := ours.get(part.our_name(key))) is not None:  # the engine drops a state where its rate is 0
+                values[key] = np.where(np.isnan(row[part.nodes]), values[key], row[part.nodes])
         for key in live.mechanism.remainders - values.keys():
             formula = live.mechanism.variables[key]
             known = {x.name: part.by_node(x.name)[part.nodes] for x in formula.symbols if x.role == "parameter"}
