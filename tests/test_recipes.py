@@ -11,6 +11,11 @@ import numpy as np
 import pytest
 from support import PASSIVE, ROOT, traces
 
+from hhstream.config.places import Place
+from hhstream.config.schema import Projection
+from hhstream.network.connections.patterns import AtOnce, Sides
+from hhstream.network.randomness import Stream
+
 PAGE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
 
 
@@ -31,7 +36,7 @@ def test_the_recipes_add_a_rule_and_a_synapse(tmp_path):
     network = {
         "cells": {"own": PASSIVE},
         "populations": {"source": {"spike_times": [[1], [3]]}, "cells": {"size": 6, "cell": "own"}},
-        "synapses": {"s": {"kind": "two_decays", "fast": "2 ms", "slow": "20 ms", "reversal": 0}},
+        "synapses": {"s": {"kind": "two_decays", "fast": "2 ms", "slow": "20 ms", "slow_share": 0.25, "reversal": 0}},
         "projections": [
             {"source": "source", "target": "cells", "synapse": "s", "connect": {"fan_out": 3}, "weight": 1}
         ],
@@ -48,4 +53,28 @@ def test_the_recipes_add_a_rule_and_a_synapse(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     since = np.repeat([4, 2], 3)
-    np.testing.assert_allclose(json.loads(done.stdout), (np.exp(-since / 2) + np.exp(-since / 20)) / 2, rtol=1e-3)
+    np.testing.assert_allclose(
+        json.loads(done.stdout), 0.75 * np.exp(-since / 2) + 0.25 * np.exp(-since / 20), rtol=1e-3
+    )
+
+
+class Muddled(AtOnce):
+    expected_count = 5
+
+    def connections(self, draws):
+        return np.array([0, 0, 1, 0, 2]), np.array([2, 1, 1, 2, 0])
+
+
+@pytest.mark.parametrize(
+    ("keys", "pairs"),
+    [
+        ({}, [(2, 0), (0, 1), (0, 2)]),
+        ({"autapses": True}, [(2, 0), (0, 1), (1, 1), (0, 2)]),
+        ({"multapses": True}, [(2, 0), (0, 1), (0, 2), (0, 2)]),
+    ],
+)
+def test_a_rule_may_give_its_connections_in_any_order(keys, pairs):
+    spec = Projection(source="a", target="a", synapse="s", connect="all_to_all", **keys)
+    sides = Sides(spec, "a", sizes=(3, 3), unordered=False, stream=Stream((0,)), place=Place.of_argument("a"))
+    (block,) = Muddled(sides).blocks(range(3))
+    assert list(zip(block.sources, block.targets, strict=True)) == pairs

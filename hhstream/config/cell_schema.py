@@ -187,13 +187,25 @@ class ShortTerm(Section):
     inactivation: Time = 0.0
 
 
-TIME_CONSTANTS = {"exponential": ("tau",), "alpha": ("tau",), "biexponential": ("rise", "decay")}
+# The keys that each kind with a fixed shape needs. The other kinds are written as formulas.
+SHAPE_KEYS = {
+    "exponential": ("tau",),
+    "alpha": ("tau",),  # the time of the peak
+    "biexponential": ("rise", "decay"),
+}
 
 
 class Synapse(Section):
     """A synapse type."""
 
-    kind: Literal["exponential", "alpha", "biexponential", "kinetic", "graded", "gap"]
+    kind: Literal[
+        "exponential",  # spikes drive this and the next three
+        "alpha",
+        "biexponential",
+        "kinetic",
+        "graded",  # the presynaptic voltage drives these two
+        "gap",
+    ]
     tau: PositiveTime | None = None
     rise: PositiveTime | None = None
     decay: PositiveTime | None = None
@@ -225,7 +237,7 @@ class Synapse(Section):
         elif self.kind == "graded":
             self.only(what, ("kind", "opening", "closing", "reversal"), ("block", *names))
         else:
-            own = TIME_CONSTANTS.get(self.kind, ("states", "on_spike", "open"))
+            own = SHAPE_KEYS.get(self.kind, ("states", "on_spike", "open"))
             required = ("kind", *own) if self.current_based else ("kind", *own, "reversal")
             timer = ("on_timer",) if self.kind == "kinetic" else ()
             self.only(what, required, ("block", "current_based", *timer, *plasticity, *names))

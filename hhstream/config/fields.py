@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationError, model_validator
 from pydantic_core import InitErrorDetails
 
 from hhstream.config import units
@@ -97,6 +97,11 @@ def scalar(unit: Unit, *, above: float = -math.inf, least: float = -math.inf, mo
         return number
 
     return reader(read, float | str)
+
+
+def empty_as(empty: type) -> BeforeValidator:
+    """Read a key with nothing under it, as when its entries are commented out, as empty."""
+    return BeforeValidator(lambda value: empty() if value is None else value)
 
 
 def whole_number(value: object, least: int = 0, most: int = MOST_CELLS) -> int:

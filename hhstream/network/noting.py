@@ -89,7 +89,7 @@ class Noter:
         synapse = look_up(name, self.synapses, "synapse", place).spec
         if not synapse.spiking or synapse.short_term or synapse.learning:
             raise place.error(
-                "Poisson drive needs an exponential, alpha, biexponential or kinetic synapse with no short_term "
+                "Poisson drive needs a synapse that carries spikes, such as an exponential one, with no short_term "
                 "or learning. For plastic input, project from a 'poisson' population"
             )
 

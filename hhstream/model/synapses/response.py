@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 from hhstream.config import units
 from hhstream.config.cell_schema import Synapse
@@ -30,11 +31,15 @@ class WrittenSynapse:
         """The name of its conductance or current."""
         return self.own("i" if self.spec.current_based else "g")
 
-    def time_constant(self, key: str) -> Expr:
-        """Make a parameter of a key that holds a time, so that another value needs no other kernel."""
+    def number(self, key: str, unit: units.Unit, sign: Literal["any", "non-negative", "positive"] = "any") -> Expr:
+        """Make a parameter of a key that holds a number in `unit`, so that another value needs no other kernel."""
         value = units.Quantity(getattr(self.spec, key))
-        self.scope.parameters[self.own(key)] = Parameter(value, units.MS, self.place / key, "positive")
+        self.scope.parameters[self.own(key)] = Parameter(value, unit, self.place / key, sign)
         return parameter(self.own(key))
+
+    def time_constant(self, key: str) -> Expr:
+        """Make a parameter of a key that holds a time above 0, in ms."""
+        return self.number(key, units.MS, "positive")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from hhstream.config import units
-from hhstream.config.cell_schema import TIME_CONSTANTS, Synapse
+from hhstream.config.cell_schema import SHAPE_KEYS, Synapse
 from hhstream.config.places import Place
 from hhstream.model.diagram import TIMER, VOLTAGE, Assignments, Filter, Jump, Parameter, as_rate, kinetics, state
 from hhstream.model.odd_units import warn_of_odd_units
@@ -70,7 +70,7 @@ def _scope_of(name: str, spec: Synapse, place: Place, shared: Shared | None) -> 
         raise (place / "states" / TIMER).error("with on_timer, the synapse has this state already. Rename yours")
     for key in [*spec.states, TIMER] if spec.on_timer else spec.states:
         scope.declare(key, place / "states" / key, state(f"{name}.{key}"))
-    if taken := sorted(spec.parameters.keys() & spec.given("reversal", *TIME_CONSTANTS.get(spec.kind, ()))):
+    if taken := sorted(spec.parameters.keys() & spec.given("reversal", *SHAPE_KEYS.get(spec.kind, ()))):
         raise (place / "parameters" / taken[0]).error(
             f"the synapse has the key '{taken[0]}' too. Rename this parameter"
         )

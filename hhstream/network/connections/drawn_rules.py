@@ -1,4 +1,4 @@
-"""The rules that work out their connections, a block of cells at a time, with a random stream for each block.
+"""The rules that work out their connections. Most take a block of cells at a time, with a random stream for each.
 
 So a large projection never stands in memory twice, and a process that holds only some of the targets draws the same
 connections for them.
@@ -13,7 +13,7 @@ import numpy as np
 
 from hhstream.config.arithmetic import Computed
 from hhstream.network.connections.nearby import NearbyDrawer
-from hhstream.network.connections.patterns import Edges, Indices, Pattern, Sides
+from hhstream.network.connections.patterns import AtOnce, Edges, Indices, Pattern, Sides
 from hhstream.network.randomness import Draws
 
 _BLOCK = 256  # cells; part of what a seed means, so it can never change
@@ -26,7 +26,7 @@ def _blocks_of_cells(wanted: range, size: int, block: int) -> Iterator[tuple[int
         yield number, range(number * block, min((number + 1) * block, size))
 
 
-class OneToOne(Pattern):
+class OneToOne(AtOnce):
     """Source i connects to target i."""
 
     def __init__(self, sides: Sides) -> None:
@@ -41,9 +41,9 @@ class OneToOne(Pattern):
     def expected_count(self) -> int:
         return 0 if self.sides.skip_self else self.sides.sizes[0]
 
-    def blocks(self, wanted: range) -> Iterator[Edges]:
-        cells = np.arange(self.expected_count)
-        yield Edges(0, sources=cells, targets=cells)
+    def connections(self, draws: Draws) -> tuple[Indices, Indices]:
+        cells = np.arange(self.sides.sizes[0])
+        return cells, cells
 
 
 class Choosing(Pattern):

@@ -12,13 +12,16 @@ from hhstream.config import schema
 from hhstream.config.fields import Listed
 from hhstream.config.places import Place
 from hhstream.network.cells.positions import Geometry, Positions, geometry_of
-from hhstream.network.randomness import Stream
+from hhstream.network.randomness import Draws, Stream
 
 Indices = NDArray[np.int64]
 
 
 class Edges(NamedTuple):
-    """One block of connections. For any one source, targets come in rising order, from block to block too."""
+    """One block of connections. For any one source, targets come in rising order, from block to block too.
+
+    Each thread searches a source's row for its own targets, so in any other order spikes go astray.
+    """
 
     number: int  # keys the random draws of the block's weights and delays
     sources: Indices
@@ -86,3 +89,23 @@ class Pattern(ABC):
         if not self.sides.spec.multapses:
             joined = np.unique(joined, axis=0)
         yield Edges(0, joined[:, 0], joined[:, 1])
+
+
+class AtOnce(Pattern):
+    """A rule that works out all its connections at once. They are put in order here, and held to `autapses` and
+    `multapses`.
+    """
+
+    @abstractmethod
+    def connections(self, draws: Draws) -> tuple[Indices, Indices]:
+        """Return the source and the target of each connection, in any order. `draws` starts afresh at every call."""
+
+    def blocks(self, wanted: range) -> Iterator[Edges]:
+        sources, targets = self.connections((self.sides.stream / 0).open())
+        keys = targets.astype(np.int64) << 32 | sources  # which sort by target, and then by source
+        if self.sides.skip_self:
+            keys = keys[sources != targets]
+        keys.sort()
+        if not self.sides.spec.multapses:
+            keys = keys[np.diff(keys, prepend=-1) != 0]
+        yield Edges(0, sources=keys & 0xFFFFFFFF, targets=keys >> 32)

@@ -1,0 +1,132 @@
+"""The keys of a population: its cells and what counts as their spikes, or the spikes that it is given."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import model_validator
+
+from hhstream.config import units
+from hhstream.config.arithmetic import read_quantity
+from hhstream.config.fields import (
+    Column,
+    Count,
+    Formula,
+    Identifier,
+    Name,
+    Section,
+    Value,
+    each,
+    finite_array,
+    read_name,
+    reader,
+)
+from hhstream.config.morphology_schema import At, Positions
+from hhstream.config.signal_schema import Signal
+from hhstream.config.units import Quantity
+from hhstream.errors import shorten
+
+
+class Spike(Section):
+    """A spike is a crossing of `threshold`, at least `refractory` after the last. `reset` then assigns to states."""
+
+    threshold: Value = Quantity(-20.0)
+    refractory: Value = Quantity(0.0)
+    direction: Literal["up", "down"] = "up"
+    reset: dict[str, Formula] = {}
+    at: At = None
+
+
+class Detector(Section):
+    """A further place on a cell at which spikes are detected."""
+
+    threshold: Value = Quantity(-20.0)
+    refractory: Value = Quantity(0.0)
+    direction: Literal["up", "down"] = "up"
+    at: At = None
+
+
+class Rotations(Section):
+    """Degrees by which each cell is turned about the middle of its root: about x, then y, and then z."""
+
+    x: Value | None = None
+    y: Value | None = None
+    z: Value | None = None
+
+
+def _cell_types(value: object) -> str | list[str] | Column:
+    if isinstance(value, dict):
+        column = Column.model_validate(value)
+        column.only("a file of cell types", ("file",), ("column",))
+        return column
+    return each(read_name, value) if isinstance(value, list) else read_name(value)
+
+
+def _files(value: object) -> list[str]:
+    if not isinstance(value, list) or not value:
+        raise ValueError(f"expected a list of files, such as [a.swc, b.swc], but got {shorten(value)}")
+    return each(read_name, value)
+
+
+class SpikeFile(Section):
+    """A CSV file with the columns cell and time. If it has several populations, `population` picks one."""
+
+    file: Name
+    population: Name | None = None
+
+
+def _spike_time(value: object) -> float:
+    time = read_quantity(value).to(units.MS)
+    if time < 0:
+        raise ValueError(f"a spike time cannot be negative, but one is {value}")
+    return time
+
+
+def _train(value: object) -> NDArray[np.float64]:
+    if isinstance(value, np.ndarray):
+        _spike_time(float(finite_array(value, (1,), "the times of one cell").min(initial=0)))
+        return value.astype(float)
+    if not isinstance(value, list):
+        raise ValueError("expected one list of times for each cell, such as [[3 ms, 52 ms], [7 ms]]")
+    return np.array([_spike_time(time) for time in value], dtype=float)
+
+
+def _spike_times(value: object) -> list[NDArray[np.float64]] | SpikeFile:
+    if isinstance(value, dict):
+        return SpikeFile.model_validate(value)
+    is_nested = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim == 2)
+    if isinstance(value, np.ndarray) and not is_nested:
+        raise ValueError("expected one list of times for each cell. Put the array of a single cell in a list")
+    return each(_train, list(value) if is_nested else [value])  # type: ignore[call-overload]
+
+
+class Population(Section):
+    """Cells, or sources of spikes. `cell` is one type for all cells, or a list or a file with one for each."""
+
+    size: Count | None = None
+    cell: Annotated[str | list[str] | Column, reader(_cell_types, str | list[str] | Column)] | None = None
+    morphologies: Annotated[list[str], reader(_files, list[str])] | None = None
+    rotations: Rotations | None = None
+    detectors: dict[Identifier, Detector] = {}
+    area: Value | None = None
+    parameters: dict[str, Value] = {}
+    initial: dict[str, Value] = {}
+    spike: Spike = Spike.model_construct()
+    spike_times: Annotated[Any, reader(_spike_times, list[list[float | str]] | SpikeFile)] = None
+    poisson: Signal | None = None
+    positions: Positions | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        match self.exactly_one("cell", "spike_times", "poisson"):
+            case "cell":
+                own = ("area", "parameters", "initial", "spike", "positions", "morphologies", "rotations", "detectors")
+                if isinstance(self.cell, str):
+                    self.only("a population of cells", ("size", "cell"), own)
+                else:
+                    self.only("a population of cells", ("cell",), ("size", *own))
+            case "poisson":
+                self.only("a Poisson population", ("size", "poisson"), ("positions",))
+            case _:
+                self.only("a population with given spike times", ("spike_times",), ("size", "positions"))
+        return self
