@@ -75,10 +75,11 @@ class LiveNetwork:
 
     def change_branched(self, change: Change) -> None:
         """Make a change to branched cells. If it revives a channel, `regrow` has to follow."""
-        for name, value in change.values.items():
-            change.branched.values.change(name, value)
-        for pool, values in change.pools:
-            self.change_parameters(pool.population.name, values)
+        for branched, values in change.values.items():
+            for name, value in values.items():
+                branched.values.change(name, value)
+        for pool, numbers in change.pools:
+            self.change_parameters(pool.population.name, numbers)
 
     def regrow(self, config: Config, inputs: Iterable[schema.Input] = ()) -> None:
         """Build the forests again, with their present values and with instances for some further inputs."""

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from hhstream.config.document import from_python
@@ -15,8 +15,9 @@ from hhstream.engine.stepper import Stepper
 from hhstream.errors import collected_warnings, suggest, warn
 from hhstream.network.build import build_network
 from hhstream.network.cells.populations import check_time_constants, read_parameter
-from hhstream.network.forest.changing import Change, has_parameter, plan_change
+from hhstream.network.forest.changing import NewValues, has_parameter, plan_changes
 from hhstream.network.forest.node_values import Given
+from hhstream.network.forest.population import Branched
 from hhstream.network.inputs.attaching import refuse_overlap
 from hhstream.network.noting import look_up
 from hhstream.network.parts import Drive, Population
@@ -32,6 +33,14 @@ from hhstream.results.stretch import Description
 
 ByPopulation = Mapping[str, Mapping[str, object]]
 InputsByPopulation = Mapping[str, Mapping[str, object] | list[Mapping[str, object]]]
+
+
+@dataclass
+class _NewParameters:
+    """What one call of `advance` changes."""
+
+    of_point_cells: dict[str, dict[str, Numbers]] = field(default_factory=dict)
+    of_branched_cells: dict[Branched, NewValues] = field(default_factory=dict)
 
 
 def prepare(config: Config, team: Team) -> tuple[Stepper, Description]:
@@ -99,19 +108,16 @@ class Simulation:
             live_inputs += read_inputs(name, given, self._live.network, window, at)
         if missing := [each.where for each in live_inputs if not each.fits(self._live.network)]:
             self._live.regrow(self._config, missing)
-        changes = [
-            change
-            for name, given, at in self._entries(parameters, "parameters")
-            for change in self._read_parameters(name, given, at)
-        ]
+        new = _NewParameters()
+        for name, given, at in self._entries(parameters, "parameters"):
+            self._read_parameters(name, given, at, new)
+        change = plan_changes(new.of_branched_cells)
         drives = self._drives(live_inputs)
         network = self._live.network
-        for change in changes:
-            if isinstance(change, Change):
-                self._live.change_branched(change)
-            else:
-                self._live.change_parameters(*change)
-        if any(isinstance(change, Change) and change.revives_a_channel for change in changes):
+        for name, values in new.of_point_cells.items():
+            self._live.change_parameters(name, values)
+        self._live.change_branched(change)
+        if change.revives_a_channel:
             self._live.regrow(self._config)
         self._live.attach(drives if self._live.network is network else self._drives(live_inputs))
         batches = shown_in_a_notebook(self._live.advance(steps), range(first, first + steps), self._description.dt)
@@ -154,31 +160,28 @@ class Simulation:
                 refuse_overlap(drive, other)
         return drives
 
-    def _read_parameters(
-        self, population: str, given: Mapping[str, object], place: Place
-    ) -> list[Change | tuple[str, dict[str, Numbers]]]:
-        """Return the change in each part of a population. A parameter is for the cells that have it."""
+    def _read_parameters(self, population: str, given: Mapping[str, object], place: Place, new: _NewParameters) -> None:
+        """Add the values for each part of a population to `new`. A parameter is for the cells that have it."""
         stream = Stream((self._config.run.seed, "change", population, self._live.step))
         written = {name: validate_value(from_python(value, str(place / name))) for name, value in given.items()}
-        changes: list[Change | tuple[str, dict[str, Numbers]]] = []
         known: dict[str, None] = {}
         for part in self._live.network.parts_of(population):
             if branched := part.branched:
                 own = [name for name in written if has_parameter(branched, name)]
-                new = {name: Given(written[name], place / name, stream / name, is_change=True) for name in own}
-                changes.append(plan_change(branched, new))
+                new.of_branched_cells[branched] = {
+                    name: Given(written[name], place / name, stream / name, is_change=True) for name in own
+                }
                 known |= dict.fromkeys([*own, *(name for diagram in branched.diagrams for name in diagram.parameters)])
             else:
                 own = [name for name in written if name in part.diagram.parameters]
                 values = {name: read_parameter(part, name, written[name], stream, place / name) for name in own}
                 check_time_constants(replace(part, parameters=part.parameters | values))
-                changes.append((part.name, values))
+                new.of_point_cells[part.name] = values
                 known |= dict.fromkeys(part.diagram.parameters)
         for name in written.keys() - known.keys():
             raise (place / name).error(
                 f"the cells of '{population}' have no parameter '{name}'. {suggest(name, known)}"
             )
-        return changes
 
     def close(self) -> None:
         """Release the worker threads now, rather than when the simulation is collected."""

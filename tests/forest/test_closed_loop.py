@@ -46,6 +46,22 @@ def test_a_change_at_the_start_is_that_value_in_the_config(values):
     np.testing.assert_allclose(got.trace("cells").values, expected.trace("cells").values, atol=1e-9)
 
 
+def test_one_call_changes_several_populations_that_share_their_channels():
+    def two_populations(values):
+        both = config([{"target": ["cells", "others"], "current": "0.3 nA"}], parameters=values.get("cells", {}))
+        others = {"cell": ["b"], "initial": {"v": -65}, "parameters": values.get("others", {})}
+        both["network"]["populations"]["others"] = others
+        both["record"]["traces"].append({"population": "others"})
+        return both
+
+    values = {"cells": {"k.conductance": 20, "resistivity": 50}, "others": {"k.conductance": 45, "dendritic": 10}}
+    expected = hhstream.run(two_populations(values))
+    with hhstream.Simulation(two_populations({})) as simulation:
+        got = simulation.advance(12, parameters=values)
+    for name in values:
+        np.testing.assert_allclose(got.trace(name).values, expected.trace(name).values, atol=1e-9)
+
+
 def test_a_change_midway_is_a_driven_parameter():
     types, drive = ("a", "hodgkin_huxley"), {"current": 30}
     expected = hhstream.run(config([drive, {"at": "all", "parameter": "temperature", "value": 12, "start": 3}], types))

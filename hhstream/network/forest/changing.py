@@ -1,6 +1,8 @@
 """New values for the parameters of branched cells that are running."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,12 +19,13 @@ from hhstream.network.forest.population import Branched
 from hhstream.network.forest.starting import pool_parameters
 from hhstream.network.values import Numbers
 
+NewValues = Mapping[str, Given | Floats]  # each is for a whole population, or an array with one for each id
+
 
 class Change(NamedTuple):
     """What new values come to. It has been checked, and nothing has changed yet."""
 
-    branched: Branched
-    values: Mapping[str, Given | Floats]
+    values: Mapping[Branched, NewValues]
     pools: list[tuple[Pool, dict[str, Numbers]]]  # their new parameters
     revives_a_channel: bool  # whether a channel that was left out now conducts, so that the forest has to grow again
 
@@ -55,32 +58,50 @@ def _refuse_if_hidden(branched: Branched, name: str, given: Given) -> None:
     )
 
 
-def plan_change(branched: Branched, values: Mapping[str, Given | Floats]) -> Change:
-    """Try new values: each is for the whole population, or an array with one for each id."""
+@contextmanager
+def _tried_out(branched: Branched, values: NewValues) -> Iterator[None]:
+    """Let a population have new values for a while."""
     held = branched.values
-    affected = held.affected_by(values)
-    was_off = _switched_off(branched, affected)
-    given, by_node = dict(held.given), dict(held.by_node)
+    given = dict(held.given)
+    by_node = dict(held.by_node)
     try:
         for name, value in values.items():
             if isinstance(value, Given):
                 _refuse_if_hidden(branched, name, value)
             held.change(name, value)
-        every = branched.cells.ids_in(range(branched.cells.size))
-        held.at([RESISTIVITY] if RESISTIVITY in affected else [], every)
-        pools = []
-        for pool in branched.forest.pools:
+        yield
+    finally:
+        held.given = given
+        held.by_node = by_node
+
+
+def plan_changes(wanted: Mapping[Branched, NewValues]) -> Change:
+    """Try new values for several populations. They are tried together, because those of a forest share its pools."""
+    revives_a_channel = False
+    affected_in: dict[Pool, set[str]] = defaultdict(set)
+    pools = []
+    with ExitStack() as trials:
+        for branched, values in wanted.items():
+            affected = branched.values.affected_by(values)
+            was_off = _switched_off(branched, affected)
+            trials.enter_context(_tried_out(branched, values))
+            is_off = _switched_off(branched, affected)
+            revives = any((before & ~now).any() for before, now in zip(was_off, is_off, strict=True))
+            revives_a_channel |= revives
+            not_yet_in_a_pool = affected if revives else affected & {RESISTIVITY}
+            branched.values.at(not_yet_in_a_pool, branched.cells.ids_in(range(branched.cells.size)))  # checks them
+            for pool in branched.forest.pools:
+                affected_in[pool] |= affected
+        for pool, affected in affected_in.items():
             if new := pool_parameters(pool, affected):
                 check_time_constants(replace(pool.population, parameters=pool.population.parameters | new))
                 pools.append((pool, new))
-        revives = any(
-            (before & ~now).any() for before, now in zip(was_off, _switched_off(branched, affected), strict=True)
-        )
-        if revives:
-            held.at(affected, every)
-    finally:
-        held.given, held.by_node = given, by_node
-    return Change(branched, values, pools, revives)
+    return Change(wanted, pools, revives_a_channel)
+
+
+def plan_change(branched: Branched, values: NewValues) -> Change:
+    """Try new values for one population. Make this change before you plan another."""
+    return plan_changes({branched: values})
 
 
 def compartment_ids(branched: Branched) -> Indices:
