@@ -46,9 +46,10 @@ class Document:
         parent = self.data
         for key in path[:-1]:
             parent = parent[key]
+        if not isinstance(parent, dict) or path[-1] in parent:
+            for stale in [known for known in self.origins if known[: len(path)] == path]:
+                del self.origins[stale]
         parent[path[-1]] = other.data
-        for stale in [known for known in self.origins if known[: len(path)] == path]:
-            del self.origins[stale]
         self.origins.update({path + inner: origin for inner, origin in other.origins.items()})
 
 
@@ -188,7 +189,9 @@ def from_python(value: object, label: str) -> Document:
     def plain(item: Any, depth: int, key: str = "") -> object:
         if depth > DEEPEST:
             raise InputError(f"{label}: nested more than {DEEPEST} levels deep")
-        if not isinstance(item, list | tuple) and carries_unit(item):
+        if type(item) in (int, float, str):
+            return item
+        if not isinstance(item, list | tuple | dict) and carries_unit(item):
             with Place.of_argument(label).blame():
                 numbers, unit = split_unit(item)
                 if numbers.size <= LONGEST_LISTED or key not in _KEYS_WITH_A_UNIT:

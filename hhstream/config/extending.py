@@ -1,11 +1,10 @@
 """Cell types that start from another: `extends` is worked out on the document, before it is validated."""
 
-import copy
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from hhstream.config.document import Document, read_yaml
+from hhstream.config.document import Document, copied, read_yaml
 from hhstream.config.places import KeyPath
 from hhstream.errors import suggest
 
@@ -20,8 +19,9 @@ _FORMS = (
 _LISTS_OF_NAMES = ("parameters", "functions", "define", "channels", "gates", "filters", "states", "sections", "regions")
 
 
-def built_in_names() -> list[str]:
-    return sorted(path.stem for path in _BUILT_IN.glob("*.yaml"))
+@cache
+def built_in_names() -> tuple[str, ...]:
+    return tuple(sorted(path.stem for path in _BUILT_IN.glob("*.yaml")))
 
 
 @cache
@@ -38,7 +38,7 @@ def _part(document: Document, path: KeyPath) -> Document:
     place = document.root
     for key in path:
         place /= key
-    return Document(copy.deepcopy(data), origins | {(): place.origin})
+    return Document(copied(data), origins | {(): place.origin})
 
 
 def _inherit(document: Document, path: KeyPath, own: dict[str, Any], base: Document, *, holds_names: bool) -> None:
@@ -63,6 +63,7 @@ def extend_cells(document: Document) -> None:
     """Give each cell type the keys of the one that it extends."""
     network = document.data.get("network")
     cells = network.get("cells") if isinstance(network, dict) else None
+    bases: dict[str, Document] = {}
 
     def complete(name: str, waiting: tuple[str, ...]) -> None:
         assert isinstance(cells, dict)
@@ -74,7 +75,9 @@ def extend_cells(document: Document) -> None:
             if parent in (*waiting, name) or len(waiting) > 40:
                 raise place.error(f"these cells extend one another in a circle: {', '.join([*waiting, name])}")
             complete(parent, (*waiting, name))
-            base = _part(document, ("network", "cells", parent))
+            if parent not in bases:
+                bases[parent] = _part(document, ("network", "cells", parent))
+            base = bases[parent]
         elif parent in built_in_names():
             base = built_in_document(parent)
         else:

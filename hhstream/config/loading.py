@@ -19,6 +19,7 @@ from hhstream.config.arithmetic import with_parameters
 from hhstream.config.document import Document, copied, from_python, read_yaml
 from hhstream.config.extending import extend_cells
 from hhstream.config.fields import AnyValue, read_selection, read_value
+from hhstream.config.morphology_schema import Cylinder
 from hhstream.config.overrides import apply_setting
 from hhstream.config.parameters import move_parameters_into_network, parameter_values
 from hhstream.config.places import KeyPath, Place, Problems
@@ -59,7 +60,7 @@ class Config:
                 elif isinstance(value, schema.Population) and key == "morphologies":
                     for index, name in enumerate(value.morphologies or ()):
                         paths[(place / key / index).path] = (place / key / index).file(name)
-                else:
+                elif isinstance(item, BaseModel | dict | list) and not isinstance(item, Cylinder):
                     search(item, place / key)
 
         search(self.network, self.place / "network")

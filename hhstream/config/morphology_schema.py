@@ -17,8 +17,12 @@ class Location(NamedTuple):
     share: float | None
 
 
+_LOCATION = re.compile(rf"\s*([^()\s][^()]*?)\s*(?:\(\s*({units.NUMBER.pattern})\s*\))?\s*")
+_read_diameter = scalar(units.UM, above=0).func
+
+
 def read_location(value: object) -> Location:
-    match = re.fullmatch(rf"\s*([^()\s][^()]*?)\s*(?:\(\s*({units.NUMBER.pattern})\s*\))?\s*", str(value))
+    match = _LOCATION.fullmatch(str(value))
     if not isinstance(value, str) or match is None or not 0 <= float(match[2] or 0) <= 1:
         raise ValueError(f"expected a place such as soma or trunk(0.7), from 0 to 1, but got {shorten(value)}")
     return Location(match[1], None if match[2] is None else float(match[2]))
@@ -39,7 +43,7 @@ Ats = Annotated[Any, reader(_locations, str | list[str])]
 def _diameters(value: object) -> tuple[float, ...]:
     if isinstance(value, list) and len(value) != 2:
         raise ValueError(f"expected one diameter, or [start, end], but got {shorten(value)}")
-    return tuple(map(scalar(units.UM, above=0).func, value if isinstance(value, list) else [value, value]))
+    return tuple(map(_read_diameter, value)) if isinstance(value, list) else (_read_diameter(value),) * 2
 
 
 def _outline(value: object) -> Any:

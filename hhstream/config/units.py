@@ -273,6 +273,8 @@ class Quantity:
 
 def parse_quantity(value: object) -> Quantity:
     """Read a finite number, with or without a unit. Raises ValueError."""
+    if type(value) is float and math.isfinite(value):
+        return Quantity(value)
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError(f"expected a number with an optional unit, such as '5 ms', but got {shorten(value)}")
     text = plain_text(str(value))

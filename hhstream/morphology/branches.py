@@ -68,6 +68,11 @@ class Branch:
         A cone of length l and radii a and b has the area pi (a + b) sqrt(l^2 + (a - b)^2), and the narrowness
         l / (pi a b).
         """
+        if len(self.points) == 2 and self.diameters[0] == self.diameters[1]:
+            length = self.length / (2 * count)
+            radius = float(self.diameters[0]) / 2
+            areas = np.full(2 * count, 2 * math.pi * radius * length)
+            return Halves(areas, np.full(2 * count, length / (math.pi * radius * radius)))
         cuts = np.arange(1, 2 * count) * (self.length / (2 * count))
         # The cuts become points too. Each goes before any point that lies at the same place.
         arc = np.concatenate([cuts, self.arc])
@@ -85,6 +90,8 @@ class Branch:
 
     def at(self, shares: Floats) -> Floats:
         """Return the coordinates [..., 3] of the places that lie these shares of the way along it."""
+        if len(self.points) == 2:
+            return self.points[0] + shares[..., None] * (self.points[1] - self.points[0])
         along = shares * self.length
         places = np.empty((*shares.shape, 3))
         for axis in range(3):
