@@ -54,6 +54,7 @@ nav:
       - methods.md
       - analysis.md
       - python.md
+      - batches.md
       - parallel.md
       - selftest.md
   - Fitting to data:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import against_itself, against_peers, contenders, limits, neuron_plugin, paper_figures, suite
+from benchmarks import against_itself, against_peers, batches, contenders, limits, neuron_plugin, paper_figures, suite
 from benchmarks.measuring import ROOT, hardware
 
 CASES = {
@@ -25,6 +25,7 @@ CASES = {
             against_peers.brian2_plugin,
             neuron_plugin.neuron_plugin,
         ),
+        *(batches.batch_pyloric, batches.batch_again, batches.batch_trees),
         *(against_itself.features, against_itself.threads, against_itself.scale, against_itself.recording),
         *(against_itself.memory, against_itself.mpi, against_itself.gpu, limits.limits, paper_figures.paper),
     )

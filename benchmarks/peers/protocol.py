@@ -37,6 +37,11 @@ TREE_CURRENT, RESISTIVITY, TREE_DURATION = 1.5, 100.0, 100.0  # nA, Ohm cm and m
 TRACE_TAU, RISE, FALL, MOST_WEIGHT = 20.0, 3e-5, 3.15e-5, 0.06
 
 
+def sodium_conductances(count: int, turn: int) -> Any:
+    """Return the mS/cm2 of each member of a batch of trees, which differ from one turn to the next."""
+    return np.linspace(110, 130, count) + turn
+
+
 def tree_scan(spike_times: Callable[[float], Any], order: int, varied: Any = None) -> dict[str, Any]:
     """Simulators cut a tree differently, so each is held to its own limit, extrapolated from two small steps.
 

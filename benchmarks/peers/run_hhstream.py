@@ -80,6 +80,19 @@ def tree(case: str, cells: int, folder: str, method: str, dt: float, **settings:
     return timed(tree_config(cells), method, dt=dt, **settings)
 
 
+def tree_batch(method: str, cells: int, dt: float, duration: float, **_: Any) -> Any:
+    """Like Jaxley, it records the soma's voltage at every step. The times are CPU times."""
+    settings = {"run": {"duration": duration, "dt": dt, "method": method, "threads": 1}}
+    settings["record"] = {"traces": [{"population": "trees"}], "precision": "float64"}
+    began = time.process_time()
+    batch = hhstream.Batch(tree_config(1) | settings, ["populations.trees.parameters.na.conductance"])
+    batch.run(protocol.sodium_conductances(cells, 0))
+    ready = time.process_time()
+    voltages = batch.run(protocol.sodium_conductances(cells, 1)).values("trees")[:, :, 0]
+    times = {"first": ready - began, "seconds": time.process_time() - ready}
+    return times | {"spikes": sum(len(protocol.crossings(v, dt)) for v in voltages)}
+
+
 def tree_scan(method: str, **_: Any) -> Any:
     def spike_times(overrides: dict[str, Any]) -> Any:
         return hhstream.run(tree_config(1), overrides=overrides).spikes("trees").times
@@ -96,5 +109,6 @@ protocol.serve(
     cobahh=cobahh,
     stdp=stdp,
     tree=tree,
+    tree_batch=tree_batch,
     tree_scan=tree_scan,
 )

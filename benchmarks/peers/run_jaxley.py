@@ -44,4 +44,22 @@ def tree(method: str, cells: int, dt: float, duration: float, **_: Any) -> Any:
     return {"seconds": seconds, "spikes": sum(len(protocol.crossings(v, dt)) for v in voltages)}
 
 
-protocol.serve(importlib.metadata.version("jaxley"), tree=tree)
+def tree_batch(method: str, cells: int, dt: float, duration: float, **_: Any) -> Any:
+    """One cell under jax.vmap, with a sodium conductance for each copy. The times are CPU times."""
+    began = time.process_time()
+    cell = build()
+    cell.branch(0).comp(0).stimulate(np.full(round(duration / dt), protocol.TREE_CURRENT), verbose=False)
+
+    def simulate(sodium: Any) -> Any:
+        values = cell.data_set("HH_gNa", sodium / 1000, None)
+        return jx.integrate(cell, param_state=values, delta_t=dt, solver=method)[0]
+
+    batch = jax.jit(jax.vmap(simulate))
+    batch(protocol.sodium_conductances(cells, 0)).block_until_ready()
+    ready = time.process_time()
+    voltages = np.asarray(batch(protocol.sodium_conductances(cells, 1)))
+    times = {"first": ready - began, "seconds": time.process_time() - ready}
+    return times | {"spikes": sum(len(protocol.crossings(v, dt)) for v in voltages)}
+
+
+protocol.serve(importlib.metadata.version("jaxley"), tree=tree, tree_batch=tree_batch)

@@ -202,7 +202,7 @@ class StackBuilder(_NetworkBuilder):
     def _attach_inputs(self) -> None:
         """Give each population its inputs. Those that no varied value reaches are built only once."""
         inputs = {name: list(noise) for name, noise in self._channel_noise.items()}
-        changed = set()
+        changed: set[str] = set()
         for each in self._inputs:
             if each.built is None or each.varies:
                 each.build()

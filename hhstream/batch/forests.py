@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from hhstream.batch.members import Floats, Indices
+from hhstream.batch.members import Indices
 from hhstream.batch.streams import Members, picked
 from hhstream.batch.variation import PARAMETERS, Site
 from hhstream.config.arithmetic import Computed
 from hhstream.config.fields import AnyValue
 from hhstream.model.diagram import VOLTAGE, Parameter
+from hhstream.morphology.branches import Floats
 from hhstream.morphology.cutting import RESISTIVITY
 from hhstream.network.forest import starting
 from hhstream.network.forest.cells import BranchedCells

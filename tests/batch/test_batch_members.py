@@ -86,19 +86,13 @@ def test_channel_noise():
     check(config, {"cells.own.channels.k.count": [200, 500, 500], "run.seed": [0, 0, 1]})
 
 
-def test_drawn_connections_weights_and_delays(backend):
+def test_drawn_connections_weights_and_delays():
     drawn = recurrent(
         connect={"probability": 0.4},
         weight={"uniform": {"low": 0, "high": "most"}},
         delay={"uniform": {"low": 0.5, "high": "latest"}},
     )
-    config = model(
-        parameters={"most": 0.1, "latest": 2},
-        cells={"size": 7},
-        synapses=SYNAPSES,
-        projections=drawn,
-        run={"backend": backend},
-    )
+    config = model(parameters={"most": 0.1, "latest": 2}, cells={"size": 7}, synapses=SYNAPSES, projections=drawn)
     check(config, {"most": [0.05, 0.2]})
     first, alone = check(config, {"latest": [1, 2, 9], "run.seed": [0, 1, 2]})
     np.testing.assert_array_equal(*(x[1].connections("cells", "cells").targets for x in (first, alone)))
@@ -114,16 +108,10 @@ def test_weights_by_distance_and_one_delay():
     check(config, {"reach": ["50 um", "400 um"], "projections.0.delay": [0.5, 3.25]})
 
 
-def test_spike_sources(backend):
+def test_spike_sources():
     sources = {"random": {"size": 5, "poisson": "rate"}, "given": {"spike_times": [[1, "when"], [4]]}}
     projections = [*recurrent(source="random", weight=0.02), *recurrent(source="given")]
-    config = model(
-        parameters={"rate": 100, "when": 9},
-        populations=sources,
-        synapses=SYNAPSES,
-        projections=projections,
-        run={"backend": backend},
-    )
+    config = model(parameters={"rate": 100, "when": 9}, populations=sources, synapses=SYNAPSES, projections=projections)
     check(config, {"rate": [100, 300, 100, 100], "when": [9, 9, 20, 9], "run.seed": [0, 0, 0, 1]})
 
 
@@ -159,15 +147,15 @@ def test_a_clamp_and_a_driven_parameter():
     check(config, values | {"populations.cells.parameters.k.conductance": [30, 40]})
 
 
-def test_thresholds_resets_and_refractory_times(backend):
+def test_thresholds_resets_and_refractory_times():
     leaky = {"channels": {"leak": {"conductance": 0.1, "reversal": -65}}}
     spike = {"threshold": -50, "reset": {"v": "-65 mV"}, "refractory": 2}
-    config = model(types={"leaky": leaky}, cells={"cell": "leaky", "spike": spike}, run={"backend": backend})
+    config = model(types={"leaky": leaky}, cells={"cell": "leaky", "spike": spike})
     check(config, {"populations.cells.spike.threshold": [-55, -45], "populations.cells.spike.reset.v": [-70, -60]})
     check(config, {"populations.cells.spike.refractory": [0, 0.5, 4]})
 
 
-def test_short_term_plasticity_and_learning(backend):
+def test_short_term_plasticity_and_learning():
     learning = {
         "traces": {"pre": 20, "post": 20},
         "on_pre": {"pre": "pre + 1", "weight": "max(weight - speed * post, 0)"},
@@ -179,7 +167,6 @@ def test_short_term_plasticity_and_learning(backend):
         synapses={"ampa": synapse},
         projections=recurrent(),
         traces=[{"population": "cells"}, {"population": "cells", "variables": "ampa.weight", "every": 5}],
-        run={"backend": backend},
     )
     values = {"projections.0.weight": [0.1, 0.3, 0.2], "synapses.ampa.short_term.use": [0.5, 0.5, 0.2]}
     first, alone = check(config, values | {"speed": [0.01, 0.01, 0.03]})

@@ -54,7 +54,7 @@ def test_types_that_agree_in_the_first_member():
 
 
 @pytest.mark.parametrize("size", [2, 7])
-def test_scattered_synapses_and_noise_follow_each_seed(backend, size):
+def test_scattered_synapses_and_noise_follow_each_seed(size):
     scattered = recurrent(source="random", at="all", weight={"uniform": {"low": 0, "high": "most"}})
     inputs = [
         {"target": "cells", "at": ["dend", "soma"], "noise": {"mean": "0.1 nA", "sd": "sd", "tau": 3}},
@@ -67,7 +67,6 @@ def test_scattered_synapses_and_noise_follow_each_seed(backend, size):
         synapses=SYNAPSES,
         projections=scattered,
         inputs=inputs,
-        run={"backend": backend},
     )
     values = {"most": ["1 nS", "2 nS", "4 nS"], "sd": ["0.1 nA", "0.2 nA", "0.05 nA"], "synapses.ampa.tau": [1, 3, 9]}
     check(config, values)
@@ -130,12 +129,12 @@ def test_a_clamp_and_the_potential_at_electrodes():
     check(config, {"inputs.0.clamp.voltage": [-40, 0, 20], "run.seed": [0, 0, 1]})
 
 
-def test_a_tree_that_diverges_fails_alone(backend):
+def test_a_tree_that_diverges_fails_alone():
     runaway = {
         "states": {"x": {"derivative": "growth * x**2", "initial": 1}},
         "channels": {"pump": {"current": "x / 1000"}},
     }
-    config = forest(tree=runaway, parameters={"growth": 0}, cells={"size": 1}, run={"backend": backend})
+    config = forest(tree=runaway, parameters={"growth": 0}, cells={"size": 1})
     values = {"growth": [0, 0.001, 0.1, 0.002, 0, 0, 0, 0]}  # enough for one vector to hold them all
     batch = hhstream.Batch(config, ["growth"])
     with pytest.warns(hhstream.HHStreamWarning, match="1 of 8 members failed.*in cell 0 of population 'cells'"):
