@@ -19,7 +19,8 @@ PACKAGES = {
     "Brian2": ["brian2", "setuptools", "numpy<2.3; python_version < '3.12'"],
     "BrainPy": ["brainpy", "jax[cpu]", "numba"],
     "Arbor": ["arbor"],
-    "Jaxley": ["jaxley"],
+    "BluePyOpt": ["bluepyopt", "neuron"],
+    "Jaxley": ["jaxley", "cma", "optax"],
     "NEST": ["nest-simulator"],
     "NEURON": ["neuron"],
 }
