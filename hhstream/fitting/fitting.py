@@ -163,9 +163,9 @@ def run_fit(
 
 def fit(
     config: FitSource,
-    overrides: Mapping[str, object] | None = None,
-    *,
     output: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, object] | None = None,
     force: bool = False,
     mpi: bool = False,
 ) -> FitResult:
@@ -173,13 +173,13 @@ def fit(
 
     Args:
         config: the path of a YAML file, or the same content as a dict.
-        overrides: maps dotted paths to values that replace them, such as `{"fit.budget.time": "60 s"}`.
         output: a folder for the fitted config, the tables and the figure. A fit that was cut short resumes from it.
+        overrides: maps dotted paths to values that replace them, such as `{"fit.budget.time": "60 s"}`.
         force: whether to start afresh, and replace what that folder holds.
         mpi: whether to share out the candidates among the ranks of mpiexec or srun. Every rank gets the result.
 
     Example:
-        best = hhstream.fit("fit.yaml", {"fit.seed": 1})
+        best = hhstream.fit("fit.yaml", overrides={"fit.seed": 1})
         result = hhstream.run(best.config)
     """
     began = time.perf_counter()

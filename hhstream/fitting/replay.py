@@ -15,6 +15,7 @@ from hhstream.config import units
 from hhstream.config.document import Document, copied
 from hhstream.config.loading import Config, load_config
 from hhstream.config.recording_schema import PICOAMPERE
+from hhstream.errors import collected_warnings
 from hhstream.fitting.description import Experiment
 from hhstream.fitting.objective import Candidates, Overlay, stride_within
 from hhstream.fitting.space import Floats, Values
@@ -186,10 +187,11 @@ class Replay:
         if theirs != PICOAMPERE.name:
             raise self.experiment.place.error(f"the current is in {theirs}, but this cell has no area. Give it in pA")
         area = self.config.network.populations[population].area
-        if (cable := plan_network(self.config).populations[population].cable) is not None:
-            at = self.experiment.spec.at
-            compartments = cable.shape.locate_all([at] if at else None, self.experiment.place / "at")
-            return float(cable.shape.areas[compartments].sum()) * _PICOAMPERES_PER_UM2
+        with collected_warnings():
+            branched = plan_network(self.config).parts_of(population)[0].branched
+        if branched is not None:  # the current is a density on the electrode's compartment
+            electrode = branched.cells.find(self.config.record.traces[0].at, self.experiment.place / "at")
+            return float(branched.cells.areas[electrode.rows[0]]) * _PICOAMPERES_PER_UM2
         if not isinstance(area, units.Quantity) or self._area_is_fitted:
             raise self.experiment.place.error(
                 f"the current is that of a whole cell, so the population '{population}' needs one fixed 'area', "

@@ -51,7 +51,7 @@ SHORT = {"evaluations": 300}
 
 
 def test_a_passive_cell_is_recovered_in_the_units_of_low(tmp_path, backend):
-    result = hhstream.fit(passive(tmp_path, budget=SHORT), {"run.backend": backend})
+    result = hhstream.fit(passive(tmp_path, budget=SHORT), overrides={"run.backend": backend})
     assert result.parameters == pytest.approx({"g": 10, "c": 0.05}, rel=0.003)
     assert result.loss == pytest.approx(0.02 / 15, rel=0.1)  # the noise over the range
     assert result.held_out_loss == pytest.approx(0.02 / 15, rel=0.1)
@@ -90,14 +90,14 @@ def test_a_candidate_that_lacks_a_feature_gets_the_penalty(tmp_path):
     spiking = [(voltage + 90 * np.exp(-((TIMES - 20) ** 2)), current)] * 2
     result = hhstream.fit(
         passive(tmp_path, spiking, match=["AP_height"], penalty=7, budget={"evaluations": 16}),
-        {"fit.parameters.g.low": "5 nS"},
+        overrides={"fit.parameters.g.low": "5 nS"},
     )
     assert result.loss == 7 and result.to_dict()["scores"][0]["got"] is None
     assert any("lacks AP_height" in warning for warning in result.warnings)
 
 
 def test_a_bound_is_named(tmp_path):
-    result = hhstream.fit(passive(tmp_path, budget=SHORT), {"fit.parameters.g.high": "8 nS"})
+    result = hhstream.fit(passive(tmp_path, budget=SHORT), overrides={"fit.parameters.g.high": "8 nS"})
     assert result.to_dict()["at_bound"] == ["g"] and result.parameters["g"] == pytest.approx(8, rel=1e-3)
 
 
@@ -120,7 +120,7 @@ def test_a_fit_that_leans_on_the_error_of_its_step_is_told_so(tmp_path):
 
 def test_one_seed_gives_one_answer_on_any_number_of_threads(tmp_path):
     def course(**overrides):
-        result = hhstream.fit(passive(tmp_path, budget={"evaluations": 100}, match="features"), overrides)
+        result = hhstream.fit(passive(tmp_path, budget={"evaluations": 100}, match="features"), overrides=overrides)
         return result.parameters, result.loss
 
     assert course(**{"run.threads": 1}) == course(**{"run.threads": 2}) != course(**{"fit.seed": 1})
@@ -138,7 +138,7 @@ def test_a_fit_resumes_from_a_journal_that_was_cut_short_and_writes_its_files(tm
     # The lines hold wall times, so these were kept and not computed again.
     assert (folder / "journal.jsonl").read_bytes().startswith(kept.rpartition(b"\n")[0])
     with pytest.raises(hhstream.InputError, match="holds a fit of another config"):
-        hhstream.fit(config, {"fit.seed": 5}, output=folder)
+        hhstream.fit(config, overrides={"fit.seed": 5}, output=folder)
 
     replayed = hhstream.run(folder / "fitted.yaml").trace("cell")
     np.testing.assert_allclose(replayed.values[:600, 0], charging(-100)[0], atol=0.1)
@@ -174,6 +174,36 @@ def test_a_channel_is_recovered_from_a_voltage_clamp(tmp_path):
     assert list(result.parameters.values()) == pytest.approx([-20, 4, 20], rel=0.003)
     assert result.converged and result.warnings == []
     assert hhstream.run(result.config).trace("cell", "clamp.current").values.shape[1] == 3
+
+
+def two_compartments(clamp):
+    """A soma of 10 pF and 1 nS, joined by 5 nS to a dendrite of 30 pF and 3 nS. Returns its voltage and current."""
+    if clamp == "current":
+        matrix = np.array([[-6 / 10, 5 / 10], [5 / 30, -8 / 30]])
+        solution = solve(lambda t, v: matrix @ v + [50 / 10 * (10 <= t < 40), 0], [0, 0], 60, breaks=[10, 40])
+        return solution(TIMES)[0] - 70, 50 * IS_ON
+    tau = 30 / 8
+    dendrite = 20 * 5 / 8 * (np.exp(-np.maximum(TIMES - 40, 0) / tau) - np.exp(-np.maximum(TIMES - 10, 0) / tau))
+    return 20 * IS_ON - 70, 20 * IS_ON * 6 - 5 * dendrite
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clamp", ["current", "voltage"])
+def test_a_branched_cell_is_recovered_under_either_clamp(tmp_path, clamp):
+    compartments = {"soma": {"area": 1000}, "dend": {"area": 3000, "parent": "soma", "coupling": "5 nS"}}
+    cell = {
+        "channels": {"leak": {"conductance": 0.1, "reversal": -70}},
+        "morphology": {"compartments": compartments},
+        "regions": {"dend": {"leak.conductance": "g", "capacitance": "c"}},
+    }
+    recording = {"file": write_sweeps(tmp_path / "cell.csv", [two_compartments(clamp)]), "at": "soma", "clamp": clamp}
+    ranges = {"g": {"low": 0.01, "high": 1, "log": True}, "c": {"low": 0.5, "high": 3}}
+    config = {
+        "parameters": {"g": 0.5, "c": 2},
+        "network": {"cells": {"own": cell}, "populations": {"cell": {"size": 1, "cell": "own"}}},
+        "fit": {"recordings": [recording], "match": "trace", "parameters": ranges, "budget": {"evaluations": 150}},
+    }
+    assert hhstream.fit(config).parameters == pytest.approx({"g": 0.1, "c": 1}, rel=0.01)
 
 
 @functools.cache
@@ -250,7 +280,7 @@ def test_a_network_is_fitted_to_a_measure_and_a_feature():
 )
 def test_a_mistake_is_named(tmp_path, overrides, message):
     with pytest.raises(hhstream.InputError, match=message):
-        hhstream.fit(passive(tmp_path), overrides)
+        hhstream.fit(passive(tmp_path), overrides=overrides)
 
 
 def written(folder, config):
@@ -270,7 +300,7 @@ def test_the_command_goes_on_after_a_kill_and_obeys_a_budget_of_time(tmp_path):
     summary = json.loads(command("fit", "fit.yaml", "--json", cwd=tmp_path).stdout)
     assert summary["parameters"] == hhstream.fit(config).parameters
     assert command("run", summary["config"], cwd=tmp_path).returncode == 0
-    assert hhstream.fit(config, {"fit.budget.time": "1 ms"}).evaluations == 8  # one generation is always run
+    assert hhstream.fit(config, overrides={"fit.budget.time": "1 ms"}).evaluations == 8  # one generation is always run
 
 
 @pytest.mark.slow
