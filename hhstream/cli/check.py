@@ -1,12 +1,14 @@
 """`hhstream check`."""
 
 from collections import Counter, defaultdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NotRequired, TypedDict
 
 import typer
 
 from hhstream.analysis.tables import format_table
 from hhstream.cli import console
+from hhstream.errors import InputError
 
 if TYPE_CHECKING:
     from hhstream.config import schema
@@ -159,6 +161,25 @@ def _projections(network: "Network") -> list[_ProjectionFacts]:
     ]
 
 
+def _read(path: Path, settings: list[str] | None) -> "Config":
+    """A fit's config may lack a run. Its recordings and ranges are checked, and the model that it would write."""
+    from hhstream.config.document import read_yaml
+    from hhstream.config.overrides import parse_setting
+
+    try:
+        config = console.read_config(path, settings)
+        if "fit" not in config.document.data:
+            return config
+    except InputError:
+        written = read_yaml(path).data if path.suffix in (".yaml", ".yml") else None
+        if not (isinstance(written, dict) and "fit" in written):
+            raise
+    from hhstream.fitting.description import read_description
+    from hhstream.fitting.fitting import starting_config
+
+    return starting_config(read_description(path, [parse_setting(setting) for setting in settings or ()]))
+
+
 def _check(config: "Config") -> tuple["Plan", _Facts]:
     """Go as far towards a run as can be done without compiling, so that the same errors come up."""
     from hhstream.engine.estimates import estimate
@@ -246,7 +267,7 @@ def command(
     as_json: console.JsonOption = False,
 ) -> None:
     """Validate a config, and estimate its memory and file size."""
-    plan, facts = _check(console.read_config(config, settings))
+    plan, facts = _check(_read(config, settings))
     if schedule:
         facts["schedules"] = {
             name.replace("\n", ", part "): _schedule(population)

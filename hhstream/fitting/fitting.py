@@ -8,9 +8,8 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from hhstream.config.loading import load_config
+from hhstream.config.loading import Config, load_config
 from hhstream.engine.mpi import launched_team
 from hhstream.engine.notebook import notebook_progress
 from hhstream.errors import InputError, SimulationError, needs, warn
@@ -59,7 +58,7 @@ def _open_journal(folder: Path | None, description: Description, team: Team, *, 
     return Journal(path, fingerprint, team.gather_all(entries)[0])
 
 
-def _fitted_config(description: Description, problem: Problem, point: Floats) -> dict[str, Any]:
+def _fitted_config(description: Description, problem: Problem, point: Floats) -> Config:
     """Return the model with the fitted values.
 
     A lone cell with no inputs would only rest, so it gets a copy for each fitted sweep of the first recording.
@@ -80,7 +79,14 @@ def _fitted_config(description: Description, problem: Problem, point: Floats) ->
             settings |= {f"populations.{population}.size": len(replay.sweeps), "inputs": inputs} | replay.by_sweep()
             if not description.model.record.traces:
                 settings["record.traces"] = [replay.trace]
-    return load_config(description.model, settings).resolved()
+    return load_config(description.model, settings)
+
+
+def starting_config(description: Description) -> Config:
+    """Find the mistakes in a fit that need no simulation, and return the config of its first candidate."""
+    space = Space(description)
+    with Problem(description, space, Team(), held_out=True), Problem(description, space, Team()) as problem:
+        return _fitted_config(description, problem, space.start)
 
 
 def _warnings(estimates: dict[str, Estimate], result: FitResult, dt: float, notes: list[str]) -> list[str]:
@@ -99,16 +105,15 @@ def _warnings(estimates: dict[str, Estimate], result: FitResult, dt: float, note
     return messages
 
 
-def _scrutinised(description: Description, problem: Problem, history: History) -> FitResult:
-    """Run the best point again on the fitted sweeps, on the held-out ones, and at a smaller step."""
+def _scrutinised(description: Description, problem: Problem, others: Problem, history: History) -> FitResult:
+    """Run the best point again on the fitted sweeps, on the held-out `others`, and at a smaller step."""
     space = problem.space
     best = history.final.best.point
     loss, report = problem.report(best)
     notes = problem.notes
     if loss is None or math.isinf(loss):
         raise SimulationError(f"the best candidate cannot be simulated again: {next(iter(notes), 'it diverges')}")
-    with Problem(description, space, problem.team, held_out=True) as others:
-        held_out_loss, held_out = others.report(best)
+    held_out_loss, held_out = others.report(best)
     finer_run = {"dt": description.model.run.dt / scrutiny.FINER, "precision": "float64"}
     if description.model.run.refine:
         finer_run["refine.tolerance"] = max(description.model.run.refine.tolerance / scrutiny.FINER**2, 1e-6)
@@ -128,7 +133,7 @@ def _scrutinised(description: Description, problem: Problem, history: History) -
         estimates=estimates,
         scores=report.scores + held_out.scores,
         warnings=[],
-        config=_fitted_config(description, problem, best),
+        config=_fitted_config(description, problem, best).resolved(),
         _space=space,
         _solutions=scrutiny.distinct(good),
         _overlays=report.overlays + held_out.overlays,
@@ -146,6 +151,7 @@ def run_fit(
     space = Space(description)
     with ExitStack() as stack:
         problem = rough = stack.enter_context(Problem(description, space, team))
+        others = stack.enter_context(Problem(description, space, team, held_out=True))  # so that its mistakes show now
         if rough_description := description.rough():
             rough = stack.enter_context(Problem(rough_description, space, team))
         journal = _open_journal(folder, description, team, force=force)
@@ -153,7 +159,7 @@ def run_fit(
         history = search.run(description.seed)
         if progress:
             progress(1.0, 1.0, "checking the best fit")
-        result = replace(_scrutinised(description, problem, history), folder=folder)
+        result = replace(_scrutinised(description, problem, others, history), folder=folder)
     if folder and team.leads:
         result._write(folder)
     for message in result.warnings if team.leads else ():

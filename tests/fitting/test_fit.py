@@ -291,6 +291,7 @@ def written(folder, config):
 @pytest.mark.slow
 def test_the_command_goes_on_after_a_kill_and_obeys_a_budget_of_time(tmp_path):
     config = written(tmp_path, passive(tmp_path, match="features", budget={"evaluations": 200}, candidates=8))
+    assert "no sweep 7" in command("check", "fit.yaml", "--set", "fit.recordings.0.sweeps=[7]", cwd=tmp_path).stderr
     journal = tmp_path / "fit_fit" / "journal.jsonl"
     with subprocess.Popen([sys.executable, "-m", "hhstream", "fit", "fit.yaml", "-q"], cwd=tmp_path) as process:
         while process.poll() is None and not (journal.exists() and journal.read_bytes().count(b"\n") > 5):
