@@ -1,5 +1,6 @@
 """`hhstream fit`."""
 
+import signal
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Annotated
 import typer
 
 from hhstream.cli import console
+from hhstream.errors import Interrupted
 
 _SECONDS_BETWEEN_LINES = 10  # of progress, where there is no terminal
 
@@ -62,7 +64,11 @@ def command(
     is_silent = quiet or not team.leads
     with console.progress_bar("fitting", quiet=is_silent) as bar:
         progress = bar or (None if is_silent else _logger())
-        result = run_fit(description, folder, force=force, team=team, began=began, progress=progress)
+        try:
+            result = run_fit(description, folder, force=force, team=team, began=began, progress=progress)
+        except KeyboardInterrupt as stop:
+            message = f"interrupted. The same command{', without --force,' * force} goes on from {folder}"
+            raise Interrupted(getattr(stop, "signal_number", signal.SIGINT), message) from None
     if as_json and team.leads:
         console.print_json(result.to_dict())
     elif not is_silent:

@@ -32,7 +32,7 @@ def _holds_another_fit(folder: Path, fingerprint: str) -> bool:
 
 
 def free_folder(stem: str, description: Description) -> Path:
-    """Return the first of STEM_fit, STEM_fit_2, ... that holds this very fit, or else the first that holds none."""
+    """Return the first of STEM_fit, STEM_fit_2, ... that does not hold some other fit."""
     fingerprint = description.fingerprint()
     folders = (Path(f"{stem}_fit" + (f"_{number}" if number > 1 else "")) for number in itertools.count(1))
     return next(folder for folder in folders if not _holds_another_fit(folder, fingerprint))
