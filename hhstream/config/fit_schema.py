@@ -167,6 +167,7 @@ def _match(value: object) -> Match:
 
 
 _WrittenMatch = Literal["features", "trace"] | list[str] | dict[str, float | str | None]
+_WrittenRecordings = list[FitRecording | str] | FitRecording | str
 _Positive = Annotated[int, reader(lambda value: whole_number(value, 1), int | str)]
 
 
@@ -188,8 +189,10 @@ class Fit(Section):
     """What to fit, and to what. `candidates` is the size of the search's first generations."""
 
     parameters: dict[Name, Range]
-    recordings: Annotated[list[FitRecording], BeforeValidator(_recordings)] = []
-    targets: Annotated[list[Target], BeforeValidator(_as_list)] = []
+    recordings: Annotated[
+        list[FitRecording], BeforeValidator(_recordings, json_schema_input_type=_WrittenRecordings)
+    ] = []
+    targets: Annotated[list[Target], BeforeValidator(_as_list, json_schema_input_type=list[Target] | Target)] = []
     match: Annotated[Match, reader(_match, _WrittenMatch)] | None = None
     penalty: Annotated[float, scalar(units.PLAIN, above=0)] = 20.0
     budget: Budget = Budget.model_construct()

@@ -14,7 +14,6 @@ from typing import Annotated
 
 from hhstream.config.cell_schema import Cell, Synapse
 from hhstream.config.fields import AnyQuantity, Functions, Identifier, Name, Section, empty_as
-from hhstream.config.fit_schema import Fit
 from hhstream.config.input_schema import Clamp, Input, Noise, PoissonDrive, WhiteNoise
 from hhstream.config.population_schema import Detector, Population, Rotations, Spike, SpikeFile
 from hhstream.config.projection_schema import Connect, PlainRule, Projection, SparseMatrix
@@ -75,4 +74,4 @@ class Settings(Section):
     network: Network
     run: Run
     record: Annotated[Record, empty_as(dict)] = Record.model_construct()
-    fit: Fit | None = None  # only `hhstream fit` acts on it
+    fit: object = None  # only a fit reads it, with fit_schema.py, so that other runs do not wait for that schema

@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from support import command, hh_derivative, hh_state, solve
+from support import ROOT, command, hh_derivative, hh_state, solve
 
 import hhstream
+from hhstream.config.json_schema import json_schema
 
 pytest.importorskip("cmaes")
 pytestmark = pytest.mark.filterwarnings("ignore::hhstream.HHStreamWarning")  # the tests read them from the result
@@ -281,6 +282,15 @@ def test_a_network_is_fitted_to_a_measure_and_a_feature():
 def test_a_mistake_is_named(tmp_path, overrides, message):
     with pytest.raises(hhstream.InputError, match=message):
         hhstream.fit(passive(tmp_path), overrides=overrides)
+
+
+def test_the_schema_for_editors_takes_a_fit_without_a_run():
+    jsonschema = pytest.importorskip("jsonschema")
+    validator = jsonschema.Draft202012Validator(json_schema())
+    configs = [yaml.safe_load(path.read_text()) for path in (ROOT / "benchmarks" / "fits").glob("*.yaml")]
+    assert configs and all(map(validator.is_valid, configs))
+    assert not validator.is_valid(configs[0] | {"fit": {"parameter": {}}})
+    assert not validator.is_valid({"network": configs[0]["network"]})
 
 
 def written(folder, config):
