@@ -58,7 +58,9 @@ nav:
       - parallel.md
       - selftest.md
   - Fitting to data:
+      - fitting-tutorial.md
       - recordings.md
+      - fitting.md
   - Reference:
       - api.md
       - results.md

@@ -7,7 +7,17 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import against_itself, against_peers, batches, contenders, limits, neuron_plugin, paper_figures, suite
+from benchmarks import (
+    against_itself,
+    against_peers,
+    batches,
+    contenders,
+    fitting,
+    limits,
+    neuron_plugin,
+    paper_figures,
+    suite,
+)
 from benchmarks.measuring import ROOT, hardware
 
 CASES = {
@@ -26,6 +36,7 @@ CASES = {
             neuron_plugin.neuron_plugin,
         ),
         *(batches.batch_pyloric, batches.batch_again, batches.batch_trees),
+        *(fitting.fits, fitting.fits_against_peers),
         *(against_itself.features, against_itself.threads, against_itself.scale, against_itself.recording),
         *(against_itself.memory, against_itself.mpi, against_itself.gpu, limits.limits, paper_figures.paper),
     )
