@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hhstream.config.units import convert, whole_cell_unit
 from hhstream.errors import InputError, needs, suggest
-from hhstream.network.parts import Network, is_hidden
+from hhstream.network.parts import Edges, Network, is_hidden
 
 if TYPE_CHECKING:
     import pandas
     from scipy.sparse import csr_array
+
+    from hhstream.network.connections.projections import Projection
 
 Learned = Callable[[int], NDArray[np.float32]]  # the weights of a pathway that learns, by its number
 
@@ -67,6 +70,24 @@ def kinds_of(network: Network) -> list[tuple[str, str, str]]:
     return list(dict.fromkeys((*projection.ends, projection.synapse.name) for projection in shown))
 
 
+def _in_one_unit(projections: list["Projection"], tables: list[Edges]) -> str:
+    """Return the unit of the weights. Where only some targets are described as whole cells, convert the others'."""
+    per_area = projections[0].synapse.weight_unit
+    shown = [projection.target.shown_unit(per_area) for projection in projections]
+    if len(set(shown)) == 1:
+        return shown[0].name
+    whole = whole_cell_unit(per_area)
+    for number, table in enumerate(tables):
+        if shown[number] == per_area and len(table.sources):
+            if table.areas is None:
+                raise InputError(
+                    f"some of these weights are in {whole.name}, and others in {per_area.name} for cells that have "
+                    "no area. Give the population an 'area'"
+                )
+            tables[number] = table._replace(weights=table.weights / convert(1.0, whole, per_area, table.areas))
+    return whole.name
+
+
 def connections_of(network: Network, source: str, target: str, synapse: str | None, learned: Learned) -> Connections:
     """Gather the projections from `source` to `target`. `synapse` may be None if they all have the same one."""
     kinds = kinds_of(network)
@@ -89,11 +110,12 @@ def connections_of(network: Network, source: str, target: str, synapse: str | No
             table = table._replace(weights=learned(learning.index(id(projection))))
         tables.append(table)
 
+    unit = _in_one_unit(own, tables)
+
     def joined(column: str) -> NDArray[Any]:
         return np.concatenate([getattr(table, column) for table in tables if getattr(table, column) is not None])
 
     order = np.lexsort((joined("serials"), joined("targets") << 32 | joined("sources")))
-    population = own[0].target
     places = None
     if len(order) and any(table.places is not None for table in tables):
         named = [np.full(len(x.sources), "soma(0.5)") if x.places is None else x.places for x in tables]
@@ -108,7 +130,7 @@ def connections_of(network: Network, source: str, target: str, synapse: str | No
         targets=joined("targets")[order],
         weights=joined("weights")[order].astype(float),
         delays=joined("delays")[order],
-        unit=population.shown_unit(own[0].synapse.weight_unit).name,
+        unit=unit,
         shape=(network.size_of(source), network.size_of(target)),
         places=places,
         parameters=parameters,
