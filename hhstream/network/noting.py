@@ -34,6 +34,19 @@ def _refuse_ends(part: Part, places: Places, what: str, place: Place) -> None:
         )
 
 
+def _require_reached(spec: schema.Input, roster: Roster, found: list[tuple[Part, Places]], place: Place) -> None:
+    """Refuse an input whose `cells` are all among those that lack its place."""
+    chosen = select_cells(spec.cells, roster.size, roster.name, place / "cells") if spec.at else None
+    if chosen is None or not len(chosen):
+        return
+    for part, places in found:
+        own = part.members.own_numbers(chosen) if part.members else chosen
+        own = own[own >= 0]
+        if len(part.branched.on_cells(places, own)[0] if part.branched else own):
+            return
+    raise (place / "at").error("none of the chosen 'cells' has this place")
+
+
 @dataclass
 class Noter:
     """Fills in the Demands of each part of each population."""
@@ -110,6 +123,7 @@ class Noter:
         for target in spec.target:
             roster = self.roster_of(target, place / "target", needs_voltage=spec.parameter is None)
             found = roster.find(spec.at, place / "at")
+            _require_reached(spec, roster, found, place)
             if needs.synapse is not None:
                 self._check_drive(needs.synapse, place / spec.kind / "synapse")
             if spec.parameter is not None:

@@ -268,7 +268,7 @@ def test_a_fault_names_its_cell_and_state():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"populations.cells.size": 5}, "has 2 types for 5 cells"),
+        ({"populations.cells.size": 5}, "lists 2 types for 5 cells"),
         ({"populations.cells.cell": ["a", "hodkin_huxley"]}, r"cell\[1\].*Did you mean 'hodgkin_huxley'"),
         ({"populations.cells.parameters": {"phy": 1}}, "no cell of 'cells' has a parameter 'phy'"),
         ({"populations.cells.morphologies": ["a.swc"]}, "is for cells of one type"),

@@ -148,7 +148,9 @@ class CellTypes:
             return distinct, None
         if not written or spec.size not in (None, len(written)):
             wanted = "" if spec.size is None else f" for {spec.size} cells"
-            raise (place / "cell").error(f"has {len(written)} types{wanted}. Give one for each cell, or one for all")
+            raise (place / "cell").error(
+                f"lists {len(written)} types{wanted}. List one for each cell, or name one for all without a list"
+            )
         numbers = {name: number for number, name in enumerate(distinct)}
         return distinct, np.array([numbers[name] for name in written])
 

@@ -144,6 +144,25 @@ def _origins(spec: schema.Projection, synapse: SynapseType, network: Network, fi
     return projections
 
 
+def _warn_of_lost_connections(spec: schema.Projection, rule: Rule, projections: list[Projection], place: Place) -> None:
+    """A rule passes over the cells that lack a place, but a connection that is listed was probably meant to be made."""
+    if spec.at is None or rule.name not in ("pairs", "file"):
+        return
+    is_lost = np.ones(len(rule.value), bool)
+    for projection in projections:
+        part, landing = projection.target, projection.landing
+        cells = np.arange(part.size)
+        if isinstance(landing, Scatter):
+            cells = cells[np.diff(landing.places.starts)[landing.cells.anatomy_of] > 0]
+        is_lost &= ~np.isin(rule.value[:, 1], part.numbers_in_whole(cells))
+    if is_lost.any():
+        source, target = rule.value[is_lost.argmax()]
+        warn(
+            f"{place / 'at'}: {is_lost.sum():,} of the listed connections are not made, as their targets lack "
+            f"this place. The first is from cell {source} to cell {target}"
+        )
+
+
 def plan_projections(
     spec: schema.Projection, target: str, synapse: SynapseType, network: Network, stream: Stream, place: Place
 ) -> list[Projection]:
@@ -173,4 +192,5 @@ def plan_projections(
         if not synapse.spec.spiking and first.single(delay, None) != 0:
             raise delay.place.error(f"a {synapse.spec.kind} synapse acts at once, and takes no delay")
         projections += _origins(spec, synapse, network, first)
+    _warn_of_lost_connections(spec, rule, projections, place)
     return projections

@@ -176,6 +176,12 @@ class NodeReader:
             f"'{self.name}' has no variable '{name}' in all these compartments. {suggest(name, known)}"
         )
 
+    def _left_out(self, name: str) -> InputError:
+        return (self.place / "variables").error(
+            f"'{self.name}' has no variable '{name}' in all these compartments. A channel is left out where its "
+            "conductance is 0, and the end of a section has none. Name only places that have it under 'at'"
+        )
+
     def _of_membranes(self, name: str, formulas: Callable[[int], Expr | None], ids: Indices) -> Getter:
         """`formulas` gives a type's formula for the variable. A channel that is off at a node drops out of it."""
         cells = self.branched.cells
@@ -196,7 +202,7 @@ class NodeReader:
             for _, alike in groups_of(distinct_patterns([np.ones(len(own), bool), *off.values()])):
                 left = substitute(formula, {parameter(key).value: ZERO for key, mask in off.items() if mask[alike[0]]})
                 if not all(self._rows_with(key)[rows[own[alike]]].all() for key in names_in(left, "state")):
-                    raise self._missing(name, [])
+                    raise self._left_out(name)
                 parts.append((own[alike], self.formula(left, ids[own[alike]])))
         return _side_by_side(parts, len(ids))
 
@@ -252,6 +258,15 @@ class NodeReader:
         injected = self._symbol(Symbol("input", INJECTED), ids)
         return lambda chunk: injected(chunk) + local(chunk) + (1 - ideal(chunk)) * axial(chunk)
 
+    def _refuse_if_by_connection(self, name: str, ids: Indices) -> None:
+        for pool in self.forest.pools:
+            if isinstance(pool, ScatteredPool) and name in pool.own_parameters:
+                is_here = np.isin(pool.ids, self.branched.first_id + ids)
+                if not np.isnan(pool.own_parameters[name][is_here]).all():
+                    raise (self.place / "variables").error(
+                        f"each connection has its own '{name}' here. Result.connections gives them"
+                    )
+
     def variable(self, name: str, ids: Indices) -> Getter:
         """Return the getter of a variable that the cells of these nodes have."""
         if not len(ids):
@@ -262,6 +277,7 @@ class NodeReader:
             return self._symbol(Symbol("input", INJECTED), ids)
         if pool := self._synapse_with(name):
             return self._of_synapse(pool, name, ids)
+        self._refuse_if_by_connection(name, ids)
         return self._of_membranes(name, partial(self._formula_of, name), ids)
 
     def _formula_of(self, name: str, kind: int) -> Expr | None:

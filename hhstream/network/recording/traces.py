@@ -83,6 +83,9 @@ def requests_of(spec: schema.Trace, network: Network, stride: int, place: Place)
     has_points = len(shaped) < len(parts)
     require_places([x for x in spec.at or () if not (has_points and reaches_a_point_cell([x]))], shaped, place / "at")
     columns = {part.name: _columns(spec, part, cells, place) for part in parts}
+    if len(cells) and parts and not any(map(len, columns.values())):
+        key, what = ("at", "this place") if spec.electrodes is None else ("electrodes", "a morphology")
+        raise (place / key).error(f"none of the chosen 'cells' has {what}")
     variables = spec.variables if spec.given("variables") or not spec.define else tuple(spec.define)
     names = [EXTRACELLULAR] if spec.electrodes is not None else variables
     return [Request(spec, name, stride, place, cells, columns) for name in names]
@@ -293,6 +296,8 @@ class _TraceBuilder:
         pieces = [piece for part in self.parts if (piece := self._piece(part, formula, unit))]
         if not pieces:
             raise (self.request.place / "define").error("no cell has all the variables that this names")
+        if len(self.request.cells) and not any(len(piece.cells) for piece in pieces):
+            raise self.request.place.error(f"none of the cells that this records has '{self.request.variable}'")
         pieces = [piece for piece in pieces if len(piece.cells)] or pieces[:1]
         if len({piece.unit for piece in pieces}) > 1:
             raise self.request.place.error(
