@@ -16,6 +16,7 @@ import hhstream
 import hhstream.plugins.neuron as plugin
 
 h.load_file("stdrun.hoc")
+h("ref = 0")  # which hides h.ref, as some published models do
 h.usetable_hh = 0
 h.dt, h.steps_per_ms = 0.002, 500  # at which NEURON's own error is small
 
@@ -343,6 +344,7 @@ def the_rest_is_handed_back():
 
 def no_step_goes_unnoticed():
     soma = ball()
+    _silent_until_later = h.NetStim()
     h("objref context, stepper\ncontext = new ParallelContext()\n{context.set_maxstep(5)}")
     h("begintemplate Stepper\npublic go\nproc go() { while (t < 1.999) fadvance() }\nendtemplate Stepper")
     h("stepper = new Stepper()")

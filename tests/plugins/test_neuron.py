@@ -23,7 +23,9 @@ def compiled(tmp_path_factory):
     for source in (FIXTURES / "mod", SCRIPTS.with_name("neuron_mod")):
         shutil.copytree(source, folder, dirs_exist_ok=True)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run(["nrnivmodl"], cwd=folder, check=True, capture_output=True, env=os.environ | {"PATH": path})
+    subprocess.run(
+        ["nrnivmodl", "-incflags", "-O0"], cwd=folder, check=True, capture_output=True, env=os.environ | {"PATH": path}
+    )
     return folder
 
 

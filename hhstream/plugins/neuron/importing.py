@@ -42,7 +42,8 @@ class _Importer:
     """Stands in for the server. It captures the first run, and passes over all of them."""
 
     def __init__(self, celsius: float | None) -> None:
-        self.celsius, self.ledger = celsius, Ledger(quiet=True)
+        self.celsius = celsius
+        self.ledger = Ledger(quiet=True)
         self.first: Keys | InputError | None = None
 
     def hand_back(self, reasons: list[str]) -> None:
@@ -68,7 +69,8 @@ class _Importer:
 
 def _run_script(script: Path) -> str | None:
     """Returns how it failed, if it did."""
-    arguments, sys.argv = sys.argv, [os.fspath(script)]
+    arguments = sys.argv
+    sys.argv = [os.fspath(script)]
     sys.path.insert(0, os.fspath(script.parent))
     try:
         if script.suffix == ".py":
@@ -88,7 +90,8 @@ def _run_script(script: Path) -> str | None:
 def import_script(path: Path, celsius: float | None) -> Keys:
     """Run a script, and return the config of its first run. If it starts none, it is initialised as stdrun would."""
     require_file(path)
-    script, importer = path.resolve(), _Importer(celsius)
+    script = path.resolve()
+    importer = _Importer(celsius)
     with contextlib.chdir(script.parent):  # where NEURON looks for compiled mechanisms, and the script for its files
         if unknown := unknown_layout():
             raise InputError(unknown)

@@ -17,11 +17,13 @@ _FOLLOWS = 1 << 6  # the bit of NEURON's ion_style that has the reversal potenti
 def mechanism_kinds(*, point_processes: bool) -> Iterator[tuple[str, bool]]:
     """Yield the name of each kind that NEURON knows, and whether it is an artificial cell."""
     h = hoc()
-    kinds, name = h.MechanismType(int(point_processes)), h.ref("")
+    kinds = h.MechanismType(int(point_processes))
+    if not hasattr(h, "hhstream_kind"):
+        h("strdef hhstream_kind")  # and not h.ref(""), since a script may have a variable called ref
     for number in range(int(kinds.count())):
         kinds.select(number)
-        kinds.selected(name)
-        yield name[0], point_processes and bool(kinds.is_artificial(number))
+        kinds.selected(h._ref_hhstream_kind)
+        yield h.hhstream_kind, point_processes and bool(kinds.is_artificial(number))
 
 
 class Anatomy:
@@ -66,7 +68,9 @@ class Anatomy:
 
     def follows_concentrations(self, ion: str) -> Floats:
         """Return, for each node that has the ion, 1 if NEURON computes its reversal potential in every step."""
-        style, name, sections = hoc().ion_style, f"{ion}_ion", list(hoc().allsec())
+        style = hoc().ion_style
+        name = f"{ion}_ion"
+        sections = list(hoc().allsec())
         numbers, back = np.unique(self.tree.section_of[self.ions[ion].nodes], return_inverse=True)
         styles = np.array([int(style(name, sec=sections[number])) for number in numbers.tolist()])
         return (styles & _FOLLOWS != 0)[back].astype(float)

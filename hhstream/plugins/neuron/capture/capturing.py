@@ -30,7 +30,9 @@ class Capture:
     """Whatever stands in the way is added to `obstacles`. If nothing does, `connect` completes the capture."""
 
     def __init__(self, anatomy: Anatomy, span: Span, most_synapse_types: float = math.inf) -> None:
-        self.anatomy, self.tree, self.span = anatomy, anatomy.tree, span
+        self.anatomy = anatomy
+        self.tree = anatomy.tree
+        self.span = span
         self.obstacles = obstacles = Obstacles()
         obstacles.messages += outside_the_sections()
         if library.has_step_callbacks():

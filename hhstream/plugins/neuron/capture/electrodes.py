@@ -68,7 +68,8 @@ class Level(NamedTuple):
 
     def signals(self, span: Span, unit: str) -> Iterator[tuple[Signal, dict[str, float]]]:
         """Yield it as signals, each with the keys that say from when to when it acts."""
-        start, stop = max(self.start, span.start), min(self.stop, _NEVER)
+        start = max(self.start, span.start)
+        stop = min(self.stop, _NEVER)
         horizon = span.stop + 2 * span.dt  # the last samples need a step more
         if start >= min(stop, horizon):
             return
@@ -116,7 +117,8 @@ class Electrode:
         """Return what it injects at these times, in nA. Only a voltage clamp looks at `voltages`."""
         current = np.zeros(len(times))
         for level in self.levels:
-            is_on, value = (level.start <= times) & (times < level.stop), level.waveform.at(times)
+            is_on = (level.start <= times) & (times < level.stop)
+            value = level.waveform.at(times)
             current += is_on * (value if self.resistance is None else (value - voltages) / self.resistance)
         return current
 
@@ -131,7 +133,9 @@ def _coming_steps(play: VecPlayStep, due: float, present: float) -> Waveform:
 
 
 def _line(play: VecPlayContinuous, is_queued: bool) -> Waveform:
-    name, values, times = play.vector.contents.name, play.vector.contents.values(), play.times.contents.values()
+    name = play.vector.contents.name
+    values = play.vector.contents.values()
+    times = play.times.contents.values()
     if play.jumps or not 0 < len(times) <= len(values):
         raise InputError(f"{name}: to be played with interpolation, it needs a value for each time, and no indices")
     if not is_queued and play.next_index < len(times) - 1:

@@ -56,7 +56,9 @@ class Group:
 
     @cached_property
     def membrane(self) -> Membrane:
-        mechanisms, tree, nodes = self.mechanisms, self.mechanisms.anatomy.tree, self.nodes
+        mechanisms = self.mechanisms
+        tree = self.mechanisms.anatomy.tree
+        nodes = self.nodes
         membrane = Membrane(
             {
                 "v": mechanisms.voltages[nodes],
@@ -125,12 +127,14 @@ class Group:
 
     def point_cells(self, cells: list[int]) -> tuple[CellType, dict[str, object]]:
         """Return the cell type, and the keys of a population that give each of these cells its own values."""
-        (shared, rows, _), chosen = self.written, np.searchsorted(self.cells, cells)
+        (shared, rows, _) = self.written
+        chosen = np.searchsorted(self.cells, cells)
         varying = {name: row[chosen] for name, row in rows.items() if np.ptp(row)}
         return shared, {"area": self.membrane.values["area"][chosen]} | ({"parameters": varying} if varying else {})
 
     def branched_cell(self, cell: int) -> CellType:
-        (shared, rows, _), shape = self.written, self.mechanisms.anatomy.tree.cells[cell]
+        (shared, rows, _) = self.written
+        shape = self.mechanisms.anatomy.tree.cells[cell]
         first = int(np.searchsorted(self.nodes, shape.compartments.start))
         own = {name: row[first : first + len(shape.compartments)] for name, row in rows.items()}
         firsts = {name: float(row[0]) for name, row in own.items()}
@@ -142,7 +146,8 @@ class Group:
 
 def values_of(groups: list[Group]) -> MembraneValues:
     """Return the values of all groups, in rows over all nodes."""
-    size, joined = groups[0].mechanisms.anatomy.tree.size, MembraneValues({}, {})
+    size = groups[0].mechanisms.anatomy.tree.size
+    joined = MembraneValues({}, {})
     for group in groups:
         for whole, own in zip(joined, group.values, strict=True):
             for name, row in own.items():

@@ -18,7 +18,8 @@ class Instances:
     """
 
     def __init__(self, name: str, nodes: Indices) -> None:
-        self.name, self.nodes = name, nodes
+        self.name = name
+        self.nodes = nodes
         self._pointers: dict[str, HocObject] = {}
         self._by_row: dict[int, int] | None = None
 
@@ -87,7 +88,8 @@ class InSegments(Instances):
 
     def __init__(self, name: str, nodes: Indices, tree: Tree, suffix: str = "") -> None:
         super().__init__(name, nodes)
-        self._tree, self._suffix = tree, suffix
+        self._tree = tree
+        self._suffix = suffix
 
     def owners(self, chosen: Indices | slice = slice(None)) -> list[HocObject]:
         return self._tree.segments(self.nodes[chosen])

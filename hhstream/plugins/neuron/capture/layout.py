@@ -50,7 +50,8 @@ class Population:
 
 class Layout:
     def __init__(self, capture: Capture) -> None:
-        self.capture, self.tree = capture, capture.tree
+        self.capture = capture
+        self.tree = capture.tree
         self.populations: list[Population] = []
         self.population_of, self.index_of = np.zeros((2, len(self.tree.cells)), np.int64)  # by cell
         self.group_of = {cell: group for group in capture.groups for cell in group.cells}
@@ -66,7 +67,8 @@ class Layout:
             number = numbers.setdefault((id(point_group), tuple(own)), len(numbers))
             if number == len(self.populations):
                 self.populations.append(Population(f"cells_{number}", point_group, own))
-            self.population_of[cell], self.index_of[cell] = number, len(self.populations[number].cells)
+            self.population_of[cell] = number
+            self.index_of[cell] = len(self.populations[number].cells)
             self.populations[number].cells.append(cell)
 
         self.detected: list[tuple[str, int]] = []  # of each detector: a name, and a cell there
@@ -80,7 +82,8 @@ class Layout:
         return self.populations[self.population_of[self.tree.cell_of[node]]]
 
     def address(self, node: int) -> Address:
-        population, cell = self.population_at(node), int(self.index_of[self.tree.cell_of[node]])
+        population = self.population_at(node)
+        cell = int(self.index_of[self.tree.cell_of[node]])
         return Address(population.name, cell, None if population.point_group else self.tree.places[node])
 
     def _branched(self, population: Population, cell_types: dict[str, CellType]) -> Keys:
@@ -97,7 +100,8 @@ class Layout:
 
     def cells_and_populations(self) -> tuple[dict[str, CellType], dict[str, Keys]]:
         """Return those two parts of the network."""
-        cell_types, populations = dict[str, CellType](), dict[str, Keys]()
+        cell_types = dict[str, CellType]()
+        populations = dict[str, Keys]()
         for population in self.populations:
             keys: Keys = {"size": len(population.cells), "cell": population.name}
             if population.point_group:

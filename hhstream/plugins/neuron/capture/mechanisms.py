@@ -112,7 +112,8 @@ class MembranePart:
 
 
 def _parts_of(live: LiveMechanism) -> list[MembranePart]:
-    parts, left = list[MembranePart](), np.arange(len(live.instances))
+    parts = list[MembranePart]()
+    left = np.arange(len(live.instances))
     while len(left):
         _, firsts = np.unique(live.instances.nodes[left], return_index=True)
         label = f"{live.name}_{len(parts) + 1}" if parts else live.name
@@ -139,7 +140,9 @@ class Mechanisms:
                     self._add(LiveMechanism(mechanism, instances, anatomy), obstacles)
 
     def _add(self, live: LiveMechanism, obstacles: Obstacles) -> None:
-        mechanism, tree, nodes = live.mechanism, self.anatomy.tree, live.instances.nodes
+        mechanism = live.mechanism
+        tree = self.anatomy.tree
+        nodes = live.instances.nodes
         if mechanism.unfollowed:
             names = ", ".join(mechanism.unfollowed)
             obstacles.of_serving.append(f"{live.name}: {names} builds up from step to step, and is no STATE")
@@ -172,7 +175,8 @@ class Mechanisms:
     @cached_property
     def ions(self) -> dict[str, Ion]:
         """With values for all nodes."""
-        anatomy, ions = self.anatomy, {}
+        anatomy = self.anatomy
+        ions = {}
         for symbol, found in anatomy.ions.items():
             names = (f"{symbol}i", f"{symbol}o", f"e{symbol}")
             values = {name: anatomy.by_node(found, found.read(name)) for name in names}

@@ -56,7 +56,8 @@ def _with_regions(cell: Keys, regions: dict[str, set[str]], named: dict[str, flo
     rows: dict[str, Floats] = cell.get("by_compartment", {})
     parameters: dict[str, float] = dict(cell["parameters"])
     settings: dict[str, dict[str, float | str]] = {region: {} for region in regions}
-    listed, written = {}, dict(cell)
+    listed = {}
+    written = dict(cell)
     for name, row in rows.items():
         if any(np.ptp(row[part]) for part in parts.values()):
             listed[name] = row

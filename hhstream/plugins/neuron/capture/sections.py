@@ -65,7 +65,8 @@ class Tree:
                 self._add_cell(root, numbers)
 
         nodes = self._compartments + self._ends
-        self.compartment_count, self.size = len(self._compartments), len(nodes)
+        self.compartment_count = len(self._compartments)
+        self.size = len(nodes)
         self.cell_of = np.array([node.cell for node in nodes], np.int64)
         self.section_of = np.array([node.section for node in nodes], np.int64)
         self.x_of = np.array([node.x for node in nodes])
@@ -77,7 +78,9 @@ class Tree:
 
     def _add_cell(self, root: HocObject, numbers: dict[HocObject, int]) -> None:
         first = len(self._compartments)
-        cell, names, waiting = CellShape(range(0), root.Ra), dict[HocObject, str](), [root]
+        cell = CellShape(range(0), root.Ra)
+        names = dict[HocObject, str]()
+        waiting = [root]
         while waiting:
             section = waiting.pop()
             stem = plain_name(section.name().rpartition(".")[2]) if self._keeps_names else f"s{len(names)}"
@@ -94,7 +97,8 @@ class Tree:
         joint = section.parentseg()
         if joint is None:
             return {}
-        share, count = joint.x, joint.sec.nseg
+        share = joint.x
+        count = joint.sec.nseg
         if 0 < share < 1:
             share = (min(int(share * count), count - 1) + 0.5) / count
         if joint.sec.orientation():
@@ -103,12 +107,15 @@ class Tree:
 
     def _add_section(self, section: HocObject, name: str, number: int) -> dict[str, object]:
         """Add a section's nodes, and return its geometry."""
-        cell, turned = len(self.cells), section.orientation()
+        cell = len(self.cells)
+        turned = section.orientation()
         segments = list(section)[:: -1 if turned else 1]
-        start, end = section(turned), section(1 - turned)
+        start = section(turned)
+        end = section(1 - turned)
         rows = [_row_of(segment) for segment in (start, *segments, end)]
         resistances = [segment.ri() for segment in (*segments, end)]
-        areas, diameters = [segment.area() for segment in segments], [segment.diam for segment in segments]
+        areas = [segment.area() for segment in segments]
+        diameters = [segment.diam for segment in segments]
 
         if section.parentseg() is None:
             self._ends.append(_Node(cell, number, start.x, f"{name}.start", rows[0]))

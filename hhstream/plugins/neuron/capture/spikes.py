@@ -67,7 +67,9 @@ class Spikes:
     """
 
     def __init__(self, anatomy: Anatomy, queue: list[Event], obstacles: Obstacles) -> None:
-        self.anatomy, self.queue, self.senders = anatomy, queue, events.senders()
+        self.anatomy = anatomy
+        self.queue = queue
+        self.senders = events.senders()
         self.detectors: dict[Detector, int] = {}
         self.given: list[Floats] = []  # times in ms, as NEURON counts them
         self.watched: dict[int, int] = {}  # by sender, the node whose voltage it watches
@@ -87,7 +89,8 @@ class Spikes:
         self._find_detectors(set(sender_of[carries].tolist()), obstacles)
         if np.isin(sender_of[carries & ~reaches_a_cell], list(self.watched)).any():
             obstacles.add("NetCon: a cell with a membrane drives an artificial cell")
-        self._addresses, self._sender_of = all_addresses[reaches_a_cell], sender_of[reaches_a_cell]
+        self._addresses = all_addresses[reaches_a_cell]
+        self._sender_of = sender_of[reaches_a_cell]
         self.netcons: NDArray[np.void] = netcons[reaches_a_cell]
         is_to_an_artificial_cell = not self._waiting.keys() <= set(self._addresses.tolist())
         self._has_sources = is_to_an_artificial_cell or any(event.kind == "SelfEvent" for event in queue)
@@ -112,7 +115,8 @@ class Spikes:
 
     def _waiting_events(self, obstacles: Obstacles) -> dict[int, list[float]]:
         """Return the times of the spikes that are under way, by the address of their NetCon."""
-        waiting, own_events = defaultdict[int, list[float]](list), []
+        waiting = defaultdict[int, list[float]](list)
+        own_events = []
         for time, kind, address in self.queue:
             if kind == "NetCon":
                 waiting[address].append(time)
@@ -152,14 +156,16 @@ class Spikes:
 
     def _play_sources(self, until: float) -> tuple[Floats, Floats]:
         """Deliver all events. Returns the time and the sender of each spike. This is for a copy of the process."""
-        times, identities = hoc().Vector(), hoc().Vector()
+        times = hoc().Vector()
+        identities = hoc().Vector()
         for number, sender in enumerate(self.senders):
             sender.callback = 0
-            sender.times, sender.identities = events.inner_address(times), events.inner_address(identities)
+            sender.times = events.inner_address(times)
+            sender.identities = events.inner_address(identities)
             sender.identity = number
         library.integer("cvode_active_").value = 0
         events.deliver_events(until)
-        spikes = np.array(times), np.array(identities)
+        spikes = np.array(times.to_python()), np.array(identities.to_python())
         for sender in self.senders:
             sender.times = sender.identities = 0
         return spikes

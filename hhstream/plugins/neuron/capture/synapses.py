@@ -62,8 +62,12 @@ class Synapses:
 
     def __init__(self, live: LiveMechanism, mechanisms: Mechanisms, spikes: Spikes) -> None:
         assert isinstance(live.instances, PointProcesses)
-        self.live, self.mechanism, self.name = live, live.mechanism, live.name
-        self.nodes, self.count, self._spikes = live.instances.nodes, len(live.instances), spikes
+        self.live = live
+        self.mechanism = live.mechanism
+        self.name = live.name
+        self.nodes = live.instances.nodes
+        self.count = len(live.instances)
+        self._spikes = spikes
         self.states = [key for key in self.mechanism.rates if key not in (*self.mechanism.arguments, TIMER_FLAG)]
         self.hidden = [key for key in self.states if key not in self.mechanism.per_place and key != CLOCK]
         self.values = self._ion_values(mechanisms) | self._parameters()
@@ -71,7 +75,8 @@ class Synapses:
 
         addresses = live.instances.addresses.astype(np.uint64)
         self._own_netcons = np.flatnonzero(np.isin(spikes.netcons["target"], addresses))
-        self.netcons, order = spikes.netcons[self._own_netcons], np.argsort(addresses)
+        self.netcons = spikes.netcons[self._own_netcons]
+        order = np.argsort(addresses)
         self.targets: Indices = order[np.searchsorted(addresses[order], self.netcons["target"])]
         self.weights = read_weights(self.netcons, 0)
         self.arguments = {key: read_weights(self.netcons, n) for n, key in enumerate(self.mechanism.arguments, start=1)}
@@ -145,7 +150,8 @@ class Synapses:
         )
         if (sizes != -other_sizes).any() or (rates == other_rates).any():
             return None
-        fast, slow = np.maximum(rates, other_rates), np.minimum(rates, other_rates)
+        fast = np.maximum(rates, other_rates)
+        slow = np.minimum(rates, other_rates)
         time_to_peak = np.log(fast / slow) / (fast - slow)
         peaks = sizes * (np.exp(-rates * time_to_peak) - np.exp(-other_rates * time_to_peak))
         return Bundle(
@@ -205,7 +211,8 @@ class Synapses:
             yield Bundle(self.name, specs[key], trains, nodes, weights, delays)
 
     def _check_connections(self) -> None:
-        instances, netcons = self.targets[self.links.netcons], self.links.netcons
+        instances = self.targets[self.links.netcons]
+        netcons = self.links.netcons
         counts = np.bincount(instances, minlength=self.count)
         for instance, netcon in zip(instances.tolist(), netcons.tolist(), strict=True):
             if counts[instance] > 1 and not self.converted(instance, netcon).adds_up:

@@ -46,7 +46,8 @@ class Wiring:
     """An electrode that is idle for now may keep an empty input, so that a later run of the same network can use it."""
 
     def __init__(self, layout: Layout, *, keeps_idle_electrodes: bool = False) -> None:
-        self.layout, self.capture = layout, layout.capture
+        self.layout = layout
+        self.capture = layout.capture
         self._keeps_idle_electrodes = keeps_idle_electrodes
         self.synapses: dict[str, Spec] = {}
         self.graded: list[GradedState] = []
@@ -66,7 +67,8 @@ class Wiring:
         return {"places": places} if len(set(places)) > 1 else first.at()
 
     def _projections(self, bundle: Bundle) -> Iterator[Keys]:
-        layout, cells = self.layout, self.layout.tree.cell_of[bundle.nodes]
+        layout = self.layout
+        cells = self.layout.tree.cell_of[bundle.nodes]
         sources = np.unique([name for name, _ in layout.senders], return_inverse=True)[1][bundle.trains]
         source_cells = np.array([cell for _, cell in layout.senders])[bundle.trains]
         columns = [sources, layout.population_of[cells]]
@@ -114,7 +116,8 @@ class Wiring:
     def _couplings(self) -> Iterator[Keys]:
         routes = defaultdict[tuple[str, Address, Address], list[tuple[int, int, float]]](list)
         for name, source_node, target_node, weight in self._typed_couplings():
-            source, target = self.layout.address(source_node), self.layout.address(target_node)
+            source = self.layout.address(source_node)
+            target = self.layout.address(target_node)
             routes[name, source._replace(cell=0), target._replace(cell=0)].append((source.cell, target.cell, weight))
         for (name, source, target), rows in routes.items():
             yield {

@@ -5,7 +5,7 @@ import pickle
 import signal
 import warnings
 from collections.abc import Callable
-from typing import NoReturn, TypeVar
+from typing import NoReturn, TypeVar, cast
 
 from hhstream.errors import InputError
 
@@ -17,8 +17,13 @@ def _answer_and_end(trial: Callable[[], object], pipe: int) -> NoReturn:
         silence = os.open(os.devnull, os.O_WRONLY)
         os.dup2(silence, 1)
         os.dup2(silence, 2)
+        answer: tuple[object, str | None]
+        try:
+            answer = trial(), None
+        except Exception as error:
+            answer = None, f"{type(error).__name__}: {error}"
         with os.fdopen(pipe, "wb") as file:
-            file.write(pickle.dumps(trial()))
+            file.write(pickle.dumps(answer))
     finally:
         os._exit(0)  # which runs none of the script's exit handlers, and flushes none of its files
 
@@ -41,6 +46,7 @@ def on_a_copy(trial: Callable[[], Answer], what: str) -> Answer:
         raise
     finally:
         os.waitpid(copy, 0)
-    if not answer:
-        raise InputError(f"NEURON failed at {what}")
-    return pickle.loads(answer)
+    result, failure = pickle.loads(answer) if answer else (None, "it crashed")
+    if failure:
+        raise InputError(f"NEURON failed at {what} ({failure})")
+    return cast(Answer, result)

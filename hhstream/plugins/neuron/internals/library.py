@@ -57,7 +57,8 @@ def unknown_layout() -> str | None:
     version = h.nrnversion(5)
     if not version.startswith(KNOWN_SERIES) or WORD != 8:
         return f"NEURON {version}: hhstream knows the releases {KNOWN_SERIES}x, for 64 bits"
-    public, inner = h.CVode(), solver()
+    public = h.CVode()
+    inner = solver()
     told = public.rtol(), public.atol(), public.maxorder(), public.maxstep()
     if told != (inner.rtol, inner.atol, inner.maxorder, inner.maxstep):
         return f"NEURON {version}: this build differs from those that hhstream knows"

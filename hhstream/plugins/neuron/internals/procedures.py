@@ -24,7 +24,8 @@ def symbol(name: str) -> Symbol:
 def top_level_objects() -> list[str]:
     """Return the names of the script's objrefs."""
     hoc()("objref hhstream_object")
-    kind, names = symbol("hhstream_object").kind, []
+    kind = symbol("hhstream_object").kind
+    names = []
     address = word_at(function("nrn_top_level_symbol_table", c_size_t)())
     while address:
         entry = Symbol.from_address(address)
@@ -79,7 +80,8 @@ def is_standard(name: str) -> bool:
 @cache
 def own_name(built_in: str) -> str:
     """Give a built-in function a second name, which stays when the first is redirected."""
-    original, name = symbol(built_in), f"hhstream_own_{built_in}"
+    original = symbol(built_in)
+    name = f"hhstream_own_{built_in}"
     register = function("nrn_register_function", None, c_size_t, c_char_p, c_int)
     register(Procedure.from_address(original.definition).code, name.encode(), original.kind)
     return name
@@ -91,9 +93,12 @@ def redirect_function(built_in: str, replacement: str) -> Callable[[], None]:
     Returns the function that undoes this.
     """
     own_name(built_in)
-    entry, new = symbol(built_in), symbol(replacement)
+    entry = symbol(built_in)
+    new = symbol(replacement)
     before = entry.kind, entry.scope, entry.definition
-    entry.kind, entry.scope, entry.definition = new.kind, _AT_TOP_LEVEL, new.definition
+    entry.kind = new.kind
+    entry.scope = _AT_TOP_LEVEL
+    entry.definition = new.definition
 
     def undo() -> None:
         entry.kind, entry.scope, entry.definition = before

@@ -63,7 +63,8 @@ class Built:
     """`traced` has the sites of what is wanted, and `sites` those of all states. `run` has the config's keys."""
 
     def __init__(self, wiring: Wiring, run: Keys, wanted: Wanted) -> None:
-        layout, tree = wiring.layout, wiring.layout.tree
+        layout = wiring.layout
+        tree = wiring.layout.tree
         ends = sorted({node for nodes in wanted.values() for node in nodes if tree.is_an_end(node)})
         config = load_config({"network": wiring.network(), "run": run, "record": _observing(layout, ends)})
         self.network = build_network(config)
@@ -98,7 +99,8 @@ class Built:
         """Yield each of the engine's populations that has a state at some of these nodes: its name, entries, nodes."""
         homes = self._homes[nodes]
         for number in np.unique(homes).tolist():
-            population, own = self.populations[number], nodes[homes == number]
+            population = self.populations[number]
+            own = nodes[homes == number]
             if not population.branched and name in population.diagram.filters:
                 yield population.name, self._numbers[own], own
         for forest in self.network.forests:

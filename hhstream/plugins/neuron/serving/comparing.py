@@ -54,7 +54,8 @@ def _compared(simulator: Simulator, steps: int, neuron_steps: int) -> Iterator[_
     """Yield each state after some steps of both. The voltage comes last, as a mechanism that differs moves it too."""
     capture = simulator.capture
     finals = simulator.states_after(steps)
-    states, compartments = membrane_states(capture, finals), capture.anatomy.compartments.nodes
+    states = membrane_states(capture, finals)
+    compartments = capture.anatomy.compartments.nodes
 
     def on_neuron() -> list[Floats]:
         step = getattr(hoc(), own_name("fadvance"))
@@ -94,7 +95,8 @@ def check(duration: float = 2.0, *, tolerance: float = 0.01, dt: float = 0.001) 
         print(hhstream.plugins.neuron.check())
     """
     require_a_known_solver()
-    steps, now = max(round(duration / dt), 1), hoc().t
+    steps = max(round(duration / dt), 1)
+    now = hoc().t
     capture = Capture(present_anatomy(), Span(now, now + steps * dt, dt))
     if any(event.time <= capture.span.stop + dt and has_callback(event) for event in capture.queue):
         capture.obstacles.add("CVode.event: the script's code would run during the check")

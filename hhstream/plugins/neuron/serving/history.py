@@ -32,7 +32,8 @@ class Arrivals(NamedTuple):
     @classmethod
     def through(cls, links: Links, trains: list[Floats], until: float) -> "Arrivals":
         lengths = np.array([len(train) for train in trains], np.int64)
-        counts, firsts = lengths[links.trains], (np.cumsum(lengths) - lengths)[links.trains]
+        counts = lengths[links.trains]
+        firsts = (np.cumsum(lengths) - lengths)[links.trains]
         link = np.repeat(np.arange(len(counts)), counts)
         spike = firsts[link] + np.arange(len(link)) - (np.cumsum(counts) - counts)[link]
         times = np.concatenate(trains)[spike] + links.delays[link]
@@ -61,10 +62,12 @@ class Rules:
 
     def drifted(self, values: Values, lengths: Floats) -> Values:
         """Return the values after these lengths of time, in ms, in which no event comes."""
-        count, formulas = len(lengths), list(self.rates.values())
+        count = len(lengths)
+        formulas = list(self.rates.values())
         if self._relax_apart or not count:
             moved = {}
-            rates, slopes = evaluate_for(formulas, values, count), evaluate_for(self._slopes, values, count)
+            rates = evaluate_for(formulas, values, count)
+            slopes = evaluate_for(self._slopes, values, count)
             for key, rate, slope in zip(self.rates, rates, slopes, strict=True):
                 effective = np.divide(np.expm1(slope * lengths), slope, out=lengths.copy(), where=slope != 0)
                 moved[key] = values[key] + rate * effective
@@ -89,10 +92,13 @@ class _Replay:
     """
 
     def __init__(self, rules: Rules, values: Values, own: Values, targets: Indices, count: int, span: Span) -> None:
-        self.rules, self.targets, self.span = rules, targets, span
+        self.rules = rules
+        self.targets = targets
+        self.span = span
         self.values = {key: row.copy() for key, row in values.items()}
         self.own = {key: row.copy() for key, row in own.items()} | {TIMER_FLAG: np.zeros(len(targets))}
-        self.now, self.due = np.full(count, span.start), np.full(len(targets), np.inf)
+        self.now = np.full(count, span.start)
+        self.due = np.full(len(targets), np.inf)
         self.kept: list[tuple[Indices, Floats, Values]] = []  # synapses, times, and the values from then on
 
     def _move(self, synapses: Indices, times: Floats) -> None:
@@ -102,7 +108,8 @@ class _Replay:
         self.now[synapses] = times
 
     def _apply(self, event: Formulas, connections: Indices) -> None:
-        synapses, no_timer = self.targets[connections], dict.fromkeys((TIMER, TIMERS_STARTED), np.zeros(1))
+        synapses = self.targets[connections]
+        no_timer = dict.fromkeys((TIMER, TIMERS_STARTED), np.zeros(1))
         known = _part(self.values, synapses) | _part(self.own, connections) | no_timer
         for key, new in zip(event, evaluate_for(list(event.values()), known, len(synapses)), strict=True):
             if key == TIMER:
@@ -121,9 +128,12 @@ class _Replay:
     def play(self, arrivals: Arrivals, watched: Indices) -> None:
         """The values of the `watched` synapses are kept after each event."""
         order = np.lexsort((arrivals.times, self.targets[arrivals.connections]))
-        times, connections = np.append(arrivals.times[order], np.inf), arrivals.connections[order]
+        times = np.append(arrivals.times[order], np.inf)
+        connections = arrivals.connections[order]
         bounds = np.searchsorted(self.targets[connections], np.arange(len(self.now) + 1))
-        cursors, ends, moved = bounds[:-1].copy(), bounds[1:], watched
+        cursors = bounds[:-1].copy()
+        ends = bounds[1:]
+        moved = watched
         while True:
             if len(seen := moved[np.isin(moved, watched)] if len(watched) else watched):
                 self.kept.append((seen, self.now[seen], _part(self.values, seen)))
@@ -154,7 +164,9 @@ class History:
     """`finals` has each state at the end of the run, by instance, and `arguments` those of the NetCons."""
 
     def __init__(self, synapses: Synapses, trains: list[Floats], span: Span, watched: Collection[int]) -> None:
-        self.synapses, self.span, self._courses = synapses, span, dict[int, _Course]()
+        self.synapses = synapses
+        self.span = span
+        self._courses = dict[int, _Course]()
         self.finals = {key: synapses.values[key].copy() for key in synapses.states}
         self.arguments = synapses.arguments
         if synapses.releases:
@@ -163,11 +175,13 @@ class History:
             self._of_netcons(Arrivals.through(synapses.links, trains, span.stop), np.array(sorted(watched), np.int64))
 
     def _of_netcons(self, arrivals: Arrivals, watched: Indices) -> None:
-        synapses, mechanism = self.synapses, self.synapses.mechanism
+        synapses = self.synapses
+        mechanism = self.synapses.mechanism
         replayed: Indices = np.arange(synapses.count)
         if synapses.decays:
             self._sum_decays(arrivals)
-            replayed, chosen = watched, np.isin(synapses.targets[arrivals.connections], watched)
+            replayed = watched
+            chosen = np.isin(synapses.targets[arrivals.connections], watched)
             arrivals = Arrivals(arrivals.times[chosen], arrivals.connections[chosen])
         if len(replayed):
             rules = Rules(mechanism.rates, mechanism.on_spike or {}, mechanism.on_timer)
@@ -178,7 +192,8 @@ class History:
             self.arguments = {key: replay.own[key] for key in synapses.arguments}
 
     def _sum_decays(self, arrivals: Arrivals) -> None:
-        synapses, (start, stop, _) = self.synapses, self.span
+        synapses = self.synapses
+        (start, stop, _) = self.span
         targets = synapses.targets[arrivals.connections]
         for decay in synapses.decays:
             (rates,) = evaluate_for([decay.rate], synapses.values, synapses.count)
@@ -188,7 +203,8 @@ class History:
 
     def _of_releases(self, trains: list[Floats]) -> None:
         """Each synapse is its own connection here. Those with the same values have the same equations."""
-        synapses, alike = self.synapses, defaultdict[int, list[int]](list)
+        synapses = self.synapses
+        alike = defaultdict[int, list[int]](list)
         for number in synapses.releases:
             alike[id(synapses.converted(number))].append(number)
         for members in map(np.array, alike.values()):
@@ -217,7 +233,8 @@ class History:
 
     def would_release_again(self, instance: int, times: Floats) -> bool:
         """Whether a synapse that saw its POINTER above the threshold at these times would have acted on that."""
-        values, event = self.values_at(instance, times), self._courses[instance].rules.on_spike
+        values = self.values_at(instance, times)
+        event = self._courses[instance].rules.on_spike
         keys = [key for key in event if key in values]
         new = evaluate_for([event[key] for key in keys], values, len(times))
         return not all(np.allclose(row, values[key]) for key, row in zip(keys, new, strict=True))

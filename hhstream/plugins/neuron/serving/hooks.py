@@ -93,7 +93,8 @@ def _succeeds(action: Callable[[], object]) -> bool:
 
 class _Hooks:
     def __init__(self, engine: Engine) -> None:
-        h, self.engine = hoc(), engine
+        h = hoc()
+        self.engine = engine
         self._undo: list[Callable[[], object]] = []
         h.load_file("stdrun.hoc")
         if not hasattr(h, "hhstream_serves"):
@@ -101,7 +102,8 @@ class _Hooks:
         if procedures.is_standard("continuerun"):
             h(f"proc continuerun{_CONTINUE}")
         h.hhstream_python = SimpleNamespace(continuerun=self.continuerun, notice=self.notice, close=engine.ledger.close)
-        h.hhstream_serves, h.hhstream_reached = 1, NO_STEP
+        h.hhstream_serves = 1
+        h.hhstream_reached = NO_STEP
         self._undo += [procedures.redirect_function(name, f"hhstream_{name}") for name in _STEPPING_FUNCTIONS]
 
         self._psolve = RedirectedMethod(
@@ -128,17 +130,21 @@ class _Hooks:
 
     def remove(self) -> None:
         self.engine.ledger.close()
-        hoc().hhstream_serves, hoc().hhstream_python = 0, None
+        hoc().hhstream_serves = 0
+        hoc().hhstream_python = None
         while self._undo:
             self._undo.pop()()
 
     def continuerun(self, until: float) -> int:
         """The standard loop takes its steps `nstep_steprun` at a time, and so may go past `until`."""
-        h, end, served = hoc(), until, []
+        h = hoc()
+        end = until
+        served = []
         if not h.CVode().active():
             length = h.dt * max(h.nstep_steprun, 1)
             end = h.t + length * max(math.ceil((until - h.dt / 2 - h.t) / length), 0)
-        h.stoprun, began = 0, h.startsw()
+        h.stoprun = 0
+        began = h.startsw()
         if not _succeeds(lambda: served.append(self.engine.serve(end, _obstacles_of_the_standard_loop))):
             return _FAILED
         h.realtime = h.startsw() - began
@@ -160,7 +166,8 @@ class _Hooks:
             hoc().hhstream_reached = hoc().t
 
     def psolve(self, until: float) -> float:
-        h, end = hoc(), until
+        h = hoc()
+        end = until
         if not h.CVode().active():
             end = h.t + h.dt * int((until * (1 + 1e-11) - h.t) / h.dt + 1e-9)
         h.stoprun = 0

@@ -42,7 +42,8 @@ class Kept:
     """A network that has just been built, with what it takes to start it again."""
 
     def __init__(self, built: Built, wiring: Wiring, run: Keys, wanted: Wanted) -> None:
-        self.built, self._fixed_parts = built, _fixed_parts(wiring, run, wanted)
+        self.built = built
+        self._fixed_parts = _fixed_parts(wiring, run, wanted)
         self._mechanisms = [part.live.mechanism for part in wiring.capture.mechanisms.parts]  # so their ids stay theirs
         self._values = values_of(wiring.capture.groups)
         state = built.stepper.state
@@ -69,8 +70,10 @@ class Kept:
         return True
 
     def _change_parameters(self, values: MembraneValues) -> bool:
-        built, live = self.built, LiveNetwork(self.built.stepper)
-        program, before = built.stepper.program, self._values.parameters
+        built = self.built
+        live = LiveNetwork(self.built.stepper)
+        program = built.stepper.program
+        before = self._values.parameters
         changed = {name: row for name, row in values.parameters.items() if row.tobytes() != before[name].tobytes()}
         for population, nodes in zip(built.populations, built.compartments, strict=True):
             own = {name: row[nodes] for name, row in changed.items() if not np.isnan(row[nodes]).all()}
@@ -105,7 +108,8 @@ class Kept:
         built = self.built
         for site in built.sites:
             if site.sampled.state in starts:
-                population, values = built.network.populations[site.trace.population], starts[site.sampled.state]
+                population = built.network.populations[site.trace.population]
+                values = starts[site.sampled.state]
                 row = np.full(population.size, values[site.nodes[0]])  # the padding too has to compute harmlessly
                 row[site.entries] = values[site.nodes]
                 population.initial[site.sampled.state] = row

@@ -33,7 +33,8 @@ class Ledger:
     def __init__(self, *, quiet: bool) -> None:
         self._runs: list[Run] = []
         self._is_open = False  # whether NEURON is still adding to the last run
-        self._quiet, self._told = quiet, set[str]()
+        self._quiet = quiet
+        self._told = set[str]()
 
     def tell(self, message: str) -> None:
         """Print a notice, but each only once. It is no warning, as some of NEURON's front ends silence those."""

@@ -41,7 +41,9 @@ Reading = Callable[[Frames], Floats]
 
 class Readings:
     def __init__(self, capture: Capture) -> None:
-        self.capture, self.anatomy, self.tree = capture, capture.anatomy, capture.tree
+        self.capture = capture
+        self.anatomy = capture.anatomy
+        self.tree = capture.tree
         self._writers: dict[int, CellWriter] = {}
 
     @cached_property
@@ -84,7 +86,8 @@ class Readings:
         group = self._groups[self.tree.cell_of[node]]
         if id(group) not in self._writers:
             self._writers[id(group)] = CellWriter(group.membrane)
-        writer, place = self._writers[id(group)], int(np.searchsorted(group.nodes, node))
+        writer = self._writers[id(group)]
+        place = int(np.searchsorted(group.nodes, node))
         general = formula(writer)
 
         def number(symbol: Symbol) -> Expr | None:
@@ -118,7 +121,8 @@ class Readings:
         return self._in_the_membrane(node, lambda writer: writer.ion(key))
 
     def _of_synapse(self, synapses: Synapses, instance: int, key: str) -> Reading:
-        expr, node = synapses.mechanism.variables[key], int(synapses.nodes[instance])
+        expr = synapses.mechanism.variables[key]
+        node = int(synapses.nodes[instance])
         if synapses.mechanism.pointer and instance not in synapses.releases:
             raise InputError(f"it records {key} of {synapses.name}, a graded synapse or a gap junction")
         more = {
@@ -160,7 +164,8 @@ class Readings:
             if found := ion.find(variable, [f"{symbol}i", f"{symbol}o", f"e{symbol}", f"i{symbol}"]):
                 return self._of_ion(int(ion.nodes[found[0]]), found[1])
         for part in self.capture.mechanisms.parts:
-            instances, variables = part.live.instances, part.live.mechanism.variables
+            instances = part.live.instances
+            variables = part.live.mechanism.variables
             if (found := instances.find(variable, part.live.shown_keys)) and found[0] in part.members:
                 return self.of_part(part, int(instances.nodes[found[0]]), variables[found[1]])
         for synapses in self.capture.synapses:

@@ -45,7 +45,9 @@ class RunFrames:
     """Every `stride`-th step of a finished run, from its start on."""
 
     def __init__(self, outcome: Outcome, histories: dict[str, History], clock: Floats, stride: int = 1) -> None:
-        self._outcome, self._histories, self._stride = outcome, histories, stride
+        self._outcome = outcome
+        self._histories = histories
+        self._stride = stride
         self.times = clock[::stride]
         self.middles = np.maximum(self.times - (clock[1] - clock[0]) / 2, clock[0])
 
@@ -71,7 +73,9 @@ class Recording:
     """`clock` has NEURON's time at the start and after each step."""
 
     def __init__(self, capture: Capture, readings: Readings, clock: Floats, *, is_on_neurons_steps: bool) -> None:
-        self._clock, self._span, self._is_on_neurons_steps = clock, capture.span, is_on_neurons_steps
+        self._clock = clock
+        self._span = capture.span
+        self._is_on_neurons_steps = is_on_neurons_steps
         self._due = {event.address: event.time for event in capture.queue}
         self._recorders: list[_Recorder] = []
         self._samples: list[Floats] = []
@@ -85,7 +89,8 @@ class Recording:
                     capture.obstacles.add(f"{record.vector.contents.name}: {error}")
 
     def _coming_times(self, record: structures.VecRecordDt | structures.VecRecordDiscrete) -> Floats:
-        first, horizon = self._due.get(record.event), self._span.stop + self._span.dt / 4
+        first = self._due.get(record.event)
+        horizon = self._span.stop + self._span.dt / 4
         if first is None or first > horizon:
             return np.empty(0)
         if isinstance(record, structures.VecRecordDt):
@@ -105,7 +110,8 @@ class Recording:
             steps = np.clip((self._coming_times(record) - self._span.start) / self._span.dt, 0, len(self._clock) - 1)
             nearest = np.ceil(steps - 0.5)
             if self._is_on_neurons_steps or np.allclose(steps, nearest, rtol=0, atol=1e-6):
-                steps, recorder.stride = nearest, int(np.gcd.reduce(nearest.astype(np.int64))) or len(self._clock)
+                steps = nearest
+                recorder.stride = int(np.gcd.reduce(nearest.astype(np.int64))) or len(self._clock)
             recorder.steps = steps
         self._recorders.append(recorder)
 

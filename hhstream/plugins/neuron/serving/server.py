@@ -40,7 +40,8 @@ def _reasons_in(error: Exception) -> list[str]:
 
 class Server:
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.ledger = settings, Ledger(quiet=settings.quiet)
+        self.settings = settings
+        self.ledger = Ledger(quiet=settings.quiet)
         self.memory = Memory()
         self._initialisation = -1  # what the next two are about
         self._short_stretches = 0
@@ -59,7 +60,9 @@ class Server:
         """
         self.ledger.close()
         if self._initialisation != library.initialisations():
-            self._initialisation, self._short_stretches, self._handed_back_for = library.initialisations(), 0, []
+            self._initialisation = library.initialisations()
+            self._short_stretches = 0
+            self._handed_back_for = []
         # What was handed back stays with NEURON until it starts again, so that a loop of short runs pays only once.
         reasons = self._handed_back_for or self._serve_between_pauses(end, obstacles)
         if reasons:
@@ -104,7 +107,8 @@ class Server:
 
     def _serve_between_pauses(self, end: float, obstacles: Callable[[], list[str]]) -> list[str]:
         """Return why the run has to be handed back, if it has."""
-        h, is_under_way = hoc(), False
+        h = hoc()
+        is_under_way = False
         while not h.stoprun and h.t < end - (0 if h.CVode().active() else h.dt / 2):
             start = h.t
             try:

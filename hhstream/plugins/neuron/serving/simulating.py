@@ -36,7 +36,9 @@ class Memory:
 
 class Simulator:
     def __init__(self, capture: Capture, settings: Settings, wanted: Wanted, memory: Memory) -> None:
-        self.capture, self.wiring, self._memory = capture, Wiring(Layout(capture), keeps_idle_electrodes=True), memory
+        self.capture = capture
+        self.wiring = Wiring(Layout(capture), keeps_idle_electrodes=True)
+        self._memory = memory
         span = capture.span
         run = settings.run_keys(may_refine=all(each.resistance is None for each in capture.electrodes))
         run |= {"duration": span.stop - span.start + span.dt, "dt": span.dt, "seed": memory.runs}
@@ -69,7 +71,8 @@ class Simulator:
         """Go on until this many steps from the start. A state of the half grid needs one step more to be known."""
         if self._last_read[0] == steps:
             return self._last_read[1]
-        built, sides = self._built, defaultdict[int, list[Floats]](list)
+        built = self._built
+        sides = defaultdict[int, list[Floats]](list)
         self._advance(steps - built.stepper.state.step)
         before = list(built.rows(after=False))
         self._advance(1)
@@ -93,7 +96,8 @@ class Simulator:
             yield np.minimum(self.capture.span.start + own[own <= duration], self.capture.span.stop)
 
     def finish(self, steps: int) -> Outcome:
-        finals, traces = self.states_after(steps), {}
+        finals = self.states_after(steps)
+        traces = {}
         for site in self._built.traced:
             columns = np.concatenate(self._frames.pop((site.trace.population, site.trace.variable))).T
             traces |= {(site.sampled, node): column for node, column in zip(site.nodes.tolist(), columns, strict=True)}

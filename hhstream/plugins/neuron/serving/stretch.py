@@ -28,7 +28,9 @@ class Stretch:
     """`clock` has NEURON's time at the start and after each step of `dt`. Raises InputError with all obstacles."""
 
     def __init__(self, clock: Floats, dt: float, settings: Settings, other_obstacles: list[str]) -> None:
-        self.clock, self.settings, self.steps = clock, settings, len(clock) - 1
+        self.clock = clock
+        self.settings = settings
+        self.steps = len(clock) - 1
         self.is_variable_step = bool(hoc().CVode().active())
         self.capture = capture = Capture(
             present_anatomy(), Span(float(clock[0]), float(clock[-1]), dt), _MOST_SYNAPSE_TYPES
@@ -77,7 +79,8 @@ class Stretch:
 
     def simulate(self, memory: Memory) -> None:
         """Work out all that the stretch leaves behind."""
-        capture, needs = self.capture, self._needs()
+        capture = self.capture
+        needs = self._needs()
         drawing = [part.live.name for part in capture.mechanisms.parts if part.live.mechanism.is_random]
         self.notes += [f"{name} draws its random numbers from our stream, and not from NEURON's" for name in drawing]
         with closing(Simulator(capture, self.settings, needs.states, memory)) as simulator:

@@ -37,7 +37,8 @@ class FinalState(NamedTuple):
 
 def final_voltages(capture: Capture, outcome: Outcome) -> Floats:
     """An end starts from the mean of its neighbours."""
-    tree, voltages = capture.tree, outcome.finals[VOLTAGE].copy()
+    tree = capture.tree
+    voltages = outcome.finals[VOLTAGE].copy()
     ends = tree.conductances[tree.compartment_count :, : tree.compartment_count]
     voltages[tree.compartment_count :] = ends @ voltages[: tree.compartment_count] / ends.sum(axis=1)
     return voltages
@@ -47,7 +48,8 @@ def membrane_states(capture: Capture, ours: States) -> list[FinalState]:
     """Return all states of the membranes' mechanisms, with those that a CONSERVE statement stands for."""
     finals: dict[tuple[str, str], FinalState] = {}
     for part in capture.mechanisms.parts:
-        live, values = part.live, dict[str, Floats]()
+        live = part.live
+        values = dict[str, Floats]()
         for key in part.states:
             values[key] = live.value(key)[part.members]
             if (row := ours.get(part.our_name(key))) is not None:  # the engine drops a state where its rate is 0
@@ -79,9 +81,12 @@ def require_finite(states: list[FinalState]) -> None:
 @contextmanager
 def fixed_steps(dt: float) -> Iterator[None]:
     """Have NEURON take plain steps of this length for a while."""
-    h, is_variable = hoc(), library.integer("cvode_active_")
+    h = hoc()
+    is_variable = library.integer("cvode_active_")
     before = h.dt, h.secondorder, is_variable.value
-    h.dt, h.secondorder, is_variable.value = dt, 0, 0
+    h.dt = dt
+    h.secondorder = 0
+    is_variable.value = 0
     try:
         yield
     finally:
@@ -100,7 +105,8 @@ def _replay_events(capture: Capture, trains: list[Floats]) -> None:
 def _count_spikes(capture: Capture, trains: list[Floats]) -> None:
     """An APCount's Vector cannot be reached, so its own procedure is made to see each spike."""
     for counter, train in zip(capture.anatomy.points["APCount"].owners(), capture.spikes.counters, strict=True):
-        threshold, counter.thresh = counter.thresh, -math.inf
+        threshold = counter.thresh
+        counter.thresh = -math.inf
         for time in trains[train].tolist():
             library.set_time(time)
             counter.firing = 0
@@ -118,7 +124,9 @@ def _arm_detectors(capture: Capture, voltages: Floats) -> None:
 
 
 def write_back(capture: Capture, outcome: Outcome, states: list[FinalState], histories: dict[str, History]) -> None:
-    nodes, voltages, stop = capture.anatomy.nodes, final_voltages(capture, outcome), capture.span.stop
+    nodes = capture.anatomy.nodes
+    voltages = final_voltages(capture, outcome)
+    stop = capture.span.stop
     ends = slice(capture.tree.compartment_count, None)
 
     def set_states() -> None:
