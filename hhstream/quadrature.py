@@ -5,17 +5,16 @@ is counted in steps here, so a step's result does not depend on which chunk it i
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 _GAUSS = np.array([-1.0, 1.0]) / np.sqrt(3.0)
 _INSIDE = 1e-6  # of half a step: far enough from an edge to be past a jump there
 Floats = NDArray[np.float64]
 
 
-def in_steps(times: Any, dt: float) -> Any:
+def in_steps(times: ArrayLike, dt: float) -> Floats:
     """Convert ms to steps. A time that is a grid point but for rounding becomes that grid point."""
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.asarray(times) / dt

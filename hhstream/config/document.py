@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import yaml
@@ -18,6 +18,9 @@ from hhstream.config.places import KeyPath, Origin, Place
 from hhstream.config.text import open_text
 from hhstream.config.units import NUMBER
 from hhstream.errors import InputError, shorten
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
 
 MOST_CHARACTERS = 20_000_000
 MOST_VALUES = 2_000_000  # after aliases are expanded
@@ -73,7 +76,7 @@ class _Builder:
         self.numbered = numbered
         self.origins: dict[KeyPath, Origin] = {(): source}
 
-    def origin(self, mark: Any) -> Origin:
+    def origin(self, mark: "yaml.error.Mark | yaml._yaml.Mark | None") -> Origin:
         line = mark.line + 1 if self.numbered and mark is not None else None
         return Origin(self.source.label, self.source.folder, line)
 
@@ -176,11 +179,10 @@ def copied(data: Any) -> Any:
     return [copied(item) for item in data] if isinstance(data, list) else data
 
 
-def _from_sparse(matrix: Any) -> dict[str, object]:
+def _from_sparse(matrix: "coo_array") -> dict[str, object]:
     """Return a sparse matrix of SciPy's with the keys of `schema.SparseMatrix`."""
-    entries = matrix.tocoo(copy=True)
-    entries.sum_duplicates()
-    return {"shape": entries.shape, "pairs": np.stack([entries.row, entries.col], axis=1), "values": entries.data}
+    matrix.sum_duplicates()
+    return {"shape": matrix.shape, "pairs": np.stack([matrix.row, matrix.col], axis=1), "values": matrix.data}
 
 
 def from_python(value: object, label: str) -> Document:
@@ -198,7 +200,7 @@ def from_python(value: object, label: str) -> Document:
                     return as_text(item)
                 raise ValueError(f"give plain numbers under '{key}', and their unit ({unit and unit.name}) as 'unit'")
         if hasattr(item, "tocoo"):  # a sparse matrix of SciPy's
-            item = _from_sparse(item)
+            item = _from_sparse(item.tocoo(copy=True))
         elif hasattr(item, "to_numpy"):  # pandas
             item = item.to_numpy()
         if isinstance(item, np.ndarray) and item.dtype.kind in "biuf" and item.size > LONGEST_LISTED:

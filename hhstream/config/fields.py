@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,7 +85,7 @@ def reader(read: Callable[[object], object], written_as: object) -> PlainValidat
     return PlainValidator(read, json_schema_input_type=written_as)
 
 
-def scalar(unit: Unit, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf) -> Any:
+def scalar(unit: Unit, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf) -> PlainValidator:
     """Annotate a key that holds one quantity, which becomes a float in `unit`."""
 
     def read(value: object) -> float:
@@ -119,6 +119,7 @@ def whole_number(value: object, least: int = 0, most: int = MOST_CELLS) -> int:
 
 
 def read_name(value: object) -> str:
+    """Read a name. YAML may have taken it for a number, or for true or false."""
     name = str(value).lower() if isinstance(value, bool) else str(value)
     if not isinstance(value, str | int | float) or not name.strip() or not name.isprintable():
         raise ValueError(f"expected a name, but got {shorten(value)}")
@@ -126,6 +127,7 @@ def read_name(value: object) -> str:
 
 
 def _names(value: object) -> tuple[str, ...]:
+    """Read one name, or a list of different ones."""
     names = each(read_name, value) if isinstance(value, list) else [read_name(value)]
     if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
         raise ValueError(f"'{repeated[0]}' is listed twice")
@@ -145,13 +147,14 @@ def _formula(value: object) -> str:
 
 
 def _signature(value: object) -> str:
+    """Read a function's name with its arguments."""
     name = r"\s*[^\W\d]\w*\s*"
     if not isinstance(value, str) or not re.fullmatch(rf"{name}\({name}(,{name})*\)\s*", value):
         raise ValueError(f"expected a name with its arguments, such as 'sigmoid(x, half)', but got {shorten(value)}")
     return value
 
 
-def whole_numbers(array: NDArray[Any]) -> NDArray[np.int64]:
+def whole_numbers(array: NDArray[np.integer] | NDArray[np.floating]) -> NDArray[np.int64]:
     """Read an array of indices."""
     wrong = ~((array >= 0) & (array <= MOST_CELLS) & (array == np.floor(array)))
     if wrong.any():
@@ -170,7 +173,10 @@ def finite_array(value: object, axes: tuple[int, ...], what: str) -> NDArray[np.
     return array.astype(float, copy=False)
 
 
-def read_selection(value: object) -> slice | NDArray[np.int64] | NDArray[np.bool_]:
+ChosenCells = slice | NDArray[np.int64] | NDArray[np.bool_]  # a slice, indices or a mask
+
+
+def read_selection(value: object) -> ChosenCells:
     """Read a choice of cells: "all", a slice such as "0:10", a list of indices, or a mask."""
     if isinstance(value, np.ndarray) and value.ndim == 1:
         return value if value.dtype == bool else whole_numbers(value)
@@ -193,7 +199,7 @@ Identifier = Annotated[str, reader(_identifier, str)]
 Formula = Annotated[str, reader(_formula, str | float)]
 Functions = dict[Annotated[str, reader(_signature, str)], Formula]
 Count = Annotated[int, reader(whole_number, int | str)]
-Selection = Annotated[Any, reader(read_selection, str | list[int] | list[bool])]  # a slice, indices or a mask
+Selection = Annotated[ChosenCells | None, reader(read_selection, str | list[int] | list[bool])]
 AnyQuantity = Annotated[Quantity, reader(read_quantity, float | str)]
 UnitName = Annotated[Unit, reader(lambda value: parse_unit(read_name(value)), str)]
 Time = Annotated[float, scalar(units.MS, least=0)]
@@ -240,7 +246,9 @@ class Column(Section):
 class _ValuesWithUnit(Section):
     """Plain numbers, or an array, with one unit for all."""
 
-    values: Annotated[Any, reader(lambda value: finite_array(value, (1,), "a list or a 1-D array"), list[float])]
+    values: Annotated[
+        NDArray[np.float64], reader(lambda value: finite_array(value, (1,), "a list or a 1-D array"), list[float])
+    ]
     unit: UnitName | None = None
 
 
@@ -265,9 +273,9 @@ AnyValue = Quantity | Computed | Listed | Normal | Uniform | Linspace | Column
 VALUE_FORMS = (*_Distribution.model_fields, *Column.model_fields)
 
 
-def read_listed(items: list[Any]) -> Listed:
+def read_listed(items: Sequence[object]) -> Listed:
     """Read a list of quantities."""
-    if all(type(item) in (int, float) and abs(item) < 1e300 for item in items):
+    if all((type(item) is int or type(item) is float) and abs(item) < 1e300 for item in items):
         return Listed(np.array(items, dtype=float), (None,) * len(items))
     quantities = each(read_quantity, items)
     return Listed(np.array([item.number for item in quantities]), tuple(item.unit for item in quantities))

@@ -9,8 +9,6 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
@@ -18,7 +16,7 @@ from hhstream.config import schema
 from hhstream.config.arithmetic import with_parameters
 from hhstream.config.document import Document, copied, from_python, read_yaml
 from hhstream.config.extending import extend_cells
-from hhstream.config.fields import AnyValue, read_selection, read_value
+from hhstream.config.fields import AnyValue, ChosenCells, read_selection, read_value
 from hhstream.config.morphology_schema import Cylinder
 from hhstream.config.overrides import apply_setting
 from hhstream.config.parameters import move_parameters_into_network, parameter_values
@@ -90,7 +88,8 @@ ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config | Document
 
 def _explain(error: ErrorDetails) -> str:
     """Put one of pydantic's errors into words, with the likely fix."""
-    kind, value = error["type"], error["input"]
+    kind = error["type"]
+    value = error["input"]
     if kind == "extra_forbidden":
         return f"unknown key. {suggest(error['loc'][-1], value.choices)}"
     if kind == "missing":
@@ -116,7 +115,7 @@ def validate_value(document: Document) -> AnyValue:
         return _validated(read_value, document)
 
 
-def validate_selection(written: object, place: Place) -> slice | NDArray[np.int64] | NDArray[np.bool_]:
+def validate_selection(written: object, place: Place) -> ChosenCells:
     """Check a choice of cells: indices, a slice as text, or a mask."""
     with place.blame():
         return _validated(read_selection, Document(written, place.origins))

@@ -1,9 +1,11 @@
 """The keys that give a cell its shape, and a population its positions. Lengths become floats in um."""
 
 import re
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
-from pydantic import model_validator
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import PlainValidator, model_validator
 
 from hhstream.config import units
 from hhstream.config.fields import Length, Name, Section, finite_array, reader, scalar, whole_number
@@ -28,7 +30,7 @@ def read_location(value: object) -> Location:
     return Location(match[1], None if match[2] is None else float(match[2]))
 
 
-At = Annotated[Any, reader(read_location, str)]
+At = Annotated[Location | None, reader(read_location, str)]
 
 
 def _locations(value: object) -> tuple[Location, ...]:
@@ -37,23 +39,26 @@ def _locations(value: object) -> tuple[Location, ...]:
     return tuple(map(read_location, value if isinstance(value, list) else [value]))
 
 
-Ats = Annotated[Any, reader(_locations, str | list[str])]
+Ats = Annotated[tuple[Location, ...] | None, reader(_locations, str | list[str])]
 
 
 def _diameters(value: object) -> tuple[float, ...]:
+    """Return the diameters at the start and the end, in um."""
     if isinstance(value, list) and len(value) != 2:
         raise ValueError(f"expected one diameter, or [start, end], but got {shorten(value)}")
     return tuple(map(_read_diameter, value)) if isinstance(value, list) else (_read_diameter(value),) * 2
 
 
-def _outline(value: object) -> Any:
+def _outline(value: object) -> NDArray[np.float64]:
+    """Return [points, 4]: x, y, z and the diameter, in um."""
     points = finite_array(value, (2,), "a row of x, y, z and diameter for each point")
     if points.shape[1] != 4 or len(points) < 2 or (points[:, 3] <= 0).any() or (points[:, :3] == points[0, :3]).all():
         raise ValueError("expected [x, y, z, diameter] in um at two or more places, with diameters above 0")
     return points
 
 
-Numbers = Annotated[Any, reader(lambda value: finite_array(value, (1,), "a list of plain numbers"), list[float])]
+_NUMBERS = reader(lambda value: finite_array(value, (1,), "a list of plain numbers"), list[float])
+Numbers = Annotated[NDArray[np.float64], _NUMBERS]
 
 
 class Cylinder(Section):
@@ -64,12 +69,12 @@ class Cylinder(Section):
 
     parent: At = None
     length: Length | None = None
-    diameter: Annotated[Any, reader(_diameters, float | str | list[float | str])] = None
-    points: Annotated[Any, reader(_outline, list[list[float]])] = None
+    diameter: Annotated[tuple[float, ...] | None, reader(_diameters, float | str | list[float | str])] = None
+    points: Annotated[NDArray[np.float64] | None, reader(_outline, list[list[float]])] = None
     compartments: Annotated[int, reader(lambda value: whole_number(value, 1, 10**7), int | str)] | None = None
     region: Name | None = None
-    areas: Numbers = None
-    resistances: Numbers = None
+    areas: Annotated[NDArray[np.float64] | None, _NUMBERS] = None
+    resistances: Annotated[NDArray[np.float64] | None, _NUMBERS] = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -80,6 +85,7 @@ class Cylinder(Section):
                 ("length", "diameter", "areas", "resistances"),
                 ("parent", "region"),
             )
+            assert self.areas is not None and self.resistances is not None
             if not 0 < len(self.areas) == len(self.resistances) - 1 or min(*self.areas, *self.resistances) <= 0:
                 raise ValueError("expected one more of 'resistances' than of 'areas', and all of them above 0")
         elif self.given("points"):
@@ -134,7 +140,9 @@ class Morphology(Section):
         return self
 
 
-def _extent(axes: int) -> Any:
+def _extent(axes: int) -> PlainValidator:
+    """Annotate a key that holds a length in um for each axis, or one for all."""
+
     def read(value: object) -> tuple[float, ...]:
         if isinstance(value, list) and len(value) != axes:
             raise ValueError(f"expected one length, or a list of {axes}, but got {shorten(value)}")
@@ -144,17 +152,18 @@ def _extent(axes: int) -> Any:
 
 
 Points = Annotated[
-    Any, reader(lambda value: finite_array(value, (1, 2), "a row of um for each point"), list[list[float]])
+    NDArray[np.float64] | None,
+    reader(lambda value: finite_array(value, (1, 2), "a row of um for each point"), list[list[float]]),
 ]
 
 
 class Positions(Section):
     """Where a population's cells are: on a grid that fills this extent, at `random` places in it, or as listed."""
 
-    line: Annotated[Any, _extent(1)] = None
-    ring: Annotated[Any, _extent(1)] = None
-    sheet: Annotated[Any, _extent(2)] = None
-    volume: Annotated[Any, _extent(3)] = None
+    line: Annotated[tuple[float, ...] | None, _extent(1)] = None
+    ring: Annotated[tuple[float, ...] | None, _extent(1)] = None
+    sheet: Annotated[tuple[float, ...] | None, _extent(2)] = None
+    volume: Annotated[tuple[float, ...] | None, _extent(3)] = None
     file: Name | None = None
     points: Points = None
     random: bool = False

@@ -1,6 +1,6 @@
 """The keys of a population: its cells and what counts as their spikes, or the spikes that it is given."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,12 +92,12 @@ def _train(value: object) -> NDArray[np.float64]:
 
 
 def _spike_times(value: object) -> list[NDArray[np.float64]] | SpikeFile:
+    """Read a file's name, or the times in ms for each cell."""
     if isinstance(value, dict):
         return SpikeFile.model_validate(value)
-    is_nested = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim == 2)
-    if isinstance(value, np.ndarray) and not is_nested:
+    if isinstance(value, np.ndarray) and value.ndim != 2:
         raise ValueError("expected one list of times for each cell. Put the array of a single cell in a list")
-    return each(_train, list(value) if is_nested else [value])  # type: ignore[call-overload]
+    return each(_train, list(value) if isinstance(value, list | np.ndarray) else [value])
 
 
 class Population(Section):
@@ -112,7 +112,9 @@ class Population(Section):
     parameters: dict[str, Value] = {}
     initial: dict[str, Value] = {}
     spike: Spike = Spike.model_construct()
-    spike_times: Annotated[Any, reader(_spike_times, list[list[float | str]] | SpikeFile)] = None
+    spike_times: Annotated[
+        list[NDArray[np.float64]] | SpikeFile | None, reader(_spike_times, list[list[float | str]] | SpikeFile)
+    ] = None
     poisson: Signal | None = None
     positions: Positions | None = None
 

@@ -1,6 +1,6 @@
 """The keys of a projection, and of its connection rule. docs/architecture.md says how to add a rule."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Literal, Self, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,12 +49,17 @@ def _probability(value: object) -> float | Computed:
 class SparseMatrix(Section):
     """The entries of a matrix that are not zero."""
 
-    shape: Annotated[Any, reader(_pair, tuple[int, int])]
-    pairs: Annotated[Any, reader(_pairs, list[tuple[int, int]])]
-    values: Annotated[Any, reader(lambda value: finite_array(value, (1,), "a value for each pair"), list[float])]
+    shape: Annotated[list[int], reader(_pair, tuple[int, int])]
+    pairs: Annotated[NDArray[np.int64], reader(_pairs, list[tuple[int, int]])]
+    values: Annotated[
+        NDArray[np.float64], reader(lambda value: finite_array(value, (1,), "a value for each pair"), list[float])
+    ]
 
 
-def _matrix(value: object) -> object:
+Matrix = str | NDArray[np.float64] | SparseMatrix  # a file, or the weights themselves
+
+
+def _matrix(value: object) -> Matrix:
     if isinstance(value, dict):
         return SparseMatrix.model_validate(value)
     return value if isinstance(value, str) else finite_array(value, (2,), "a file, or a row for each source")
@@ -69,9 +74,9 @@ class Connect(Section):
     probability: Annotated[float | Computed, reader(_probability, float | str)] | None = None
     in_degree: Count | None = None
     out_degree: Count | None = None
-    pairs: Annotated[Any, reader(_pairs, list[tuple[int, int]])] = None
+    pairs: Annotated[NDArray[np.int64] | None, reader(_pairs, list[tuple[int, int]])] = None
     file: Name | None = None
-    matrix: Annotated[Any, reader(_matrix, str | list[list[float]] | SparseMatrix)] = None
+    matrix: Annotated[Matrix | None, reader(_matrix, str | list[list[float]] | SparseMatrix)] = None
     unit: UnitName | None = None
 
     @property

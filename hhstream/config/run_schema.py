@@ -1,6 +1,6 @@
 """The keys under `run` and `record`. Times become floats in ms, and voltages floats in mV."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
@@ -48,7 +48,8 @@ class Refine(Section):
     tolerance: Annotated[float, scalar(units.MV, least=1e-6, most=10)] = 0.05
 
 
-def _switch(value: Any) -> Any:
+def _switch(value: object) -> object:
+    """Read true as the default settings, and false as none."""
     if not (value is None or isinstance(value, bool | dict | Refine)):
         raise ValueError(f"expected true, false or {{tolerance: 0.05 mV}}, but got {shorten(value)}")
     return {} if value is True else None if value is False else value

@@ -1,7 +1,9 @@
 """The keys of a signal: a value that may change with time. Times become floats in ms."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import model_validator
 
 from hhstream.config.fields import (
@@ -28,14 +30,16 @@ class TimeExpression(Section):
     unit: UnitName | None = None
 
 
-def _file_or_array(axes: tuple[int, ...], what: str) -> Any:
-    return reader(lambda value: value if isinstance(value, str) else finite_array(value, axes, what), str | list[Any])
+def _file_or_array(value: object) -> str | NDArray[np.float64]:
+    if isinstance(value, str):
+        return value
+    return finite_array(value, (1, 2, 3), "a file, or an array with time on its first axis")
 
 
 class Samples(Section):
     """Sampled data, joined linearly: CSV with a time column, or .npy, HDF5 or an array with `every`."""
 
-    samples: Annotated[Any, _file_or_array((1, 2, 3), "a file, or an array with time on its first axis")]
+    samples: Annotated[str | NDArray[np.float64], reader(_file_or_array, str | list[object])]
     unit: UnitName | None = None
     every: PositiveTime | None = None
     dataset: Name | None = None

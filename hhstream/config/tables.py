@@ -39,6 +39,7 @@ class Block(NamedTuple):
 
 
 def _key(name: str) -> str:
+    """Return the form in which names are compared: "Spike time" is spike_time."""
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
 
@@ -55,26 +56,36 @@ class CsvTable:
             raise InputError(f"{path}:1: not valid CSV ({error})") from None
         if layout is None:
             raise InputError(f"{path}:1: expected a header row that names the columns")
-        self._layout, self._separator, self.headers = layout, layout.separator, layout.headers
+        self._layout = layout
+        self._separator = layout.separator
+        self.headers = layout.headers
         parts = [table_layout.split_header(header) for header in self.headers]
-        self.names, self._unit_names = [_key(name) for name, _ in parts], [unit for _, unit in parts]
+        self.names = [_key(name) for name, _ in parts]
+        self._unit_names = [unit for _, unit in parts]
+        # With commas between the fields, decimals have points. Otherwise the numbers have to show which it is.
         self._decimal_mark = "." if self._separator == "," and len(self.headers) > 1 else None
-        self._doubt: tuple[int, str] | None = None
+        self._doubt: tuple[int, str] | None = None  # the line and text of the first number like 1,234
 
     def error(self, line: int | None, message: str) -> InputError:
+        """Return an error at a line, or at the header."""
         return InputError(f"{self.path}:{line or self._layout.header_line}: {message}")
 
     def _first_entries(self, column: int) -> list[str]:
+        """Return the fields that are not empty in a column's first rows."""
         return [row[column] for row in self._layout.first_rows if column < len(row) and row[column]]
 
     def _is_row_index(self, column: int) -> bool:
-        name, entries = _key(self.headers[column]), self._first_entries(column)
+        """Whether a column has no name, as pandas and R write their index, or counts up under a name such as "row"."""
+        name = _key(self.headers[column])
+        entries = self._first_entries(column)
         if _UNNAMED_INDEX.fullmatch(name) and (name or column == 0):
             return True
-        counts_up = any(entries == [str(first + n) for n in range(len(entries))] for first in (0, 1))
+        from_zero = [str(number) for number in range(len(entries) + 1)]
+        counts_up = entries in (from_zero[:-1], from_zero[1:])
         return name in _COUNTER_NAMES and counts_up and column < len(self.headers) - 1
 
     def _holds_remarks(self, column: int) -> bool:
+        """Whether a column is named for remarks, is blank, or begins with nothing but words."""
         entries = self._first_entries(column)
         if _REMARK_NAMES.fullmatch(self.names[column]) or not (entries or self.headers[column]):
             return True
@@ -140,29 +151,37 @@ class CsvTable:
         return unit
 
     def _number(self, text: str, line: int, column: int) -> float:
+        """Read one field, which has to be a finite number, with either decimal mark."""
         plain = plain_text(text)
-        if NUMBER.fullmatch(plain.replace(",", ".")) and math.isfinite(value := float(plain.replace(",", "."))):
-            mark = "," if "," in plain else "." if "." in plain else None
-            if mark and self._decimal_mark is None and _GROUPED.fullmatch(plain):
-                if self._doubt and mark not in self._doubt[1]:
-                    raise self._mixed_marks(line, plain)
-                self._doubt = self._doubt or (line, plain)
-            elif mark:
-                self._decimal_mark = self._decimal_mark or mark
-                if mark != self._decimal_mark:
-                    raise self._mixed_marks(line, plain)
-                if self._doubt and mark not in self._doubt[1]:
-                    raise self._mixed_marks(*self._doubt)
-            return value
-        entry = shorten(text) if text else "nothing"
-        raise self.error(line, f"column '{self.headers[column]}': expected a finite number, but found {entry}")
+        with_point = plain.replace(",", ".")
+        if not NUMBER.fullmatch(with_point) or not math.isfinite(value := float(with_point)):
+            entry = shorten(text) if text else "nothing"
+            raise self.error(line, f"column '{self.headers[column]}': expected a finite number, but found {entry}")
+        if "." in with_point:
+            self._note_decimal_mark(plain, line)
+        return value
+
+    def _note_decimal_mark(self, number: str, line: int) -> None:
+        """Hold the file to one decimal mark. The first number whose mark cannot separate thousands settles it."""
+        mark = "," if "," in number else "."
+        if self._decimal_mark is None and _GROUPED.fullmatch(number):
+            if self._doubt and mark not in self._doubt[1]:
+                raise self._mixed_marks(line, number)
+            self._doubt = self._doubt or (line, number)
+            return
+        self._decimal_mark = self._decimal_mark or mark
+        if mark != self._decimal_mark:
+            raise self._mixed_marks(line, number)
+        if self._doubt and mark not in self._doubt[1]:
+            raise self._mixed_marks(*self._doubt)
 
     def _mixed_marks(self, line: int, text: str) -> InputError:
         return self.error(line, f"cannot tell the decimal mark of '{text}'. Use points, and no thousands separator")
 
     def _pieces(self) -> Iterator[tuple[int, str]]:
         """Yield the data as whole rows of text, each piece with the number of its first line."""
-        line, size = self._layout.last_heading_line + 1, _FIRST_BLOCK
+        line = self._layout.last_heading_line + 1
+        size = _FIRST_BLOCK
         with open_text(self.path) as file:
             for _ in range(line - 1):
                 file.readline()
@@ -170,7 +189,8 @@ class CsvTable:
                 while text.count('"') % 2 and (more := file.read(_BLOCK) + file.readline()):
                     text += more  # a quoted field may hold line breaks
                 yield line, text
-                line, size = line + text.count("\n"), _BLOCK
+                line = line + text.count("\n")
+                size = _BLOCK
 
     def _read_quickly(self, line: int, text: str, columns: Sequence[int], label: int | None) -> Block | None:
         """Let NumPy read text that has a full row of plain numbers on every line. Otherwise return None."""
@@ -180,21 +200,29 @@ class CsvTable:
             text = text.replace(",", ".")
         if "#" in text or not text.strip():
             return None
+        # A column that nobody asked for is cut down to one character.
         kinds = ["f8" if n in columns else "O" if n == label else "U1" for n in range(len(self.headers))]
         separator = None if self._separator == " " else self._separator
         try:
             fields = [(str(column), kind) for column, kind in enumerate(kinds)]
-            rows = np.loadtxt(io.StringIO(text), fields, None, separator, quotechar='"', ndmin=1)
+            rows = np.loadtxt(
+                io.StringIO(text), dtype=fields, comments=None, delimiter=separator, quotechar='"', ndmin=1
+            )
         except ValueError:
             return None
         values = np.column_stack([np.empty((len(rows), 0)), *(rows[str(column)] for column in columns)])
         if len(rows) != text.count("\n") + (not text.endswith("\n")) or not np.isfinite(values).all():
             return None
-        return Block(line + np.arange(len(rows)), values, np.empty(0, object) if label is None else rows[str(label)])
+        labels = np.empty(0, object) if label is None else rows[str(label)]
+        return Block(lines=line + np.arange(len(rows)), values=values, labels=labels)
 
     def _read_carefully(self, first_line: int, text: str, columns: Sequence[int], label: int | None) -> Block:
+        """Read text a field at a time, skipping blank rows and comments, so that an error can name its line."""
         reader = csv.reader(io.StringIO(text), delimiter=self._separator, skipinitialspace=True)
-        width, lines, values, labels = len(self.headers), [], [], []
+        width = len(self.headers)
+        lines = []
+        values = []
+        labels = []
         try:
             for fields in map(table_layout.trimmed, reader):
                 line = first_line + reader.line_num - 1
@@ -227,7 +255,12 @@ class CsvTable:
     def read(self, columns: Sequence[int], label: int | None = None) -> Block:
         """Return all the blocks as one."""
         empty = Block(np.empty(0, np.int64), np.empty((0, len(columns))), np.empty(0, object))
-        return Block(*map(np.concatenate, zip(empty, *self.blocks(columns, label), strict=True)))
+        blocks = [empty, *self.blocks(columns, label)]
+        return Block(
+            lines=np.concatenate([block.lines for block in blocks]),
+            values=np.concatenate([block.values for block in blocks]),
+            labels=np.concatenate([block.labels for block in blocks]),
+        )
 
     def indices(self, lines: NDArray[np.int64], values: NDArray[np.float64], size: int, of: str) -> NDArray[np.int64]:
         """Return a column's values as indices into `size` cells of the population `of`."""

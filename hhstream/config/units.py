@@ -14,13 +14,19 @@ Two bare units are exceptions: Hz and um2. `model/odd_units.py` finds where thos
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, overload
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.errors import shorten, suggest, warn
 
-Magnitudes = Any  # one float, or an array of them
+Floats = NDArray[np.floating]
+Magnitudes = float | Floats  # one number, or an array of them
+_Written = TypeVar("_Written")
 
 
 class Dimension(NamedTuple):
@@ -62,6 +68,10 @@ class Unit:
     decade: int = 0
     factor: float = 1.0
 
+    @overload
+    def convert(self, numbers: float, target: "Unit") -> float: ...
+    @overload
+    def convert(self, numbers: Floats, target: "Unit") -> Floats: ...
     def convert(self, numbers: Magnitudes, target: "Unit") -> Magnitudes:
         """Express numbers of this unit in `target`, which has the same dimension."""
         # Dividing by an exact power of ten rounds once, so 25 us is the same float as 0.025 ms.
@@ -97,9 +107,10 @@ def _symbols() -> dict[str, Unit]:
         Unit("degC", Dimension(celsius=1)),
     ]
     for symbol, words, dimension, decade in _BASES:
-        names = {prefix + name: shift for prefix, shift in _PREFIXES.items() for name in [symbol, *words]}
-        names |= {prefix + word: shift for prefix, shift in _LONG_PREFIXES.items() for word in words}
-        units += [Unit(name, dimension, decade + shift) for name, shift in names.items()]
+        for prefix, shift in _PREFIXES.items():
+            units += [Unit(prefix + name, dimension, decade + shift) for name in [symbol, *words]]
+        for prefix, shift in _LONG_PREFIXES.items():
+            units += [Unit(prefix + word, dimension, decade + shift) for word in words]
     plurals = {unit.name + "s": unit for unit in units if len(unit.name) > 3}
     return plurals | {unit.name: unit for unit in units}
 
@@ -126,7 +137,9 @@ def parse_unit(text: str) -> Unit:
     """Read a unit such as "mS/cm2", "1/ms" or "/(mV ms)". Raises ValueError."""
     name = plain_text(text)
     unreadable = ValueError(f"cannot read the unit {shorten(text)}. Write it like mV, nS or uA/cm2")
-    dimension, decade, factor = Dimension(), 0, 1.0
+    dimension = Dimension()
+    decade = 0
+    factor = 1.0
     signs = [1]  # for each open bracket: -1 if what it holds divides
     sign = 1  # -1 just after a slash
     position = 0
@@ -179,6 +192,7 @@ WHOLE_CELL = NoArea(100.0)
 
 
 def _name_of(dimension: Dimension, current: str) -> str:
+    """Spell a dimension out, as in "mV-1 uA cm-2", with `current` as the unit of current."""
     powers = zip(("ms", "mV", current, "cm", "mM", "degC"), dimension, strict=True)
     return " ".join(f"{base}{'' if n == 1 else n}" for base, n in powers if n)
 
@@ -224,7 +238,13 @@ def can_convert(unit: Unit, target: Unit) -> bool:
     return target.dimension in (unit.dimension, unit.dimension.per_area)
 
 
-def convert(numbers: Magnitudes, unit: Unit | None, target: Unit, area: Magnitudes = None) -> Magnitudes:
+@overload
+def convert(numbers: float, unit: Unit | None, target: Unit, area: float | None = None) -> float: ...
+@overload
+def convert(numbers: Floats, unit: Unit | None, target: Unit, area: Magnitudes | None = None) -> Floats: ...
+@overload
+def convert(numbers: Magnitudes, unit: Unit | None, target: Unit, area: Magnitudes | None = None) -> Magnitudes: ...
+def convert(numbers: Magnitudes, unit: Unit | None, target: Unit, area: Magnitudes | None = None) -> Magnitudes:
     """Express `numbers` in `target`. No unit means `target` itself. Raises ValueError.
 
     `area` is that of the cell in um2, WHOLE_CELL, or None if it has none.
@@ -246,7 +266,7 @@ def convert(numbers: Magnitudes, unit: Unit | None, target: Unit, area: Magnitud
     return unit.convert(numbers, whole_cell_unit(target))  # such as Ohm cm, which becomes GOhm cm
 
 
-def _spread_over(area: Magnitudes, numbers: Magnitudes, unit: Unit, target: Unit) -> Magnitudes:
+def _spread_over(area: Magnitudes | None, numbers: Magnitudes, unit: Unit, target: Unit) -> Magnitudes:
     """Divide a quantity of a whole cell by its area in um2, once for each power of current in it."""
     if area is None:
         raise ValueError(
@@ -266,7 +286,11 @@ class Quantity:
     number: float
     unit: Unit | None = None
 
-    def to(self, target: Unit, area: Magnitudes = None) -> Magnitudes:
+    @overload
+    def to(self, target: Unit, area: float | None = None) -> float: ...
+    @overload
+    def to(self, target: Unit, area: Floats) -> Magnitudes: ...
+    def to(self, target: Unit, area: Magnitudes | None = None) -> Magnitudes:
         """Return the number in `target`, as `convert` does."""
         return convert(self.number, self.unit, target, area)
 
@@ -287,17 +311,17 @@ def parse_quantity(value: object) -> Quantity:
     return Quantity(float(match[0]), parse_unit(rest) if rest else None)
 
 
-def with_shared_unit(values: list[Any]) -> list[Any]:
+def with_shared_unit(values: Sequence[_Written]) -> list[_Written | str]:
     """Read a typed list such as 1,2,3 nA as people mean it, with the last value's unit on all."""
     try:
         quantities = [parse_quantity(value) for value in values]
     except ValueError:
-        return values
+        return list(values)
     with_unit = [quantity for quantity in quantities if quantity.unit]
     if not with_unit or all(quantity.unit or quantity.number == 0 for quantity in quantities):
-        return values
+        return list(values)
     unit = quantities[-1].unit
     if unit is None or len(with_unit) > 1:
         warn(f"only some of {', '.join(map(str, values))} have a unit. The others are in the bare unit")
-        return values
-    return [f"{value} {unit.name}" for value in values[:-1]] + values[-1:]
+        return list(values)
+    return [*(f"{value} {unit.name}" for value in values[:-1]), values[-1]]

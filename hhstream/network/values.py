@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hhstream.config import units
 from hhstream.config.arithmetic import PLACE_NAMES, Computed
-from hhstream.config.fields import AnyValue, Column, Linspace, Listed, Lognormal, Normal, Uniform
+from hhstream.config.fields import AnyValue, ChosenCells, Column, Linspace, Listed, Lognormal, Normal, Uniform
 from hhstream.config.places import Place
 from hhstream.config.tables import CsvTable
 from hhstream.config.units import Quantity, Unit
@@ -21,7 +21,7 @@ from hhstream.network.randomness import Stream
 Numbers = Any  # one float for all, or an array with one for each
 
 
-def part_of(numbers: Numbers, index: Any) -> Numbers:
+def part_of(numbers: Numbers, index: slice | NDArray[np.integer] | NDArray[np.bool_] | None) -> Numbers:
     """Index an array, and leave a number (or None) as it is."""
     return numbers[index] if np.ndim(numbers) else numbers
 
@@ -44,23 +44,26 @@ def _column_unit(table: CsvTable, index: int, column: Column, wanted: Unit, plac
 
 
 def _read_column(column: Column, wanted: Unit, place: Place) -> Listed:
+    """Read the values that stand in a CSV or .npy file. They keep the unit that the file or the config gives."""
     path = (place / "file").file(column.file)
     if path.suffix.lower() == ".npy":
         array = open_array(path, None, place)
         if array.columns != 1:
             raise place.error(f"{path} has {array.columns} columns, but a list of values has one")
-        numbers, unit = array.rows(0, array.length)[:, 0], column.unit
+        numbers = array.rows(0, array.length)[:, 0]
+        unit = column.unit
     else:
         table = CsvTable(path)
         columns = table.value_columns()
         if column.column is None and len(columns) != 1:
             raise place.error(f"say which 'column' of {path} to read: {', '.join(table.headers[:12])}")
         index = columns[0] if column.column is None else table.require(column.column)
-        numbers, unit = table.read([index])[1][:, 0], _column_unit(table, index, column, wanted, place)
+        numbers = table.read([index]).values[:, 0]
+        unit = _column_unit(table, index, column, wanted, place)
     return Listed(numbers, (unit,))
 
 
-def unit_of(value: Any) -> Unit | None:
+def unit_of(value: AnyValue) -> Unit | None:
     """Return the first unit that a written value has."""
     if isinstance(value, Column):
         return value.unit
@@ -131,6 +134,7 @@ class Values:
         return isinstance(self.written, Listed | Linspace)
 
     def require_length(self, count: int, of: str) -> None:
+        """Refuse a list that does not have one value for each of `count` cells or connections."""
         if isinstance(self.written, Listed) and len(self.written.numbers) != count:
             have = len(self.written.numbers)
             raise self.place.error(f"has {have} values for {count} {of}. Give one for each, or a single value for all")
@@ -139,7 +143,9 @@ class Values:
         """Return an array, or one number if all are equal. The compartments of a cell share its entry or its draw."""
         if isinstance(stream, StreamOfCopies):
             return stream.values_for(self, recipients)
-        count, cells, area = recipients.count, recipients.cells, recipients.area
+        count = recipients.count
+        cells = recipients.cells
+        area = recipients.area
         self.require_length(count, "cells")
         if cells is None or isinstance(self.written, Quantity | Computed):
             positions = np.arange(count) if cells is None else cells
@@ -170,6 +176,7 @@ class Values:
         return numbers
 
     def _numbers(self, positions: NDArray[np.int64], count: int, stream: Stream, area: Numbers) -> Numbers:
+        """Return the entries at `positions` of a value that is no formula, in `unit`. Raises ValueError."""
         value = self.written
 
         def number(quantity: Quantity | None, default: float = 0.0) -> Numbers:
@@ -179,7 +186,8 @@ class Values:
             case Quantity():
                 return number(value)
             case Listed():
-                numbers, kinds = value.numbers[positions], set(value.units)
+                numbers = value.numbers[positions]
+                kinds = set(value.units)
                 if len(kinds) <= 1:
                     return units.convert(numbers, next(iter(kinds), None), self.unit, area)
                 for kind in kinds:
@@ -188,21 +196,29 @@ class Values:
                 return numbers
             case Linspace():
                 share = positions / max(count - 1, 1)
-                start, stop = number(value.start), number(value.stop)
+                start = number(value.start)
+                stop = number(value.stop)
                 return np.where(share == 1, stop, start + (stop - start) * share)
             case Uniform():
-                low, high = number(value.low), number(value.high)
+                low = number(value.low)
+                high = number(value.high)
                 if np.any(low > high):
                     raise ValueError("low is above high")
                 return low + (high - low) * stream.open().uniform(len(positions))
         assert isinstance(value, Normal)
-        shape = (number(value.mean), number(value.sd), number(value.min, -np.inf), number(value.max, np.inf))
+        mean = number(value.mean)
+        sd = number(value.sd)
+        low = number(value.min, -np.inf)
+        high = number(value.max, np.inf)
+        if np.any(sd < 0):
+            raise ValueError("sd cannot be negative")
+        if np.any(low > high):
+            raise ValueError("min is above max")
         draw = _lognormal if isinstance(value, Lognormal) else _normal
-        if np.any(shape[1] < 0) or np.any(shape[2] > shape[3]):
-            raise ValueError("sd cannot be negative" if np.any(shape[1] < 0) else "min is above max")
-        return np.clip(draw(stream, len(positions), *shape), *shape[2:])
+        return np.clip(draw(stream, len(positions), mean, sd, low, high), low, high)
 
     def _check(self, numbers: Numbers, positions: NDArray[np.int64]) -> None:
+        """Refuse numbers that are not finite, or that break the rule of `sign`."""
         if not np.all(np.isfinite(numbers)):
             raise self.place.error("gives a value that is not finite")
         bad = np.flatnonzero(numbers <= 0 if self.sign == "positive" else numbers < 0)
@@ -219,19 +235,28 @@ class Values:
 
 
 def _normal(stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numbers, high: Numbers) -> Numbers:
+    """Draw from a normal distribution that is truncated to between `low` and `high`.
+
+    With F its distribution function and u uniform, a draw is  F⁻¹(F(low) + u (F(high) - F(low))).
+    """
     if np.all(sd == 0) or (np.all(low == -np.inf) and np.all(high == np.inf)):
         return mean + sd * stream.open().normal(count)
     from scipy.special import ndtr, ndtri
 
     # Invert the distribution function between the bounds, on the side where its tail keeps its digits.
     side = np.where(low > mean, -1.0, 1.0)
-    start, stop = ndtr(side * (low - mean) / sd), ndtr(side * (high - mean) / sd)
+    start = ndtr(side * (low - mean) / sd)
+    stop = ndtr(side * (high - mean) / sd)
     if np.any((start == stop) & (low != high)):
         raise ValueError("min and max lie too far from the mean to draw from")
     return mean + side * sd * ndtri(start + (stop - start) * stream.open().uniform(count))
 
 
 def _lognormal(stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numbers, high: Numbers) -> Numbers:
+    """Draw from a lognormal distribution whose values, before truncation, have this mean and sd.
+
+    Their logarithms have the variance  s² = ln(1 + (sd/mean)²)  and the mean  ln(mean) - s²/2.
+    """
     if np.any(mean <= 0) or np.any(high <= 0):
         raise ValueError("a lognormal distribution needs a positive mean and max")
     variance = np.log1p(np.square(sd / mean))
@@ -239,7 +264,7 @@ def _lognormal(stream: Stream, count: int, mean: Numbers, sd: Numbers, low: Numb
     return np.exp(_normal(stream, count, np.log(mean) - variance / 2, np.sqrt(variance), *bounds))
 
 
-def select_cells(selection: Any, size: int, population: str, place: Place) -> NDArray[np.int64] | None:
+def select_cells(selection: ChosenCells | None, size: int, population: str, place: Place) -> NDArray[np.int64] | None:
     """Return the indices that a `cells` key picks, or None for all cells in order."""
     if selection is None:
         return None
@@ -254,7 +279,7 @@ def select_cells(selection: Any, size: int, population: str, place: Place) -> ND
             raise place.error(f"a mask needs an entry for each of the {size} cells, but has {len(selection)}")
         cells = np.flatnonzero(selection)
     else:
-        cells = selection
+        cells = selection.astype(np.int64, copy=False)
         if len(cells) and cells.max() >= size:
             raise place.error(f"{cells.max()} is not a cell of '{population}'. Its indices run from 0 to {size - 1}")
         if len(np.unique(cells)) < len(cells):

@@ -1,8 +1,9 @@
 """The inputs and source spikes of each chunk, worked out on the host for any back end."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from hhstream.ir.records import Array
 from hhstream.kernels.feeding import Term
@@ -29,23 +30,28 @@ class Reach:
     """The owned cells that an input acts on, and the aligned range that spans them."""
 
     def __init__(self, source: Input, owned: range) -> None:
-        self.entries: Any = slice(owned.start, owned.stop)  # their places in the input's own arrays
-        self.cells: Any = slice(0, len(owned))  # their places in the range
-        self.first, self.width = 0, padded(len(owned))
+        self.entries: slice | NDArray[np.int64] = slice(
+            owned.start, owned.stop
+        )  # their places in the input's own arrays
+        self.cells: slice | NDArray[np.int64] = slice(0, len(owned))  # their places in the range
+        self.first = 0
+        self.width = padded(len(owned))
         if source.cells is not None:
             self.entries = np.flatnonzero((source.cells >= owned.start) & (source.cells < owned.stop))
             cells = source.cells[self.entries] - owned.start
             self.first = int(cells.min()) // GROUP * GROUP if len(cells) else 0
-            self.cells, self.width = cells - self.first, padded(int(cells.max(initial=-1)) + 1 - self.first)
+            self.cells = cells - self.first
+            self.width = padded(int(cells.max(initial=-1)) + 1 - self.first)
 
-    def rows(self, values: Any, dtype: Any) -> Any:
+    def rows(self, values: Floats, dtype: DTypeLike) -> Array:
         """Spread values [rows, 1 or the input's cells] over the range, with zeros for other cells."""
         rows = aligned(len(values) * self.width, dtype).reshape(len(values), self.width)
         with np.errstate(over="ignore"):
             rows[:, self.cells] = values if values.shape[1] == 1 else values[:, self.entries]
         return rows
 
-    def row(self, numbers: Numbers, dtype: Any) -> Any:
+    def row(self, numbers: Numbers, dtype: DTypeLike) -> Array:
+        """Spread one number, or one for each of the input's cells, over the range, as [1, width]."""
         return self.rows(np.reshape(numbers, (1, -1)), dtype)
 
 
@@ -53,17 +59,21 @@ class Feeder:
     """Makes the feeds of one population."""
 
     def __init__(self, cell: CellPlan, dt: float, real: np.dtype, wide: np.dtype) -> None:
-        self.cell, self.dt, self.real, self.wide = cell, dt, real, wide
-        self._amplitudes: dict[int, tuple[Drive, Reach, Any]] = {}
-        self._last_scaled: tuple[Drive, Floats, Any] | None = None
+        self.cell = cell
+        self.dt = dt
+        self.real = real
+        self.wide = wide
+        self._amplitudes: dict[int, tuple[Drive, Reach, Array]] = {}
+        self._last_scaled: tuple[Drive, Floats, Array] | None = None
 
-    def _prepared(self, drive: Drive) -> tuple[Reach, Any]:
+    def _prepared(self, drive: Drive) -> tuple[Reach, Array]:
+        """Return the cells that a drive reaches, and its amplitude for each of them."""
         if id(drive) not in self._amplitudes:
             reach = Reach(drive, self.cell.population.owned)
             self._amplitudes[id(drive)] = drive, reach, reach.row(drive.scale, self.real)
         return self._amplitudes[id(drive)][1:]
 
-    def _scaled(self, drive: Drive, samples: Floats) -> Any:
+    def _scaled(self, drive: Drive, samples: Floats) -> Array:
         """Return a drive's samples as the kernel reads them. The taps of one chunk share them."""
         last = self._last_scaled
         if last is None or last[0] is not drive or last[1] is not samples:
@@ -72,16 +82,33 @@ class Feeder:
         return last[2]
 
     def term(self, first_cell: int, rows: Array, first: Array, weights: Floats) -> Term:
-        return Term(first_cell, rows.shape[1], weights.shape[1], rows, first, np.ascontiguousarray(weights, self.wide))
+        """Return the term that adds, at step s, the sum over k of weights[s, k] × rows[first[s] + k]."""
+        return Term(
+            first_cell=first_cell,
+            width=rows.shape[1],
+            depth=weights.shape[1],
+            rows=rows,
+            first=first,
+            weights=np.ascontiguousarray(weights, self.wide),
+        )
 
     def feed(self, port: Symbol, first: int, count: int) -> Feeding:
-        """A parameter is its own value where no drive replaces it; a current is a plain sum."""
-        population, steps = self.cell.population, Steps(first, count, self.dt, port.tap)
-        level, terms, taken, replaces = np.zeros(count), [], [], port.name not in (INJECTED, *CLAMP_PORTS)
-        share_left: Any = float(port.tap != "slope")  # of each step, in which no drive replaces the parameter
+        """Return what one input of the cells is over `count` steps from the step `first`.
+
+        A parameter is its own value where no drive replaces it; a current is a plain sum.
+        """
+        population = self.cell.population
+        steps = Steps(first, count, self.dt, port.tap)
+        level = np.zeros(count)
+        terms: list[Term] = []
+        taken: list[Term] = []  # the parameter's own value, and its removal from the cells that a drive reaches
+        replaces = port.name not in (INJECTED, *CLAMP_PORTS)
+        share_left: float | Floats = float(
+            port.tap != "slope"
+        )  # of each step, in which no drive replaces the parameter
         base = population.parameters.get(port.name, 0.0)
 
-        def series(first_cell: int, row: Any, weights: Floats) -> Term:
+        def series(first_cell: int, row: Array, weights: Floats) -> Term:
             return self.term(first_cell, row, np.zeros(count, np.int64), weights[:, None])
 
         for drive in population.inputs:
@@ -99,12 +126,11 @@ class Feeder:
                 share_left = share_left - steps.coverage(low, high)
             elif replaces:
                 reach = self._prepared(drive)[0]
-                taken.append(
-                    series(reach.first, reach.row(part_of(base, drive.cells), self.real), -steps.coverage(low, high))
-                )
+                own_values = reach.row(part_of(base, drive.cells), self.real)
+                taken.append(series(reach.first, own_values, -steps.coverage(low, high)))
             if isinstance(moments, Blend):
                 reach = self._prepared(drive)[0]
-                terms.append(self.term(reach.first, self._scaled(drive, moments.rows), *moments[1:]))
+                terms.append(self.term(reach.first, self._scaled(drive, moments.rows), moments.first, moments.weights))
             elif drive.cells is None and not np.ndim(drive.scale):
                 level += drive.scale * moments
             else:

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.config import schema, units
 from hhstream.config.fields import AnyValue
@@ -25,14 +25,25 @@ from hhstream.network.randomness import Stream
 from hhstream.network.values import Numbers, Recipients, Values, part_of, sign_rule, unit_of
 
 _SEARCH_BLOCK = 20_000  # cells; the search holds a Jacobian for each
+Flags = np.bool_ | NDArray[np.bool_]  # one for all cells, or one for each
 
 
 def new_population(name: str, size: int, owned: range, place: Place, cell: CellType, wiring: Wiring) -> Population:
     diagram = assemble(cell, wiring)
-    return Population(name, size, owned, place, cell, wiring, diagram, make_schedule(diagram))
+    return Population(
+        name=name,
+        size=size,
+        owned=owned,
+        place=place,
+        cell=cell,
+        wiring=wiring,
+        diagram=diagram,
+        schedule=make_schedule(diagram),
+    )
 
 
 def parameter_values(population: Population, name: str, value: AnyValue, place: Place) -> Values:
+    """Return how to read `value` for one of the cells' parameters: in its unit, and with its rule of sign."""
     known = population.diagram.parameters
     if name not in known:
         raise place.error(
@@ -46,6 +57,7 @@ def read_parameter(population: Population, name: str, value: AnyValue, stream: S
 
 
 def set_area(population: Population, spec: schema.Population, stream: Stream) -> None:
+    """Give the cells their area in um2. Without one, a capacitance in pF marks a cell that is described as a whole."""
     if spec.area is not None:
         values = Values(spec.area, units.UM2, population.place / "area", "positive")
         population.area = values.for_each(population.recipients(), stream / "area")
@@ -56,7 +68,9 @@ def set_area(population: Population, spec: schema.Population, stream: Stream) ->
 
 
 def set_parameters(population: Population, given: Mapping[str, AnyValue], stream: Stream) -> None:
-    problems, recipients = Problems(), population.recipients()
+    """Give every parameter its values: those in `given`, or else the cell type's."""
+    problems = Problems()
+    recipients = population.recipients()
     written = {name: (known.default, known.place) for name, known in population.diagram.parameters.items()}
     own = {name: (value, population.place / "parameters" / name) for name, value in given.items()}
     for name, (value, at) in (written | own).items():
@@ -68,6 +82,7 @@ def set_parameters(population: Population, given: Mapping[str, AnyValue], stream
 
 
 def set_threshold(population: Population, spec: schema.Population, stream: Stream, place: Place | None = None) -> None:
+    """Give the cells their spike threshold (mV) and refractory period (ms)."""
     place = place or population.place / "spike"
     recipients = population.recipients()
     if population.diagram.spike:
@@ -82,19 +97,23 @@ def set_threshold(population: Population, spec: schema.Population, stream: Strea
 
 
 def add_channel_noise(population: Population, stream: Stream, dt: float) -> None:
-    """The clock has two ticks in a step, so that it fits both grids."""
-    ports = {name for each in population.diagram.filters.values() for name in names_in(each.change, "input")}
+    """Feed unit white noise to each noisy channel. Its clock has two ticks in a step, so that it fits both grids."""
+    ports: set[str] = set()
+    for each in population.diagram.filters.values():
+        ports |= names_in(each.change, "input")
     for port in sorted(filter(is_noise_port, ports)):
-        whole_run = None, 0.0, math.inf, population.place
-        population.inputs.append(white_noise.Input(*whole_run, (stream / port).key, dt / 2, port, 0.0, 1.0))
+        noise = white_noise.Input(None, 0.0, math.inf, population.place, (stream / port).key, dt / 2, port, 0.0, 1.0)
+        population.inputs.append(noise)
 
 
 def check_reset(population: Population) -> None:
     """Try the reset on the initial state. The run checks it again at every spike."""
-    rule, place = population.diagram.spike, population.place / "spike" / "reset"
+    rule = population.diagram.spike
+    place = population.place / "spike" / "reset"
     if not (rule and rule.reset and population.owned):
         return
-    side, threshold = "below" if rule.falling else "above", population.own(population.parameters[THRESHOLD])
+    side = "below" if rule.falling else "above"
+    threshold = population.own(population.parameters[THRESHOLD])
     if not population.diagram.resets_voltage:
         if not population.cell.is_excitable:
             raise place.error(
@@ -114,7 +133,7 @@ def check_reset(population: Population) -> None:
         )
 
 
-def _at_rest(population: Population, states: dict[str, Numbers]) -> dict[Symbol, Any]:
+def _at_rest(population: Population, states: dict[str, Numbers]) -> dict[Symbol, Numbers]:
     """Return every symbol's value for the owned cells: these states, the parameters, and no input."""
     owned = slice(population.owned.start, population.owned.stop)
     values = {Symbol("state", name): value for name, value in states.items()}
@@ -127,30 +146,31 @@ def _at_rest(population: Population, states: dict[str, Numbers]) -> dict[Symbol,
     return values
 
 
-def settle(population: Population, states: dict[str, Numbers]) -> tuple[dict[str, Numbers], Any, Any]:
-    """Return the steady state of the other filters given `states`, where it exists, and where it is stable."""
+def settle(population: Population, states: dict[str, Numbers]) -> tuple[dict[str, Numbers], Flags, Flags]:
+    """Return the steady state of the other filters given `states`, where it exists, and where it is stable.
+
+    Each has an entry for each owned cell. If all cells are alike, one is solved, and each is a single value.
+    """
     unknown = [name for name in population.diagram.filters if name not in states]
     known = _at_rest(population, states)
-    varied = any(np.ndim(value) for value in known.values())
-    parts = [
-        find_steady_state(
-            population.diagram, unknown, {k: part_of(x, slice(n, n + _SEARCH_BLOCK)) for k, x in known.items()}
-        )
-        for n in (range(0, len(population.owned), _SEARCH_BLOCK) if varied else [0])
-    ]
-
-    def joined(arrays: list[Any]) -> Any:
-        return np.concatenate(arrays) if varied else arrays[0][0]
-
-    values = {name: joined([part.values[name] for part in parts]) for name in unknown}
-    return values, joined([part.solved for part in parts]), joined([part.stable for part in parts])
+    if not any(np.ndim(value) for value in known.values()):
+        one = find_steady_state(population.diagram, unknown, known)
+        return {name: one.values[name][0] for name in unknown}, one.solved[0], one.stable[0]
+    parts = []
+    for first in range(0, len(population.owned), _SEARCH_BLOCK):
+        block = slice(first, first + _SEARCH_BLOCK)
+        in_block = {symbol: part_of(value, block) for symbol, value in known.items()}
+        parts.append(find_steady_state(population.diagram, unknown, in_block))
+    values = {}
+    for name in unknown:
+        values[name] = np.concatenate([part.values[name] for part in parts])
+    return values, np.concatenate([part.solved for part in parts]), np.concatenate([part.stable for part in parts])
 
 
 def complete_schemes(population: Population, states: dict[str, Numbers]) -> None:
     """Where some states of a scheme are given, the others are empty."""
-    for scheme in {
-        each.scheme.name: each.scheme for each in population.diagram.filters.values() if each.scheme
-    }.values():
+    schemes = {each.scheme.name: each.scheme for each in population.diagram.filters.values() if each.scheme}
+    for scheme in schemes.values():
         if given := [name for name in scheme.states if name in states]:
             if not np.allclose(sum(states[name] for name in given), 1, atol=1e-6, rtol=0):
                 raise (population.place / "initial" / given[0]).error(
@@ -206,6 +226,7 @@ def outward_current(population: Population, states: dict[str, Numbers]) -> Numbe
 def _without_rest(
     population: Population, states: dict[str, Numbers], values: dict[str, Numbers], cell: str | None
 ) -> InputError:
+    """Return the error for cells whose steady state was not found, with the cause if a kinetic scheme is it."""
     known = _at_rest(population, values | states)
     for each in population.diagram.filters.values():
         if each.scheme and each.name in values and np.isnan(equilibrium(each.scheme, known)[each.name]).any():

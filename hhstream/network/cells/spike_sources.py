@@ -19,13 +19,14 @@ from hhstream.network.randomness import Stream
 from hhstream.network.values import Numbers
 from hhstream.quadrature import Steps
 
-Spikes = tuple[NDArray[np.float64], NDArray[np.int64]]
+Spikes = tuple[NDArray[np.float64], NDArray[np.int64]]  # the times in ms, in rising order, and the cells
 _SPIKES_IN_A_WINDOW = 20_000  # part of what a seed means, so it can never change
 _BIN, _MOST_BINS = 0.025, 400  # ms, and bins in a window, of a rate that varies. They can never change either
 MOST_RATE = 1e8  # Hz
 
 
 def _within(spikes: Spikes, start: float, stop: float) -> Spikes:
+    """Return the spikes from `start` up to `stop`, in ms."""
     first, last = np.searchsorted(spikes[0], [start, stop])
     return spikes[0][first:last], spikes[1][first:last]
 
@@ -42,9 +43,12 @@ class GivenTrains:
         return _within(self._spikes, start, stop)
 
     def most_within(self, time: float) -> int:
+        """Return the most spikes that any one cell has within `time` ms."""
         times, cells = self._spikes
+        # Lay the cells' trains end to end, with gaps that no window can span.
         apart = np.sort(times + cells * (times.max(initial=0) + 2 * time + 1))
-        return int(np.max(np.searchsorted(apart, apart + time, side="right") - np.arange(len(apart)), initial=0))
+        in_window = np.searchsorted(apart, apart + time, side="right") - np.arange(len(apart))
+        return int(np.max(in_window, initial=0))
 
 
 def _most_of_poisson(expected: float) -> int:
@@ -57,15 +61,17 @@ class PoissonTrains:
 
     def __init__(self, rates: Numbers, size: int, stream: Stream) -> None:
         self._cumulative = np.cumsum(np.broadcast_to(rates, size)) / 1000
-        self.density = float(self._cumulative[-1]) if size else 0.0
+        self.density = float(self._cumulative[-1]) if size else 0.0  # spikes per ms, of all cells
         self._stream = stream
         self._window = lru_cache(maxsize=2)(self._draw)
 
     @property
     def _length(self) -> float:
+        """That of a window, in ms."""
         return _SPIKES_IN_A_WINDOW / self.density
 
     def _draw(self, number: int) -> Spikes:
+        """Draw one window: a single train at the sum of all rates, whose spikes go to cells in proportion to theirs."""
         draws = (self._stream / number).open()
         times = number * self._length + draws.arrivals(1 / self.density, self._length)
         return times, np.searchsorted(self._cumulative, draws.uniform(len(times)) * self.density)
@@ -86,7 +92,9 @@ class VaryingTrains(PoissonTrains):
 
     def __init__(self, course: Course, size: int, stream: Stream, place: Place) -> None:
         super().__init__(course.scale, size, stream)
-        self._course, self._place, self._size = course, place, size
+        self._course = course
+        self._place = place
+        self._size = size
         self._bins = int(np.clip(2**21 // course.signal.columns, 1, _MOST_BINS))
         self._scale_density = self.density
         first = math.floor(course.start / self._length)
@@ -99,7 +107,8 @@ class VaryingTrains(PoissonTrains):
 
     def _expected(self, number: int) -> NDArray[np.float64]:
         """Return the spikes to expect in a window, as [bins, columns of the signal]."""
-        steps, course = Steps(number * self._bins, self._bins, _BIN, "whole"), self._course
+        steps = Steps(number * self._bins, self._bins, _BIN, "whole")
+        course = self._course
         low, high = steps.span(course.start, course.stop)
         means = course.signal.moments(steps, low, high) if low < high else np.zeros(self._bins)
         if isinstance(means, Blend):
@@ -114,9 +123,12 @@ class VaryingTrains(PoissonTrains):
         return np.maximum(rates, 0) * _BIN
 
     def _draw(self, number: int) -> Spikes:
-        expected, draws = self._expected(number), (self._stream / number).open()
+        """Draw one window. A process of rate 1, laid over the running sum of the expected spikes, picks the bins."""
+        expected = self._expected(number)
+        draws = (self._stream / number).open()
         cumulative = np.cumsum(expected)
-        bins, cells = np.divmod(np.searchsorted(cumulative, draws.arrivals(1.0, cumulative[-1])), expected.shape[1])
+        entries = np.searchsorted(cumulative, draws.arrivals(1.0, cumulative[-1]))
+        bins, cells = np.divmod(entries, expected.shape[1])
         if expected.shape[1] == 1:
             cells = np.searchsorted(self._cumulative, draws.uniform(len(bins)) * self._scale_density)
         times = (number * self._bins + bins + draws.uniform(len(bins))) * _BIN
@@ -128,7 +140,9 @@ class VaryingTrains(PoissonTrains):
 
 
 def poisson_trains(rate: schema.AnySignal, setting: Setting, place: Place) -> PoissonTrains:
-    size, stream = setting.recipients.count, setting.stream
+    """Return the trains of a rate that is constant, or of one that varies or acts for part of the run."""
+    size = setting.recipients.count
+    stream = setting.stream
     course = read_course(rate, units.HZ, "non-negative", place, setting._replace(stream=stream / "rate"))
     if isinstance(rate, schema.VARYING) or setting.window != (0, math.inf):
         return VaryingTrains(course, size, stream / "spikes", place)
@@ -161,11 +175,13 @@ def _rows_of_population(table: CsvTable, labels: NDArray[np.object_], wanted: st
     return np.isin(labels, [label for label, name in names.items() if name == wanted])
 
 
-def _from_file(name: str, spec: schema.Population, place: Place) -> SpikeSource:
-    table = CsvTable((place / "spike_times" / "file").file(spec.spike_times.file))
+def _from_file(name: str, file: schema.SpikeFile, size: int | None, place: Place) -> SpikeSource:
+    """Read spikes from a CSV file. With no `size`, the highest index in it sets the number of cells."""
+    table = CsvTable((place / "spike_times" / "file").file(file.file))
     time = table.require("time", "times", "t", "spike_time", "timestamp", "timestamps")
     cell = table.find("cell", "cells", "neuron", "id", "index", "node_id", "node_ids", "cell_id", "neuron_id")
-    label, wanted = table.find("population", "pop", "node_population"), spec.spike_times.population
+    label = table.find("population", "pop", "node_population")
+    wanted = file.population
     if cell is None and set(range(len(table.headers))) - {time, label, *table.index_columns()}:
         table.require("cell")
     if wanted is not None and label is None:
@@ -173,26 +189,28 @@ def _from_file(name: str, spec: schema.Population, place: Place) -> SpikeSource:
     lines, values, labels = table.read([time] if cell is None else [time, cell], label)
     if wanted is not None or len(set(labels)) > 1:
         own = _rows_of_population(table, labels, wanted or name, place / "spike_times")
-        lines, values = lines[own], values[own]
+        lines = lines[own]
+        values = values[own]
     try:
         times = units.convert(values[:, 0], table.unit(time, time=True), units.MS)
     except ValueError as error:
         raise table.error(None, str(error)) from None
     if (times < 0).any():
         raise table.error(int(lines[times < 0][0]), "a spike time cannot be negative")
-    limit = 2**27 if spec.size is None else spec.size
+    limit = 2**27 if size is None else size
     cells = table.indices(lines, np.zeros(len(lines)) if cell is None else values[:, 1], limit, name)
-    return SpikeSource(
-        name, int(cells.max(initial=0)) + 1 if spec.size is None else spec.size, GivenTrains(times, cells)
-    )
+    if size is None:
+        size = int(cells.max(initial=0)) + 1
+    return SpikeSource(name, size, GivenTrains(times, cells))
 
 
 def build_source(name: str, spec: schema.Population, setting: Setting, place: Place) -> SpikeSource:
     if spec.poisson is not None:
         return SpikeSource(name, setting.recipients.count, poisson_trains(spec.poisson, setting, place / "poisson"))
     if isinstance(spec.spike_times, schema.SpikeFile):
-        return _from_file(name, spec, place)
+        return _from_file(name, spec.spike_times, spec.size, place)
     trains = spec.spike_times
+    assert trains is not None
     if spec.size not in (None, len(trains)):
         raise (place / "spike_times").error(f"has {len(trains)} lists for {spec.size} cells. Give one for each")
     cells = np.repeat(np.arange(len(trains)), [len(train) for train in trains])

@@ -1,7 +1,5 @@
 """Indices stored in no more bytes than the largest needs."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,16 +13,18 @@ class PackedIndices:
     """`count` little-endian indices below `limit`, of `width` bytes each."""
 
     def __init__(self, count: int, limit: int) -> None:
-        self.count, self.width = count, 2 if limit <= 1 << 16 else 3 if limit <= 1 << 24 else 4
+        self.count = count
+        self.width = 2 if limit <= 1 << 16 else 3 if limit <= 1 << 24 else 4
         self.bytes = np.zeros(count * self.width + 4, np.uint8)
 
-    def _view(self, dtype: str, offset: int = 0) -> NDArray[Any]:
-        return np.ndarray(self.count, dtype, self.bytes, offset, (self.width,))
+    def _view(self, dtype: str, offset: int = 0) -> NDArray[np.unsignedinteger]:
+        """Return the number of type `dtype` that starts `offset` bytes into each index."""
+        return np.ndarray(self.count, dtype, buffer=self.bytes, offset=offset, strides=(self.width,))
 
     def __len__(self) -> int:
         return self.count
 
-    def __getitem__(self, where: Any) -> NDArray[np.int32]:
+    def __getitem__(self, where: slice | NDArray[np.integer]) -> NDArray[np.int32]:
         return (self._view("<u4")[where] & index_mask(self.width)).view(np.int32)
 
     def __setitem__(self, where: slice, indices: NDArray[np.int32]) -> None:

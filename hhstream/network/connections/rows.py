@@ -8,9 +8,10 @@ times quicker than any argsort.
 import mmap
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from hhstream.network.connections.narrow_indices import PackedIndices
 
@@ -19,53 +20,70 @@ _CONNECTIONS_A_RANGE, _MOST_RANGES = 1 << 19, 64
 _TYPES = (np.int32, np.float32, np.float32)  # of a connection's target and values
 # Asking for all pages at once is quicker than a fault for each.
 _POPULATE = getattr(mmap, "MAP_POPULATE", 0)
-_PRIVATE: dict[str, Any] = {"flags": mmap.MAP_PRIVATE | _POPULATE} if _POPULATE else {"access": mmap.ACCESS_COPY}
+
+Integers = NDArray[np.int64]
+Column = NDArray[np.number]  # with an entry for each connection
 
 
 class _Piece(NamedTuple):
-    counts: Any  # for each source in the range
-    columns: list[Any]
+    """The connections of one batch from one range of sources, sorted by source."""
+
+    counts: Column  # for each source in the range
+    columns: list[Column]  # the targets, and then the values
 
 
-def _batches(blocks: Iterator[list[Any]], size: int) -> Iterator[tuple[Any, list[Any]]]:
+def _batches(blocks: Iterator[list[Column]], size: int) -> Iterator[tuple[Integers, list[Column]]]:
     """Join blocks until they have `size` connections. Yield their sorted keys, and their columns in the first order.
 
     A key's low half is the place in those columns. With no values it is the target, and there are no columns.
     """
-    keys, count, parts = np.empty(size, np.int64), 0, []
+    keys = np.empty(size, np.int64)
+    count = 0
+    parts: list[list[Column]] = []
     block = next(blocks, None)
     while block:
         sources, targets, *values = block
-        start, count = count, count + len(sources)
+        start = count
+        count += len(sources)
         if count > len(keys):
             keys.resize(count + size // 8, refcheck=False)
         np.left_shift(sources, 32, out=keys[start:count], dtype=np.int64)
-        keys[start:count] |= np.arange(start, count) if values else targets
-        parts += [[column.astype(dtype) for column, dtype in zip(block[1:], _TYPES, strict=False)]] if values else []
+        if values:
+            keys[start:count] |= np.arange(start, count)
+            parts.append([column.astype(dtype) for column, dtype in zip(block[1:], _TYPES, strict=False)])
+        else:
+            keys[start:count] |= targets.astype(np.int64, copy=False)
         block = next(blocks, None)
         if count >= size or not block:
             keys[:count].sort()
-            columns, parts = [np.concatenate(column) for column in zip(*parts, strict=True)], []
+            columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+            parts = []
             yield keys[:count], columns
             count = 0
 
 
-def _put_aside(values: Any, dtype: Any, *, mapped: bool) -> Any:
+def _private_memory(size: int) -> mmap.mmap:
+    if _POPULATE:
+        return mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | _POPULATE)
+    return mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+
+
+def _put_aside(values: Column, dtype: DTypeLike, *, mapped: bool) -> Column:
     """Copy values. Mapped memory returns to the system when it is freed, as the heap's need not."""
     if not mapped or not len(values):
         return values.astype(dtype)
-    copy = np.frombuffer(mmap.mmap(-1, len(values) * np.dtype(dtype).itemsize, **_PRIVATE), dtype)
+    copy = np.frombuffer(_private_memory(len(values) * np.dtype(dtype).itemsize), dtype)
     copy[:] = values
     return copy
 
 
-def _piece(keys: Any, columns: list[Any], sources: range, *, mapped: bool) -> _Piece:
+def _piece(keys: Integers, columns: list[Column], sources: range, *, mapped: bool) -> _Piece:
     """Cut the connections of some sources out of a batch."""
     keys = keys[slice(*np.searchsorted(keys, [sources.start << 32, sources.stop << 32]))]
     places = keys >> 32
     places -= sources.start
     counts = np.bincount(places, minlength=len(sources))
-    own = [keys]  # whose cast to int32 keeps the low half
+    own: list[Column] = [keys]  # whose cast to int32 keeps the low half
     if columns:
         order = keys & 0xFFFFFFFF
         own = [column.take(order) for column in columns]
@@ -75,7 +93,7 @@ def _piece(keys: Any, columns: list[Any], sources: range, *, mapped: bool) -> _P
     )
 
 
-def _merge(pieces: list[_Piece], starts: Any, tables: list[Any]) -> None:
+def _merge(pieces: list[_Piece], starts: Integers, tables: list[Column]) -> None:
     """Lay the pieces of one range into their rows, which begin at `starts`."""
     free = starts.copy()
     for piece in pieces:
@@ -88,15 +106,16 @@ def _merge(pieces: list[_Piece], starts: Any, tables: list[Any]) -> None:
 
 
 def sort_into_rows(
-    blocks: Iterator[list[Any]], shape: tuple[int, int], expected: float, values: int
-) -> tuple[Any, PackedIndices, list[Any]]:
+    blocks: Iterator[list[Column]], shape: tuple[int, int], expected: float, values: int
+) -> tuple[Integers, PackedIndices, list[NDArray[np.float32]]]:
     """Return where each source's row starts, the targets, and the float32 values.
 
     `shape` is the number of sources and of targets. A block has the columns source and target, and `values` more.
     For any one source, targets must rise.
     """
     count = int(np.clip(expected // _CONNECTIONS_A_RANGE, 1, _MOST_RANGES))
-    ranges = [range(*ends) for ends in pairwise(shape[0] * n // count for n in range(count + 1))]
+    bounds = [shape[0] * number // count for number in range(count + 1)]
+    ranges = [range(start, stop) for start, stop in pairwise(bounds)]
     pieces: list[list[_Piece]] = [[] for _ in ranges]
     starts = np.zeros(shape[0] + 1, np.int64)
     size = max(_LEAST_BATCH, _BATCH_PER_SOURCE * shape[0], int(expected / _MOST_BATCHES))
@@ -111,9 +130,8 @@ def sort_into_rows(
     for waiting, sources in zip(pieces, ranges, strict=True):
         part = slice(starts[sources.start], starts[sources.stop])
         unpacked = np.empty(part.stop - part.start, np.int32)
-        _merge(
-            waiting, starts[sources.start : sources.stop] - part.start, [unpacked, *(table[part] for table in tables)]
-        )
+        row_starts = starts[sources.start : sources.stop] - part.start
+        _merge(waiting, row_starts, [unpacked, *(table[part] for table in tables)])
         waiting.clear()
         targets[part] = unpacked
     return starts, targets, tables
