@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import hhstream
-from benchmarks import suite_models
+from benchmarks import circuits, suite_models
 from benchmarks.contenders import HOME, Contender
 from benchmarks.measuring import Samples, figure, interleaved, ratio, table
 from benchmarks.peers import protocol
@@ -207,8 +207,10 @@ def suite(rounds: int, figures: Path) -> str:
             rate = sum(map(len, job.exact)) / protocol.PROBES / DURATION * 1000
             defaults.append([name, f"{rate:.0f}", figure(job.error(ours.trains(dt=0.25, refine=True)))])
     races["branched"] = _Race(_tree(), rounds)
+    unlike = circuits.to_a_tenth_of_a_millisecond().items()
+    races["unlike cells"] = _Race([Entry(x.simulator, x.method, x.precision, *found) for x, found in unlike], rounds)
     parts = [
-        _against_peers({name: race for name, race in races.items() if name in (*MODELS, "branched")}),
+        _against_peers({name: race for name, race in races.items() if name in (*MODELS, "branched", "unlike cells")}),
         _among_our_methods(races, protocol.TOLERANCE),
         _among_our_methods(fine, _FINE_GOAL),
         table(["model", "rate (Hz)", "error (ms) with `refine: true` at 0.25 ms"], defaults),

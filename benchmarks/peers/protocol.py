@@ -11,12 +11,14 @@ add `again`, a command that repeats the run more quickly and prints its `seconds
     stdp     the same, with a pair rule on its excitatory connections
     tree     branched cells with classic channels, under a constant current
     tree_scan  one such cell at many steps
+    circuit  the `Circuit` in the file that `form` names. It replies with `build` too. Both times are CPU times
+    circuit_scan  some of its cells at many steps, against a run at a small one. It replies with `setting`
     suite    the `Job` in the file that `form` names. With a `dt` of 0 it is a scan, which replies with `setting`
 """
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +42,15 @@ TRACE_TAU, RISE, FALL, MOST_WEIGHT = 20.0, 3e-5, 3.15e-5, 0.06
 def sodium_conductances(count: int, turn: int) -> Any:
     """Return the mS/cm2 of each member of a batch of trees, which differ from one turn to the next."""
     return np.linspace(110, 130, count) + turn
+
+
+def sections_of(tree: Iterable[tuple[int, float, float, int]]) -> dict[str, dict[str, object]]:
+    """Return a tree as the `sections` of one of our configs."""
+    return {
+        f"s{number}": {"length": length, "diameter": diameter, "compartments": count}
+        | ({"parent": f"s{parent}"} if number else {})
+        for number, (parent, length, diameter, count) in enumerate(tree)
+    }
 
 
 def tree_scan(spike_times: Callable[[float], Any], order: int, varied: Any = None) -> dict[str, Any]:

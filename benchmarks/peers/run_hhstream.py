@@ -4,6 +4,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import circuit
+import numpy as np
 import protocol
 
 import hhstream
@@ -52,11 +54,7 @@ def stdp(case: str, cells: int, folder: str, **settings: Any) -> Any:
 
 
 def tree_config(cells: int) -> dict[str, Any]:
-    sections = {
-        f"s{n}": {"length": length, "diameter": diameter, "compartments": count}
-        | ({"parent": f"s{parent}"} if n else {})
-        for n, (parent, length, diameter, count) in enumerate(protocol.TREE)
-    }
+    sections = protocol.sections_of(protocol.TREE)
     cell = {"extends": "hodgkin_huxley", "resistivity": protocol.RESISTIVITY, "morphology": {"sections": sections}}
     population = {
         "size": cells,
@@ -101,6 +99,63 @@ def tree_scan(method: str, **_: Any) -> Any:
     return protocol.tree_scan(lambda dt: spike_times({"run.dt": dt}), 2, varied if method == "refined" else None)
 
 
+def circuit_config(model: circuit.Circuit, cells: int) -> dict[str, Any]:
+    types = {}
+    for number, shape in enumerate(model.shapes[:cells]):
+        morphology = {"sections": protocol.sections_of(shape)}
+        types[f"t{number}"] = {
+            "extends": "hodgkin_huxley",
+            "resistivity": protocol.RESISTIVITY,
+            "morphology": morphology,
+        }
+    synapses = [(cell, synapse) for cell in range(cells) for synapse in model.synapses(cell)]
+    projection = {
+        "source": "sources",
+        "target": "cells",
+        "synapse": "ampa",
+        "connect": {"pairs": np.array([(synapse.source, cell) for cell, synapse in synapses])},
+        "places": [f"s{synapse.section}({synapse.position})" for _, synapse in synapses],
+        "weight": {"values": np.repeat([model.weight(cell) for cell in range(cells)], circuit.SYNAPSES), "unit": "nS"},
+        "delay": circuit.DELAY,
+    }
+    population = {
+        "cell": [f"t{cell % len(types)}" for cell in range(cells)],
+        "initial": {"v": protocol.REST["v"]},
+        "spike": {"threshold": protocol.THRESHOLD},
+    }
+    network = {
+        "cells": types,
+        "populations": {"cells": population, "sources": {"spike_times": circuit.source_trains()}},
+        "synapses": {"ampa": {"kind": "exponential", "tau": circuit.TAU, "reversal": 0}},
+        "projections": [projection],
+    }
+    return {"network": network, "run": {"duration": circuit.DURATION}, "record": {"spikes": "cells"}}
+
+
+def run_circuit(form: str, method: str, precision: str, dt: float, duration: float, cells: int, **_: Any) -> Any:
+    """For the method "refined", `dt` is the tolerance. "refine: true" keeps the step."""
+    settings = {"run.dt": dt, "run.precision": precision, "run.threads": 1}
+    settings |= {"refined": _refined(dt), "refine: true": {"run.refine": True}}.get(method, {})
+    model = circuit.Circuit.read(form)
+    with hhstream.Simulation(circuit_config(model, 1), settings) as simulation:  # imports and loads the kernels
+        simulation.advance(settings["run.dt"])
+    began = time.process_time()
+    with hhstream.Simulation(circuit_config(model, cells), settings) as simulation:
+        built = time.process_time()
+        spikes = simulation.advance(round(duration / settings["run.dt"]) * settings["run.dt"]).spikes("cells")
+        seconds = time.process_time() - built
+    trains = [train.tolist() for train in spikes.trains()[: circuit.PROBES]]
+    return {"seconds": seconds, "build": built - began, "spikes": len(spikes), "trains": trains}
+
+
+def circuit_scan(form: str, method: str, precision: str, **_: Any) -> Any:
+    def trains(setting: float, method: str = method, precision: str = precision) -> circuit.Trains:
+        return run_circuit(form, method, precision, setting, circuit.DURATION, circuit.PROBES)["trains"]
+
+    settings = protocol.REFINEMENTS if method == "refined" else [dt for dt in protocol.STEPS if dt <= 0.25]
+    return circuit.coarsest(settings, trains, trains(0.002, "modified_tustin", "float64"))
+
+
 protocol.serve(
     hhstream.__version__,
     driven=uncoupled,
@@ -111,4 +166,6 @@ protocol.serve(
     tree=tree,
     tree_batch=tree_batch,
     tree_scan=tree_scan,
+    circuit=run_circuit,
+    circuit_scan=circuit_scan,
 )

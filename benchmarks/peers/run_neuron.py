@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import circuit
 import neuron
 import numpy as np
 import protocol
@@ -37,12 +38,12 @@ def _timed_run(context: Any, duration: float, voltage: float = protocol.REST["v"
     h.finitialize(voltage)
     for netcon, when in events:
         netcon.event(when)
-    began = time.perf_counter()
+    began, cpu_began = time.perf_counter(), time.process_time()
     context.psolve(duration)
-    seconds = time.perf_counter() - began
+    seconds, cpu_seconds = time.perf_counter() - began, time.process_time() - cpu_began
     context.gid_clear()
     probed = [np.array(spikes)[np.array(ids) == cell].tolist() for cell in range(protocol.PROBES)]
-    return {"seconds": seconds, "spikes": len(spikes), "trains": probed}
+    return {"seconds": seconds, "spikes": len(spikes), "trains": probed, "cpu": (cpu_began, cpu_seconds)}
 
 
 def simulate(case: str, method: str, cells: int, dt: float, duration: float, *, trace: bool = False) -> Any:
@@ -75,17 +76,22 @@ def scan(method: str, **_: Any) -> Any:
     return protocol.scan(lambda dt: protocol.crossings(simulate("tapered", method, 1, dt, 200, trace=True), dt))
 
 
+def _classic_sections(shape: Any) -> list[Any]:
+    sections = [h.Section() for _ in shape]
+    for section, (parent, length, diameter, count) in zip(sections, shape, strict=True):
+        section.L, section.diam, section.nseg, section.Ra = length, diameter, count, protocol.RESISTIVITY
+        section.insert("hh")
+        section.el_hh = -54.4
+        if parent >= 0:
+            section.connect(sections[parent](1))
+    return sections
+
+
 def trees(method: str, cells: int, dt: float, duration: float, *, trace: bool = False, **_: Any) -> Any:
     _choose_method(method, dt, trace)
     context, kept = h.ParallelContext(), []
     for cell in range(cells):
-        sections = [h.Section() for _ in protocol.TREE]
-        for section, (parent, length, diameter, count) in zip(sections, protocol.TREE, strict=True):
-            section.L, section.diam, section.nseg, section.Ra = length, diameter, count, protocol.RESISTIVITY
-            section.insert("hh")
-            section.el_hh = -54.4
-            if parent >= 0:
-                section.connect(sections[parent](1))
+        sections = _classic_sections(protocol.TREE)
         soma = sections[0](0.5)
         clamp, detector = h.IClamp(soma), h.NetCon(soma._ref_v, None, sec=sections[0])
         clamp.dur, clamp.amp, detector.threshold = 1e9, protocol.TREE_CURRENT, protocol.THRESHOLD
@@ -105,6 +111,47 @@ def tree_scan(method: str, **_: Any) -> Any:
 
     varied = (protocol.ABSOLUTE_TOLERANCES, by_cvode) if method == "cvode" else None
     return protocol.tree_scan(lambda dt: trees(fixed, 1, dt, protocol.TREE_DURATION, trace=True), order, varied)
+
+
+def run_circuit(form: str, method: str, dt: float, duration: float, cells: int, **_: Any) -> Any:
+    model = circuit.Circuit.read(form)
+    _choose_method(method, dt, trace=False)
+    began = time.process_time()
+    context, kept = h.ParallelContext(), []
+    for cell in range(cells):
+        sections = _classic_sections(model.shape(cell))
+        detector = h.NetCon(sections[0](0.5)._ref_v, None, sec=sections[0])
+        detector.threshold = protocol.THRESHOLD
+        context.set_gid2node(cell, 0)
+        context.cell(cell, detector)
+        kept += [sections, detector]
+        weight = model.weight(cell) / 1000
+        synapses = {}  # those at one place share a state
+        for source, section, position in model.synapses(cell):
+            if (section, position) not in synapses:
+                synapses[section, position] = h.ExpSyn(sections[section](position))
+                synapses[section, position].tau = circuit.TAU
+            netcon = context.gid_connect(cells + source, synapses[section, position])
+            netcon.weight[0], netcon.delay = weight, circuit.DELAY
+            kept.append(netcon)
+        kept.append(synapses)
+    spikes = sorted((when, cells + source) for source, train in enumerate(circuit.source_trains()) for when in train)
+    times, senders = (h.Vector(column) for column in zip(*spikes, strict=True))
+    player = h.PatternStim()
+    player.play(times, senders)
+    timing = _timed_run(context, duration)
+    built, seconds = timing["cpu"]
+    lag = 0 if method == "cvode" else dt / 2  # a fixed step reports the end of the step that crossed
+    trains = [[when - lag for when in train] for train in timing["trains"][: min(cells, circuit.PROBES)]]
+    return timing | {"seconds": seconds, "build": built - began, "trains": trains}
+
+
+def circuit_scan(form: str, method: str, **_: Any) -> Any:
+    def trains(setting: float, method: str = method) -> circuit.Trains:
+        return run_circuit(form, method, setting, circuit.DURATION, circuit.PROBES)["trains"]
+
+    settings = protocol.ABSOLUTE_TOLERANCES if method == "cvode" else [dt for dt in protocol.STEPS if dt <= 0.125]
+    return circuit.coarsest(settings, trains, trains(0.004, "crank_nicolson"))
 
 
 _MOD_FILE = """NEURON {{ POINT_PROCESS Cell NONSPECIFIC_CURRENT i RANGE drive }}
@@ -184,5 +231,13 @@ def suite(form: str, method: str, dt: float, duration: float, cells: int, **_: A
 
 
 protocol.serve(
-    neuron.__version__, driven=uncoupled, tapered=uncoupled, scan=scan, tree=trees, tree_scan=tree_scan, suite=suite
+    neuron.__version__,
+    driven=uncoupled,
+    tapered=uncoupled,
+    scan=scan,
+    tree=trees,
+    tree_scan=tree_scan,
+    suite=suite,
+    circuit=run_circuit,
+    circuit_scan=circuit_scan,
 )
