@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import yaml
-from hhstream.morphology.files import read_branches
 
 import hhstream
 from benchmarks.contenders import HOME, Contender
@@ -19,6 +18,7 @@ from benchmarks.measuring import ROOT, Samples, hhstream_command, interleaved, o
 from benchmarks.peers import circuit, protocol
 from benchmarks.peers.circuit import Circuit, Cylinder
 from hhstream.config.places import Place
+from hhstream.formats.morphology import read_branches
 
 CELLS = 128
 _DT = 0.025  # ms
