@@ -11,7 +11,7 @@ import yaml
 from support import BUSY_RECORD, assert_identical, axons, busy_network, command, contents, traces
 
 import hhstream
-from hhstream.backends.cpu import cache
+from hhstream import cache
 from hhstream.results import output
 
 pytestmark = pytest.mark.slow
