@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from hhstream.ir.language import atomic, integer, is_finite, maximum, real, where, wide
 from hhstream.ir.records import Array, Record
@@ -12,6 +12,9 @@ from hhstream.kernels.formulas import Formulas, apply
 from hhstream.kernels.short_term import Resources
 from hhstream.kernels.spikes import Moments, SpikeLog
 from hhstream.kernels.tasks import Cells, Row, Same, Task
+
+if TYPE_CHECKING:
+    from hhstream.kernels.instances import RowAtNodes
 
 # A crossing this soon after a spike is that spike, ringing; it is reported, not counted. Ringing has a period of two
 # steps, and this covers two periods with some room.
@@ -137,7 +140,7 @@ class Detect(Task):
     reset: Reset | None
     resources: dict[str, Resources]
     states: tuple[Row, ...]  # in the order in which a fault passes from one to the next
-    gates: tuple[Row, ...]
+    gates: tuple["Row | RowAtNodes", ...]
     bad_tau: Row | None
     report: Report
     substep: Substep | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from hhstream.ir.language import Pointer, address_of, first_lane, integer, lanes_in, like, real, shuffle, where
+from hhstream.ir.language import Pointer, address_of, first_lane, integer, lanes_in, like, maximum, real, shuffle, where
 from hhstream.ir.records import Array, Record, RecordList, Static
 from hhstream.ir.tracing import kernel
 from hhstream.ir.values import Integer, Operand, Value, as_value, ramp, target
@@ -69,6 +69,19 @@ class Scattered(Record):
     def read(self, row: Array, entry: Integer) -> Value:
         first = first_lane(entry)
         return _end_to_end([row[integer(_fixed(self.slots)[first + lane])] for lane in range(lanes_in(entry))])
+
+
+@dataclass
+class RowAtNodes(Record):
+    """A pool's row as a detector reads it: at one node of each cell. Where the node has no instance, it is 0."""
+
+    cells: Cells
+    row: Array
+    entries: Array  # for each cell; negative for none
+
+    def __getitem__(self, cell: Integer) -> Value:
+        entry = integer(self.entries[self.cells.number(cell)])
+        return where(entry >= 0, self.row[maximum(entry, 0)], real(0.0))
 
 
 @dataclass

@@ -49,4 +49,4 @@ def constant_table(columns: list[Numbers], count: int, dtype: np.dtype) -> Const
         for number, values in enumerate(columns):
             column = table.reshape(len(examples), len(columns), SHEET)[:, number]
             column[:] = varying[number][examples] if number in varying else 0 if np.ndim(values) else values
-    return ConstantTable(table, sheet_of * (len(columns) * SHEET))
+    return ConstantTable(table, (sheet_of * (len(columns) * SHEET)).astype(np.uint32))

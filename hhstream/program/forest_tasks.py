@@ -18,7 +18,7 @@ from hhstream.codegen.statements import StageCode
 from hhstream.ir.records import Array, Memory, Window
 from hhstream.kernels.detection import Detect, Report
 from hhstream.kernels.groves import Grove
-from hhstream.kernels.instances import Clock, Scattered, ShortestWish, Windows
+from hhstream.kernels.instances import Clock, RowAtNodes, Scattered, ShortestWish, Windows
 from hhstream.kernels.nodes import EndSubstep, ForgetWish, MoveVoltages, SetStretch, Wishes
 from hhstream.kernels.refining import Announce, ClearArrivals
 from hhstream.kernels.tasks import Arrivals, Cells, Row, Task, padded
@@ -28,7 +28,7 @@ from hhstream.model.stepping.refining import ELAPSED
 from hhstream.model.stepping.update import LAST_MOVE
 from hhstream.model.symbolic.expression import Symbol
 from hhstream.network.forest.cells import starts_of
-from hhstream.network.forest.pools import Detector, Forest, Pool, ScatteredPool, WindowPool
+from hhstream.network.forest.pools import ABSENT, Detector, Forest, Pool, ScatteredPool, WindowPool
 from hhstream.program.cell_tasks import CellTasks
 from hhstream.program.damping import Damping
 from hhstream.program.passes import GroveWork, OnEntries, OnItems, Phase, Stint
@@ -70,11 +70,12 @@ class ForestTasks:
         self.shortest_wishes = aligned(len(forest.groves.owned), np.int64)
         self._node_rows = {
             state(VOLTAGE).value: self.rows.voltages,
-            state(LAST_MOVE).value: self._node_state(LAST_MOVE),
             STRETCH.value: self.rows.stretches,
             FIRST_TERM.value: self.rows.first,
             MOVE_TO_THE_MIDDLE: self.rows.second,
         }
+        if LAST_MOVE in nodes.cell.update.stores:
+            self._node_rows[state(LAST_MOVE).value] = self._node_state(LAST_MOVE)
 
     def _node_state(self, name: str) -> Array:
         values = self.nodes.row(state(name).value).values
@@ -95,6 +96,21 @@ class ForestTasks:
             firsts, stops = forest.bounds_of(detector).T
             leaders[stops > firsts] = start + firsts[stops > firsts]
         return Clock(Grove(), leaders, rows)
+
+    def gates_at(self, detector: Detector) -> tuple[RowAtNodes, ...]:
+        """Return the gates in the compartments at which a detector looks. They show whether the step is too coarse."""
+        ids = detector.population.own(detector.ids)
+        gates = []
+        for pool in self.forest.pools:
+            names = [name for name, each in pool.population.diagram.filters.items() if each.kind == "gate"]
+            if not (names and pool.is_membrane):
+                continue
+            entries = np.full(padded(len(ids)), ABSENT, np.int32)
+            entries[: len(ids)] = pool.entries_at(ids)
+            if (entries != ABSENT).any():
+                rows = [self.tasks[pool.population.name].row(state(name).value).values for name in names]
+                gates += [RowAtNodes(Cells(), row, entries) for row in rows if row is not None]
+        return tuple(gates)
 
     def begin(self, first: int, count: int, memory: Memory) -> None:
         self.damping.begin(first, count, memory)

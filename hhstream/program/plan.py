@@ -23,7 +23,7 @@ from hhstream.model.stepping.compartments import StepSettings, detector_update, 
 from hhstream.model.stepping.methods import STAGES, is_staggered, make_update
 from hhstream.model.stepping.precautions import Precautions, precautions_for
 from hhstream.model.stepping.refining import TOLERANCE, at_the_frame, obstacle_to_refining, substep, whole_step
-from hhstream.model.stepping.update import DT, Update, kept_copy_of
+from hhstream.model.stepping.update import DT, LAST_MOVE, Update, kept_copy_of
 from hhstream.model.symbolic.evaluation import evaluate
 from hhstream.model.symbolic.expression import Expr, Symbol, names_in, substitute
 from hhstream.morphology.shape import Indices
@@ -163,7 +163,8 @@ class Plan:
             self._sampled[trace.population].append(trace)
         if network.forests and not is_staggered(run.method):
             raise _refusal_of_method(network.forests[0].populations[0], run.method)
-        for name in network.populations:
+        nodes = {forest.nodes.population.name for forest in network.forests}
+        for name in sorted(network.populations, key=nodes.__contains__):  # nodes keep what their mechanisms read
             self.compile(name)
         used = {exchange.stage for cell in self.cells.values() for exchange in cell.update.exchanges}
         self.stages = [stage for stage in STAGES if stage in used and stage != "cable"]
@@ -217,6 +218,9 @@ class Plan:
             return substep(diagram, varying, recorded, after_a_try=False), None
         return substep(diagram, varying, recorded, after_a_try=True), whole_step(diagram, made(), recorded)
 
+    def _reads_last_move(self, forest: Forest) -> bool:
+        return any(state(LAST_MOVE).value in self.cells[pool.population.name].program.places for pool in forest.pools)
+
     def _compiled_for_forest(
         self,
         population: Population,
@@ -232,7 +236,7 @@ class Plan:
             update = detector_update(diagram, settings)
             return update, compile_update(diagram, update, limits, per_cell)
         if population.pool is population.pool.forest.nodes:
-            update = node_update(diagram, settings)
+            update = node_update(diagram, settings, keeps_move=self._reads_last_move(population.pool.forest))
         else:
             update = mechanism_update(diagram, population.schedule, kept, settings)
         return update, compile_mechanism(diagram, update, limits, per_cell, precautions.checked_taus)
@@ -255,8 +259,8 @@ class Plan:
         copies = {Symbol("received", channel): state(kept_copy_of(channel)) for channel in kept}
         meanings = {trace: substitute(meaning, copies) for trace, meaning in meanings.items()}
         states = frozenset(name for x in meanings.values() for name in names_in(x, "state") if self.run.refine)
-        is_nodes = forest is not None and population is forest.nodes.population
-        kind = diagram.signature, population.schedule, per_cell, precautions, kept, states, is_nodes
+        nodes_of = forest if forest and population is forest.nodes.population else None
+        kind = diagram.signature, population.schedule, per_cell, precautions, kept, states, id(nodes_of)
         if kind not in self._compiled:
             try:
                 if forest:

@@ -112,6 +112,9 @@ class Program:
             for name, cells in self.cells.items()
             if cells.population.pool is None
         }
+        for tasks in self.forests:
+            for detector in tasks.forest.detectors:
+                detects[detector.population.name].gates = tasks.gates_at(detector)
         together = {name: self.cells[name] for name in self.plan.refines_together}
         coupled = [tasks for tasks in self.forests if tasks.forest.is_coupled]
 

@@ -258,6 +258,13 @@ def test_a_cell_refines_alone():
     assert substeps([40, 0, 0]) == substeps([40]) + 2 * substeps([0]) < 2 * substeps([40])
 
 
+def test_a_gate_that_overshoots_is_reported_as_in_a_point_cell():
+    fast = {"conductance": 1e-6, "reversal": 0, "gates": {"x": {"steady": "1/(1 + exp(-(v + 40)/0.5))", "tau": 1e-3}}}
+    for cell in ({"extends": "hodgkin_huxley", "channels": {"fast": fast}}, tree(0, channels={"fast": fast})):
+        with pytest.warns(hhstream.HHStreamWarning, match="too coarse: a gate of 'cells' left its range"):
+            run(driven(["a"], {"a": cell}, 30), 10, dt=0.05)
+
+
 def test_a_fault_names_its_cell_and_state():
     cell = tree(0, parameters={"growth": 0}, states={"x": {"derivative": "growth*x*x", "initial": 1}})
     network = driven(["a"] * 3, {"a": cell}, parameters={"growth": [0, 0, 50]})

@@ -70,12 +70,16 @@ def mechanism_update(diagram: Diagram, schedule: Schedule, kept: Collection[str]
     return _without(_refined(diagram, update, settings), (VOLTAGE, LAST_MOVE, *CLOCK))
 
 
-def node_update(diagram: Diagram, settings: StepSettings) -> Update:
-    """Return the move of each voltage after the solve. It leaves the two terms at 0 for the next step."""
+def node_update(diagram: Diagram, settings: StepSettings, *, keeps_move: bool) -> Update:
+    """Return the move of each voltage after the solve. It leaves the two terms at 0 for the next step.
+
+    `keeps_move` stores the move, for mechanisms that predict the voltage from it.
+    """
     update = Update(compensated=settings.compensated, step_varies=settings.refines)
     move = hold(STRETCH * SECOND_TERM)
     update.move(diagram.filters[VOLTAGE], move, hold(state(VOLTAGE) + move))
-    update.stores[LAST_MOVE] = move
+    if keeps_move or settings.refines:
+        update.stores[LAST_MOVE] = move
     update = _refined(diagram, update, settings)
     update.outputs = {FIRST_TERM.value: ZERO, SECOND_TERM.value: ZERO}
     if settings.refines:
