@@ -38,7 +38,7 @@ def command(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-    with console.progress_bar("sweeping", quiet=quiet) as progress:
+    with console.progress_bar("sweeping", quiet=quiet or as_json) as progress:
         sweep.execute(runs, jobs, window, progress)
     sweep_report.write_table(runs, folder / "sweep.csv")
     sweep_report.draw(runs, folder / "sweep.png")
