@@ -163,23 +163,21 @@ class ComputePacked(Compute):
 
     @kernel
     def gather(self, count: int, offset: int) -> None:
-        arrivals = {synapse: waiting.at(offset) for synapse, waiting in self.formulas.arrivals.items()}
-        for slot in range(count):
-            cell = integer(self.homes[slot])
-            values = {place: self.formulas.rows[place][cell] for place in _rows_that(self.formulas, "load")}
-            for place, value in values.items():
-                self.copies[place][slot] = value
-            for synapse, pairs in self.copied_arrivals.items():
+        """A row at a time, so that each loop reads one stretch of memory."""
+        for place in _rows_that(self.formulas, "load"):
+            for slot in range(count):
+                self.copies[place][slot] = self.formulas.rows[place][integer(self.homes[slot])]
+        for synapse, pairs in self.copied_arrivals.items():
+            arrivals = self.formulas.arrivals[synapse].at(offset)
+            for slot in range(count):
                 for side in (0, 1):
-                    pairs[2 * slot + side] = arrivals[synapse].read(cell, side)
+                    pairs[2 * slot + side] = arrivals.read(integer(self.homes[slot]), side)
 
     @kernel
     def scatter(self, count: int) -> None:
-        for slot in range(count):
-            cell = integer(self.homes[slot])
-            values = {place: self.copies[place][slot] for place in _rows_that(self.formulas, "store")}
-            for place, value in values.items():
-                self.formulas.rows[place][cell] = value
+        for place in _rows_that(self.formulas, "store"):
+            for slot in range(count):
+                self.formulas.rows[place][integer(self.homes[slot])] = self.copies[place][slot]
 
     def places(self, in_place: Integer, offset: int) -> Places:
         """Point to the rows or to their copies, so that one loop, compiled once, serves both."""
