@@ -22,7 +22,7 @@ import numpy as np
 from hhstream.config import units
 from hhstream.config.syntax import DEEPEST, FORMS, LOGIC, WORD, syntax_tree
 from hhstream.config.units import NUMBER, Dimension, Magnitudes, Quantity, Unit, parse_quantity, parse_unit, plain_text
-from hhstream.errors import shorten, suggest
+from hhstream.errors import shorten, suggest, warn
 
 PLACE_NAMES = ("distance", "x", "y", "z", "area")  # in um and um2. They differ by cell, connection or compartment
 _PLAIN = units.PLAIN.dimension
@@ -38,7 +38,11 @@ _OTHERS = {"sqrt": 1, "abs": 1, "heaviside": 1, "where": 3}
 _FUNCTIONS = (*_OF_PLAIN_NUMBERS, *_OF_LIKE_QUANTITIES, *_OTHERS)
 _TESTS: dict[type, np.ufunc] = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater}
 _TESTS |= {ast.GtE: np.greater_equal, ast.Eq: np.equal, ast.NotEq: np.not_equal}
-_WITH_UNIT = re.compile(rf"(?<![\w.])(?=[0-9.])((?>{NUMBER.pattern})) *([A-Za-z]+[0-9]?(?:/[A-Za-z]+[0-9]?)*)\b")
+_POWER = r"(?: *(?:\^|\*\*) *(?:[-+]?[0-9]|\([-+]?[0-9]\))|[0-9])"
+# One part of a unit, as cm^2 is of uA/cm^2. After a space it may also be written cm-2.
+_FIRST_OF_UNIT = re.compile(rf"(?<![\w.])(?=[0-9.])((?>{NUMBER.pattern})) *([A-Za-z]+{_POWER}?)(?![\w.])")
+_MORE_OF_UNIT = re.compile(rf"(?:/[A-Za-z]+{_POWER}?| +[A-Za-z]+(?:{_POWER}|-[0-9])?)(?![\w.])")
+_POWER_OR_DIFFERENCE = re.compile(r"-[12](?![\w.]| *[A-Za-z*/^])")
 _PARAMETERS: ContextVar[Mapping[str, Quantity]] = ContextVar("parameters")
 
 
@@ -191,19 +195,44 @@ def _value(tree: ast.expr, words: list[str], known: Mapping[str, _Measure], dept
     raise ValueError(f"this form is not allowed. {FORMS}")
 
 
+def _end_of_unit(text: str, position: int, names: Mapping[str, Quantity]) -> int:
+    """Return where the unit ends whose first part reaches to `position`. A name ends it, as in 2 nS/area."""
+    while part := _MORE_OF_UNIT.match(text, position):
+        word = re.split(r"[^A-Za-z0-9]", part[0].lstrip("/ "))[0]
+        if word in (*names, *PLACE_NAMES, *LOGIC, "pi"):
+            break
+        position = part.end()
+    return position
+
+
+def _check_end_of_quantity(quantity: str, rest: str) -> None:
+    """Report what may belong to a quantity's unit as well as to the arithmetic in the `rest` of the text."""
+    if rest.lstrip().startswith(("^", "**")):
+        raise ValueError(f"a unit's power is one digit. To raise all of {quantity} to a power, put it in brackets")
+    if quantity[-1].isalpha() and (doubt := _POWER_OR_DIFFERENCE.match(rest)):
+        warn(
+            f"'{quantity}{doubt[0]}' is read as a difference. Write '{quantity}^{doubt[0]}' for a power of the unit, "
+            "or else put spaces round the minus"
+        )
+
+
 def _name_quantities(text: str, names: Mapping[str, Quantity]) -> tuple[str, dict[str, Quantity]]:
-    """Put a name in the place of each number that has a unit."""
+    """Put a name in the place of each number that has a unit. A power belongs to the unit, as in 100 um^2."""
+    text = plain_text(text)
     named: dict[str, Quantity] = {}
-
-    def name(match: re.Match[str]) -> str:
-        if match[2] in LOGIC:
-            return match[0]
-        first, *others = match[2].split("/")
-        unit = "/".join([first, *itertools.takewhile(lambda word: word not in (*names, *PLACE_NAMES), others)])
-        named[key := f"_quantity{len(named)}"] = Quantity(float(match[1]), parse_unit(unit))
-        return key + match[2].removeprefix(unit)
-
-    return _WITH_UNIT.sub(name, plain_text(text)), named
+    source = ""
+    position = 0
+    for match in _FIRST_OF_UNIT.finditer(text):
+        if match[2] in LOGIC or match.start() < position:
+            continue
+        end = _end_of_unit(text, match.end(), names)
+        unit = parse_unit(re.sub(r"[()]", "", text[match.start(2) : end]))
+        _check_end_of_quantity(text[match.start() : end], text[end:])
+        key = f"_quantity{len(named)}"
+        named[key] = Quantity(float(match[1]), unit)
+        source += text[position : match.start()] + key
+        position = end
+    return source + text[position:], named
 
 
 def _work_out(
@@ -216,7 +245,7 @@ def _work_out(
         known["area"] = _Measure(place["area"], areas=1, is_area=True)
     known |= {plain_text(name): _measure(value, bool(place)) for name, value in {**parameters, **quantities}.items()}
     with np.errstate(all="ignore"):
-        result = _with_area_counted(_value(*syntax_tree(source, known), known))
+        result = _with_area_counted(_value(*syntax_tree(source, known, as_written=text), known))
     numbers, dimension = result.numbers, result.dimension
     if dimension == _PLAIN:
         return numbers, None
