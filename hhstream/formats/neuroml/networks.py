@@ -7,10 +7,12 @@ from typing import NamedTuple, cast
 
 from hhstream.errors import InputError, warn
 from hhstream.formats.neuroml import stand_ins, written
+from hhstream.formats.neuroml.cells import CELLS
 from hhstream.formats.neuroml.channels import CHANNELS
 from hhstream.formats.neuroml.connections import LONE_CONNECTIONS, PROJECTIONS, Connections
 from hhstream.formats.neuroml.elements import Element, Model
 from hhstream.formats.neuroml.inputs import INPUTS, SOURCES, convert_input
+from hhstream.formats.neuroml.lems import OwnType
 from hhstream.formats.neuroml.pools import POOLS
 from hhstream.formats.neuroml.populations import ALL_CELLS, Member, Populations
 from hhstream.formats.neuroml.quantities import KELVIN
@@ -20,6 +22,8 @@ _COMPONENTS = (
     *(*CHANNELS, *POOLS, *ALL_CELLS, *SYNAPSES, *INPUTS, *SOURCES),
     *("morphology", "biophysicalProperties", "silentSynapse", "doubleSynapse"),
 )
+# The model's own definition of one of these would not be read. That of any other standard type is.
+_FIXED_TYPES = (*CHANNELS, *CELLS, *INPUTS, *SOURCES, "pointCellCondBased", "expThreeSynapse", "doubleSynapse")
 
 
 class _Stimulus(NamedTuple):
@@ -48,6 +52,20 @@ def _rename_synapses(network: written.Network) -> None:
                 entry["poisson"]["synapse"] = new
 
 
+def _refuse_redefinitions(model: Model) -> None:
+    """Refuse a ComponentType with the name of a standard one, where the standard equations would stand in for it."""
+    used = {component.tag for component in model.known.values()}
+    for name, definition in model.types.items():
+        if name not in used:
+            continue
+        is_a_cell_with_events = name in ALL_CELLS and OwnType(name, model.types).dynamics.all("OnCondition", "Regime")
+        if name in _FIXED_TYPES or is_a_cell_with_events:
+            raise definition.error(
+                f"this redefines NeuroML's own <{name}>, and hhstream can only use the standard one. "
+                "If that is what the model means, remove this definition"
+            )
+
+
 class NetworkWriter:
     """Writes the network that a `simulation` runs, or else the file's own. `celsius` replaces its temperature."""
 
@@ -55,6 +73,7 @@ class NetworkWriter:
         self, path: Path, elements: list[Element], celsius: float | None, simulation: Element | None = None
     ) -> None:
         self.model = Model.of(elements)
+        _refuse_redefinitions(self.model)
         self.unsupported: list[Element] = []  # whatever uses one of these is refused
         for name, component in list(self.model.known.items()):
             if component.tag == "pointCellCondBased":
@@ -110,9 +129,11 @@ class NetworkWriter:
         for use in self.network.all("explicitInput"):
             yield use, use.target("input", self.model.known), self.populations.member(use, "target")
         for listed in self.network.all("inputList"):
+            # LEMS goes by each input's own path, so published lists may name a population that does not exist.
+            population = listed["population"] if listed["population"] in self.populations.numbers else None
             for use in listed.only("input", "inputW"):
                 source = listed.target("component", self.model.known)
-                yield use, source, self.populations.member(use, "target", listed["population"])
+                yield use, source, self.populations.member(use, "target", population)
 
     def _inputs(self) -> list[written.Input]:
         cells_of: dict[_Stimulus, list[int]] = defaultdict(list)

@@ -9,7 +9,6 @@ from hhstream.formats.neuroml import written
 from hhstream.formats.neuroml.cells import CELLS, ImportedCell, convert_cell
 from hhstream.formats.neuroml.elements import Element, Model
 from hhstream.formats.neuroml.inputs import SOURCES, convert_source
-from hhstream.formats.neuroml.lems import OwnType
 from hhstream.formats.neuroml.own_cells import convert_own_cell
 from hhstream.formats.neuroml.point_cells import POINT_CELLS, convert_point_cell
 
@@ -42,9 +41,6 @@ class Populations:
         if cell.tag in CELLS:
             return convert_cell(cell, self.model)
         if cell.kind not in self.model.types:
-            return convert_point_cell(cell)
-        has_events = OwnType(cell.kind, self.model.types).dynamics.all("OnCondition", "Regime")
-        if has_events and cell.tag in POINT_CELLS:  # older models carry their own copy of a type that is now standard
             return convert_point_cell(cell)
         return convert_own_cell(cell, self.model)
 
