@@ -60,7 +60,7 @@ def command(
             f"{source} is a result. Give a second result to compare with it, or a config to compare with RK4"
         )
     else:
-        with console.progress_bar("comparing", quiet=quiet, log=True) as progress:
+        with console.progress_bar("comparing", quiet=quiet or as_json, log=True) as progress:
             comparison = compare_config(
                 console.read_config(source, settings),
                 dt=steps,
