@@ -17,6 +17,7 @@ from hhstream.model.symbolic.singularities import remove_singularities
 
 MOST_NODES = 3000  # in one formula, with definitions put in
 _LONGEST_CHAIN = 40
+_ASSIGNMENTS = ("on_spike", "on_timer", "on_pre", "on_post")
 _LOOKS_LIKE_A_QUANTITY = re.compile(rf"(?>{NUMBER.pattern}) *(?!and\b|or\b)[A-Za-z][^*+]*")
 
 
@@ -152,6 +153,16 @@ class Scope:
                 return remove_singularities(expr)
             except ArithmeticError:
                 return expr
+
+    def units_of_states(self) -> dict[str, Unit]:
+        """Return the units of the states that were given a quantity as their `initial`, or in an assignment."""
+        found = {}
+        for place, unit in self.quantity_units.items():
+            holder, key = place.path[-2:]
+            if holder in _ASSIGNMENTS or key == "initial":
+                name = self.prefix + str(key if holder in _ASSIGNMENTS else holder)
+                found[name] = units.HZ if found.get(name) == units.HZ else unit
+        return found
 
     def _constant(self, quantity: Quantity, unit: Unit, place: Place) -> Expr:
         """Return a quantity that stands for a formula. One with a current in it depends on each population's area."""

@@ -26,6 +26,7 @@ from hhstream.network.connections.projections import Projection
 from hhstream.network.connections.terminals import Terminals
 from hhstream.network.forest import starting
 from hhstream.network.forest.growing import Sharing, grow_forests
+from hhstream.network.given_units import Uses
 from hhstream.network.hidden_parameters import warn_of_hidden_parameters
 from hhstream.network.inputs.attaching import add_input, refuse_overlaps
 from hhstream.network.inputs.signal_reading import Setting
@@ -118,6 +119,17 @@ class _NetworkBuilder:
                 spec.positions, source.size, stream / "positions", place / "positions"
             )
 
+    def uses_of(self, name: str) -> Uses:
+        inputs, traces = enumerate(self.spec.inputs), enumerate(self.config.record.traces)
+        at_traces = self.config.place / "record" / "traces"
+        return Uses(
+            spec=self.spec.populations[name],
+            place=self.place / "populations" / name,
+            inputs=[(each, self.place / "inputs" / index) for index, each in inputs if name in each.target],
+            traces=[(each, at_traces / index) for index, each in traces if each.population == name],
+            shared=self.shared,
+        )
+
     def add_cells(self, roster: Roster, spec: schema.Population, stream: Stream, place: Place) -> list[Population]:
         needed = 0.0
         for part in roster.parts:
@@ -129,7 +141,11 @@ class _NetworkBuilder:
         if spec.positions:
             positions = build_positions(spec.positions, roster.size, stream / "positions", place / "positions")
             self.network.positions[roster.name] = positions
-        return CellBuilder(roster, spec, self.network, self.synapses, self.shared, stream, place, self.problems).build()
+        uses = self.uses_of(roster.name)
+        builder = CellBuilder(
+            roster, spec, self.network, self.synapses, self.shared, stream, place, self.problems, uses
+        )
+        return builder.build()
 
     def add_population(self, name: str, spec: schema.Population) -> None:
         place = self.place / "populations" / name

@@ -39,7 +39,7 @@ def read_learning(spec: Synapse, place: Place, shared: Shared | None) -> Learnin
     on_pre = read_assignments(rule.on_pre, states, scope, at / "on_pre", known_units)
     on_post = read_assignments(rule.on_post, states, scope, at / "on_post", known_units)
     warn_of_odd_units(
-        known_units={name: known.unit for name, known in scope.parameters.items()},
+        known_units=scope.units_of_states() | {name: known.unit for name, known in scope.parameters.items()},
         parameters=scope.parameters,
         filters=[],
         formulas=[(value, at) for _, value in on_pre + on_post],

@@ -85,7 +85,7 @@ def _block(text: str, scope: Scope, place: Place) -> Expr:
     return block
 
 
-def _warn_of_odd_units(synapse: SynapseType) -> None:
+def _warn_of_odd_units(synapse: SynapseType, scope: Scope) -> None:
     filters = list(synapse.filters)
     if "opening" in synapse.formulas:
         change, rate = kinetics(synapse.formulas["opening"], synapse.formulas["closing"])
@@ -93,7 +93,7 @@ def _warn_of_odd_units(synapse: SynapseType) -> None:
     formulas = [*synapse.formulas.values(), *(jump.gain for jump in synapse.jumps.values())]
     formulas += [value for _, value in synapse.on_spike + synapse.on_timer]
     warn_of_odd_units(
-        known_units={name: known.unit for name, known in synapse.parameters.items()},
+        known_units=scope.units_of_states() | {name: known.unit for name, known in synapse.parameters.items()},
         parameters=synapse.parameters,
         filters=filters,
         formulas=[(formula, synapse.place) for formula in formulas],
@@ -120,5 +120,5 @@ def compile_synapse(name: str, spec: Synapse, place: Place, shared: Shared | Non
         learning=learning,
         texts=scope.parsed,
     )
-    _warn_of_odd_units(synapse)
+    _warn_of_odd_units(synapse, scope)
     return synapse

@@ -14,6 +14,7 @@ from hhstream.network.cells import populations
 from hhstream.network.cells.positions import Positions
 from hhstream.network.cells.rosters import Part, Roster
 from hhstream.network.forest.planting import add_detector, plant
+from hhstream.network.given_units import Uses
 from hhstream.network.parts import Network, Population, hidden_name
 from hhstream.network.pitfalls import warn_of_pitfalls, warn_of_pitfalls_in_branched_cells
 from hhstream.network.randomness import Stream
@@ -39,6 +40,7 @@ class CellBuilder:
     stream: Stream
     place: Place
     problems: Problems
+    uses: Uses
 
     @property
     def positions(self) -> Positions | None:
@@ -82,7 +84,7 @@ class CellBuilder:
         with self.problems.collect():
             populations.set_threshold(population, spec, self.stream)
         populations.set_parameters(population, spec.parameters, self.stream)
-        warn_of_pitfalls(population)
+        warn_of_pitfalls(population, self.uses)
         given = populations.given_states(population, spec.initial, self.stream)
         populations.set_initial_state(population, given, part.type_name)
         if not self.problems.messages:
@@ -99,7 +101,7 @@ class CellBuilder:
             stream=self.stream,
             place=self.place,
         )
-        warn_of_pitfalls_in_branched_cells(population)
+        warn_of_pitfalls_in_branched_cells(population, self.uses)
         return population
 
     def _check_names(self, built: list[Population]) -> None:

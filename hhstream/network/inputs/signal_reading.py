@@ -10,7 +10,8 @@ from hhstream.config.places import Place
 from hhstream.config.tables import CsvTable
 from hhstream.formats.arrays import HDF5_SUFFIXES, RowReader, open_array, spool_table
 from hhstream.model.scope import Scope, Shared
-from hhstream.network.inputs.signal_units import with_values
+from hhstream.model.symbolic.expression import Expr
+from hhstream.network.inputs.signal_units import is_in_hertz, with_values
 from hhstream.network.inputs.signals import TIME, Formula, Pulses, Sampled, Signal
 from hhstream.network.randomness import Stream
 from hhstream.network.values import Numbers, Recipients, Values
@@ -50,6 +51,16 @@ def _from_array(spec: schema.Samples, path: Path | None, place: Place) -> Sample
     return Sampled.evenly(RowReader(str(place), array.shape, lambda start, stop: array[start:stop]), spec.every)
 
 
+def _columns(table: CsvTable, spec: schema.Samples) -> tuple[int, list[int], units.Unit | None]:
+    """Return a table's column of times, its columns of values, and the unit of those."""
+    time = table.require("time", "t", "times")
+    others = [index for index in table.value_columns() if index != time]
+    column_units = {table.unit(index, spec.unit) for index in others}
+    if len(column_units) != 1:
+        raise table.error(None, "expected the time, and one or more columns of values that share one unit")
+    return time, others, column_units.pop()
+
+
 def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | None]:
     """Return the samples, which are read as the run goes, and their unit."""
     path = (place / "samples").file(spec.samples) if isinstance(spec.samples, str) else None
@@ -58,11 +69,7 @@ def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | 
     if misplaced := spec.given("every", "dataset"):
         raise (place / misplaced[0]).error("is for .npy and HDF5 files. A CSV file has a time column instead")
     table = CsvTable(path)
-    time = table.require("time", "t", "times")
-    others = [index for index in table.value_columns() if index != time]
-    column_units = {table.unit(index, spec.unit) for index in others}
-    if len(column_units) != 1:
-        raise table.error(None, "expected the time, and one or more columns of values that share one unit")
+    time, others, unit = _columns(table, spec)
     time_unit = table.unit(time, time=True)
     rows = spool_table(table, [time, *others])
 
@@ -70,14 +77,20 @@ def _sampled(spec: schema.Samples, place: Place) -> tuple[Sampled, units.Unit | 
         return units.convert(rows.rows(start, stop)[:, 0], time_unit, units.MS)
 
     with place.blame():
-        return Sampled(rows.length, len(others), times, lambda *span: rows.rows(*span)[:, 1:]), column_units.pop()
+        return Sampled(rows.length, len(others), times, lambda *span: rows.rows(*span)[:, 1:]), unit
+
+
+def _read_formula(spec: schema.TimeExpression, place: Place, shared: Shared) -> tuple[Expr, Scope]:
+    """Return an expression of time, and the scope that knows its parameters."""
+    scope = Scope(shared)
+    scope.declare("t", place, TIME)
+    return scope.parse(spec.expression, place / "expression"), scope
 
 
 def _formula(spec: schema.TimeExpression, wanted: units.Unit, place: Place, setting: Setting) -> Course:
     """Read an expression of time, for something that the cells see in the unit `wanted`."""
-    scope, at, area = Scope(setting.shared), place / "expression", setting.recipients.area
-    scope.declare("t", place, TIME)
-    expr = scope.parse(spec.expression, at)
+    at, area = place / "expression", setting.recipients.area
+    expr, scope = _read_formula(spec, place, setting.shared)
     if not wanted.name:  # a parameter with no unit of its own takes the usual one for what is given
         wanted = units.working_unit(spec.unit)
     with (place / "unit").blame():
@@ -119,6 +132,24 @@ def _samples(spec: schema.Samples, unit: units.Unit, place: Place, setting: Sett
         scale = units.convert(1.0, given, unit if unit.name else units.working_unit(given), recipients.area)
     start, stop = setting.window
     return Course(max(start, signal.start), min(stop, signal.stop), signal, scale)
+
+
+def unit_of_signal(
+    written: schema.Pulses | schema.TimeExpression | schema.Samples, place: Place, shared: Shared
+) -> units.Unit:
+    """Return the unit in which cells see a signal that drives a parameter with no unit of its own."""
+    if isinstance(written, schema.Pulses):
+        return Values(written.amplitude, units.PLAIN, place / "pulses" / "amplitude").unit
+    if written.unit:
+        return units.working_unit(written.unit)
+    if isinstance(written, schema.TimeExpression):
+        formula, scope = _read_formula(written, place, shared)
+        known_units = {name: known.unit for name, known in scope.parameters.items()}
+        return units.HZ if is_in_hertz(formula, known_units) else units.PLAIN
+    path = (place / "samples").file(written.samples) if isinstance(written.samples, str) else None
+    if path is None or path.suffix.lower() in (".npy", *HDF5_SUFFIXES):
+        return units.PLAIN
+    return units.working_unit(_columns(CsvTable(path), written)[2])
 
 
 def read_course(written: schema.AnySignal, unit: units.Unit, sign: str, place: Place, setting: Setting) -> Course:

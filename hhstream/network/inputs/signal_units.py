@@ -116,6 +116,32 @@ def _fit_to_ms(
     return set()
 
 
+def is_in_hertz(formula: Expr, known_units: Mapping[str, Unit]) -> bool:
+    """Whether a formula's value is a frequency that it has from a parameter in Hz, and has not divided by 1000."""
+    in_hertz = Powers(-1, 0)
+    powers = {name: in_hertz for name, unit in known_units.items() if unit == units.HZ}
+    terms = Tracker(odd_units.TIME, powers | {TIME.value.name: Powers(0, 1)}).terms(formula)
+    return any(term.powers == in_hertz and term.meeting().conversion(odd_units.TIME) < 0.5 for term in terms)
+
+
+def _warn_of_converting_twice(
+    formula: Expr, given: Mapping[str, Unit], sizes: Mapping[str, float], *, texts: list[str], place: Place
+) -> None:
+    """A unit such as Hz/ms is seen in ms, unlike Hz itself. So a factor of 1000 for it is one too many."""
+    powers = {TIME.value.name: Powers(0, 1)}
+    for name, unit in given.items():
+        time = unit.dimension.time
+        is_converted_for_the_author = "hz" in unit.name.lower() and time < 0 and sizes[name] == 1
+        powers[name] = Powers(-1, time + 1) if is_converted_for_the_author else Powers(0, time)
+    meetings = Tracker(odd_units.TIME, powers).all_meetings(formula)
+    names = {name for meeting in meetings if meeting.is_converted(odd_units.TIME, texts) for name in meeting.names}
+    for name in sorted(names):
+        warn(
+            f"{place}: this expression sees '{name}' in {units.working_unit(given[name]).name} and not in "
+            f"{given[name].name}, but seems to divide it by 1000 as well. Leave that factor out of its term"
+        )
+
+
 def with_values(
     formula: Expr,
     parameters: Mapping[str, Quantity],
@@ -162,6 +188,7 @@ def with_values(
     sizes_in_time = {}
     for name, unit in given.items():
         sizes_in_time[name] = sizes[name] if is_of_time or unit.dimension == units.HZ.dimension else 1
+    _warn_of_converting_twice(formula, given, sizes, texts=texts, place=place)
     for name in _fit_to_ms(formula, given, sizes_in_time, own_power=own_power, texts=texts, place=place):
         sizes[name] = 1.0
 
