@@ -131,7 +131,8 @@ def trace(axes: Axes, result: Result, window: Window, variable: str) -> None:
         if cells == 1 < len(store.cells):  # places, electrodes or connections
             count = min(len(store.cells), _TRACES_SHOWN // len(stores))
             columns = np.linspace(0, len(store.cells) - 1, count).astype(np.int64)
-            labels = list(store.sites.names()[columns]) if store.sites else [f"column {column}" for column in columns]
+            noun = "electrode" if variable == "extracellular" else "column"
+            labels = list(store.sites.names()[columns]) if store.sites else [f"{noun} {column}" for column in columns]
         times, values = envelope(store, store.frames(window.start, window.stop), columns)
         for label, line in zip(labels, values.T, strict=True):
             colour = {"color": colours[name]} if count == 1 else {}
