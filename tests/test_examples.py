@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import REFERENCE, ROOT
+from support import REFERENCE, ROOT, command
 
 import hhstream
 
@@ -164,3 +164,13 @@ def test_the_myelinated_axon_has_its_conduction_velocity():
     trace = run("myelinated_axon").trace("axon")
     arrivals = [np.interp(-20, np.maximum.accumulate(trace.values[:, node]), trace.times) for node in (4, 8)]
     assert 8 / np.diff(arrivals)[0] == pytest.approx(22.59, rel=0.002)  # m/s, from NEURON 9 at a step of 0.1 us
+
+
+def test_the_columns_field_potential_has_its_sink_where_the_input_lands(tmp_path):
+    assert command("example", "cortical_column", tmp_path).returncode == 0  # which has to copy the shapes too
+    result = hhstream.run(tmp_path / "configs/cortical_column.yaml")
+    basal, tuft = (result.trace("pyramids", "extracellular", start=t, stop=t + 3).values.mean(axis=0) for t in (20, 70))
+    assert basal[0] > 0.002 and basal[-1] < -0.002  # mV, among the tufts and below the somata
+    assert tuft[0] < -0.002 and tuft[-1] > 0.002
+    assert not len(result.spikes("pyramids", stop=15)) and len(result.spikes("pyramids", stop=50)) > 10
+    assert result.spikes("baskets").times[0] > result.spikes("pyramids").times[0]
