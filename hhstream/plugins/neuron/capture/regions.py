@@ -8,14 +8,17 @@ from hhstream.formats.formulas import plain_name, unused_name
 from hhstream.formats.nmodl.interpreter import hoc
 from hhstream.plugins.neuron.capture.layout import Keys, Layout
 from hhstream.plugins.neuron.capture.sections import CellShape, Floats, HocObject, Indices
-from hhstream.plugins.neuron.internals.procedures import top_level_objects
+from hhstream.plugins.neuron.internals.procedures import object_names
 
 
-def _section_lists(owner: object, script_variables: Mapping[str, object]) -> Iterator[tuple[str, HocObject]]:
+def _section_lists(owner: HocObject, script_variables: Mapping[str, object]) -> Iterator[tuple[str, HocObject]]:
     """Yield the lists of a cell's own object, and then those at the top level of hoc and of Python."""
     h = hoc()
     candidates = []
-    for holder, names in [(owner, dir(owner)), (h, top_level_objects())]:
+    own = dir(owner)
+    if hasattr(owner, "hocobjptr"):
+        own += object_names(owner.hname().partition("[")[0])
+    for holder, names in [(owner, own), (h, object_names())]:
         for name in names:
             try:
                 candidates.append((name, getattr(holder, name)))
@@ -26,6 +29,12 @@ def _section_lists(owner: object, script_variables: Mapping[str, object]) -> Ite
             yield name, value
 
 
+def _joins_others(sections: set[str], lists: list[set[str]]) -> bool:
+    """Whether a list is mostly made up of shorter ones, as `all` is, even where it lacks a section."""
+    covered = set[str]().union(*(other for other in lists if other < sections))
+    return len(covered) > len(sections) / 2
+
+
 def _regions_of(shape: CellShape, script_variables: Mapping[str, object]) -> dict[str, set[str]]:
     """Return the sections of each region. A section has only one, so the longer of two lists that overlap is kept."""
     everything = list(hoc().allsec())
@@ -34,6 +43,7 @@ def _regions_of(shape: CellShape, script_variables: Mapping[str, object]) -> dic
     lists = [
         (name, {names[x] for x in listed if x in names}) for name, listed in _section_lists(owner, script_variables)
     ]
+    lists = [(name, sections) for name, sections in lists if not _joins_others(sections, [x for _, x in lists])]
     regions: dict[str, set[str]] = {}
     for name, sections in sorted(lists, key=lambda entry: -len(entry[1])):
         if 0 < len(sections) < len(names) and all(sections.isdisjoint(other) for other in regions.values()):

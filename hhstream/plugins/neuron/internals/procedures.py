@@ -21,12 +21,15 @@ def symbol(name: str) -> Symbol:
     return Symbol.from_address(function("nrn_symbol", c_size_t, c_char_p)(name.encode()))
 
 
-def top_level_objects() -> list[str]:
-    """Return the names of the script's objrefs."""
+def object_names(template: str | None = None) -> list[str]:
+    """Return the names of a template's objrefs, public or not, or of those at the top level."""
     hoc()("objref hhstream_object")
     kind = symbol("hhstream_object").kind
     names = []
-    address = word_at(function("nrn_top_level_symbol_table", c_size_t)())
+    if template is None:
+        address = word_at(function("nrn_top_level_symbol_table", c_size_t)())
+    else:
+        address = word_at(function("nrn_symbol_table", c_size_t, c_size_t)(ctypes.addressof(symbol(template))))
     while address:
         entry = Symbol.from_address(address)
         names += [entry.name.decode()] if entry.kind == kind else []

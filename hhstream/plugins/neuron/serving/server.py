@@ -20,8 +20,9 @@ from hhstream.plugins.neuron.serving.stretch import Stretch
 # Changing engines costs as much as hundreds of steps, so a run that comes in many short stretches is left to NEURON.
 _SHORT_STRETCH, _MOST_SHORT_STRETCHES = 400, 10  # steps, and how many such from one finitialize to the next
 _TOO_OFTEN = f"the run stops for the script more than once in {_SHORT_STRETCH} steps, so NEURON is quicker"
+_FEWEST_BEFORE_A_PAUSE = 20  # steps. NEURON takes fewer itself
 _LONGEST_STRETCH = 2**22  # steps. A longer run goes in several, which bounds the memory
-_AT_A_PAUSE = "CVode.event: NEURON takes the step in which the script's code runs"
+_AT_A_PAUSE = "CVode.event: NEURON takes the few steps up to the script's code"
 
 
 def neurons_clock(steps: int) -> Floats:
@@ -91,7 +92,7 @@ class Server:
         return not self.settings.strict and (crowded or self._short_stretches > _MOST_SHORT_STRETCHES)
 
     def _next_stretch(self, end: float, pauses: list[float], obstacles: list[str]) -> Stretch | None:
-        """Simulate up to the step in which the first pause falls, unless that is the very next."""
+        """Simulate up to the step in which the first pause falls, unless that is about to come."""
         h = hoc()
         stop = min(end, h.t + _LONGEST_STRETCH * (DEFAULT_STEP if h.CVode().active() else h.dt))
         if pauses and h.CVode().active():
@@ -101,14 +102,17 @@ class Server:
         clock, dt = self._grid(stop)
         if self._is_too_choppy(len(clock) - 1, pauses, end):
             raise UnsupportedModelError([*obstacles, _TOO_OFTEN])
-        if len(clock) == 1 and obstacles:
+        fewest = _FEWEST_BEFORE_A_PAUSE if pauses and not self.settings.strict else 1
+        if len(clock) > fewest:
+            return self._simulated(clock, dt, obstacles)
+        if obstacles:
             raise UnsupportedModelError(obstacles)
-        return self._simulated(clock, dt, obstacles) if len(clock) > 1 else None
+        return None
 
     def _serve_between_pauses(self, end: float, obstacles: Callable[[], list[str]]) -> list[str]:
         """Return why the run has to be handed back, if it has."""
         h = hoc()
-        is_under_way = False
+        last_engine = None
         while not h.stoprun and h.t < end - (0 if h.CVode().active() else h.dt / 2):
             start = h.t
             try:
@@ -119,18 +123,18 @@ class Server:
                 return _reasons_in(error)
             if stretch is None and not pauses:  # what is left is only a rounding error
                 break
+            run = Run(start, start, "hhstream") if stretch else Run(start, start, "neuron", [_AT_A_PAUSE])
             if stretch:
                 stretch.write_back()
-            if stretch and not is_under_way:
-                self.ledger.add(Run(start, h.t, "hhstream"))
-                is_under_way = True
             del stretch  # the script's code may delete what it has pointers to
-            if pauses:
-                getattr(h, own_name("fadvance"))()
-            if is_under_way:
+            if run.engine != last_engine:
+                self.ledger.add(run)
+                last_engine = run.engine
+            self.ledger.extend_last(h.t)
+            if pauses and pauses[0] < h.t + (_FEWEST_BEFORE_A_PAUSE + 1) * h.dt:
+                for _ in range(max(math.ceil((pauses[0] - h.t) / h.dt - 1e-6), 1)):
+                    getattr(h, own_name("fadvance"))()
                 self.ledger.extend_last(h.t)
-            else:
-                self.ledger.add(Run(start, h.t, "neuron", [_AT_A_PAUSE]))
         return []
 
     def _simulated(self, clock: Floats, dt: float, obstacles: list[str]) -> Stretch:
