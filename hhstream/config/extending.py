@@ -13,7 +13,7 @@ _BUILT_IN = Path(__file__).parents[1] / "model" / "cells" / "built_in"
 _FORMS = (
     ({"conductance", "reversal"}, {"current"}),
     ({"alpha", "beta"}, {"steady", "tau"}, {"transitions", "open"}),
-    ({"sections"}, {"file"}, {"compartments"}),
+    ({"sections"}, {"file", "min_diameter"}, {"compartments"}),
     ({"max_length"}, {"d_lambda"}),
 )
 _LISTS_OF_NAMES = ("parameters", "functions", "define", "channels", "gates", "filters", "states", "sections", "regions")

@@ -233,6 +233,15 @@ def _kind(unit: Unit) -> str:
     return next(alike, "a quantity")
 
 
+def _misfit(unit: Unit, target: Unit) -> ValueError:
+    """Return the error for a unit that cannot be converted."""
+    like = f" (such as {target.name})" if target.name else ""
+    if unit.dimension == target.dimension.per_area:
+        return ValueError(f"expected {_kind(target)} as a whole{like}, but {unit.name} is for an area")
+    fault = "has another dimension" if _kind(unit) == _kind(target) else f"is the unit of {_kind(unit)}"
+    return ValueError(f"expected {_kind(target)}{like}, but {unit.name} {fault}")
+
+
 def can_convert(unit: Unit, target: Unit) -> bool:
     """Whether `convert` takes this pair, given an area."""
     return target.dimension in (unit.dimension, unit.dimension.per_area)
@@ -252,8 +261,7 @@ def convert(numbers: Magnitudes, unit: Unit | None, target: Unit, area: Magnitud
     if unit is None:
         return numbers
     if not can_convert(unit, target):
-        like = f" (such as {target.name})" if target.name else ""
-        raise ValueError(f"expected {_kind(target)}{like}, but {unit.name} is the unit of {_kind(unit)}")
+        raise _misfit(unit, target)
     if unit.dimension != target.dimension:
         return _spread_over(area, numbers, unit, target)
     if area is not WHOLE_CELL or not unit.dimension.amp or unit.dimension.is_of_whole_cell:

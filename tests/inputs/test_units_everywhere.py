@@ -147,3 +147,26 @@ def test_a_chirp_that_converts_its_slope_a_second_time_is_reported(phase, is_sou
     else:
         with pytest.warns(hhstream.HHStreamWarning, match="sees 'k' in ms-2 and not in Hz/s"):
             plan_network(config)
+
+
+def test_a_unit_of_the_right_kind_for_the_wrong_extent_is_called_that():
+    with pytest.raises(ValueError, match=r"a conductance as a whole \(such as nS\), but mS/cm2 is for an area"):
+        units.convert(1.0, units.CONDUCTANCE, units.NANOSIEMENS)
+
+
+def test_a_cell_that_replaces_an_inherited_file_loses_its_least_diameter(tmp_path):
+    swc = tmp_path / "cell.swc"
+    swc.write_text("1 1 0 0 0 5 -1\n")
+    cells = {
+        "traced": {
+            "extends": "hodgkin_huxley",
+            "resistivity": 100,
+            "morphology": {"file": str(swc), "min_diameter": 1},
+        },
+        "drawn": {"extends": "traced", "morphology": {"sections": {"soma": {"length": 20, "diameter": 20}}}},
+        "retraced": {"extends": "traced", "morphology": {"file": str(swc)}},
+    }
+    network = {"cells": cells, "populations": {"p": {"size": 1, "cell": "drawn"}}}
+    loaded = load_config({"network": network, "run": {"duration": 1}}).network.cells
+    assert loaded["drawn"].morphology.min_diameter is None
+    assert loaded["retraced"].morphology.min_diameter == 1
