@@ -214,6 +214,8 @@ class CsvTable:
         if len(rows) != text.count("\n") + (not text.endswith("\n")) or not np.isfinite(values).all():
             return None
         labels = np.empty(0, object) if label is None else rows[str(label)]
+        if not columns and not all(map(str.strip, labels)):  # with no number to miss, a blank row got this far
+            return None
         return Block(lines=line + np.arange(len(rows)), values=values, labels=labels)
 
     def _read_carefully(self, first_line: int, text: str, columns: Sequence[int], label: int | None) -> Block:
