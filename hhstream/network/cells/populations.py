@@ -61,7 +61,7 @@ def set_area(population: Population, spec: schema.Population, stream: Stream) ->
     if spec.area is not None:
         values = Values(spec.area, units.UM2, population.place / "area", "positive")
         population.area = values.for_each(population.recipients(), stream / "area")
-    elif known := population.diagram.parameters.get("capacitance"):
+    elif known := population.cell.diagram.parameters.get("capacitance"):
         unit = unit_of(spec.parameters.get("capacitance", known.default))
         if unit and unit.dimension == units.WHOLE_CELL_UNITS[units.CAPACITANCE].dimension:
             population.area = units.WHOLE_CELL
