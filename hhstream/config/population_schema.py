@@ -1,10 +1,11 @@
 """The keys of a population: its cells and what counts as their spikes, or the spikes that it is given."""
 
+import re
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import model_validator
+from pydantic import BeforeValidator, model_validator
 
 from hhstream.config import units
 from hhstream.config.arithmetic import read_quantity
@@ -46,12 +47,26 @@ class Detector(Section):
     at: At = None
 
 
+def _without_degrees(value: object) -> object:
+    """Take the unit off angles such as "90 deg", wherever they stand in a value. No other key takes an angle."""
+    if isinstance(value, list):
+        return [_without_degrees(entry) for entry in value]
+    if isinstance(value, dict):
+        return {key: _without_degrees(entry) for key, entry in value.items()}
+    angle = _IN_DEGREES.fullmatch(value.strip()) if isinstance(value, str) else None
+    return angle[1] if angle else value
+
+
+_IN_DEGREES = re.compile(rf"({units.NUMBER.pattern}) *(?:deg|degrees?|°)")
+Angle = Annotated[Value, BeforeValidator(_without_degrees)]
+
+
 class Rotations(Section):
     """Degrees by which each cell is turned about the middle of its root: about x, then y, and then z."""
 
-    x: Value | None = None
-    y: Value | None = None
-    z: Value | None = None
+    x: Angle | None = None
+    y: Angle | None = None
+    z: Angle | None = None
 
 
 def _cell_types(value: object) -> str | list[str] | Column:
