@@ -84,6 +84,7 @@ def _parameter_values(population: "Population") -> dict[str, tuple["Numbers", st
     import numpy as np
 
     from hhstream.config import units
+    from hhstream.network.forest.starting import values_by_connection
     from hhstream.network.values import unit_of
 
     if (branched := population.branched) is None:
@@ -94,6 +95,8 @@ def _parameter_values(population: "Population") -> dict[str, tuple["Numbers", st
     for name, values in branched.values.at(known, ids).items():
         unit = known[name].unit
         unit = units.working_unit(unit_of(known[name].default)) if unit is units.PLAIN else unit
+        if len(by_connection := values_by_connection(branched, name)):
+            values = by_connection
         found[name] = np.ravel(values)[~np.isnan(np.ravel(values))], population.shown_unit(unit).name
     return found
 

@@ -1,15 +1,21 @@
 """What a mixed population cannot do as it was asked, it says; and what it reports is in the unit that it names."""
 
+import json
+
 import numpy as np
 import pytest
+import yaml
+from support import command, solve
 from trees import random_sections, tree
 
 import hhstream
+from hhstream.config.loading import load_config
+from hhstream.network.build import build_network
 
 WHOLE_CELL = {"capacitance": "100 pF", "channels": {"leak": {"conductance": "10 nS", "reversal": -65}}}
 
 
-def run(changes):
+def config():
     """Only cell 0 has the sections d4 to d6."""
     network = {
         "cells": {"large": tree(0), "small": tree(1, 4), "whole": WHOLE_CELL},
@@ -20,7 +26,11 @@ def run(changes):
         "synapses": {"s": {"kind": "exponential", "tau": 2, "reversal": 0}},
         "projections": [{"source": "in", "target": "cells", "synapse": "s", "connect": "all_to_all", "weight": "2 nS"}],
     }
-    return hhstream.run({"network": network, "run": {"duration": 0.1}}, overrides=changes)
+    return {"network": network, "run": {"duration": 0.1}}
+
+
+def run(changes):
+    return hhstream.run(config(), overrides=changes)
 
 
 def from_file(folder, columns, changes=None):
@@ -98,3 +108,41 @@ def test_a_column_sets_only_the_parameter_that_it_names(tmp_path):
     assert {name: values.tolist() for name, values in connections.parameters.items()} == {"a": [0.5]}
     both = from_file(tmp_path, "a,A\n0,0,0.5,3", own).parameters
     assert (both["a"][0], both["A"][0]) == (0.5, 3)
+
+
+def test_blank_rows_of_a_spreadsheet_are_skipped(tmp_path):
+    connections = from_file(tmp_path, "place\n0,0,d1.end\n,,\n1,2,d0.end\n,,")
+    assert connections.places.tolist() == ["d1.end", "d0.end"]
+    (tmp_path / "types.csv").write_text("id,type\n0,large\n1,hodgkin_huxley\n,\n")
+    listed = {"populations.cells.cell": {"file": str(tmp_path / "types.csv"), "column": "type"}}
+    assert run(listed).populations["cells"] == 2
+
+
+@pytest.mark.parametrize("changes", [{"projections.0.parameters": {"tau": 2}}, {"populations.cells.detectors.x": {}}])
+def test_a_cell_in_picofarads_keeps_its_units_with_own_synapses_or_detectors(changes):
+    def derivative(t, v):
+        conductance = sum(2 * np.exp((arrival - t) / 2) * (t > arrival) for arrival in (0, 0.01))  # nS
+        return (50 - 10 * (v + 65) - conductance * v) / 100
+
+    whole = {"populations.cells": {"cell": ["whole"]}, "inputs": [{"target": "cells", "current": 50}]}
+    result = run(whole | changes | trace(variables=["v", "s.g"]) | {"run.duration": 5})
+    voltage = result.trace("cells")
+    exact = solve(derivative, [-65], 5, breaks=[0.01])(voltage.times)[0]
+    np.testing.assert_allclose(voltage.values[:, 0], exact, atol=0.01)
+    assert result.trace("cells", "s.g").unit == "nS"
+
+
+def test_rotations_may_say_that_they_are_in_degrees():
+    written = {"x": "90 deg", "y": ["180°", 0, "45 degrees"], "z": {"linspace": {"start": "0 deg", "stop": "60 deg"}}}
+    network = build_network(load_config(config(), {"populations.cells.rotations": written}))
+    rotations = next(part.branched.rotations for part in network.parts_of("cells") if part.branched)
+    np.testing.assert_allclose(np.degrees(rotations), [[90, 180, 0], [90, 45, 60]])
+
+
+@pytest.mark.slow
+def test_check_shows_the_range_of_the_connections_own_values(tmp_path):
+    own = config()
+    own["network"]["projections"][0]["parameters"] = {"tau": [3, 4, 5, 6, 7, 8]}
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(own, sort_keys=False))
+    facts = json.loads(command("check", tmp_path / "c.yaml", "--json").stdout)
+    assert facts["populations"]["cells"]["parameters"]["s.tau"] == {"least": 3, "most": 8, "unit": "ms"}

@@ -18,6 +18,7 @@ from hhstream.network.cells import populations
 from hhstream.network.forest.cells import groups_of
 from hhstream.network.forest.node_values import joined_numbers
 from hhstream.network.forest.pools import Forest, ForestTree, Part, Pool, ScatteredPool
+from hhstream.network.forest.population import Branched
 from hhstream.network.forest.rest import find_rest
 from hhstream.network.inputs.random import white_noise
 from hhstream.network.parts import hidden_name, shown_name
@@ -55,6 +56,18 @@ def pool_parameters(pool: Pool, only: Collection[str] | None = None) -> dict[str
             numbers = np.where(np.isnan(own), numbers, own)
         values[name] = _for_entries(pool, entries, numbers)
     return values
+
+
+def values_by_connection(branched: Branched, name: str) -> Floats:
+    """Return a synapse's parameter for each of its instances on a population, or none if no connection has its own."""
+    for pool in branched.forest.pools:
+        if isinstance(pool, ScatteredPool) and name in pool.own_parameters:
+            ids = pool.ids - branched.first_id
+            is_here = (ids >= 0) & (ids < branched.cells.first_ids[-1])
+            own = pool.own_parameters[name][is_here]
+            if not np.isnan(own).all():
+                return np.where(np.isnan(own), branched.values.at([name], ids[is_here])[name], own)
+    return np.empty(0)
 
 
 def add_channel_noise(pool: Pool, dt: float) -> None:
