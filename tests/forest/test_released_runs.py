@@ -1,6 +1,7 @@
 """Branched cells draw the same places and noise as in version 0.2.0, and resume from its checkpoints.
 
 The fixtures are that version's own output, which is what a seed and a checkpoint have been promised to mean.
+The checkpoint of format 3 holds the same run.
 """
 
 import json
@@ -29,9 +30,11 @@ def test_a_seed_gives_the_same_places_and_noise(name):
     assert_as_released(result, name, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["branched", "branched_coupled", "branched_learning"])
-def test_a_checkpoint_resumes(tmp_path, name):
-    shutil.copy(FIXTURES / f"checkpoint_2_{name}.h5", tmp_path / "out.h5")
+@pytest.mark.parametrize(
+    ("version", "name"), [(2, "branched"), (2, "branched_coupled"), (2, "branched_learning"), (3, "branched")]
+)
+def test_a_checkpoint_resumes(tmp_path, version, name):
+    shutil.copy(FIXTURES / f"checkpoint_{version}_{name}.h5", tmp_path / "out.h5")
     expected = RUNS[name]
     with hhstream.load(tmp_path / "out.h5") as old:
         np.testing.assert_allclose(
