@@ -1,6 +1,10 @@
 """`hhstream import`."""
 
+import os
 import sys
+from contextlib import suppress
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +13,21 @@ import typer
 from hhstream.analysis.tables import printable, replacing
 from hhstream.cli import console
 from hhstream.errors import InputError
+
+
+def _circuit(model: Path, folder: Path) -> dict[str, Any]:
+    """Return a SONATA simulation as a config for `folder`, which names the circuit's files from there."""
+    from hhstream.config.loading import load_config
+    from hhstream.network.build import build_network
+
+    config = load_config(model)
+    build_network(config)
+    written: dict[str, Any] = config.written.data
+    for keys, file in config.files().items():
+        holder = reduce(getitem, keys[:-1], written)
+        with suppress(ValueError):  # on Windows, if the file is on another drive
+            holder[keys[-1]] = Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
+    return written
 
 
 def _imported(model: Path, temperature: float | None) -> dict[str, Any]:
@@ -32,7 +51,7 @@ def command(
         Path,
         typer.Argument(
             metavar="MODEL",
-            help="NeuroML, LEMS, a mod file, or a NEURON script (.hoc or .py), which is then run.",
+            help="NeuroML, LEMS, a SONATA config, a mod file, or a NEURON script (.hoc or .py), which is then run.",
             readable=False,
         ),
     ],
@@ -45,12 +64,18 @@ def command(
         float | None, typer.Option(metavar="CELSIUS", help="The temperature, in place of the model's own.")
     ] = None,
 ) -> None:
-    """Turn a NeuroML or NEURON model into YAML."""
+    """Turn a NeuroML, SONATA or NEURON model into YAML."""
     from hhstream.config.document import dump_yaml
+    from hhstream.config.sonata_schema import is_sonata_config
 
-    config = _imported(model, temperature)
-    written = config if "run" in config else config["network"]
     path = output or Path(f"{model.name.partition('.')[0]}.yaml")
+    if not is_sonata_config(model):
+        config = _imported(model, temperature)
+    elif temperature is None:
+        config = _circuit(model, path.parent)
+    else:
+        raise InputError(f"--temperature: a SONATA simulation has its own. Change conditions.celsius in {model}")
+    written = config if "run" in config else config["network"]
     console.refuse_overwriting(path, [model])
     if path.exists() and not force:
         raise InputError(f"{path} exists. Replace it with --force, or choose another name with -o")

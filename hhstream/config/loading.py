@@ -21,6 +21,7 @@ from hhstream.config.morphology_schema import Cylinder
 from hhstream.config.overrides import apply_setting
 from hhstream.config.parameters import move_parameters_into_network, parameter_values
 from hhstream.config.places import KeyPath, Place, Problems
+from hhstream.config.sonata_schema import is_sonata_config
 from hhstream.errors import InputError, shorten, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -53,7 +54,7 @@ class Config:
 
         def search(value: object, place: Place) -> None:
             for key, item in entries_of(value):
-                if isinstance(value, BaseModel) and key in ("file", "samples", "matrix") and isinstance(item, str):
+                if isinstance(value, BaseModel) and key in ("file", "samples", "matrix", "types") and isinstance(item, str):
                     paths[(place / key).path] = (place / key).file(item)
                 elif isinstance(value, schema.Population) and key == "morphologies":
                     for index, name in enumerate(value.morphologies or ()):
@@ -154,6 +155,10 @@ def _read(source: ConfigLike) -> Document:
         return from_python(source, "config")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"expected a config's path or a dict, but got {shorten(source)}")
+    if is_sonata_config(Path(source)):
+        from hhstream.formats.sonata.circuits import read_circuit
+
+        return read_circuit(Path(source))
     return read_yaml(Path(source))
 
 

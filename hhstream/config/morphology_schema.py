@@ -1,7 +1,7 @@
 """The keys that give a cell its shape, and a population its positions. Lengths become floats in um."""
 
 import re
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -114,6 +114,10 @@ class Morphology(Section):
     """A cell's shape: sections, an SWC or Neurolucida file, or the compartments of a reduced model.
 
     The points of a file that are thinner than `min_diameter` are widened to it.
+
+    The last four keys are for cells as BMTK makes them. `dl` cuts a section of length L into 1 + 2 floor(L / (2 dl)).
+    `axon_stub` replaces a file's axon, `centred` moves its soma to the origin, and `numbering` says how edges and
+    reports count its sections.
     """
 
     sections: dict[Name, Cylinder] | None = None
@@ -122,6 +126,10 @@ class Morphology(Section):
     max_length: Length | None = None
     d_lambda: Annotated[float, scalar(units.PLAIN, above=0)] | None = None
     min_diameter: Length | None = None
+    dl: Length | None = None
+    axon_stub: Literal["perisomatic", "all_active", "perisomatic_directed", "all_active_directed"] | None = None
+    centred: bool = False
+    numbering: Literal["neuron"] | None = None
 
     @property
     def form(self) -> str | None:
@@ -135,8 +143,10 @@ class Morphology(Section):
             self.only("a reduced model", ("compartments",))
         if self.given("min_diameter") and not self.given("file"):
             raise ValueError("'min_diameter' widens the points of a 'file'. Give these sections their diameters")
-        if self.given("max_length", "d_lambda"):
-            self.exactly_one("max_length", "d_lambda")
+        if self.form == "sections" and (of_files := self.given("axon_stub", "centred", "numbering")):
+            raise ValueError(f"'{of_files[0]}' is for the morphology in a 'file'")
+        if self.given("max_length", "d_lambda", "dl"):
+            self.exactly_one("max_length", "d_lambda", "dl")
         return self
 
 

@@ -16,6 +16,7 @@ from hhstream.config.fields import (
     Identifier,
     Name,
     Section,
+    Selection,
     Value,
     each,
     finite_array,
@@ -24,6 +25,7 @@ from hhstream.config.fields import (
 )
 from hhstream.config.morphology_schema import At, Positions
 from hhstream.config.signal_schema import Signal
+from hhstream.config.sonata_schema import NodeFile
 from hhstream.config.units import Quantity
 from hhstream.errors import shorten
 
@@ -84,10 +86,14 @@ def _files(value: object) -> list[str]:
 
 
 class SpikeFile(Section):
-    """A CSV file with the columns cell and time. If it has several populations, `population` picks one."""
+    """A CSV file with the columns cell and time. If it has several populations, `population` picks one.
+
+    It may be a SONATA file of spikes too. With `cells`, only the spikes of those are played.
+    """
 
     file: Name
     population: Name | None = None
+    cells: Selection = None
 
 
 def _spike_time(value: object) -> float:
@@ -122,6 +128,7 @@ class Population(Section):
     cell: Annotated[str | list[str] | Column, reader(_cell_types, str | list[str] | Column)] | None = None
     morphologies: Annotated[list[str], reader(_files, list[str])] | None = None
     rotations: Rotations | None = None
+    nodes: NodeFile | None = None  # gives the positions and the rotations, and attributes by which to group the cells
     detectors: dict[Identifier, Detector] = {}
     area: Value | None = None
     parameters: dict[str, Value] = {}
@@ -139,9 +146,9 @@ class Population(Section):
             case "cell":
                 own = ("area", "parameters", "initial", "spike", "positions", "morphologies", "rotations", "detectors")
                 if isinstance(self.cell, str):
-                    self.only("a population of cells", ("size", "cell"), own)
+                    self.only("a population of cells", ("size", "cell"), (*own, "nodes"))
                 else:
-                    self.only("a population of cells", ("cell",), ("size", *own))
+                    self.only("a population of cells", ("cell",), ("size", *own, "nodes"))
             case "poisson":
                 self.only("a Poisson population", ("size", "poisson"), ("positions",))
             case _:

@@ -24,6 +24,7 @@ from hhstream.config.fields import (
     whole_numbers,
 )
 from hhstream.config.morphology_schema import At, Ats
+from hhstream.config.sonata_schema import EdgeFile
 from hhstream.errors import shorten, suggest
 
 
@@ -76,6 +77,7 @@ class Connect(Section):
     out_degree: Count | None = None
     pairs: Annotated[NDArray[np.int64] | None, reader(_pairs, list[tuple[int, int]])] = None
     file: Name | None = None
+    edges: EdgeFile | None = None
     matrix: Annotated[Matrix | None, reader(_matrix, str | list[list[float]] | SparseMatrix)] = None
     unit: UnitName | None = None
 
@@ -118,6 +120,15 @@ class Projection(Section):
     places: Ats = None  # one for each listed connection
     detector: Name | None = None
     parameters: dict[str, Value] = {}
+
+    @property
+    def edges(self) -> EdgeFile | None:
+        """Its SONATA file, if it has one."""
+        return None if isinstance(self.connect, str) else self.connect.edges
+
+    def may_reach(self, *, points: bool) -> bool:
+        """Whether it can end on point cells, or else on branched ones. SONATA's edges are for one of the two."""
+        return self.edges is None or (self.edges.onto == "points") == points
 
     @model_validator(mode="after")
     def _one_way_to_land(self) -> Self:

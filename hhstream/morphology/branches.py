@@ -49,6 +49,10 @@ class Branch:
         count = min(self.length / longest, _HUGE_COUNT)
         return math.ceil(count * (1 - 1e-12)) | 1
 
+    def count_by_dl(self, dl: float) -> int:
+        """Return BMTK's odd number of compartments: two more for each whole 2 `dl` of its length."""
+        return 1 + 2 * int(min(self.length / (2 * dl), _HUGE_COUNT) * (1 + 1e-12))
+
     def count_by_d_lambda(self, share: float, resistivity: float, capacitance: float) -> int:
         """Return the odd number of compartments, each this share of a length constant (Hines and Carnevale 2001).
 

@@ -110,6 +110,8 @@ def _counts(
     cell: Cell, spec: Morphology, branches: list[Branch], resistivities: dict[str, float], place: Place
 ) -> list[int]:
     """Return the number of compartments in each section."""
+    if spec.dl:
+        return [branch.compartments or branch.count_by_dl(spec.dl) for branch in branches]
     if not spec.d_lambda:
         return [branch.compartments or branch.count_by_length(spec.max_length or math.inf) for branch in branches]
     with (place / "capacitance").blame():

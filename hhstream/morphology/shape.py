@@ -56,6 +56,7 @@ class Shape:
     is_drawn_to_scale: bool  # whether `ends` are the cell's own, and not just laid out for a figure
     is_cut: bool = True  # whether its compartments stand for a continuous cable
     refinement: int = 1  # how many compartments stand for each one that the user asked for
+    section_ids: tuple[int, ...] | None = None  # by which SONATA files know the sections, unless that is their order
 
     @property
     def size(self) -> int:

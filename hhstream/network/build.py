@@ -131,6 +131,10 @@ class _NetworkBuilder:
         )
 
     def add_cells(self, roster: Roster, spec: schema.Population, stream: Stream, place: Place) -> list[Population]:
+        if spec.nodes:
+            from hhstream.network.cells.sonata_nodes import with_poses_of_nodes
+
+            spec = with_poses_of_nodes(spec, roster, place)
         needed = 0.0
         for part in roster.parts:
             size = len(part.members.cells) if part.members else roster.size

@@ -93,7 +93,11 @@ class Noter:
         if spec.scatter and not spec.at:
             raise (place / "scatter").error("say over which sections or regions with 'at', such as 'at: all'")
         for target in spec.target:
-            for part, places in self.roster_of(target, place / "target").find(spec.at, place / "at"):
+            found = self.roster_of(target, place / "target").find(spec.at, place / "at")
+            found = [(part, places) for part, places in found if spec.may_reach(points=part.are_points)]
+            if spec.edges and not found:
+                raise (place / "connect" / "edges").error(f"these are onto {spec.edges.onto}, which '{target}' lacks")
+            for part, places in found:
                 if synapse.spec.kind == "gap":
                     _refuse_ends(part, places, "a gap junction", place / "at")
                 part.demands.incoming[spec.synapse].append(places)

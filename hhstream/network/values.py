@@ -1,7 +1,7 @@
 """Turning a value that may differ by cell or by connection into numbers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,14 @@ from hhstream.network.copies import StreamOfCopies
 from hhstream.network.randomness import Stream
 
 Numbers = Any  # one float for all, or an array with one for each
+
+
+@dataclass(frozen=True)
+class InBlocks:
+    """A value for each connection, which a rule reads with each block of them, as its column `name`."""
+
+    name: str
+    unit: Unit | None
 
 
 def part_of(numbers: Numbers, index: slice | NDArray[np.integer] | NDArray[np.bool_] | None) -> Numbers:
@@ -63,9 +71,9 @@ def _read_column(column: Column, wanted: Unit, place: Place) -> Listed:
     return Listed(numbers, (unit,))
 
 
-def unit_of(value: AnyValue) -> Unit | None:
+def unit_of(value: AnyValue | InBlocks) -> Unit | None:
     """Return the first unit that a written value has."""
-    if isinstance(value, Column):
+    if isinstance(value, Column | InBlocks):
         return value.unit
     if isinstance(value, Computed):
         return value.at(dict.fromkeys(PLACE_NAMES, 1.0))[1]
@@ -110,7 +118,7 @@ class Values:
     about the tail of a distribution.
     """
 
-    written: AnyValue
+    written: AnyValue | InBlocks
     unit: Unit
     place: Place
     sign: str = "any"
@@ -132,6 +140,13 @@ class Values:
     def by_position(self) -> bool:
         """Whether an entry depends on its position among all the entries."""
         return isinstance(self.written, Listed | Linspace)
+
+    def in_block(self, columns: Mapping[str, NDArray[np.floating]], stream: Stream, area: Numbers) -> Numbers:
+        """Return the entries of a value that comes with each block of connections."""
+        assert isinstance(self.written, InBlocks)
+        numbers = columns[self.written.name]
+        listed = replace(self, written=Listed(np.asarray(numbers, float), (self.written.unit,)))
+        return listed.at(np.arange(len(numbers)), len(numbers), stream, area)
 
     def require_length(self, count: int, of: str) -> None:
         """Refuse a list that does not have one value for each of `count` cells or connections."""

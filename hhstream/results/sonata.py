@@ -50,7 +50,9 @@ def trace_store(data: h5py.Dataset, mapping: h5py.Group) -> TraceStore:
         raise ValueError(f"the time step of {data.name} is {every}")
     sites = None
     if "section_names" in mapping:
-        sites = Sites(list(mapping["section_names"].asstr()), mapping["element_ids"][:], mapping["element_pos"][:])
+        names, ids, shares = list(mapping["section_names"].asstr()), mapping["element_ids"][:], mapping["element_pos"][:]
+        has_own_ids = "section_name_indices" in mapping
+        sites = Sites(names, mapping["section_name_indices"][:], shares, ids) if has_own_ids else Sites(names, ids, shares)
     unit = attribute_text(data.attrs.get("units", ""))
     return TraceStore(data=data, cells=cells, start=float(start), every=float(every), unit=unit, sites=sites)
 
@@ -74,7 +76,11 @@ def describe_report(
     mapping["index_pointers"] = np.append(firsts, len(cells)).astype(np.uint64)
     mapping["index_pointer"] = mapping["index_pointers"]  # BMTK's spelling
     within_cell = np.arange(len(cells)) - firsts[np.searchsorted(nodes, cells)]
-    mapping["element_ids"] = (sites.sections if sites else within_cell).astype(np.uint32)
+    element_ids = sites.sections if sites else within_cell
+    if sites and sites.section_ids is not None:
+        mapping["section_name_indices"] = sites.sections.astype(np.uint32)
+        element_ids = sites.section_ids
+    mapping["element_ids"] = element_ids.astype(np.uint32)
     mapping["element_pos"] = (sites.shares if sites else np.zeros(len(cells))).astype(np.float32)
     if sites:
         mapping["section_names"] = sites.section_names

@@ -60,6 +60,7 @@ class Sites:
     section_names: list[str]
     sections: NDArray[np.int64]
     shares: NDArray[np.floating]
+    section_ids: NDArray[np.int64] | None = None  # see Elements
 
     @classmethod
     def of(cls, elements: Elements | None) -> "Sites | None":

@@ -1,8 +1,11 @@
 """The shape of a cell type, from its sections or a file."""
 
+from dataclasses import replace
+
 from hhstream.config.cell_schema import Cell
 from hhstream.config.places import Place
 from hhstream.formats.morphology import read_branches
+from hhstream.formats.sonata.shapes import neuron_numbers, prepared
 from hhstream.morphology.cutting import cut
 from hhstream.morphology.shape import Shape
 
@@ -10,7 +13,12 @@ from hhstream.morphology.shape import Shape
 def shape_from_file(cell: Cell, place: Place, file: str, named_at: Place, refinement: int = 1) -> Shape:
     """Return the shape in a file, cut by the rules of the cell type at `place`."""
     assert cell.morphology is not None
-    return cut(cell, read_branches(file, named_at, cell.morphology.min_diameter), place, refinement)
+    spec = cell.morphology
+    branches = prepared(read_branches(file, named_at, spec.min_diameter), spec, place / "morphology")
+    shape = cut(cell, branches, place, refinement)
+    if spec.numbering:
+        shape = replace(shape, section_ids=tuple(neuron_numbers(branches, has_stub=bool(spec.axon_stub))))
+    return shape
 
 
 def shape_of(cell: Cell, place: Place, refinement: int = 1) -> Shape:

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +13,12 @@ from hhstream.config import schema, units
 from hhstream.config.places import Place
 from hhstream.config.tables import CsvTable
 from hhstream.errors import shorten, suggest, warn
+from hhstream.formats.sonata.spikes import is_sonata_spike_file, read_spikes
 from hhstream.network.inputs.signal_reading import Course, Setting, read_course
 from hhstream.network.inputs.signals import Blend
 from hhstream.network.parts import SpikeSource
 from hhstream.network.randomness import Stream
-from hhstream.network.values import Numbers
+from hhstream.network.values import Numbers, select_cells
 from hhstream.quadrature import Steps
 
 Spikes = tuple[NDArray[np.float64], NDArray[np.int64]]  # the times in ms, in rising order, and the cells
@@ -175,9 +177,9 @@ def _rows_of_population(table: CsvTable, labels: NDArray[np.object_], wanted: st
     return np.isin(labels, [label for label, name in names.items() if name == wanted])
 
 
-def _from_file(name: str, file: schema.SpikeFile, size: int | None, place: Place) -> SpikeSource:
-    """Read spikes from a CSV file. With no `size`, the highest index in it sets the number of cells."""
-    table = CsvTable((place / "spike_times" / "file").file(file.file))
+def _from_table(name: str, file: schema.SpikeFile, path: Path, limit: int, place: Place) -> Spikes:
+    """Read spikes from a CSV file, in its own order. Their cells have to be below `limit`."""
+    table = CsvTable(path)
     time = table.require("time", "times", "t", "spike_time", "timestamp", "timestamps")
     cell = table.find("cell", "cells", "neuron", "id", "index", "node_id", "node_ids", "cell_id", "neuron_id")
     label = table.find("population", "pop", "node_population")
@@ -197,11 +199,22 @@ def _from_file(name: str, file: schema.SpikeFile, size: int | None, place: Place
         raise table.error(None, str(error)) from None
     if (times < 0).any():
         raise table.error(int(lines[times < 0][0]), "a spike time cannot be negative")
-    limit = 2**27 if size is None else size
-    cells = table.indices(lines, np.zeros(len(lines)) if cell is None else values[:, 1], limit, name)
+    return times, table.indices(lines, np.zeros(len(lines)) if cell is None else values[:, 1], limit, name)
+
+
+def _from_file(name: str, file: schema.SpikeFile, size: int | None, place: Place) -> SpikeSource:
+    """Read spikes from a CSV or a SONATA file. With no `size`, the highest index in it sets the number of cells."""
+    path = (place / "spike_times" / "file").file(file.file)
+    limit = 2**27 if size is None or file.cells is not None else size
+    if is_sonata_spike_file(path):
+        times, cells = read_spikes(path, file.population, name, limit)
+    else:
+        times, cells = _from_table(name, file, path, limit, place)
     if size is None:
         size = int(cells.max(initial=0)) + 1
-    return SpikeSource(name, size, GivenTrains(times, cells))
+    chosen = select_cells(file.cells, size, name, place / "spike_times" / "cells")
+    played = cells < size if chosen is None else np.isin(cells, chosen)
+    return SpikeSource(name, size, GivenTrains(times[played], cells[played]))
 
 
 def build_source(name: str, spec: schema.Population, setting: Setting, place: Place) -> SpikeSource:

@@ -1,6 +1,6 @@
 """Where on their branched targets the connections of a projection land."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -21,8 +21,11 @@ class Landing(Protocol):
     def is_drawn(self) -> bool:
         """Whether `rows` reads its `shares`."""
 
-    def rows(self, cells: Indices, serials: Indices, shares: Floats) -> Indices:
-        """Return the row (see forest.cells) of each connection onto `cells`. `shares` are uniform draws."""
+    def rows(self, cells: Indices, serials: Indices, shares: Floats, columns: Mapping[str, Floats]) -> Indices:
+        """Return the row (see forest.cells) of each connection onto `cells`. `shares` are uniform draws.
+
+        `columns` are those of the rule's block.
+        """
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Scatter:
     def is_drawn(self) -> bool:
         return len(self.places.rows) > 1
 
-    def rows(self, cells: Indices, serials: Indices, shares: Floats) -> Indices:
+    def rows(self, cells: Indices, serials: Indices, shares: Floats, columns: Mapping[str, Floats]) -> Indices:
         rows = np.full(len(cells), MISSED)
         for anatomy, own in groups_of(self.cells.anatomy_of[cells]):
             choices = self.places.rows[self.places.starts[anatomy] : self.places.starts[anatomy + 1]]
@@ -66,7 +69,7 @@ def _nodes_of_section(shape: Shape, name: str, place: Place) -> range:
     if name in shape.sections:
         return shape.sections[name]
     if name.isascii() and name.isdigit() and int(name) < len(shape.sections):
-        return list(shape.sections.values())[int(name)]
+        return list(shape.sections.values())[shape.section_ids.index(int(name)) if shape.section_ids else int(name)]
     middle = shape.find(Location(name, None), place, one=True)
     if not len(middle):
         return range(0)
@@ -104,5 +107,5 @@ class Listed:
         rows[own] = cells.first_rows[anatomies] + firsts[pair_of] + along
         return cls(rows)
 
-    def rows(self, cells: Indices, serials: Indices, shares: Floats) -> Indices:
+    def rows(self, cells: Indices, serials: Indices, shares: Floats, columns: Mapping[str, Floats]) -> Indices:
         return self.by_connection[serials]

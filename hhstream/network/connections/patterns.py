@@ -1,8 +1,9 @@
 """What every connection rule is given, and what it has to provide. `rules.py` lists the rules."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class Edges(NamedTuple):
     sources: Indices
     targets: Indices
     positions: Indices | None = None  # in the user's list; otherwise they count on from the last block
+    columns: Mapping[str, NDArray[np.floating]] = MappingProxyType({})  # what else the rule has read for each
 
 
 @dataclass

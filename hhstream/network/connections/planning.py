@@ -17,11 +17,13 @@ from hhstream.network.connections.edge_files import PLACE_COLUMNS, listed_places
 from hhstream.network.connections.landings import MISSED, Landing, Listed, ListedPlaces, Scatter
 from hhstream.network.connections.projections import Projection, Sender
 from hhstream.network.connections.rules import Rule
+from hhstream.network.connections.sonata_edges import EdgeLanding, SonataEdges
 from hhstream.network.parts import Network, Population
 from hhstream.network.randomness import Stream
-from hhstream.network.values import Values, sign_rule
+from hhstream.network.values import InBlocks, Values, sign_rule
 
 _REVERSAL = "reversal"
+_OF_ANY_SYNAPSE = ("weight", "delay")
 
 
 def settable_parameters(synapse: SynapseType) -> dict[str, Parameter]:
@@ -48,7 +50,7 @@ def needs_instances(spec: schema.Projection, synapse: SynapseType, place: Place)
 
 
 def _parameters(
-    spec: schema.Projection, synapse: SynapseType, columns: dict[str, AnyValue], place: Place
+    spec: schema.Projection, synapse: SynapseType, columns: dict[str, AnyValue | InBlocks], place: Place
 ) -> dict[str, Values]:
     known = settable_parameters(synapse)
     presynaptic = {
@@ -70,18 +72,28 @@ def _parameters(
     return dict(sorted(parameters.items()))
 
 
+def _brought_by_the_rule(rule: Rule, synapse: SynapseType) -> dict[str, AnyValue | InBlocks]:
+    """Return the weight, the delay and the synapse's parameters, as far as a rule's file has them."""
+    if not isinstance(rule.pattern, SonataEdges):
+        return dict(rule.columns)
+    if not synapse.spec.spiking:
+        raise (rule.place / "edges").error(f"edges carry spikes, and so cannot act through a {synapse.spec.kind} synapse")
+    return dict(rule.pattern.columns(is_current_based=synapse.spec.current_based))
+
+
 def _weight_and_delay(spec: schema.Projection, synapse: SynapseType, rule: Rule, place: Place) -> tuple[Values, Values]:
-    if twice := spec.given(*rule.columns):
+    columns = {key: value for key, value in _brought_by_the_rule(rule, synapse).items() if key in _OF_ANY_SYNAPSE}
+    if twice := spec.given(*columns):
         holder = (
             "the matrix holds the weights" if rule.name == "matrix" else f"the edge file has a {twice[0]} column too"
         )
         raise (place / twice[0]).error(f"{holder}. Keep one of the two")
-    written: dict[str, AnyValue] = {"delay": Quantity(0.0)}
+    written: dict[str, AnyValue | InBlocks] = {"delay": Quantity(0.0)}
     written |= {key: getattr(spec, key) for key in spec.given("weight", "delay")}
-    written |= rule.columns
+    written |= columns
     if "weight" not in written:
         raise place.error("a projection needs 'weight'")
-    at = {key: rule.place / rule.name / key if key in rule.columns else place / key for key in written}
+    at = {key: rule.place / rule.name / key if key in columns else place / key for key in written}
     # A negative conductance is taken as meant, unless it is the tail of a distribution or would unsettle a junction.
     is_doubtful = synapse.spec.kind == "gap" or isinstance(written["weight"], Normal)
     sign = "conductance" if is_doubtful and not synapse.spec.current_based else "any"
@@ -110,6 +122,10 @@ def _landing(
     cells = target.branched.cells
     if target.branched.values.are_points:
         return Scatter(cells, cells.find(None, place), cells.areas)
+    if isinstance(rule.pattern, SonataEdges):
+        from_file = EdgeLanding(rule.pattern.reader, cells)
+        target.branched.demands.incoming[spec.synapse].append(from_file.reach)
+        return from_file
     if listed is None:
         return Scatter(
             cells, cells.find(spec.at, place / "at"), cells.areas if spec.scatter == "area" else cells.lengths
@@ -173,7 +189,8 @@ def plan_projections(
     rule = Rule(spec, target, sizes, is_gap, stream, place, network.positions, other_columns=(*PLACE_COLUMNS, *known))
     weight, delay = _weight_and_delay(spec, synapse, rule, place)
     columns = read_edge_columns(spec, known, place)
-    parameters = _parameters(spec, synapse, dict(columns.parameters), place)
+    brought = {key: value for key, value in _brought_by_the_rule(rule, synapse).items() if key not in _OF_ANY_SYNAPSE}
+    parameters = _parameters(spec, synapse, brought | columns.parameters, place)
     listed = _listed_places(spec, rule, columns.places, place)
     parts = network.parts_of(target)
     if listed and not any(part.branched and not part.branched.values.are_points for part in parts):
@@ -185,7 +202,8 @@ def plan_projections(
     for part in parts:
         if spec.synapse not in {each.name for each in (part.branched or part).wiring.incoming}:
             continue
-        if (part.branched is None or part.branched.values.are_points) and not reaches_a_point_cell(spec.at):
+        is_point = part.branched is None or part.branched.values.are_points
+        if not spec.may_reach(points=is_point) or (is_point and not reaches_a_point_cell(spec.at)):
             continue
         landing = _landing(spec, rule, part, listed, place) if part.branched else None
         first = Projection(rule, synapse, part, weight, delay, Sender(spec.source), landing, parameters=parameters)

@@ -16,7 +16,7 @@ from hhstream.network.connections.rules import Edges as RuleEdges
 from hhstream.network.connections.rules import Rule
 from hhstream.network.parts import Edges, Population
 from hhstream.network.randomness import Stream
-from hhstream.network.values import Numbers, Values, part_of
+from hhstream.network.values import InBlocks, Numbers, Values, part_of
 
 NOWHERE = np.arange(0)
 _ANY_AREAS = np.array([1.0, 2.0])  # um2; a value that is the same for both does not depend on the area
@@ -172,7 +172,7 @@ class Projection:
             assert serials is not None
             size = len(targets)
             shares = (stream / "place").open().uniform(size) if self.landing.is_drawn else np.zeros(size)
-            rows = self.landing.rows(targets, serials, shares)
+            rows = self.landing.rows(targets, serials, shares, edges.columns)
             if MISSED in rows:
                 kept = rows != MISSED if kept is None else kept & (rows != MISSED)
         keep = slice(None) if kept is None else kept
@@ -193,6 +193,8 @@ class Projection:
 
         def drawn(values: Values, own_stream: Stream, area: Numbers) -> Numbers:
             assert serials is not None
+            if isinstance(values.written, InBlocks):
+                return part_of(values.in_block(edges.columns, own_stream, _areas_for(area, kept)), keep)
             return part_of(values.at(serials, count, own_stream, _areas_for(area, kept), coordinates), keep)
 
         weight, delay = self.shared

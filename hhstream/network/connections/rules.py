@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 from hhstream.config import schema
 from hhstream.config.arithmetic import Computed
+from hhstream.config.sonata_schema import EdgeFile
 from hhstream.network.connections import drawn_rules, listed_rules
 from hhstream.network.connections.patterns import Edges, Indices, Pattern, Sides
+from hhstream.network.connections.sonata_edges import SonataEdges
 
 __all__ = ["Edges", "Indices", "Rule"]
 
@@ -29,6 +31,8 @@ def _pattern(sides: Sides) -> Pattern:
             return listed_rules.Pairs(sides, pairs)
         case schema.Connect(file=str() as name):
             return listed_rules.from_edge_file(sides, name)
+        case schema.Connect(edges=EdgeFile() as edges):
+            return SonataEdges(sides, edges)
         case schema.Connect(rule="matrix") as connect:
             return listed_rules.from_matrix(sides, connect)
     raise NotImplementedError(f"the schema knows a rule that has no case here: {sides.spec.connect}")

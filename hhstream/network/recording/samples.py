@@ -25,6 +25,7 @@ class Elements(NamedTuple):
     section_names: list[str]
     sections: Indices
     shares: NDArray[np.floating]
+    section_ids: Indices | None = None  # in each cell's own numbering, where its morphology asks for one
 
 
 @dataclass(frozen=True, eq=False)

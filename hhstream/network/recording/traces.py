@@ -107,9 +107,12 @@ def _elements(branched: Branched, ids: Indices) -> Elements:
     numbers = {name: number for number, name in enumerate(numbers)}
     sections = [np.array([numbers[name] for name in shape.sections])[shape.section_numbers] for shape in cells.shapes]
     rows = cells.cells_and_rows(ids)[1]
-    return Elements(
-        list(numbers), np.concatenate(sections)[rows], np.concatenate([x.shares for x in cells.shapes])[rows]
-    )
+    shares = np.concatenate([shape.shares for shape in cells.shapes])
+    section_ids = None
+    if any(shape.section_ids for shape in cells.shapes):
+        by_shape = [np.array(x.section_ids or range(len(x.sections)))[x.section_numbers] for x in cells.shapes]
+        section_ids = np.concatenate(by_shape)[rows]
+    return Elements(list(numbers), np.concatenate(sections)[rows], shares[rows], section_ids)
 
 
 def _joined_elements(pieces: list[_Piece], order: Indices) -> Elements | None:
@@ -120,7 +123,11 @@ def _joined_elements(pieces: list[_Piece], order: Indices) -> Elements | None:
     names = list(dict.fromkeys([*shaped.section_names, *("soma" for piece in pieces if not piece.elements)]))
     sections = [x.elements.sections if x.elements else np.full(len(x.cells), names.index("soma")) for x in pieces]
     shares = [x.elements.shares if x.elements else np.full(len(x.cells), 0.5) for x in pieces]
-    return Elements(names, np.concatenate(sections)[order], np.concatenate(shares)[order])
+    section_ids = None
+    if shaped.section_ids is not None:
+        by_piece = [shaped.section_ids if x.elements else np.zeros(len(x.cells), np.int64) for x in pieces]
+        section_ids = np.concatenate(by_piece)[order]
+    return Elements(names, np.concatenate(sections)[order], np.concatenate(shares)[order], section_ids)
 
 
 class _TraceBuilder:
