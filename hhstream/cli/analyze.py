@@ -22,6 +22,7 @@ def command(
     burst_gap: Annotated[
         str | None, typer.Option(metavar="T", help="The silence that ends a burst. Default: found from the intervals.")
     ] = None,
+    by: console.ByOption = None,
     sizes: console.SizeOption = None,
     as_json: console.JsonOption = False,
 ) -> None:
@@ -37,6 +38,7 @@ def command(
             fano_window=fano_window,
             correlation_bin=correlation_bin,
             burst_gap=burst_gap,
+            by=by,
         )
     if csv:
         analysis.to_csv(csv)

@@ -34,6 +34,9 @@ SizeOption = Annotated[
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 QuietOption = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress and no summary.")]
+ByOption = Annotated[
+    str | None, typer.Option("--by", metavar="ATTRIBUTE", help="Group a SONATA circuit's cells by a node attribute.")
+]
 ForceOption = Annotated[bool, typer.Option("--force", "-f", help="Replace existing output.")]
 
 _TEAM: list["Team"] = []

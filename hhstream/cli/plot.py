@@ -28,6 +28,7 @@ def command(
     ] = None,
     start: console.FromOption = None,
     stop: console.ToOption = None,
+    by: console.ByOption = None,
     sizes: console.SizeOption = None,
     reading: ReadOption = None,
 ) -> None:
@@ -36,5 +37,5 @@ def command(
 
     with open_source(result, reading, sizes) as opened:
         path = output or result.with_name(result.name.replace("*", "") or "recording").with_suffix(".png")
-        plot(opened, path, panels=",".join(panels) if panels else None, start=start, stop=stop)
+        plot(opened, path, panels=",".join(panels) if panels else None, start=start, stop=stop, by=by)
     print(f"Wrote {path}")

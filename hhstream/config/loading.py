@@ -54,7 +54,11 @@ class Config:
 
         def search(value: object, place: Place) -> None:
             for key, item in entries_of(value):
-                if isinstance(value, BaseModel) and key in ("file", "samples", "matrix", "types") and isinstance(item, str):
+                if (
+                    isinstance(value, BaseModel)
+                    and key in ("file", "samples", "matrix", "types")
+                    and isinstance(item, str)
+                ):
                     paths[(place / key).path] = (place / key).file(item)
                 elif isinstance(value, schema.Population) and key == "morphologies":
                     for index, name in enumerate(value.morphologies or ()):

@@ -50,9 +50,15 @@ def trace_store(data: h5py.Dataset, mapping: h5py.Group) -> TraceStore:
         raise ValueError(f"the time step of {data.name} is {every}")
     sites = None
     if "section_names" in mapping:
-        names, ids, shares = list(mapping["section_names"].asstr()), mapping["element_ids"][:], mapping["element_pos"][:]
+        names, ids, shares = (
+            list(mapping["section_names"].asstr()),
+            mapping["element_ids"][:],
+            mapping["element_pos"][:],
+        )
         has_own_ids = "section_name_indices" in mapping
-        sites = Sites(names, mapping["section_name_indices"][:], shares, ids) if has_own_ids else Sites(names, ids, shares)
+        sites = (
+            Sites(names, mapping["section_name_indices"][:], shares, ids) if has_own_ids else Sites(names, ids, shares)
+        )
     unit = attribute_text(data.attrs.get("units", ""))
     return TraceStore(data=data, cells=cells, start=float(start), every=float(every), unit=unit, sites=sites)
 

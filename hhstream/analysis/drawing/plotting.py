@@ -17,6 +17,7 @@ from hhstream.analysis.measuring.windows import Window, window_of
 from hhstream.errors import InputError, suggest
 from hhstream.formats.recordings.reading import is_recording, read_recording
 from hhstream.formats.recordings.sweeps import Recording
+from hhstream.results.grouping import grouped
 from hhstream.results.result import Result, TimeLike, time_in_ms
 
 _OVER_TIME = {"raster": draw.raster, "rate": draw.rate}
@@ -75,6 +76,7 @@ def plot(
     panels: str | Iterable[str] | None = None,
     start: TimeLike = None,
     stop: TimeLike = None,
+    by: str | None = None,
 ) -> Figure:
     """Return a matplotlib figure of a result or a recording, and save it if a path (.png, .pdf or .svg) is given.
 
@@ -85,6 +87,7 @@ def plot(
             cell:VARIABLE and path:VARIABLE:SECTION. The default is an overview: the raster, the rates and the traces.
         start: the first time to show, in ms or with a unit.
         stop: the last.
+        by: an attribute of a SONATA circuit's nodes. Each of its values is then drawn as a population.
 
     Example:
         hhstream.plot("cobahh.h5", "raster.png", panels=["raster", "rate"], stop="200 ms")
@@ -92,10 +95,13 @@ def plot(
     if isinstance(result, str | os.PathLike) and is_recording(result):
         result = read_recording(result)
     if isinstance(result, Recording):
-        if panels:
-            raise InputError("panels are for results. A recording is drawn as its responses above its commands")
+        if panels or by:
+            raise InputError(
+                "panels and groups are for results. A recording is drawn as its responses above its commands"
+            )
         return draw_recording(result, path, (time_in_ms(start, "start", -math.inf), time_in_ms(stop, "stop", math.inf)))
-    with opened(result) as source, figure_to(path) as figure:
+    with opened(result) as whole, figure_to(path) as figure:
+        source, _ = grouped(whole, by)
         names = _choose(source, panels)
         window = window_of(source, start, stop)
         window = window if window.length else Window(window.start, window.start + 1, True)
@@ -106,7 +112,7 @@ def plot(
         for number, (axes, name) in enumerate(zip(rows, names, strict=True)):
             if _is_map(name, source):
                 kind, *variables = name.split(":")
-                _MAPS[kind].draw(axes, source, window, *variables)
+                _MAPS[kind].draw(axes, whole, window, *variables)
             else:
                 panel = (_OVER_TIME | _OTHERS).get(name, partial(draw.trace, variable=name))
                 panel(axes, source, window)

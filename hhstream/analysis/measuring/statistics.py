@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,10 @@ from hhstream.analysis.measuring.voltage_statistics import voltage_statistics
 from hhstream.analysis.measuring.windows import window_of
 from hhstream.analysis.tables import TextTable, plain, write_csv
 from hhstream.config import units
+from hhstream.config.fields import Listed
 from hhstream.config.loading import load_config
 from hhstream.errors import InputError
+from hhstream.results.grouping import Group, grouped
 from hhstream.results.reader import load
 from hhstream.results.result import Result, TimeLike, time_in_ms
 
@@ -58,6 +60,12 @@ def _threshold(result: Result, population: str) -> float:
         threshold = load_config(result.config or {}).network.populations[population].spike.threshold
         if isinstance(threshold, units.Quantity):
             return threshold.to(units.MV)
+        if (
+            isinstance(threshold, Listed)
+            and result.config
+            and "nodes" in result.config["network"]["populations"][population]
+        ):
+            return float(threshold.numbers.min())  # a circuit's biophysical cells; the others are IntFire1
     return -20.0
 
 
@@ -72,6 +80,7 @@ class Analysis:
     stop: float
     populations: dict[str, dict[str, float | None]]
     cells: dict[str, dict[str, np.ndarray]]
+    groups: dict[str, Group] = field(default_factory=dict)  # with `by`: the population and the node ids of each
 
     def to_dict(self) -> dict[str, Any]:
         return {"start_ms": self.start, "stop_ms": self.stop, "populations": self.populations}
@@ -82,7 +91,8 @@ class Analysis:
         rows = []
         for name, each in self.cells.items():
             columns = [each[key].tolist() for key in keys]
-            rows.append(zip(itertools.repeat(name), itertools.count(), *columns))
+            ids = self.groups[name].cells.tolist() if self.groups else itertools.count()
+            rows.append(zip(itertools.repeat(name), ids, *columns))
         write_csv(Path(path), ["population", "cell", *keys], itertools.chain.from_iterable(rows))
 
     @property
@@ -114,6 +124,7 @@ def analyze(
     fano_window: float | str = 100.0,
     correlation_bin: float | str = 5.0,
     burst_gap: TimeLike = None,
+    by: str | None = None,
 ) -> Analysis:
     """Measure each population of a result, such as its rate, the regularity of its spikes and its rhythm.
 
@@ -124,7 +135,7 @@ def analyze(
         fano_window: the length of the stretches in which spikes are counted for the Fano factor.
         correlation_bin: the bin of the correlation between cells.
         burst_gap: the silence that ends a burst. By default it is found from each population's intervals.
-
+        by: an attribute of a SONATA circuit's nodes. Each of its values is then measured as a population.
 
     Example:
         print(hhstream.analyze("cobahh.h5", start="100 ms"))
@@ -136,7 +147,8 @@ def analyze(
     gap = None if burst_gap is None else time_in_ms(burst_gap, "burst_gap")
     if gap is not None and gap <= 0:
         raise InputError(f"burst_gap: must be positive, but is {gap:g} ms")
-    with opened(result) as source:
+    with opened(result) as whole:
+        source, groups = grouped(whole, by)
         window = window_of(source, start, stop)
         populations = {}
         cells = {}
@@ -150,7 +162,8 @@ def analyze(
                 cells[name] |= burst_statistics(source._spike_store(name), size, window, gap)
                 measures |= spiking | {key: mean_of_defined(cells[name][key]) for key in BURST_MEASURES}
             if (name, "v") in source.recorded_traces:
+                threshold = _threshold(whole, groups[name].population if groups else name)
                 with np.errstate(all="ignore"):
-                    measures |= voltage_statistics(source._trace_store(name, "v"), window, _threshold(source, name))
+                    measures |= voltage_statistics(source._trace_store(name, "v"), window, threshold)
             populations[name] = plain(measures)
-    return Analysis(window.start, window.stop, populations, cells)
+    return Analysis(window.start, window.stop, populations, cells, groups)

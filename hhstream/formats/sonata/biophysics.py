@@ -149,7 +149,11 @@ class _NeuroMLReader:
                 self.read(child)
         elif element.tag in _NEURONS_OWN:
             warn(element.message(f"the simulation's {_NEURONS_OWN[element.tag]} is used in place of this"))
-        elif element.tag not in (*DESCRIPTIONS, "include", "morphology"):  # the mod files and the SWC file replace those
+        elif element.tag not in (
+            *DESCRIPTIONS,
+            "include",
+            "morphology",
+        ):  # the mod files and the SWC file replace those
             with self.problems.collect():
                 for region in _regions(self.biophysics, element.attributes.get("segmentGroup", "all"), place):
                     self._apply(element, region, place)

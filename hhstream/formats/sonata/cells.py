@@ -109,7 +109,9 @@ class CellModels:
             raise model.error("model_processing", f"'{model.text('model_processing')}' is not for point neurons")
         values = {}
         if name := model.text("dynamics_params"):
-            file = Entries.of_file(self.components.file("point_neuron_models_dir", name, model.place("dynamics_params")))
+            file = Entries.of_file(
+                self.components.file("point_neuron_models_dir", name, model.place("dynamics_params"))
+            )
             values = {key: (file.number(key), file.place / key) for key in ("tau", "refrac") if file.has(key)}
             file.accept("type")
             file.warn_of_the_rest()
@@ -155,7 +157,9 @@ class CellModels:
             path = self.components.file(folder, resource, model.place("model_template"))
             apply_neuroml(biophysics, path, overrides | model.own_dynamics)
         elif fit is None or model.own_dynamics:
-            raise model.error("dynamics_params", f"{template} takes its parameters from a _fit.json, and only from that")
+            raise model.error(
+                "dynamics_params", f"{template} takes its parameters from a _fit.json, and only from that"
+            )
         if fit:
             apply_fit(biophysics, fit, self.settings.celsius)
         return biophysics

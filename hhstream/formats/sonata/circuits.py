@@ -93,7 +93,9 @@ class _CircuitReader:
     def _check_the_simulator(self) -> None:
         simulator = self.config.text("target_simulator", "NEURON")
         if simulator.upper() not in ("NEURON", "CORENEURON", "BIONET"):
-            raise (self.config.place / "target_simulator").error(f"circuits for NEURON run, but not those for {simulator}")
+            raise (self.config.place / "target_simulator").error(
+                f"circuits for NEURON run, but not those for {simulator}"
+            )
 
     def _cells(self) -> dict[str, Description]:
         populations = {}

@@ -116,7 +116,13 @@ def _from_nwb(entry: Entries) -> list[Description]:
 
 def clamp_currents(entry: Entries) -> list[Description]:
     """Return our inputs for an IClamp, without their targets. They add up."""
-    readers = {"current_clamp": _listed_steps, "csv": _from_csv, "file": _from_csv, "nwb": _from_nwb, "allen": _from_nwb}
+    readers = {
+        "current_clamp": _listed_steps,
+        "csv": _from_csv,
+        "file": _from_csv,
+        "nwb": _from_nwb,
+        "allen": _from_nwb,
+    }
     kind = entry.text("input_type")
     if kind not in readers:
         raise (entry.place / "input_type").error(f"an IClamp cannot be of the type '{kind}'. {suggest(kind, readers)}")

@@ -126,7 +126,9 @@ class EdgeRows:
         self._group_ids = self._ids("edge_group_id", default=np.zeros(len(rows), np.int64))
         self._group_indices = self._ids("edge_group_index", default=rows)
         if table.group_columns:
-            self.refuse(~np.isin(self._group_ids, list(table.group_columns)), "there is no group with its edge_group_id")
+            self.refuse(
+                ~np.isin(self._group_ids, list(table.group_columns)), "there is no group with its edge_group_id"
+            )
 
     def _ids(self, name: str, default: Indices) -> Indices:
         if name not in self._population:

@@ -8,7 +8,7 @@ from hhstream.errors import InputError, shorten, suggest, warn
 from hhstream.formats.formulas import Description, plain_name
 from hhstream.formats.sonata.cells import CellModels
 from hhstream.formats.sonata.hdf5_tables import Mask
-from hhstream.formats.sonata.json_files import UNSUPPORTED, Entries, as_list, as_number
+from hhstream.formats.sonata.json_files import Entries, as_list, as_number
 from hhstream.formats.sonata.node_sets import NodeSets
 from hhstream.formats.sonata.nodes import Nodes, as_selection
 from hhstream.formats.sonata.type_tables import line_of, read_rows
@@ -17,6 +17,7 @@ from hhstream.formats.sonata.zones import REGIONS
 _MEMBRANE_MODULES = ("membrane_report",)
 _FIELD_MODULES = ("extracellular", "ecp")
 _OF_BMTKS_FILES = ("file_name", "format", "tmp_dir", "buffer_data", "unit", "units")
+_ADVICE = 'To run without it, add "enabled": false'
 _FORMULAS = {"i_membrane": "membrane.current / 1000"}  # in mA/cm2, as NEURON has it
 
 
@@ -43,7 +44,9 @@ def _electrodes(entry: Entries) -> list[list[float]]:
 class Reports:
     """Collects the traces."""
 
-    def __init__(self, populations: Mapping[str, Nodes], node_sets: NodeSets, models: CellModels, duration: float) -> None:
+    def __init__(
+        self, populations: Mapping[str, Nodes], node_sets: NodeSets, models: CellModels, duration: float
+    ) -> None:
         self.populations = populations
         self.node_sets = node_sets
         self.models = models
@@ -125,7 +128,7 @@ class Reports:
         elif module in _FIELD_MODULES:
             self._field(entry)
         else:
-            raise (entry.place / "module").error(f"the report {shorten(module)} is not supported. {UNSUPPORTED}")
+            raise (entry.place / "module").error(f"the report {shorten(module)} is not supported. {_ADVICE}")
         if entry.number("start_time", 0.0) > 0 or entry.number("end_time", 1e300) < self.duration:
             warn(f"{entry.place}: the whole run is recorded. Give start and stop when you read the trace")
         entry.accept("dt", "end_time", *_OF_BMTKS_FILES)

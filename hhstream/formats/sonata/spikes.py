@@ -55,7 +55,10 @@ def _first_fault(times: Floats, ids: Floats | Indices, size: int, name: str) -> 
     if len(wrong := np.flatnonzero(~(np.isfinite(times) & (times >= 0)))):
         return int(wrong[0]), f"a spike time has to be 0 or more, but is {times[wrong[0]]:g}"
     if len(wrong := np.flatnonzero(~((ids >= 0) & (ids < size) & (ids == np.floor(ids))))):
-        return int(wrong[0]), f"{ids[wrong[0]]:.15g} is not a node of '{name}'. Its ids run from 0 to {size - 1}"
+        return int(wrong[0]), (
+            f"{ids[wrong[0]]:.15g} is not a node of '{name}'. Its ids run from 0 to {size - 1}. "
+            f"To leave such spikes out, as BMTK does, use --set populations.{name}.spike_times.cells=0:{size}"
+        )
     return None
 
 

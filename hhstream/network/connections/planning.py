@@ -77,7 +77,9 @@ def _brought_by_the_rule(rule: Rule, synapse: SynapseType) -> dict[str, AnyValue
     if not isinstance(rule.pattern, SonataEdges):
         return dict(rule.columns)
     if not synapse.spec.spiking:
-        raise (rule.place / "edges").error(f"edges carry spikes, and so cannot act through a {synapse.spec.kind} synapse")
+        raise (rule.place / "edges").error(
+            f"edges carry spikes, and so cannot act through a {synapse.spec.kind} synapse"
+        )
     return dict(rule.pattern.columns(is_current_based=synapse.spec.current_based))
 
 
