@@ -27,7 +27,7 @@ class EdgeFile(Section):
 
     Onto `compartments`, each syn_weight times `scale` is in uS, or in nA through a current-based synapse. Onto
     `points`, it is the jump of an IntFire1, which `sign` and nsyns multiply. `dynamics_params` has the values for
-    edges that lack their own. `tuning` has the nodes of the source and of the target, for the weight function gaussianLL.
+    edges that lack their own. `tuning` has the nodes of the source and of the target, for the weights of gaussianLL.
     """
 
     file: Name

@@ -23,7 +23,7 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class _Columns:
-    """Some columns of a trace's data. They are read only when they are sliced, as [frames, columns]."""
+    """Some columns of a trace's data. They are read only when they are sliced, as [frames, columns] or [frame]."""
 
     whole: TraceStore
     columns: NDArray[np.int64]
@@ -39,7 +39,9 @@ class _Columns:
     def shape(self) -> tuple[int, int]:
         return len(self), len(self.columns)
 
-    def __getitem__(self, index: tuple[slice, slice]) -> NDArray[np.floating]:
+    def __getitem__(self, index: int | tuple[slice, slice]) -> NDArray[np.floating]:
+        if isinstance(index, int):
+            return self[index : index + 1, :][0]
         columns = self.columns[index[1]]
         blocks = self.whole.blocks(range(len(self))[index[0]], columns)
         return np.concatenate([np.empty((0, len(columns)), self.dtype), *blocks])

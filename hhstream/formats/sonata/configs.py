@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ class _Manifest:
     def __init__(self, written: Entries, path: Path) -> None:
         self.written = written
         self.keys = {key.strip("${}"): key for key in written.data}
-        self.values = {"configdir": os.path.abspath(path.parent), "configfname": path.name, "workingdir": os.getcwd()}
+        self.values = {"configdir": str(path.parent.resolve()), "configfname": path.name, "workingdir": str(Path.cwd())}
 
     def _value(self, name: str, waiting: tuple[str, ...]) -> str | None:
         if name in self.keys and name not in self.values:
@@ -107,14 +108,15 @@ class Components:
     def folder(self, key: str) -> Path | None:
         if not self.written.has(key):
             return None
-        return Path(os.path.abspath((self.written.place / key).origin.folder / self.written.text(key)))
+        return Path(os.path.realpath((self.written.place / key).origin.folder / self.written.text(key)))
 
     def file(self, key: str, name: str, named_at: Place, suffix: str = "") -> Path:
         """Return a file of the folder `key`. Its name may lack its `suffix`."""
         folder = self.folder(key)
-        if folder is None and not os.path.isabs(name):
+        if folder is None and not Path(name).is_absolute():
             raise named_at.error(f"to find {shorten(name)}, the config needs '{key}' under 'components'")
         for candidate in (name, name + suffix):
-            if os.path.isfile(path := Path(folder or "", candidate)):
-                return path
+            with suppress(OSError):
+                if (path := Path(folder or "", candidate)).is_file():
+                    return path
         raise named_at.error(f"no such file: {Path(folder or '', name)}. Check '{key}' under 'components'")

@@ -91,7 +91,7 @@ class Entries:
 
     def text(self, key: str, default: str | None = None) -> str:
         value = self.get(key, default)
-        if not isinstance(value, str):
+        if not isinstance(value, str) or "\0" in value:
             raise (self.place / key).error(f"expected text in quotes, but got {shorten(value)}")
         return value
 
@@ -136,7 +136,7 @@ class Entries:
 def existing_file(name: str, place: Place) -> Path:
     """Return the absolute path of a file that is named at `place`."""
     try:
-        return Path(os.path.abspath(place.file(name)))
+        return place.file(name).resolve()
     except InputError:
         if "$" in name:
             raise place.error(f"{shorten(name)} has a variable that this file's 'manifest' does not define") from None

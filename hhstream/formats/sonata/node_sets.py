@@ -65,7 +65,7 @@ class NodeSets:
         for key, written in rules.items():
             if key in _POPULATION_KEYS:
                 continue
-            key = "node_id" if key == "gids" and key not in known else key  # noqa: PLW2901 - its older name
+            key = "node_id" if key == "gids" and key not in known else key  # its older name
             if key not in known:
                 raise (place / key).error(f"no node has this attribute. {suggest(key, dict.fromkeys(known))}")
             values = tuple(as_list(written))

@@ -35,7 +35,7 @@ def _without_axon(branches: list[Branch], place: Place) -> list[Branch]:
 
 
 def _as_neuron_draws_it(kept: list[Branch], joins_at: float) -> Floats:
-    """Return the direction that NEURON's define_shape gives a new child of the root. It lies in the plane of x and y."""
+    """Return the direction that NEURON's define_shape gives a new child of the root. It has no z."""
     along = kept[0].points[-1] - kept[0].points[0]
     angle = math.atan2(along[1], along[0]) + (math.pi / 2 if joins_at < 1 else 0)
     if any(branch.parent == 0 and branch.joins_at == joins_at for branch in kept):
