@@ -116,6 +116,7 @@ for amplitude, delay, duration in ((0.3, 20, 25), (0.2, 30, 5)):
 
 h.celsius, h.dt, h.secondorder = 10, 0.001, 2
 h.cvode.use_fast_imem(1)
+h.usetable_hh = 0  # the translator works out the formulas that a fine table stands for
 spikes = [h.Vector() for _ in cells]
 for cell, times in zip(cells, spikes, strict=True):
     kept.append(h.NetCon(cell.soma[0](0.5)._ref_v, None, -15, 0, 0, sec=cell.soma[0]))
