@@ -115,7 +115,7 @@ def write_table(path, rows):
 
 
 def write_rows(population, kind, rows, shared):
-    """Rows with the same keys share a group, in which they lie in reverse. The keys `shared` stay outside the groups."""
+    """Rows with the same keys share a group, in which they lie in reverse. The keys `shared` stay outside."""
     for key in shared:
         population[key] = np.array([row[key] for row in rows], np.int64)
     layouts = [tuple(key for key in row if key not in shared) for row in rows]

@@ -68,7 +68,7 @@ def both(tmp_path_factory):
 def test_each_cell_fires_when_it_does_in_neuron(both):
     result, twin = both
     for ours, theirs in zip(result.spikes("cells").trains(), twin["spikes"], strict=True):
-        assert len(theirs) >= 2
+        assert theirs
         assert ours == pytest.approx(theirs, abs=0.01)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 from sonata_files import INTEGRATOR, Circuit, clamp, edge, mixed_circuit, node, report, write_table
-from support import assert_identical, command
+from support import assert_identical, command, contents
 
 import hhstream
 from hhstream.config.loading import load_config
@@ -220,7 +220,7 @@ def test_a_run_resumes_from_its_checkpoint(mixed, tmp_path):
     config, whole = mixed
     hhstream.run(config, tmp_path / "out.h5", overrides={"run.duration": 19}).close()
     with hhstream.run(config, tmp_path / "out.h5", resume=True) as resumed:
-        assert_identical(resumed, whole)
+        assert_identical(contents(resumed), contents(whole))
 
 
 @pytest.mark.slow
@@ -228,7 +228,7 @@ def test_the_imported_config_names_the_files_and_gives_the_same_result(mixed, tm
     config, whole = mixed
     assert command("import", config, "-o", tmp_path / "circuit.yaml").returncode == 0
     assert "circuit/edges.h5" in (tmp_path / "circuit.yaml").read_text()
-    assert_identical(hhstream.run(tmp_path / "circuit.yaml"), whole)
+    assert_identical(contents(hhstream.run(tmp_path / "circuit.yaml")), contents(whole))
 
 
 @pytest.mark.slow
@@ -240,7 +240,7 @@ def test_two_ranks_give_the_same_result(mixed, tmp_path):
     done = command("run", config, "-o", tmp_path / "out.h5", "--json", launcher=[launcher, "-n", "2"])
     assert "2 ranks" in json.loads(done.stdout)["hardware"], done.stderr
     with hhstream.load(tmp_path / "out.h5") as shared:
-        assert_identical(shared, whole)
+        assert_identical(contents(shared), contents(whole))
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ _COMMENTS = re.compile(r"\bCOMMENT\b.*?\bENDCOMMENT\b|(?:[:?]|^\s*TITLE\b)[^\n]*
 _NAME = re.compile(r"\b(?:SUFFIX|POINT_PROCESS)\s+(\w+)")
 _USE_OF_AN_ION = re.compile(r"\bUSEION\s+\w+((?:\s+(?:READ|WRITE)\s+\w+(?:\s*,\s*\w+)*)+)")
 
-# Hodgkin and Huxley's (1952) channels, under NEURON's names. NEURON reads their rates from a table in steps of 1 mV.
+# Hodgkin and Huxley's (1952) channels, under NEURON's names.
 _HODGKIN_HUXLEY = """
 NEURON {
     SUFFIX hh
@@ -42,7 +42,6 @@ DERIVATIVE gates { at_voltage(v)  m' = (minf - m) / mtau  h' = (hinf - h) / htau
 FUNCTION ramp(x) { if (fabs(x) < 1e-6) { ramp = 1 + x / 2 } else { ramp = x / (1 - exp(-x)) } }
 PROCEDURE at_voltage(u) {
     LOCAL speed, opening, closing
-    TABLE minf, mtau, hinf, htau, ninf, ntau DEPEND celsius FROM -100 TO 100 WITH 200
     speed = 3^((celsius - 6.3) / 10)
     opening = ramp((u + 40) / 10)
     closing = 4 * exp(-(u + 65) / 18)
