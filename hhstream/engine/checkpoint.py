@@ -43,18 +43,22 @@ def _outside_pools(network: Network) -> list[tuple[str, Population]]:
 
 
 def _connection_columns(stepper: Stepper) -> Iterator[tuple[int, str, Array]]:
+    """Yield each column of the pathways that learn, with its pathway's number and its own name."""
     for number, table in stepper.state.by_connection.items():
         for column, name in enumerate(column_names(stepper.plan.network.plastic[number])):
             yield number, name, (table.view(np.uint32) if name == STAMP else table)[:, column]
 
 
-def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
+def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Array | int | None]]:
     """Yield the checkpoint's arrays, one at a time. Every process runs this through; the leader gets them."""
     stepper.backend.synchronise()
-    state, network = stepper.state, stepper.plan.network
-    yield from [("version", CHECKPOINT_VERSION), ("step", state.step), ("file_digests", np.array(digests, "S64"))]
+    state = stepper.state
+    network = stepper.plan.network
+    yield "version", CHECKPOINT_VERSION
+    yield "step", state.step
+    yield "file_digests", np.array(digests, "S64")
 
-    def joined(first_cell: int, values: Any) -> Any:
+    def joined(first_cell: int, values: Array) -> Array | None:
         parts = sorted(stepper.team.gather((first_cell, values)), key=lambda part: part[0])
         return np.concatenate([part for _, part in parts]) if parts else None
 
@@ -64,11 +68,16 @@ def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Any]]:
         for key in sorted(state.rows[name]):
             yield layout.checkpoint_name("cells", name, key), joined(owned.start, state.rows[name][key][: len(owned)])
         for synapse in population.diagram.receptors:
-            ring, first = state.rings[synapse], network.receptors(synapse)[name].start
+            ring = state.rings[synapse]
+            first = network.receptors(synapse)[name].start
             pairs = ring[:, first : first + len(owned)]
             slots, cells = np.nonzero(np.logical_or(pairs[..., 0], pairs[..., 1]))
-            columns = {"cells": (cells + owned.start).astype(np.int32), "weights": ring[slots, first + cells]}
-            for key, values in (columns | {"steps_ahead": ((slots - state.step) % len(ring)).astype(np.int32)}).items():
+            columns = {
+                "cells": (cells + owned.start).astype(np.int32),
+                "weights": ring[slots, first + cells],
+                "steps_ahead": ((slots - state.step) % len(ring)).astype(np.int32),
+            }
+            for key, values in columns.items():
                 yield layout.checkpoint_name("arrivals", name, synapse, key), joined(owned.start, values)
     yield from ((layout.checkpoint_name("by source", *key), values) for key, values in state.by_source.items())
     for number, key, values in _connection_columns(stepper):
@@ -82,7 +91,8 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False, weights: 
 
     A new network then brings its own weights too, unless those that have learned are kept with `weights`.
     """
-    state, network = stepper.state, stepper.plan.network
+    state = stepper.state
+    network = stepper.plan.network
     state.step = int(np.asarray(saved["step"]))
 
     def wanted(*parts: str) -> bool:
@@ -95,12 +105,12 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False, weights: 
             if is_remainder(key) and layout.checkpoint_name("cells", name, key) not in saved:
                 continue  # version 1 kept none, and which states have one depends on the parameters
             if wanted("cells", name, key):
-                row[:] = padded_row(
-                    saved[layout.checkpoint_name("cells", name, key)][owned.start : owned.stop], len(owned), row.dtype
-                )
+                of_all_cells = saved[layout.checkpoint_name("cells", name, key)]
+                row[:] = padded_row(of_all_cells[owned.start : owned.stop], len(owned), row.dtype)
         for synapse in population.diagram.receptors:
             if wanted("arrivals", name, synapse, "cells"):
-                ring, shift = state.rings[synapse], network.receptors(synapse)[name].start - owned.start
+                ring = state.rings[synapse]
+                shift = network.receptors(synapse)[name].start - owned.start
                 cells, ahead, pairs = (
                     saved[layout.checkpoint_name("arrivals", name, synapse, key)][:]
                     for key in ("cells", "steps_ahead", "weights")
@@ -108,16 +118,14 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False, weights: 
                 own = (cells >= owned.start) & (cells < owned.stop)
                 ring[(ahead[own] + state.step % len(ring)) % len(ring), cells[own] + shift] = pairs[own]
     for pair, values in state.by_source.items():
-        if (
-            partial
-            and wanted("by source", *pair)
-            and len(saved[layout.checkpoint_name("by source", *pair)]) != len(values)
-        ):
+        if not wanted("by source", *pair):
+            continue
+        stored = saved[layout.checkpoint_name("by source", *pair)]
+        if partial and len(stored) != len(values):
             raise InputError(
                 "the delays or the sources of a projection that learns cannot change this much while it runs"
             )
-        if wanted("by source", *pair):
-            values[:] = saved[layout.checkpoint_name("by source", *pair)]
+        values[:] = stored
     for number, key, values in _connection_columns(stepper):
         pathway = network.plastic[number]
         own_part = network.populations[pathway.target].owned.start, len(values)
@@ -127,6 +135,7 @@ def load_state(stepper: Stepper, saved: Any, *, partial: bool = False, weights: 
 
 
 def _step_and_fraction(times: Array) -> tuple[Array, Array]:
+    """Split times, in steps, into whole steps and what is left."""
     steps = np.floor(np.maximum(times, NEVER))
     return steps.astype(np.int64), np.maximum(times - steps, 0)
 
@@ -155,7 +164,8 @@ def restore(stepper: Stepper, path: Path) -> None:
     with open_hdf5(path) as file:
         try:
             saved = file[layout.CHECKPOINT]
-            version, network = saved["version"][()], stepper.plan.network
+            version = saved["version"][()]
+            network = stepper.plan.network
             if version == 1:
                 saved = _from_version_1(saved)
             elif version == 2 and network.forests:
@@ -166,16 +176,20 @@ def restore(stepper: Stepper, path: Path) -> None:
     stepper.backend.reload()
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(old: object, new: object) -> bool:
     if isinstance(old, Listed) and isinstance(new, Listed):
         return np.array_equal(old.numbers, new.numbers) and (
             old.units == new.units or len({*old.units, *new.units}) == 1
         )
-    return bool(np.array_equal(old, new)) if isinstance(old, np.ndarray) or isinstance(new, np.ndarray) else old == new
+    if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
+        return np.array_equal(np.asarray(old), np.asarray(new))
+    return old == new
 
 
-def _differences(old: Any, new: Any, path: KeyPath) -> Iterator[KeyPath]:
-    before, after = dict(entries_of(old)), dict(entries_of(new))
+def _differences(old: object, new: object, path: KeyPath) -> Iterator[KeyPath]:
+    """Yield the keys at which two validated settings differ."""
+    before = dict(entries_of(old))
+    after = dict(entries_of(new))
     if type(old) is not type(new) or not (before or after):
         if not _same(old, new):
             yield path
@@ -189,6 +203,7 @@ def _differences(old: Any, new: Any, path: KeyPath) -> Iterator[KeyPath]:
 
 
 def _written(config: Config, path: KeyPath) -> str:
+    """Return the value of a key as the user wrote it, for a message."""
     value = config.document.data
     try:
         for key in path:
@@ -210,10 +225,12 @@ def resumable_step(path: Path, config: Config, digests: list[str]) -> int | None
         saved = file[layout.CHECKPOINT]
         if saved["version"][()] > CHECKPOINT_VERSION:
             raise InputError(f"{path}: its checkpoint was written by a newer hhstream. Upgrade to resume it")
-        step, old_digests = int(saved["step"][()]), [digest.decode() for digest in saved["file_digests"]]
+        step = int(saved["step"][()])
+        old_digests = [digest.decode() for digest in saved["file_digests"]]
         if saved["version"][()] == 1:
             digests = file_digests(config, version=1)
-    files, advice = config.files(), "Undo the change, or start again with --force"
+    files = config.files()
+    advice = "Undo the change, or start again with --force"
     for section in ("network", "run", "record"):
         for changed in _differences(getattr(old, section), getattr(config, section), (section,)):
             if changed not in _FREE_TO_CHANGE and changed not in files:

@@ -5,6 +5,7 @@ No result depends on where the chunks begin and end, so their length is free to 
 
 import time
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -32,19 +33,23 @@ _MOST_CHUNK_STEPS = 65536
 
 
 def _longest_chunk(plan: Plan) -> int:
-    """Bound a chunk's buffers. Every process must get the same answer."""
-    per_step = [sum(len(p.trace.cells) * 8 / p.trace.stride for cell in plan.cells.values() for p in cell.probes)]
-    per_step += [40 * source.trains.density * plan.dt for source in plan.network.sources.values()]
-    per_step.append(
-        sum(each.size / 128 + 16 for each in plan.network.populations.values() if not each.pool)
-    )  # the logs' indices
-    per_step.append(sum(8 * len(trace.cells) / trace.stride for trace in plan.recording.sampled if trace.is_exact))
-    for population in plan.network.populations.values():
-        for signal in (drive.signal for drive in population.inputs if isinstance(drive, Drive)):
-            per_step.append((16 * signal.columns + 160) * signal.rows_per_ms * plan.dt)
-    for forest in plan.network.forests:  # the logs of its groves, and its table of damped steps
+    """Return the most steps in a chunk, so that no kind of buffer outgrows _CHUNK_BYTES on any process."""
+    network = plan.network
+    frame_bytes = 0.0
+    for cell in plan.cells.values():
+        frame_bytes += sum(8 * len(probe.trace.cells) / probe.trace.stride for probe in cell.probes)
+    exact_bytes = sum(8 * len(trace.cells) / trace.stride for trace in plan.recording.sampled if trace.is_exact)
+    log_index_bytes = sum(each.size / 128 + 16 for each in network.populations.values() if not each.pool)
+    per_step = [1, frame_bytes, exact_bytes, log_index_bytes]
+    per_step += [40 * source.trains.density * plan.dt for source in network.sources.values()]
+    for population in network.populations.values():
+        for drive in population.inputs:
+            if isinstance(drive, Drive):
+                per_step.append((16 * drive.signal.columns + 160) * drive.signal.rows_per_ms * plan.dt)
+    for forest in network.forests:  # the logs of its groves, and its table of damped steps
         per_step.append(16 * (4 * len(forest.groves.owned) + len(forest.groves.owned_cells)))
-    return min(plan.team.gather_all(int(np.clip(_CHUNK_BYTES / max(*per_step, 1), 1, _MOST_CHUNK_STEPS))))
+    steps = int(np.clip(_CHUNK_BYTES / max(per_step), 1, _MOST_CHUNK_STEPS))
+    return min(plan.team.gather_all(steps))
 
 
 def _make_backend(program: Program) -> Backend:
@@ -71,18 +76,21 @@ class Stepper:
         """`least_slots` keeps room, by synapse, for spikes in flight that come from another network."""
         self.team = team or Team()
         self.plan = Plan(network, run, recording, self.team)
-        self.plan.slots = {
-            name: max(slots, (least_slots or {}).get(name, 0)) for name, slots in self.plan.slots.items()
-        }
+        for name, slots in (least_slots or {}).items():
+            if name in self.plan.slots:
+                self.plan.slots[name] = max(self.plan.slots[name], slots)
         self.state = initial_state(self.plan)
         self.too_coarse: str | None = None  # the first sign that dt is too coarse
         self.warn = True
         self.seconds = 0.0  # spent taking steps
-        self._steps_per_chunk, self._began, self._paused = 8, 0.0, False
+        self._steps_per_chunk = 8
+        self._began = 0.0
+        self._paused = False
         self._before: dict[str, dict[str, Numbers]] = {}  # the parameters before a change at this step
         self._failure: str | None = None
         self._weights: dict[TraceSpec, Array] = {}  # as recorded at the start of the present chunk
-        self._next_look, self._above_threshold = diagnosis.SHORTEST_STAY / run.dt, set[str]()
+        self._next_look = diagnosis.SHORTEST_STAY / run.dt
+        self._above_threshold = set[str]()
         prepare_to_sort(sum(network.size_of(name) for name in recording.spikes))
         self._start_backend()
 
@@ -131,13 +139,15 @@ class Stepper:
         step = self.state.step
         if step >= end or self._paused:
             return False
-        self._began, self._failure = time.perf_counter(), "it was stopped in the middle of a step"
+        self._began = time.perf_counter()
+        self._failure = "it was stopped in the middle of a step"
         for name in self._stale:
             constants = self.plan.cells[name].constants(
                 self.plan.run, starting=step == 0, before=self._before.get(name)
             )
             self.backend.set_constants(name, constants)
-        self._stale, self._before = set(self.plan.cells if step == 0 else self._before), {}
+        self._stale = set(self.plan.cells if step == 0 else self._before)
+        self._before = {}
         most = 1 if self._stale else min(self._steps_per_chunk, self.program.calendar.longest_chunk)
         weights = [trace for trace in self.plan.recording.sampled if trace.learner is not None]
         most = min([most, *(trace.stride - step % trace.stride for trace in weights)])
@@ -150,13 +160,15 @@ class Stepper:
         return True
 
     def _finish_chunk(self) -> Outcome:
-        outcome, first = self.backend.finish(), self.state.step
+        """Wait for the chunk's steps, raise any fault in them, and fit the next chunk's length to their pace."""
+        outcome = self.backend.finish()
+        first = self.state.step
         self.state.step += outcome.steps
         elapsed = time.perf_counter() - self._began
         self.seconds += elapsed
         own = diagnosis.faults_of(self.program, first), diagnosis.sign_of_a_coarse_step(self.program), elapsed
         faults, signs, times = zip(*self.team.gather_all(own), strict=True)
-        fault = min((fault for part in faults for fault in part), default=None)
+        fault = min(chain.from_iterable(faults), default=None)
         self._failure = fault.explained(self.plan.run) if fault else None
         if self._failure:
             raise DivergenceError(self._failure)
@@ -175,10 +187,13 @@ class Stepper:
         """Take `steps` steps, and yield what is recorded, a chunk at a time. Only the leader's has data."""
         if self._failure:
             raise SimulationError(f"this simulation cannot go on: {self._failure}")
-        end, self._paused = self.state.step + steps, False
+        end = self.state.step + steps
+        self._paused = False
         running = self._start_chunk(end)
         while running:
-            first, weights, outcome = self.state.step, self._weights, self._finish_chunk()
+            first = self.state.step
+            weights = self._weights
+            outcome = self._finish_chunk()
             running = self.backend.overlaps and self._start_chunk(end)
             began = time.perf_counter()
             batch = batch_of(self.program, range(first, self.state.step), outcome.fetch(), weights)
@@ -196,6 +211,7 @@ class Stepper:
             warn(message)
 
     def _warn_of_cells_above_threshold(self) -> None:
+        """Tell, once for each population, of cells whose voltage no longer comes back below the threshold."""
         self.backend.synchronise()
         counts = self.team.gather_all(diagnosis.count_cells_above_threshold(self.program))
         for name in self.plan.cells:

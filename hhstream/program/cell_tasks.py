@@ -43,12 +43,15 @@ from hhstream.program.state import LAST_SPIKE_FRACTION, LAST_SPIKE_STEP, State, 
 
 
 class _InputSite:
-    """See network.random_inputs.Site."""
+    """See network.inputs.random.Site."""
 
     def __init__(self, owner: "CellTasks", source: RandomInput, grid: str) -> None:
         self.grid = grid
-        self.owner, self.source, self.reach = owner, source, Reach(source, owner.population.owned)
-        self.real, self.dt = owner.plan.real, owner.plan.dt
+        self.owner = owner
+        self.source = source
+        self.reach = Reach(source, owner.population.owned)
+        self.real = owner.plan.real
+        self.dt = owner.plan.dt
         kept = tuple(Row(("random word", n), np.dtype(np.uint32)) for n in range(4))
         cells = Cells()
         if source.counters is not None:
@@ -79,18 +82,20 @@ def _grid_of(port: Symbol) -> str:
 
 class CellTasks:
     def __init__(self, plan: Plan, run_state: State, name: str, calendar: Calendar) -> None:
-        self.plan, self.state, self.calendar, self.cell = plan, run_state, calendar, plan.cells[name]
-        self.population, self.count = self.cell.population, len(self.cell.population.owned)
+        self.plan = plan
+        self.state = run_state
+        self.calendar = calendar
+        self.cell = plan.cells[name]
+        self.population = self.cell.population
+        self.count = len(self.cell.population.owned)
         self.uniform = aligned(len(self.cell.program.uniform), plan.real)
         self._rows: dict[object, Row] = {}
         self._feeder = Feeder(self.cell, plan.dt, plan.real, plan.target.wide)
         no_term = self._feeder.term(0, np.zeros((1, 1), plan.real), np.zeros(1, np.int64), np.zeros((1, 1)))
-        self.feeds = {
-            port: Feed(
-                Cells(), np.zeros(calendar.longest_chunk, plan.target.wide), RecordList([], no_term), self.row(port)
-            )
-            for port in self.cell.ports
-        }
+        self.feeds: dict[Symbol, Feed] = {}
+        for port in self.cell.ports:
+            level = np.zeros(calendar.longest_chunk, plan.target.wide)
+            self.feeds[port] = Feed(Cells(), level=level, terms=RecordList([], no_term), out=self.row(port))
 
     def stored(self, name: str, dtype: DTypeLike, initial: Numbers = 0, *, rare: bool = False) -> Row:
         """Return a row of the State."""
@@ -125,6 +130,7 @@ class CellTasks:
             return Same(Unchanging(np.array([numbers], dtype)))
 
     def set_constants(self, constants: Constants, memory: Memory) -> None:
+        """Write new values of the kernels' constants into their arrays, and hand those to the back end."""
         with np.errstate(over="ignore"):
             self.uniform[:] = constants.uniform
         memory.upload(self.uniform)
@@ -144,13 +150,14 @@ class CellTasks:
                 memory.refresh(task.terms)
 
     def inputs(self) -> list[Task]:
+        """Return the tasks that fill the cells' inputs: first what the host has worked out, then what is drawn."""
         tasks: list[Task] = list(self.feeds.values())
-        for source in (each for each in self.population.inputs if isinstance(each, RandomInput)):
-            grids = (
-                sorted({_grid_of(port) for port in self.feeds if port.name == source.port})
-                if source.port
-                else ["whole"]
-            )
+        for source in self.population.inputs:
+            if not isinstance(source, RandomInput):
+                continue
+            grids = ["whole"]
+            if source.port:
+                grids = sorted({_grid_of(port) for port in self.feeds if port.name == source.port})
             tasks += [source.task(_InputSite(self, source, grid)) for grid in grids]
         return tasks
 
@@ -163,24 +170,32 @@ class CellTasks:
     @cached_property
     def samplers(self) -> list[Sample]:
         """One for each probe."""
-        samplers, choices = [], {}
+        samplers = []
+        choices = {}
         for probe in self.cell.probes:
             cells = probe.cells
             choice: tuple[Row, ...]
-            first, stop = int(cells.min(initial=self.count)), int(cells.max(initial=-1)) + 1
+            first = int(cells.min(initial=self.count))
+            stop = int(cells.max(initial=-1)) + 1
             if len(cells) == stop - first >= GROUP:  # whole vectors are copied, and the host cuts off their ends
-                first, stop = first // GROUP * GROUP, padded(stop)
-                width, choice = stop - first, ()
+                first = first // GROUP * GROUP
+                stop = padded(stop)
+                width = stop - first
+                choice = ()
             else:
                 if id(probe.trace) not in choices:
-                    chosen, columns = np.zeros(padded(self.count), bool), np.zeros(padded(self.count), np.int32)
-                    chosen[cells], columns[cells] = True, np.arange(len(cells))
+                    chosen = np.zeros(padded(self.count), bool)
+                    columns = np.zeros(padded(self.count), np.int32)
+                    chosen[cells] = True
+                    columns[cells] = np.arange(len(cells))
                     choices[id(probe.trace)] = (
                         Row("chosen", chosen.dtype, chosen),
                         Row("column", columns.dtype, columns, True),
                     )
-                width, choice = len(cells), choices[id(probe.trace)]
-            frames = np.zeros(-(-self.calendar.longest_chunk // probe.trace.stride) * width, self._frame_type(probe))
+                width = len(cells)
+                choice = choices[id(probe.trace)]
+            most_frames = math.ceil(self.calendar.longest_chunk / probe.trace.stride)
+            frames = np.zeros(most_frames * width, self._frame_type(probe))
             every = self.calendar.cycle(probe.trace.stride)
             samplers.append(Sample(Cells(), every, self.row(probe.row), frames, width, first, stop, *choice))
         return samplers
@@ -194,9 +209,8 @@ class CellTasks:
         for task, probe, buffer in zip(self.samplers, self.cell.probes, buffers, strict=True):
             length = len(probe.trace.frames(first_step, first_step + count))
             skipped = 0 if task.chosen else probe.cells[0] - task.first
-            frames.append(
-                buffer[: length * task.width].reshape(length, task.width)[:, skipped : skipped + len(probe.cells)]
-            )
+            copied = buffer[: length * task.width].reshape(length, task.width)
+            frames.append(copied[:, skipped : skipped + len(probe.cells)])
         return frames
 
     def formulas(self, code: StageCode) -> Formulas:
@@ -208,17 +222,18 @@ class CellTasks:
         return [Compute(Cells(), self.formulas(code)) for code in self.cell.program.kernels if code.stage == stage]
 
     def _threshold(self, rule: SpikeRule) -> Threshold:
-        wide, own = self.plan.target.wide, self.population.own
+        wide = self.plan.target.wide
+        own = self.population.own
         last_step = self.stored(LAST_SPIKE_STEP, np.int64, NEVER, rare=True)
         return Threshold(
-            self.row(OLD_VOLTAGE),
-            self.row(state(VOLTAGE).value),
-            tuple(self.row(slope) for slope in SLOPES if slope in self.cell.program.places),
-            self.constant(own(self.population.parameters[THRESHOLD]), self.plan.real, rare=True),
-            self.constant(own(self.population.refractory) / self.plan.dt, wide, rare=True),
-            Moments(last_step, self.stored(LAST_SPIKE_FRACTION, wide, rare=True)),
-            rule.falling,
-            self.population.diagram.resets_voltage,
+            old_voltage=self.row(OLD_VOLTAGE),
+            voltage=self.row(state(VOLTAGE).value),
+            slopes=tuple(self.row(slope) for slope in SLOPES if slope in self.cell.program.places),
+            level=self.constant(own(self.population.parameters[THRESHOLD]), self.plan.real, rare=True),
+            refractory=self.constant(own(self.population.refractory) / self.plan.dt, wide, rare=True),
+            last_spike=Moments(last_step, self.stored(LAST_SPIKE_FRACTION, wide, rare=True)),
+            falling=rule.falling,
+            resets=self.population.diagram.resets_voltage,
         )
 
     def _reset(self) -> Reset | None:
@@ -233,17 +248,17 @@ class CellTasks:
         diagram = self.population.diagram
         states = {name: self.row(state(name).value) for name in self.cell.checked}
         return Detect(
-            Cells(),
-            SpikeLog(),
-            self.row(ATTENTION),
-            self._threshold(diagram.spike) if diagram.spike else None,
-            self._reset(),
-            resources,
-            tuple(states.values()),
-            tuple(row for name, row in states.items() if diagram.filters[name].kind == "gate"),
-            self.row(BAD_TAU) if BAD_TAU in self.cell.program.places else None,
-            report,
-            Substep(self._state(ELAPSED), self._state(LAST_LENGTH)) if self.cell.update.step_varies else None,
+            cells=Cells(),
+            log=SpikeLog(),
+            attention=self.row(ATTENTION),
+            threshold=self._threshold(diagram.spike) if diagram.spike else None,
+            reset=self._reset(),
+            resources=resources,
+            states=tuple(states.values()),
+            gates=tuple(row for name, row in states.items() if diagram.filters[name].kind == "gate"),
+            bad_tau=self.row(BAD_TAU) if BAD_TAU in self.cell.program.places else None,
+            report=report,
+            substep=Substep(self._state(ELAPSED), self._state(LAST_LENGTH)) if self.cell.update.step_varies else None,
         )
 
     def _state(self, name: str) -> Row:

@@ -40,64 +40,71 @@ class Learner:
     """
 
     def __init__(self, plan: Plan, state: State, number: int, route: Route, timing: Timing, report: Report) -> None:
-        self.plan, self.state, self.number, self.pathway = plan, state, number, plan.network.plastic[number]
-        self.route, self.timing, self.report = route, timing, report
-        self.sources, self.target = (
-            plan.network.sizes[self.pathway.source],
-            plan.network.populations[self.pathway.target],
-        )
-        self.history, self.connections = self._history(), self._connections()
+        self.plan = plan
+        self.state = state
+        self.number = number
+        self.pathway = plan.network.plastic[number]
+        self.route = route
+        self.timing = timing
+        self.report = report
+        self.sources = plan.network.sizes[self.pathway.source]
+        self.target = plan.network.populations[self.pathway.target]
+        self.history = self._history()
+        self.connections = self._connections()
 
     def _history(self) -> History:
-        plan, pathway = self.plan, self.pathway
-        reach = max(plan.team.gather_all(math.ceil(np.max(plan.delay_in_steps(pathway), initial=0) * (1 + 1e-6)))) + 1
-        source = plan.network.sources.get(pathway.source)
-        most = (
-            source.trains.most_within((reach + 2) * plan.dt)
-            if source
-            else plan.most_spikes_in(reach + 1, pathway.source)
-        )
+        """Make room for as many spikes of each source as can be in flight during the longest delay."""
+        plan = self.plan
+        pathway = self.pathway
+        longest_delay = math.ceil(np.max(plan.delay_in_steps(pathway), initial=0) * (1 + 1e-6))
+        reach = max(plan.team.gather_all(longest_delay)) + 1  # steps
+        if source := plan.network.sources.get(pathway.source):
+            most = source.trains.most_within((reach + 2) * plan.dt)
+        else:
+            most = plan.most_spikes_in(reach + 1, pathway.source)
         depth = 1 << max(most - 1, 0).bit_length()
 
-        def array(name: str, each: int, dtype: DTypeLike, initial: float = 0) -> Array:
-            return self.state.for_sources(
-                pathway.source, f"history {self.number} {name}", self.sources * each, dtype, initial
-            )
+        def array(name: str, size: int, dtype: DTypeLike, initial: float = 0) -> Array:
+            return self.state.for_sources(pathway.source, f"history {self.number} {name}", size, dtype, initial)
 
-        spikes = Moments(array("steps", depth, np.int64, NEVER), array("fractions", depth, plan.target.wide))
-        busy_until = self.state.for_sources(
-            pathway.source, f"history {self.number} end", padded(self.sources), np.int64, NEVER
+        entries = self.sources * depth
+        spikes = Moments(array("steps", entries, np.int64, NEVER), array("fractions", entries, plan.target.wide))
+        busy_until = array("end", padded(self.sources), np.int64, NEVER)
+        efficacies = array("efficacies", entries, plan.target.wide) if pathway.short_term else None
+        counts = array("counts", self.sources, np.int64)
+        return History(
+            spikes=spikes, efficacies=efficacies, counts=counts, busy_until=busy_until, depth=depth, reach=reach
         )
-        efficacies = array("efficacies", depth, plan.target.wide) if pathway.short_term else None
-        return History(spikes, efficacies, array("counts", 1, np.int64), busy_until, depth, reach)
 
     def _formulas(self, assignments: Assignments) -> Formulas:
+        """Compile `on_pre` or `on_post`, and work out its constants."""
         program = compile_assignments(assignments, limits_of(self.plan.run.precision, self.plan.run.backend))
         values = {parameter(name).value: value for name, value in self.pathway.parameters.items()}
-        return Formulas(
-            program.kernels[0], Unchanging(np.array(evaluate(program.uniform, values), self.plan.real)), {}, {}
-        )
+        uniform = np.array(evaluate(program.uniform, values), self.plan.real)
+        return Formulas(program.kernels[0], Unchanging(uniform), {}, {})
 
     def _connections(self) -> Connections:
+        """Return the columns of the pathway's table, [connections, columns] in float32, with its rule."""
         rule = self.pathway.synapse.learning
         assert rule
 
         names = column_names(self.pathway)
         if self.number not in self.state.by_connection:
             table = aligned(len(self.pathway.incoming) * len(names), np.float32).reshape(-1, len(names))
-            table[:, 0], self.state.by_connection[self.number] = self.pathway.weight, table
+            table[:, 0] = self.pathway.weight
+            self.state.by_connection[self.number] = table
 
         def column(name: str, dtype: str = "float32") -> Column:
             table = self.state.by_connection[self.number]
             return Column(table, place=Static(names.index(name)), width=Static(len(names)), dtype=np.dtype(dtype))
 
         return Connections(
-            column(WEIGHT),
-            {name: column(name) for name in rule.traces},
-            {name: self.plan.dt / tau for name, tau in rule.traces.items()},
-            column(STAMP, "uint32"),
-            self._formulas(rule.on_pre),
-            self._formulas(rule.on_post),
+            weights=column(WEIGHT),
+            traces={name: column(name) for name in rule.traces},
+            rates={name: self.plan.dt / tau for name, tau in rule.traces.items()},
+            stamps=column(STAMP, "uint32"),
+            on_pre=self._formulas(rule.on_pre),
+            on_post=self._formulas(rule.on_post),
         )
 
     def weights(self, chosen: Array | slice = slice(None)) -> Array:
@@ -105,21 +112,48 @@ class Learner:
         return self.state.by_connection[self.number][self.pathway.incoming[chosen], 0]
 
     def remember(self, spikes: SpikeList) -> Remember:
+        """Return the job that adds the source's spikes to the history."""
         resources = self.pathway.resources if self.pathway.short_term else None
         return Remember(
-            Workers(), spikes, resources, self.history, self.report, _GPU_PARTS if self.plan.target.is_gpu else 1
+            workers=Workers(),
+            spikes=spikes,
+            resources=resources,
+            history=self.history,
+            report=self.report,
+            parts=_GPU_PARTS if self.plan.target.is_gpu else 1,
         )
 
     def arrive(self, sink: Sink, receptors: range) -> Arrive:
-        pathway, rows = self.pathway, self.state.rows[self.target.name]
-        targets = Moments(rows[LAST_SPIKE_STEP], rows[LAST_SPIKE_FRACTION]), pathway.first, pathway.cells
-        paths = pathway.starts, self.route, self.connections
+        """Return the job that delivers the spikes that are due at these receptors, and applies `on_pre`."""
+        pathway = self.pathway
+        rows = self.state.rows[self.target.name]
+        last_spikes = Moments(rows[LAST_SPIKE_STEP], rows[LAST_SPIKE_FRACTION])
         return Arrive(
-            Workers(), self.history, *paths, *targets, self.timing, sink, receptors.start, receptors.stop, self.sources
+            workers=Workers(),
+            history=self.history,
+            starts=pathway.starts,
+            route=self.route,
+            connections=self.connections,
+            last_post=last_spikes,
+            first=pathway.first,
+            cells=pathway.cells,
+            timing=self.timing,
+            sink=sink,
+            low=receptors.start,
+            high=receptors.stop,
+            sources=self.sources,
         )
 
     def respond(self, spikes: SpikeList) -> Respond:
-        pathway, owned = self.pathway, self.target.owned
+        """Return the job that applies `on_post` to the connections into the cells that have just fired."""
+        pathway = self.pathway
+        owned = self.target.owned
         return Respond(
-            Workers(), spikes, owned.start, pathway.incoming_starts, pathway.incoming, self.connections, len(owned)
+            workers=Workers(),
+            spikes=spikes,
+            first_cell=owned.start,
+            starts=pathway.incoming_starts,
+            incoming=pathway.incoming,
+            connections=self.connections,
+            cells=len(owned),
         )

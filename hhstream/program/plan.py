@@ -3,10 +3,9 @@
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ from hhstream.network.recording.samples import TraceSpec
 from hhstream.network.recording.selection import Recording
 from hhstream.network.values import Numbers
 from hhstream.program.team import Team
-from hhstream.quadrature import in_steps
+from hhstream.quadrature import Floats, in_steps
 
 LONGEST_EPOCH = 32
 _MOST_SWEEPS = 2000
@@ -49,7 +48,7 @@ class Probe:
     trace: TraceSpec
     row: Symbol
     after: bool
-    cells: Any  # the recorded cells that this process owns, counted from its first
+    cells: Indices  # the recorded cells that this process owns, counted from its first
     symbol: Symbol  # what the row stands for in the trace's meaning
 
 
@@ -82,10 +81,8 @@ class CellPlan:
     @property
     def checked(self) -> list[str]:
         """The states, gates first, in the order in which a fault passes from one to the next."""
-        filters, kinds = (
-            self.population.diagram.filters,
-            ("gate", "scheme", "release", "synapse", "filter", "state", "voltage"),
-        )
+        filters = self.population.diagram.filters
+        kinds = ("gate", "scheme", "release", "synapse", "filter", "state", "voltage")
         return sorted(filters, key=lambda key: kinds.index(filters[key].kind))
 
     def constants(self, run: schema.Run, *, starting: bool, before: Mapping[str, Numbers] | None) -> "Constants":
@@ -102,20 +99,25 @@ class CellPlan:
             if run.refine and symbol == TOLERANCE.value:
                 return run.refine.tolerance
             straddles = symbol.tap == "half" and before is not None and not starting
-            return self.population.own(
-                (before[symbol.name] + now[symbol.name]) / 2 if before and straddles else now[symbol.name]
-            )
+            if before and straddles:
+                return self.population.own((before[symbol.name] + now[symbol.name]) / 2)
+            return self.population.own(now[symbol.name])
 
         roots = [*self.program.uniform, *self.program.per_cell]
-        values = evaluate(roots, {symbol: value(symbol) for symbol in set().union(*(root.symbols for root in roots))})
+        symbols: set[Symbol] = set()
+        for root in roots:
+            symbols |= root.symbols
+        values = evaluate(roots, {symbol: value(symbol) for symbol in symbols})
         count = len(self.program.uniform)
         return Constants(np.array(values[:count], dtype=float), values[count:])
 
 
 @dataclass(frozen=True)
 class Constants:
-    uniform: Any
-    per_cell: list[Any]
+    """The values of what a population's kernels take from the host, in the order of its CellProgram."""
+
+    uniform: Floats  # the same for all cells
+    per_cell: list[Numbers]
 
 
 def _probes(trace: TraceSpec, plan: CellPlan) -> list[Probe]:
@@ -151,12 +153,16 @@ class Plan:
     """
 
     def __init__(self, network: Network, run: schema.Run, recording: Recording, team: Team) -> None:
-        self.network, self.run, self.recording, self.team = network, run, recording, team
-        self.dt, self.real = run.dt, np.dtype(run.precision)
+        self.network = network
+        self.run = run
+        self.recording = recording
+        self.team = team
+        self.dt = run.dt
+        self.real = np.dtype(run.precision)
         on_gpu = run.backend == "gpu"
         self.target = Target(self.real, self.real if on_gpu else np.dtype(np.float64), on_gpu)
         self.cells: dict[str, CellPlan] = {}
-        self._compiled: dict[Any, tuple[Update, CellProgram]] = {}
+        self._compiled: dict[Hashable, tuple[Update, CellProgram]] = {}
         self._forests = {name: forest for forest in network.forests for name in forest.bounds_by_name}
         self._sampled: dict[str, list[TraceSpec]] = defaultdict(list)  # by population
         for trace in recording.probed:
@@ -172,13 +178,19 @@ class Plan:
         self.logged = [part.name for name in recording.spikes for part in network.parts_of(name)]
         synapses = [name for population in network.populations.values() for name in population.diagram.receptors]
         self.slots = dict.fromkeys(synapses, 1)
+        self.epoch = self._fit_to_delays()
+
+    def _fit_to_delays(self) -> int:
+        """Give each ring a slot for every step of its longest delay, and return the steps in an epoch."""
+        network = self.network
         shortest = LONGEST_EPOCH
         for pathway in network.pathways:
-            delay, ahead = self.delay_in_steps(pathway), pathway.source in network.sources
+            delay = self.delay_in_steps(pathway)
+            ahead = pathway.source in network.sources  # whose spikes are filed one step early
             longest = min(float(np.max(delay, initial=0)) * (1 + 1e-6 * np.ndim(delay)), 2.0**62)
             self.slots[pathway.synapse.name] = max(self.slots[pathway.synapse.name], math.ceil(longest) + ahead)
             shortest = min(shortest, math.floor(np.min(delay, initial=LONGEST_EPOCH) + DELAY_SLACK) + ahead)
-        self.epoch = 1 if self.stages or network.plastic else max(1, min(team.gather_all(shortest)))
+        return 1 if self.stages or network.plastic else max(1, min(self.team.gather_all(shortest)))
 
     def delay_in_steps(self, pathway: Pathway) -> Numbers:
         """Return the one delay, or the least and the greatest of many."""
@@ -244,7 +256,8 @@ class Plan:
     def compile(self, name: str) -> None:
         """Make a population's kernels. Populations of one kind share them."""
         population = self.network.populations[name]
-        diagram, (per_cell, precautions) = population.diagram, self._specialisation(name)
+        diagram = population.diagram
+        per_cell, precautions = self._specialisation(name)
         forest = self._forests.get(name)
         if (
             self.run.refine
@@ -315,17 +328,20 @@ class Plan:
 
         The number of sweeps comes from a bound on the coupling, so every thread and process knows it
         without looking at residuals. The error left falls with dt², as the scheme's own does.
+
+        With s the greatest  g dt / C  of any cell, a plain sweep leaves at most the share  r = s / (1 + s)  of the
+        error. The weights are  w[1] = 1,  w[2] = 1 / (1 - r²/2)  and then  w[k+1] = 1 / (1 - r² w[k] / 4).
         """
         strength = 0.0  # of the strongest coupling, relative to the membrane's capacitance
         for coupling in self.network.couplings:
             if coupling.channel == GAP:
                 cell = self.cells[coupling.target]
-                ratio = (
-                    np.abs(coupling.total) * self.dt / cell.population.own(cell.population.parameters["capacitance"])
-                )
+                capacitance = cell.population.own(cell.population.parameters["capacitance"])
+                ratio = np.abs(coupling.total) * self.dt / capacitance
                 strength = max(strength, float(np.max(ratio, initial=0)))
         strength = max(self.team.gather_all(strength))
-        radius, tolerance = strength / (1 + strength), min(1e-4, 1e-2 * self.dt**2) / (1 + strength)
+        radius = strength / (1 + strength)
+        tolerance = min(1e-4, 1e-2 * self.dt**2) / (1 + strength)
         shrink = radius / (1 + math.sqrt(1 - radius**2))
         weights = [1.0]
         while 4 * strength * shrink ** len(weights) > tolerance:

@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hhstream.codegen.statements import LAST_STAGE
-from hhstream.ir.records import Memory, Static
+from hhstream.ir.records import Array, Memory, Static
 from hhstream.kernels.delivery import Route, Targets, Timing
 from hhstream.kernels.detection import FAULT, NO_FAULT, REPORT_WORDS, Report
 from hhstream.kernels.refining import BALLOT_WORDS, LEAST, NO_VOTE
@@ -64,8 +64,12 @@ class Remote(NamedTuple):
 
 
 class Program:
+    """The tasks of a step, in passes. Threads wait for each other between two passes."""
+
     def __init__(self, plan: Plan, state: State, longest_chunk: int) -> None:
-        self.plan, self.state, self.calendar = plan, state, Calendar(longest_chunk)
+        self.plan = plan
+        self.state = state
+        self.calendar = Calendar(longest_chunk)
         network = plan.network
         self.cells = {
             name: (PoolTasks if cell.forest else CellTasks)(plan, state, name, self.calendar)
@@ -89,22 +93,19 @@ class Program:
         self.ballot = aligned(BALLOT_WORDS, np.int64)
         self.ballot[LEAST] = NO_VOTE
         self.passes = self._passes()
-        self.learners = [
-            Learner(
-                plan,
-                state,
-                number,
-                self.route(pathway),
-                self.timings[pathway.synapse.name],
-                self._report(pathway.target),
+        self.learners: list[Learner] = []
+        for number, pathway in enumerate(network.plastic):
+            timing = self.timings[pathway.synapse.name]
+            report = self._report(pathway.target)
+            self.learners.append(
+                Learner(plan=plan, state=state, number=number, route=self.route(pathway), timing=timing, report=report)
             )
-            for number, pathway in enumerate(network.plastic)
-        ]
 
     def _report(self, population: str) -> Report:
         return Report(self.reports, self._report_numbers[population] * REPORT_WORDS)
 
     def _passes(self) -> list[Pass]:
+        """Lay out steps 1 to 3 of the list at the top of this file."""
         exchanges = Exchanges(self.plan, self.cells)
         points = {name: cells for name, cells in self.cells.items() if cells.cell.forest is None}
         detects = {
@@ -159,35 +160,42 @@ class Program:
     def share_votes(self, memory: Memory) -> None:
         """Give every process the least vote of all."""
         memory.download(self.ballot)
-        votes, self.ballot[LEAST] = int(self.ballot[LEAST]), NO_VOTE  # if the exchange fails, the substeps end
+        votes = int(self.ballot[LEAST])
+        self.ballot[LEAST] = NO_VOTE  # if the exchange fails, the substeps end
         self.ballot[LEAST] = min(self.plan.team.gather_all(votes))
         memory.upload(self.ballot)
 
     def _resources(self, source: str) -> dict[str, Resources]:
         """Return the short-term state of a population's outgoing synapses."""
-        plan, wide, resources = self.plan, self.plan.target.wide, {}
-        starts: dict[str, tuple[DTypeLike, int]] = {
-            "use": (wide, 0),
-            "left": (wide, 1),
-            "active": (wide, 0),
-            "step": (np.int64, NEVER),
-            "fraction": (wide, 0),
-        }
+        plan = self.plan
+        wide = self.plan.target.wide
+        resources = {}
+
+        def array(pathway: Pathway, name: str, dtype: DTypeLike, initial: int) -> Array:
+            size = plan.network.sizes[source]
+            return self.state.for_sources(source, f"{pathway.resources} {name}", size, dtype, initial)
+
         for pathway in self._adapting:
             if pathway.source == source and (rule := pathway.short_term):
-                use, left, active, *last = (
-                    self.state.for_sources(source, f"{pathway.resources} {name}", plan.network.sizes[source], *start)
-                    for name, start in starts.items()
+                resources[pathway.resources] = Resources(
+                    use=array(pathway, "use", wide, 0),
+                    left=array(pathway, "left", wide, 1),
+                    active=array(pathway, "active", wide, 0),
+                    last=Moments(array(pathway, "step", np.int64, NEVER), array(pathway, "fraction", wide, 0)),
+                    resting_use=rule.use,
+                    depression=rule.depression / plan.dt,
+                    facilitation=rule.facilitation / plan.dt,
+                    inactivation=rule.inactivation / plan.dt,
                 )
-                times = (time / plan.dt for time in (rule.depression, rule.facilitation, rule.inactivation))
-                resources[pathway.resources] = Resources(use, left, active, Moments(*last), rule.use, *times)
         return resources
 
     def _given(self, population: str) -> GivenSpikes:
-        size, plan = self.plan.network.sizes[population], self.plan
+        size = self.plan.network.sizes[population]
+        plan = self.plan
         return GivenSpikes(size, self.resources[population], self.calendar.longest_chunk, plan.target.wide)
 
     def route(self, pathway: Pathway) -> Route:
+        """Return a pathway's targets, weights and delays as kernels take them. One delay for all is in steps."""
         weights, delays = (values if np.ndim(values) else None for values in (pathway.weight, pathway.delay))
         weight = float(pathway.weight) if weights is None else 1.0
         if isinstance(pathway, Plastic):  # whose weights are state
@@ -212,7 +220,8 @@ class Program:
     def swap_spikes(self, own: dict[str, Events], offsets: range, stop: bool, memory: Memory) -> tuple[bool, bool]:
         """Give each process the others' spikes of an epoch. Returns whether any wants to stop, and as `begin` does."""
         firsts = {name: self.cells[name].population.owned.start for name in own}
-        gathered, moved = self.plan.team.gather_all((stop, firsts, own)), False
+        gathered = self.plan.team.gather_all((stop, firsts, own))
+        moved = False
         others = gathered[: self.plan.team.share.rank] + gathered[self.plan.team.share.rank + 1 :]
         for name, remote in self.remote.items():
             parts = sorted(((first[name], spikes[name]) for _, first, spikes in others), key=lambda part: part[0])

@@ -1,10 +1,10 @@
 """Everything that changes while a network runs, as arrays on the host."""
 
 import itertools
+import math
 import threading
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -29,14 +29,15 @@ class _Block(threading.local):
     def take(self, size: int) -> NDArray[np.uint8]:
         if len(self.free) <= size:
             self.free = aligned(16 * _PAGE, np.uint8)
-        taken, self.free = self.free[:size], self.free[-(-size // _LINE) * _LINE :]
+        taken = self.free[:size]
+        self.free = self.free[math.ceil(size / _LINE) * _LINE :]
         return taken
 
 
 _SHORT_ARRAYS = _Block()
 
 
-def aligned(count: int, dtype: DTypeLike) -> NDArray[Any]:
+def aligned(count: int, dtype: DTypeLike) -> Array:
     """Return zeros that start on a cache line, and share none with another array.
 
     Long arrays start at different places in a page. If rows began alike, a CPU would mistake the load from
@@ -50,7 +51,7 @@ def aligned(count: int, dtype: DTypeLike) -> NDArray[Any]:
     return raw[start : start + size].view(dtype)
 
 
-def padded_row(numbers: Numbers, count: int, dtype: DTypeLike) -> NDArray[Any]:
+def padded_row(numbers: Numbers, count: int, dtype: DTypeLike) -> Array:
     """Return a value for each of `count` cells. The padding repeats the last, so it computes harmlessly."""
     row = aligned(padded(count), dtype)
     with np.errstate(over="ignore"):
@@ -101,11 +102,13 @@ def ring_bytes(plan: Plan) -> dict[str, int]:
 
 
 def initial_state(plan: Plan) -> State:
-    network, state, budget = plan.network, State(), MemoryBudget()
+    """Return the State at step 0, with empty rings. Its rows are added as the program asks for them."""
+    state = State()
+    budget = MemoryBudget()
+    synapses = [pathway.synapse for pathway in plan.network.pathways]
+    for population in plan.network.populations.values():
+        synapses += population.wiring.incoming
     for name, size in ring_bytes(plan).items():
-        synapses = [each.synapse for each in network.pathways] + [
-            s for x in network.populations.values() for s in x.wiring.incoming
-        ]
         place = next(synapse.place for synapse in synapses if synapse.name == name)
         budget.claim(size, f"spikes in flight for {plan.slots[name]:,} steps (the longest delay)", place)
         ring = aligned(size // _ring_type(plan).itemsize, _ring_type(plan))

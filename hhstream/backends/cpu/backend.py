@@ -46,9 +46,11 @@ class CpuBackend:
     overlaps = False
 
     def __init__(self, program: Program) -> None:
-        self.program, self.plan = program, program.plan
+        self.program = program
+        self.plan = program.plan
         self.threads = thread_count(self.plan)
-        self.control, self.done = aligned(CONTROL_WORDS, np.int64), aligned(1, np.int64)
+        self.control = aligned(CONTROL_WORDS, np.int64)
+        self.done = aligned(1, np.int64)
         self.tiles = cut_tiles(self.plan, self.threads)
         self.inboxes = make_inboxes(program, self.tiles)
         self.binder = Binder(program, self.tiles, self.inboxes, self.control)
@@ -74,12 +76,24 @@ class CpuBackend:
         self.workers = ThreadPoolExecutor(self.threads - 1, "hhstream") if self.threads > 1 else None
 
     def _driver(self, lists: TaskLists, thread: int, source_segment: int, spins: int) -> Call:
-        sharing = self.control, lists.threads, thread, spins
+        """Return one thread's time loop."""
         done = self.done if thread == 0 else aligned(1, np.int64)
         tasks, segments, count = lists.tables(thread)
         self.binder.tuner.tables.append(tasks)
-        ends = done, self.program.ballot[GOES_ON:]
-        drive = Drive(tasks, segments, count, source_segment, self.plan.epoch, *sharing, System.here(), *ends)
+        drive = Drive(
+            tasks=tasks,
+            segments=segments,
+            segment_count=count,
+            delivery_segment=source_segment,
+            epoch=self.plan.epoch,
+            control=self.control,
+            threads=lists.threads,
+            thread=thread,
+            spins=spins,
+            system=System.here(),
+            done=done,
+            goes_on=self.program.ballot[GOES_ON:],
+        )
         return Call(drive, self.memory).compiled()
 
     @cached_property
@@ -90,6 +104,7 @@ class CpuBackend:
         return self._driver(self._solo_lists, 0, sum(self._source_segments), 0)
 
     def _add_pass(self, work: Pass, *, is_first: bool) -> None:
+        """Give each thread its part of a pass, and end that with a barrier."""
         lists = self.lists
         if work.shared and self.plan.team.share.ranks > 1:
             share = partial(self._share_values, work.shared, self.plan.owned_ranges())
@@ -101,9 +116,9 @@ class CpuBackend:
             tasks = [
                 self.binder.task(task, tile) for task in work.tasks.get(tile.population, ()) if task.reaches(cells)
             ]
-            lists.add(
-                tile.thread, self.binder.collectors(tile) + tasks if is_first and tile.grove == NO_GROVE else tasks
-            )
+            if is_first and tile.grove == NO_GROVE:
+                tasks = self.binder.collectors(tile) + tasks
+            lists.add(tile.thread, tasks)
         for grove_work in work.groves:
             for thread, calls in self.grove_binder.bind(grove_work):
                 lists.add(thread, calls)
@@ -150,6 +165,7 @@ class CpuBackend:
                     lists.add(tile.thread, [self.binder.job(learner.respond(log.spikes), tile.thread)])
 
     def _plan_tasks(self) -> None:
+        """List the whole epoch for each thread: the passes, the swap of spikes between processes, and delivery."""
         for number, work in enumerate(self.program.passes):
             self._add_pass(work, is_first=number == 0)
         if self.plan.team.share.ranks > 1:
@@ -157,7 +173,8 @@ class CpuBackend:
             self._add_for_first_thread([x.adapt for remote in self.program.remote.values() for x in remote if x.adapt])
         self._source_segments = self.lists.mark()
         jobs: list[Job] = [given.adapt for given in self.program.sources.values() if given.adapt]
-        jobs += [x.remember(spikes) for x in self.program.learners for spikes in self._spike_lists(x.pathway.source)]
+        for learner in self.program.learners:
+            jobs += [learner.remember(spikes) for spikes in self._spike_lists(learner.pathway.source)]
         self._add_for_first_thread(jobs)
         self._before_deliveries = self.lists.mark()
         self._add_deliveries(self.lists, self.tiles)
@@ -177,7 +194,9 @@ class CpuBackend:
         return [part for part in parts if len(part.cells)]
 
     def _swap_spikes(self, offset: int) -> None:
-        offsets, self._swapped_steps = range(self._swapped_steps, offset + 1), offset + 1
+        """Exchange the spikes up to this step of the chunk with the other processes, and agree on whether to stop."""
+        offsets = range(self._swapped_steps, offset + 1)
+        self._swapped_steps = offset + 1
         own = {name: in_step_order(self._spikes(name, offsets)) for name in self.program.remote}
         stop, moved = self.program.swap_spikes(own, offsets, bool(self.control[STOP_AT] <= offset), self.memory)
         if stop:
@@ -195,7 +214,8 @@ class CpuBackend:
         self.binder.tuner.before_a_chunk(chunk.count)
         self._swapped_steps = 0
         self.control[[ARRIVED, STOP_AT, ABORT, CROWDED]] = 0, chunk.count, 0, 0
-        drivers, running = [self.solo] if self.crowding.calls_for_solo() else self.drivers, []
+        drivers = [self.solo] if self.crowding.calls_for_solo() else self.drivers
+        running = []
         try:
             for driver in drivers[1:]:
                 assert self.workers
@@ -218,9 +238,10 @@ class CpuBackend:
 
         def fetch() -> Recorded:
             spikes = {name: self._spikes(name, range(count)) for name in self.plan.logged}
-            return Recorded(
-                spikes, {name: [x.frames for x in cells.samplers] for name, cells in self.program.cells.items()}
-            )
+            frames = {}
+            for name, cells in self.program.cells.items():
+                frames[name] = [sampler.frames for sampler in cells.samplers]
+            return Recorded(spikes, frames)
 
         return Outcome(count, fetch)
 

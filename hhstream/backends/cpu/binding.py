@@ -28,7 +28,9 @@ from hhstream.program.state import aligned
 
 class Binder:
     def __init__(self, program: Program, tiles: list[Tile], inboxes: dict[str, Inboxes], control: Array) -> None:
-        self.program, self.plan, self.inboxes = program, program.plan, inboxes
+        self.program = program
+        self.plan = program.plan
+        self.inboxes = inboxes
         self.memory = Memory(self.plan.target)
         self.tuner = Tuner()
         self._no_log = TileLog(
@@ -39,6 +41,7 @@ class Binder:
         self._scratch: dict[tuple[object, ...], Array] = {}
 
     def _log(self, tile: Tile, control: Array) -> TileLog:
+        """Return the log of a tile's spikes. Once it counts as full, it still has room for one more epoch."""
         program = self.program
         if self.plan.cells[tile.population].population.pool:  # which never fires, but may have to stop the run
             return self._no_log
@@ -65,14 +68,13 @@ class Binder:
         return tile.grove != NO_GROVE and self.plan.cells[tile.population].population.pool is None
 
     def _row(self, row: Row, tile: Tile) -> Array | Flags:
-        if row.dtype == bool and self._is_detector(tile):  # see LoneCells
-            return (
-                self.scratch(tile.thread, row.name, np.uint8)
-                if row.values is None
-                else row.values[tile.cells].view(np.uint8)
-            )
+        """Return a tile's part of a row, or scratch if the row has no values of its own. Flags are packed as bits."""
         if row.dtype != bool:
             return self.scratch(tile.thread, row.name, row.dtype) if row.values is None else row.values[tile.cells]
+        if self._is_detector(tile):  # a byte for each; see LoneCells
+            if row.values is None:
+                return self.scratch(tile.thread, row.name, np.uint8)
+            return row.values[tile.cells].view(np.uint8)
         if row.values is None:
             return Flags(self.scratch(tile.thread, row.name, np.int64))
         return Flags(np.packbits(row.values[tile.cells], bitorder="little").view(np.int64))
@@ -80,7 +82,8 @@ class Binder:
     def _arrivals(self, synapse: str, tile: Tile) -> TileArrivals:
         if synapse in self.inboxes:
             return TileArrivals(self._collected(synapse, tile), None, 0)
-        ring, first = self.program.state.rings[synapse], self._receptors(synapse)[tile.population].start
+        ring = self.program.state.rings[synapse]
+        first = self._receptors(synapse)[tile.population].start
         return TileArrivals(ring[0, first + tile.first], self.program.timings[synapse].slots, ring[0].size)
 
     def _packed_cells(self, substepper: Substepper, tile: Tile) -> PackedCells:
@@ -88,9 +91,14 @@ class Binder:
             return self.scratch(tile.thread, ("packed", purpose), dtype)
 
         rows = {place: room(place, self.plan.real) for place in substepper.code.rows}
-        flags = (Flags(room(name, np.int64)) for name in ("attention", "finished"))
-        slots = (room(name, np.int32) for name in ("homes", "holes"))
-        return PackedCells(TileCells(tile.count, 0, 0, tile.count <= NARROW), rows, *flags, *slots)  # type: ignore[arg-type]
+        return PackedCells(
+            tile=TileCells(tile.count, 0, 0, tile.count <= NARROW),
+            rows=rows,
+            attention=Flags(room("attention", np.int64)),
+            finished=Flags(room("finished", np.int64)),
+            homes=room("homes", np.int32),
+            holes=room("holes", np.int32),
+        )
 
     def _for_thread(self, thread: int, field: object) -> object:
         match field:
@@ -104,7 +112,9 @@ class Binder:
         return Call(job, self.memory, partial(self._for_thread, thread))
 
     def task(self, task: Task, tile: Tile) -> Call:
-        count, is_step = tile.count, isinstance(task, Compute) and tile.grove == NO_GROVE
+        """Return the call that runs a task on one tile."""
+        count = tile.count
+        is_step = isinstance(task, Compute) and tile.grove == NO_GROVE
         if is_step and self.inboxes:  # random input reaches the padding too, which must be left at zero
             count = padded(count)
 
@@ -133,5 +143,6 @@ class Binder:
         return call
 
     def collectors(self, tile: Tile) -> list[Call]:
+        """Return the calls that add up a tile's inboxes."""
         own = {synapse: boxes for synapse, boxes in self.inboxes.items() if tile in boxes.firsts}
         return [Call(boxes.collector(tile, self._collected(name, tile)), self.memory) for name, boxes in own.items()]

@@ -62,7 +62,9 @@ class Sender(Record):
     route: Route
 
     def fetch_row(self, cell: Integer) -> None:
-        first, route = self.row_starts[cell], self.route
+        """Ask the CPU to fetch the start of a source's connections."""
+        first = self.row_starts[cell]
+        route = self.route
         starts = [(route.targets.address(first), route.targets.width.value)]
         starts += [(address_of(values, first), 4) for values in (route.weights, route.delays) if values is not None]
         for start, width in starts:
@@ -87,6 +89,7 @@ class Deliver(Record):
 
     @kernel
     def send(self, batch: _Batch, count: Integer, next_slot: Integer) -> None:
+        """Deliver the first `count` spikes of a batch, each while the row of a later one is being fetched."""
         for spike in range(-min(_ROWS_AHEAD, count), count):
             ahead = spike + min(_ROWS_AHEAD, count)
             if ahead < count:
@@ -100,6 +103,7 @@ class Deliver(Record):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
+        """Deliver the spikes of one step, a batch at a time."""
         batch, count, next_slot = _Batch(), 0, self.timing.slots.position(offset + 1)
         for number in range(self.senders.count):
             sender = self.senders[number]
@@ -122,18 +126,21 @@ class Deliver(Record):
 
 
 def _row_positions(pathway: Pathway, receptor: int, receptors: int) -> Array:
-    """For each source cell, find its first connection to `receptor` or beyond."""
+    """For each source cell, find its first connection to `receptor` or beyond. All rows are bisected at once."""
     if receptor == 0 or receptor >= receptors:
         return pathway.starts[1:] if receptor else pathway.starts[:-1]
-    low, high = pathway.starts[:-1].copy(), pathway.starts[1:].copy()
+    low = pathway.starts[:-1].copy()
+    high = pathway.starts[1:].copy()
     while (searching := low < high).any():
         middle = (low + high) >> 1
         below = pathway.targets[np.minimum(middle, len(pathway.targets) - 1)] < receptor
-        low, high = np.where(searching & below, middle + 1, low), np.where(searching & ~below, middle, high)
+        low = np.where(searching & below, middle + 1, low)
+        high = np.where(searching & ~below, middle, high)
     return low
 
 
 def _form(pathway: Pathway) -> tuple[object, ...]:
+    """Return what pathways must have in common to share a kernel."""
     return pathway.targets.width, np.ndim(pathway.weight), np.ndim(pathway.delay), pathway.short_term is None
 
 
@@ -143,21 +150,23 @@ def sink_of(synapse: str, program: Program, inboxes: dict[str, Inboxes]) -> Ring
 
 
 def receptors_by_thread(layout: dict[str, range], tiles: list[Tile]) -> dict[int, range]:
+    """Return the receptors of one synapse type that each thread's tiles hold."""
     firsts: dict[int, int] = {}
     for tile in tiles:
         if tile.population in layout:
             firsts.setdefault(tile.thread, layout[tile.population].start + tile.first)
-    return {
-        thread: range(*ends) for thread, ends in zip(firsts, pairwise([*firsts.values(), extent(layout)]), strict=True)
-    }
+    bounds = pairwise([*firsts.values(), extent(layout)])
+    return {thread: range(start, stop) for thread, (start, stop) in zip(firsts, bounds, strict=True)}
 
 
 def _rows_by_thread(
     pathway: Pathway, layout: dict[str, range], tiles: list[Tile]
 ) -> Iterator[tuple[int, Array, Array]]:
     """Yield each thread that a pathway reaches, with where its part of each row starts and stops."""
-    owned, count = receptors_by_thread(layout, tiles), extent(layout)
-    bounds = [_row_positions(pathway, first, count) for first in [*(part.start for part in owned.values()), count]]
+    owned = receptors_by_thread(layout, tiles)
+    count = extent(layout)
+    firsts = [part.start for part in owned.values()]
+    bounds = [_row_positions(pathway, first, count) for first in [*firsts, count]]
     for thread, starts, stops in zip(owned, bounds, bounds[1:], strict=False):
         if not np.array_equal(starts, stops):
             yield thread, starts, stops
@@ -175,12 +184,13 @@ class Deliveries:
         for synapse in program.state.rings:
             sink = sink_of(synapse, program, inboxes)
             layout = network.receptors(synapse)
-            for _, pathways in groupby((each for each in network.pathways if each.synapse.name == synapse), _form):
+            into_ring = [pathway for pathway in network.pathways if pathway.synapse.name == synapse]
+            for _, pathways in groupby(into_ring, _form):
                 senders: dict[int, list[Sender]] = {}
                 for pathway in pathways:
-                    for thread, *rows in _rows_by_thread(pathway, layout, tiles):
+                    for thread, starts, stops in _rows_by_thread(pathway, layout, tiles):
                         for spikes in (Spikes(each, pathway.resources) for each in lists[pathway.source]):
-                            sender = Sender(spikes.current(), *rows, program.route(pathway))  # type: ignore[arg-type,call-arg]
+                            sender = Sender(spikes.current(), starts, stops, program.route(pathway))  # type: ignore[arg-type]
                             senders.setdefault(thread, []).append(sender)
                             self._lists.append((sender, spikes))
                 self.jobs += [

@@ -46,11 +46,16 @@ class System(Record):
         if os.name == "nt":
             return cls(function_address(ctypes.CDLL("kernel32").SwitchToThread), 0, 0, np.zeros(2, np.int64))
         libc = ctypes.CDLL(None)
-        functions = function_address(libc.sched_yield), function_address(libc.clock_gettime)
-        return cls(*functions, time.CLOCK_MONOTONIC, np.zeros(2, np.int64))
+        return cls(
+            yield_function=function_address(libc.sched_yield),
+            clock_function=function_address(libc.clock_gettime),
+            clock_id=time.CLOCK_MONOTONIC,
+            time=np.zeros(2, np.int64),
+        )
 
     @kernel
     def now(self) -> Value:
+        """Return the time in ns, or 0 where there is no clock."""
         if self.clock_function:
             machine("call", None, self.clock_function, self.clock_id, address_of(self.time), 0)
         return self.time[0] * 1_000_000_000 + self.time[1]
@@ -94,6 +99,7 @@ class Drive(Record):
 
     @kernel
     def run(self, first_step: int, steps: int) -> None:
+        """Take up to `steps` steps, an epoch at a time, and leave the number that were taken in `done`."""
         mode = machine("change_float_mode", np.int64, -1, FLUSH_DENORMALS)
         done, arrivals, began, lost = 0, 0, self.system.now(), 0
         # A task asks to stop before the epoch's last barrier, so all threads stop after the same epoch.

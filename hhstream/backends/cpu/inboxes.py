@@ -64,6 +64,7 @@ class Posting(PairSink):
 
     @kernel
     def add(self, opened: Value, receptor: Integer, pair: Value) -> None:
+        """Append an arrival to its tile's box. A box that is then full is emptied into the ring."""
         box = pointer(opened + self.places[receptor >> (GROUP.bit_length() - 1)], np.int64)
         entry = box[_END]
         pointer(entry, pair.dtype)[ramp(0, 2)] = pair
@@ -91,6 +92,7 @@ class Collect(Record):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
+        """Start from what the ring holds for this step, if anything, and add the entries of the box."""
         box, following = self.box(offset), self.box(offset + 1)
         machine("prefetch", None, self.box(offset + 2).address)  # a small tile would spend its time waiting for these
         for line in range(following[_START], min(following[_END] + 64, following[_START] + 1024), 64):
@@ -125,11 +127,14 @@ class Inboxes:
     """The boxes of one synapse type."""
 
     def __init__(self, program: Program, synapse: str, tiles: list[Tile]) -> None:
-        self.ring, self.slots = program.state.rings[synapse], program.timings[synapse].slots
-        layout, entry_bytes = program.plan.network.receptors(synapse), 2 * self.ring.itemsize + 4
+        self.ring = program.state.rings[synapse]
+        self.slots = program.timings[synapse].slots
+        layout = program.plan.network.receptors(synapse)
+        entry_bytes = 2 * self.ring.itemsize + 4
         self.firsts = {tile: layout[tile.population].start + tile.first for tile in tiles if tile.population in layout}
         self.numbers = {tile: number for number, tile in enumerate(self.firsts)}
-        slots, widths = len(self.ring), np.array([padded(tile.count) for tile in self.firsts], np.int64)
+        slots = len(self.ring)
+        widths = np.array([padded(tile.count) for tile in self.firsts], np.int64)
         self.places = np.repeat(8 * _BOX_WORDS * np.arange(len(widths), dtype=np.int32), widths // GROUP)
         room = np.tile((widths * _ENTRIES_A_CELL).astype(np.int64) | 1, (slots, 1))  # odd, to spread over the cache
         self.entries = np.empty(room.sum() * entry_bytes, np.uint8)
@@ -145,7 +150,14 @@ class Inboxes:
 
     def collector(self, tile: Tile, out: Array) -> Collect:
         box = self.boxes[0, self.numbers[tile]]
-        return Collect(box, self.boxes[0].size, self.slots, self.firsts[tile], padded(tile.count), out)
+        return Collect(
+            boxes=box,
+            slot_words=self.boxes[0].size,
+            slots=self.slots,
+            first=self.firsts[tile],
+            count=padded(tile.count),
+            out=out,
+        )
 
     def emptier(self) -> EmptyBoxes:
         return EmptyBoxes(self.boxes, self.boxes.size)

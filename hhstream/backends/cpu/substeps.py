@@ -42,6 +42,7 @@ class PackedCells(Record):
 
     @kernel
     def finish_step(self, flags: Flags, formulas: Formulas, count: Callable[[Integer], None]) -> Iterator[Value]:
+        """Take substeps until every flagged cell has finished its step. Yields each cell that needs attention."""
         read, written, own = _places(formulas, "load"), _places(formulas, "store"), formulas.rows
         states = [place for place in written if place.role == "state"]
         places: Places = {UNIFORM: formulas.uniform, ATTENTION: self.attention, FINISHED: self.finished, **self.rows}

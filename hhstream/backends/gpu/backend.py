@@ -1,5 +1,6 @@
 """The GPU back end. The host uploads a chunk's inputs, replays graphs of epochs, and downloads what is recorded."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -26,15 +27,23 @@ def _by_step_and_cell(*columns: Array) -> Events:
     return Events(events.offsets[order], events.fractions[order].astype(float), events.cells[order])
 
 
+def _downloaded(set_aside: list[Callable[[], Array]]) -> list[Array]:
+    return [download() for download in set_aside]
+
+
 class GpuBackend:
-    threads, overlaps = 1, True
+    threads = 1
+    overlaps = True
 
     def __init__(self, program: Program) -> None:
-        self.program, self.plan = program, program.plan
+        self.program = program
+        self.plan = program.plan
         self.device = Device(self.plan.target, self.plan.team.local_rank)
-        self.launches, self.ranges = Launches(program), self.plan.owned_ranges()
+        self.launches = Launches(program)
+        self.ranges = self.plan.owned_ranges()
         self.graphs: dict[int, object] = {}  # by their number of epochs, a power of two
-        self.chunk, self.closed = Chunk(0, 0), False
+        self.chunk = Chunk(0, 0)
+        self.closed = False
         with self.device.active():
             self.device.require_room(self.launches.epoch)
             self._bind()
@@ -50,8 +59,10 @@ class GpuBackend:
 
     def _state_arrays(self) -> list[Array]:
         state = self.program.state
-        rows = (row for rows in state.rows.values() for row in rows.values())
-        return [*rows, *state.by_source.values(), *state.by_connection.values()]
+        arrays: list[Array] = []
+        for rows in state.rows.values():
+            arrays += rows.values()
+        return [*arrays, *state.by_source.values(), *state.by_connection.values()]
 
     def reload(self) -> None:
         with self.device.active():
@@ -74,13 +85,15 @@ class GpuBackend:
             self.program.cells[population].set_constants(constants, self.device)
 
     def _swap_spikes(self, offsets: range) -> None:
-        device, clock, own = self.device, self.launches.clock, {}
+        """Exchange an epoch's spikes with the other processes, through the host."""
+        device = self.device
+        clock = self.launches.clock
+        own = {}
         for name in self.program.remote:
             spikes = self.launches.logs[name].spikes
             first, stop = device.read(spikes.ends, offsets.stop + 1, offsets.start)[[0, -1]].tolist()
-            own[name] = _by_step_and_cell(
-                *(device.read(x, stop, first) for x in (spikes.offsets, spikes.fractions, spikes.cells))
-            )
+            columns = [device.read(array, stop, first) for array in (spikes.offsets, spikes.fractions, spikes.cells)]
+            own[name] = _by_step_and_cell(*columns)
         device.download(clock)
         clock[STOP], moved = self.program.swap_spikes(own, offsets, bool(clock[STOP]), device)
         device.upload(clock)
@@ -90,11 +103,13 @@ class GpuBackend:
     def _launch_each(self, launches: Sequence[AnyLaunch]) -> None:
         for launch in launches:
             for array in launch.shared if self.plan.team.share.ranks > 1 else ():
-                self.plan.team.share_ranges(values := self.device.read(array).astype(float), self.ranges)
+                values = self.device.read(array).astype(float)
+                self.plan.team.share_ranges(values, self.ranges)
                 self.device.write(array, values)
             self.device.launch(launch)
 
     def _take_substeps(self, launches: Sequence[AnyLaunch]) -> None:
+        """Repeat the launches of a substep until the step is finished. The last of them counts the votes."""
         goes_on = bool(launches) and self.chunk.first >= 0
         while goes_on:
             self._launch_each(launches[:-1])
@@ -105,7 +120,9 @@ class GpuBackend:
 
     def _run_from_the_host(self) -> None:
         """The launches cannot be one graph if processes meet through their hosts, or coupled cells refine."""
-        device, stepping, substep = self.device, self.launches.stepping, self.launches.substep
+        device = self.device
+        stepping = self.launches.stepping
+        substep = self.launches.substep
         while (clock := device.read(self.launches.clock))[OFFSET] < clock[COUNT]:
             self._launch_each(stepping[: substep.start])
             self._take_substeps(stepping[substep])
@@ -116,6 +133,7 @@ class GpuBackend:
                 device.launch(launch)
 
     def _replay(self, epochs: int) -> None:
+        """Run this many epochs, from graphs that each hold a power of two of them."""
         most = max(1, _LAUNCHES_IN_A_GRAPH // len(self.launches.epoch))
         while epochs:
             size = 1 << (min(epochs, most).bit_length() - 1)
@@ -134,10 +152,12 @@ class GpuBackend:
             if self.plan.team.share.ranks > 1 or self.plan.refines_together:
                 self._run_from_the_host()
             else:
-                self._replay(-(-chunk.count // self.plan.epoch))
+                self._replay(math.ceil(chunk.count / self.plan.epoch))
 
     def finish(self) -> Outcome:
-        device, program = self.device, self.program
+        """Wait for the chunk, and set aside what it recorded, so that the next can start before that is downloaded."""
+        device = self.device
+        program = self.program
         spikes: dict[str, list[Callable[[], Array]]] = {}
         samples: dict[str, list[Callable[[], Array]]] = {}
         with device.active():
@@ -149,17 +169,15 @@ class GpuBackend:
                     spikes[name] = [
                         device.set_aside(x, int(report[SPIKES])) for x in (log.offsets, log.fractions, log.cells)
                     ]
-                samples[name] = [
-                    device.set_aside(
-                        task.frames, task.width * len(probe.trace.frames(self.chunk.first, self.chunk.first + count))
-                    )
-                    for task, probe in zip(cells.samplers, cells.cell.probes, strict=True)
-                ]
+                samples[name] = []
+                for task, probe in zip(cells.samplers, cells.cell.probes, strict=True):
+                    frames = probe.trace.frames(self.chunk.first, self.chunk.first + count)
+                    samples[name].append(device.set_aside(task.frames, task.width * len(frames)))
 
         def fetch() -> Recorded:
             with device.active():
-                events = {name: [_by_step_and_cell(*(get() for get in columns))] for name, columns in spikes.items()}
-                return Recorded(events, {name: [get() for get in buffers] for name, buffers in samples.items()})
+                events = {name: [_by_step_and_cell(*_downloaded(columns))] for name, columns in spikes.items()}
+                return Recorded(events, {name: _downloaded(buffers) for name, buffers in samples.items()})
 
         return Outcome(count, fetch)
 

@@ -3,7 +3,8 @@
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,13 +15,16 @@ from hhstream.ir.records import Array, Memory, Window
 from hhstream.ir.values import Target
 from hhstream.resources import readable_size
 
+if TYPE_CHECKING:
+    import cupy
+
 # Only the multiply-adds that we write are fused. CUDA's own choice depends on what else reads a product, so recording
 # a variable could change how a cell rounds.
 OPTIONS = ("--fmad=false",)
 _OR_CPU = "or set run.backend to cpu"
 
 
-def _cupy() -> Any:
+def _cupy() -> ModuleType:
     try:
         import cupy
     except ImportError as error:
@@ -54,9 +58,11 @@ class Device(Memory):
         super().__init__(target)
         self.cupy = _cupy()
         try:
-            count, reason = self.cupy.cuda.runtime.getDeviceCount(), "no device is visible"
+            count = self.cupy.cuda.runtime.getDeviceCount()
+            reason = "no device is visible"
         except RuntimeError as error:
-            count, reason = 0, str(error)
+            count = 0
+            reason = str(error)
         if not count:
             raise InputError(
                 f"run.backend is gpu, but CUDA finds no GPU ({reason}). Check that `nvidia-smi` shows a card and a "
@@ -66,8 +72,8 @@ class Device(Memory):
         with self._device:
             self._stream = self.cupy.cuda.Stream(non_blocking=True)  # graphs cannot be captured on the default one
             self._download_stream = self.cupy.cuda.Stream(non_blocking=True)
-        self._kernels: dict[str, Any] = {}
-        self._copies: dict[int, Any] = {}
+        self._kernels: dict[str, cupy.RawKernel] = {}
+        self._copies: dict[int, cupy.ndarray] = {}
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -85,6 +91,7 @@ class Device(Memory):
             ) from None
 
     def require_room(self, launches: Sequence[AnyLaunch]) -> None:
+        """Refuse a run whose arrays would not fit the free memory of the GPU."""
         census = _Census(self.target)
         for launch in launches:
             for piece in launch.pieces:
@@ -97,7 +104,8 @@ class Device(Memory):
                 f"Use float32, spread it over more GPUs with MPI, {_OR_CPU}"
             )
 
-    def _copy(self, array: Array) -> Any:
+    def _copy(self, array: Array) -> "cupy.ndarray":
+        """Return an array's flat copy on the device. The first call makes it."""
         if isinstance(array, Window) and array.whole is not None:
             return self._copy(array.whole)[array.start : array.start + array.size]
         if id(array) not in self._copies:
@@ -127,7 +135,8 @@ class Device(Memory):
         """Copy the start of an array on the device. The result downloads that copy, while later kernels run."""
         if not count:
             return lambda: np.empty(0, array.dtype)
-        aside, copied = self._copy(array)[:count].copy(), self._stream.record()
+        aside = self._copy(array)[:count].copy()
+        copied = self._stream.record()
 
         def fetch() -> Array:
             self._download_stream.wait_event(copied)
@@ -141,7 +150,7 @@ class Device(Memory):
         if launch.pieces:
             self._kernels[launch.source]((len(launch.blocks),), (BLOCK,), (self._copy(launch.blocks),))
 
-    def capture(self, launches: Sequence[AnyLaunch]) -> Any:
+    def capture(self, launches: Sequence[AnyLaunch]) -> "cupy.cuda.Graph":
         """Record launches, each of which has run once and so is compiled, as a graph."""
         self._stream.begin_capture()
         try:
@@ -151,7 +160,7 @@ class Device(Memory):
             graph = self._stream.end_capture()
         return graph
 
-    def replay(self, graph: Any) -> None:
+    def replay(self, graph: "cupy.cuda.Graph") -> None:
         graph.launch(self._stream)
 
     def release(self) -> None:

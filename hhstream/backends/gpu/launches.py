@@ -4,6 +4,7 @@ A launch holds any number of pieces of work, and a table tells each block which 
 epoch takes three launches however many populations exchange spikes: the cells, delivery, and the clock.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -45,6 +46,7 @@ _DISPATCH = """extern "C" __global__ void {name}(const i64* blocks) {{
 
 @lru_cache(maxsize=256)
 def _source(forms: tuple[Form, ...], target: Target) -> str:
+    """Return the CUDA of a launch: a function for each form of piece, and the kernel that picks one for each block."""
     functions = [f"FUNCTION {function_text(trace(form, target, 1), f'piece_{n}')}" for n, form in enumerate(forms)]
     cases = "".join(f"        case {n}: piece_{n}(own[1], own[2] + threadIdx.x); break;\n" for n in range(len(forms)))
     return "\n".join([prelude(), *functions, _DISPATCH.format(name=ENTRY, cases=cases)])
@@ -57,18 +59,23 @@ class Launch:
 
     def __post_init__(self) -> None:
         self.pieces = [piece for piece in self.pieces if piece.threads]
-        self.blocks = np.zeros((sum(-(-piece.threads // BLOCK) for piece in self.pieces), 3), np.int64)
+        count = sum(math.ceil(piece.threads / BLOCK) for piece in self.pieces)
+        self.blocks = np.zeros((count, 3), np.int64)  # see `bind`
         self.packed: list[Packed] = []
         self.source = ""
 
     def bind(self, memory: Memory) -> None:
         """Fill in each block's kernel, record and first thread. A captured graph sees the change."""
         self.packed = [memory.pack(piece.record, piece.resolve) for piece in self.pieces]
-        forms, block = list(dict.fromkeys(packed.form for packed in self.packed)), 0
+        forms = list(dict.fromkeys(packed.form for packed in self.packed))
+        block = 0
         for piece, packed in zip(self.pieces, self.packed, strict=True):
             firsts = np.arange(0, piece.threads, BLOCK)
-            own, block = self.blocks[block : block + len(firsts)], block + len(firsts)
-            own[:, 0], own[:, 1], own[:, 2] = forms.index(packed.form), memory.address(packed.words), firsts
+            own = self.blocks[block : block + len(firsts)]
+            block = block + len(firsts)
+            own[:, 0] = forms.index(packed.form)
+            own[:, 1] = memory.address(packed.words)
+            own[:, 2] = firsts
         memory.upload(self.blocks)
         self.source = _source(tuple(forms), memory.target)
 
@@ -80,7 +87,8 @@ class Launches:
     """An epoch is `stepping` and then `delivering`. Between the two, processes swap their spikes."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self.plan = program, program.plan
+        self.program = program
+        self.plan = program.plan
         self.clock = np.zeros(CLOCK_WORDS, np.int64)
         self.rings = {name: self._ring(name, ring) for name, ring in program.state.rings.items()}
         self.logs = {name: self._log(name) for name in program.cells}
@@ -103,7 +111,9 @@ class Launches:
         remote = self._adapting(given for sides in program.remote.values() for given in sides)
         self.tick = Launch([Piece(Tick(self.clock, self.plan.epoch, self._log_ends(), program.reports), 1)])
         learners = program.learners
-        remember = [self._job(x.remember(spikes)) for x in learners for spikes in self._spike_lists(x.pathway.source)]
+        remember: list[Piece] = []
+        for learner in learners:
+            remember += [self._job(learner.remember(spikes)) for spikes in self._spike_lists(learner.pathway.source)]
         arrive = [self._job(x.arrive(self.rings[x.pathway.synapse.name], range(2**31))) for x in learners]
         respond = [self._job(x.respond(self.logs[x.target.name].spikes)) for x in learners]
         self.delivering = [*map(Launch, [remote, self._deliveries() + remember, arrive, respond]), self.tick]
@@ -113,11 +123,13 @@ class Launches:
         return [launch for launch in [*self.stepping, *self.delivering] if launch.pieces]
 
     def _ring(self, synapse: str, ring: Array) -> Ring:
-        quantum, slots = quantum_of(self.plan, synapse), self.program.timings[synapse].slots
+        quantum = quantum_of(self.plan, synapse)
+        slots = self.program.timings[synapse].slots
         return Ring(ring.view(np.int64), slots, ring.shape[1], quantum, 1 / quantum)
 
     def _log(self, name: str) -> DeviceLog:
-        program, count = self.program, self.program.cells[name].count
+        program = self.program
+        count = self.program.cells[name].count
         most = self.plan.most_spikes(name, count)
         full = 8 * count + 4096 if name in self.plan.logged else most
         spikes = spike_list(full + most, program.calendar.longest_chunk, program.resources[name], self.plan.target.wide)
@@ -142,6 +154,7 @@ class Launches:
         return [self._job(given.adapt) for given in lists if given.adapt]
 
     def _for_cells(self, population: str, registers: dict[Row, Register], field: object) -> object:
+        """Return what stands for a placeholder in a task of this population's cells."""
         match field:
             case Row():
                 return registers.get(field, field.values)
@@ -160,6 +173,7 @@ class Launches:
         return field
 
     def cell_piece(self, population: str, tasks: list[Task], kind: type[CellThread] = CellThread) -> Piece:
+        """Return a population's tasks as one piece, with a thread for each cell and its rows in registers."""
         rows = [row for row in dict.fromkeys(rows_in(tasks)) if not row.rare]
         registers = {row: Register(Static(number)) for number, row in enumerate(rows)}
         places = tuple(np.dtype(row.dtype) if row.values is None else row.values for row in rows)
@@ -175,8 +189,21 @@ class Launches:
     def _deliveries(self) -> list[Piece]:
         pieces = []
         for pathway in self.plan.network.pathways:
-            synapse, resources = pathway.synapse.name, pathway.resources if pathway.short_term else None
-            route = pathway.starts, self.program.route(pathway), self.program.timings[synapse], self.rings[synapse]
+            synapse = pathway.synapse.name
+            resources = pathway.resources if pathway.short_term else None
+            route = self.program.route(pathway)
+            slices, warps = Deliver.sizes(pathway)
             for spikes in self._spike_lists(pathway.source):
-                pieces.append(self._job(Deliver(Workers(), spikes, resources, *route, *Deliver.sizes(pathway))))
+                job = Deliver(
+                    workers=Workers(),
+                    spikes=spikes,
+                    resources=resources,
+                    starts=pathway.starts,
+                    route=route,
+                    timing=self.program.timings[synapse],
+                    ring=self.rings[synapse],
+                    slices=slices,
+                    warps=warps,
+                )
+                pieces.append(self._job(job))
         return pieces

@@ -56,13 +56,15 @@ class Ring(Record):
 
 
 def quantum_of(plan: Plan, synapse: str) -> float:
+    """Return the power of two in whose multiples a synapse's arrivals are summed: 2**-36 of its largest weight."""
     weights = [pathway.weight for pathway in plan.network.pathways if pathway.synapse.name == synapse]
     weights += [
         np.max(np.abs(each.weight), initial=1.0) for each in plan.network.plastic if each.synapse.name == synapse
     ]
     for population in plan.network.populations.values():
         weights += [each.weights_into(synapse) for each in population.inputs if isinstance(each, RandomInput)]
-    largest = max(plan.team.gather_all(max((float(np.max(np.abs(w), initial=0)) for w in weights), default=0.0)))
+    own_largest = max((float(np.max(np.abs(each), initial=0)) for each in weights), default=0.0)
+    largest = max(plan.team.gather_all(own_largest))
     return 2.0 ** min(max(math.frexp(largest)[1] - _WEIGHT_BITS, -120), 120)
 
 
@@ -137,8 +139,9 @@ class Deliver(Job):
     def sizes(pathway: Pathway) -> tuple[int, int]:
         """Return the slices of a row, and enough warps for a thirtieth of the sources to fire at once."""
         sources = max(len(pathway.starts) - 1, 1)
-        slices = int(np.clip(-(-len(pathway.targets) // (sources * _CONNECTIONS_A_WARP)), 1, _MOST_WARPS))
-        return slices, min(slices * -(-sources // 32), _MOST_WARPS)
+        mean_row = len(pathway.targets) / sources
+        slices = int(np.clip(math.ceil(mean_row / _CONNECTIONS_A_WARP), 1, _MOST_WARPS))
+        return slices, min(slices * math.ceil(sources / 32), _MOST_WARPS)
 
     @property
     def threads(self) -> int:

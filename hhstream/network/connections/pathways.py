@@ -14,12 +14,15 @@ from hhstream.network.values import Numbers, as_one_number
 
 
 def _pathway(group: list[Projection], network: Network) -> Pathway:
-    first, shared = group[0], group[0].shared
+    """Draw the connections of projections that differ only in their target, and sort them into rows by source."""
+    first = group[0]
+    shared = group[0].shared
     receptors = network.receptors(first.synapse.name)
 
     def blocks() -> Iterator[list[Numbers]]:
         for projection in group:
-            count, shift = 0, receptors[projection.receiver.name].start - projection.receiver.owned.start
+            count = 0
+            shift = receptors[projection.receiver.name].start - projection.receiver.owned.start
             for block in projection.owned_blocks():
                 count += len(block.sources)
                 own = (column for column, one in zip((block.weights, block.delays), shared, strict=True) if one is None)
@@ -31,7 +34,14 @@ def _pathway(group: list[Projection], network: Network) -> Pathway:
     starts, targets, own = sort_into_rows(blocks(), shape, expected, shared.count(None))
     weight, delay = (own.pop(0) if one is None else one for one in shared)
     return Pathway(
-        first.source, first.synapse, starts, targets, weight, delay, first.synapse.spec.short_term, first.synapse.name
+        source=first.source,
+        synapse=first.synapse,
+        starts=starts,
+        targets=targets,
+        weight=weight,
+        delay=delay,
+        short_term=first.synapse.spec.short_term,
+        resources=first.synapse.name,
     )
 
 
@@ -40,7 +50,8 @@ def build_pathways(projections: list[Projection], network: Network) -> list[Path
     groups: dict[tuple[object, ...], list[Projection]] = defaultdict(list)
     order = {name: number for number, name in enumerate(network.populations)}
     for projection in sorted(projections, key=lambda each: (order[each.receiver.name], order[each.target.name])):
-        kind, repeat = (projection.source, projection.synapse.name, projection.shared), 0
+        kind = (projection.source, projection.synapse.name, projection.shared)
+        repeat = 0
         while groups[kind, repeat] and groups[kind, repeat][-1].target is projection.target:
             repeat += 1
         groups[kind, repeat].append(projection)
@@ -48,6 +59,7 @@ def build_pathways(projections: list[Projection], network: Network) -> list[Path
 
 
 def _rule_parameters(synapse: SynapseType, area: Numbers) -> dict[str, float]:
+    """Return the parameters of a synapse's learning rule, for targets of this area in um2."""
     assert synapse.learning
     values = {}
     for name, known in synapse.learning.parameters.items():
@@ -77,7 +89,8 @@ def plastic_pathway(
         raise synapse.place.error("one process holds at most 2**32 connections of a projection that learns")
     (weight, delay), delays = shared, edges.delays.astype(np.float32)
     order = np.argsort(edges.sources, kind="stable") if delay is not None else np.lexsort((delays, edges.sources))
-    targets, incoming = PackedIndices(len(order), extent(receptors)), np.empty(len(order), np.uint32)
+    targets = PackedIndices(len(order), extent(receptors))
+    incoming = np.empty(len(order), np.uint32)
     targets[:] = (edges.entries[order] + (receptors[holder.name].start - holder.owned.start)).astype(np.int32)
     incoming[order] = np.arange(len(order))
     owners = None
@@ -87,20 +100,20 @@ def plastic_pathway(
         owners[edges.entries] = edges.targets - target.owned.start
         area = as_one_number(edges.areas) if len(edges.sources) else 1.0
     return Plastic(
-        source,
-        synapse,
-        np.searchsorted(edges.sources[order], np.arange(network.sizes[source] + 1)),
-        targets,
-        edges.weights[order].astype(np.float32) if weight is None else weight,
-        delays[order] if delay is None else delay,
-        synapse.spec.short_term,
-        synapse.name,
-        target.name,
-        receptors[holder.name].start,
-        owners,
-        np.searchsorted(edges.targets, np.arange(target.owned.start, target.owned.stop + 1)),
-        incoming,
-        _rule_parameters(synapse, area),
+        source=source,
+        synapse=synapse,
+        starts=np.searchsorted(edges.sources[order], np.arange(network.sizes[source] + 1)),
+        targets=targets,
+        weight=edges.weights[order].astype(np.float32) if weight is None else weight,
+        delay=delays[order] if delay is None else delay,
+        short_term=synapse.spec.short_term,
+        resources=synapse.name,
+        target=target.name,
+        first=receptors[holder.name].start,
+        cells=owners,
+        incoming_starts=np.searchsorted(edges.targets, np.arange(target.owned.start, target.owned.stop + 1)),
+        incoming=incoming,
+        parameters=_rule_parameters(synapse, area),
     )
 
 

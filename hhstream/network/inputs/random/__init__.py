@@ -18,6 +18,7 @@ from hhstream.ir.language import real, wide
 from hhstream.ir.records import Array
 from hhstream.ir.values import DType, Operand
 from hhstream.kernels.randomness import Generator, Overlap, Ticks
+from hhstream.kernels.spread import Spread
 from hhstream.kernels.tasks import Row, Task
 from hhstream.network.parts import Input, Population
 from hhstream.network.values import Numbers
@@ -32,7 +33,8 @@ def tick_within(longest: float) -> float:
 
 def moments_of(part: Overlap) -> dict[str, Operand]:
     """Return, by tap, what a value of 1 during this part of a step adds to the step's input."""
-    share, lean = part.of_the_step(part.right - part.left), wide((part.left - part.begin) + (part.right - part.end))
+    share = part.of_the_step(part.right - part.left)
+    lean = wide((part.left - part.begin) + (part.right - part.end))
     return {"whole": real(share), "half": real(share), "slope": real(3 * share * lean / wide(part.end - part.begin))}
 
 
@@ -63,7 +65,7 @@ class Site(Protocol):
     generator: Generator
     ticks: Ticks
 
-    def spread(self, values: Numbers, dtype: DTypeLike) -> Any:
+    def spread(self, values: Numbers, dtype: DTypeLike) -> Spread:
         """Return a number or an array [..., the input's cells] as a `Spread` that a task can index by cell."""
 
     def state(self, dtype: DTypeLike) -> Row:

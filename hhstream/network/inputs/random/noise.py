@@ -33,6 +33,7 @@ class AddNoise(RandomTask):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
+        """Move the process on at each tick in this step, and add  max(mean + sd × process, least)  to the input."""
         generator, process = self.generator, self.process
         for part in self.ticks.overlaps(offset):
             starts = part.left == self.ticks.start  # then the process begins in its stationary state
@@ -73,8 +74,21 @@ class Input(RandomInput):
         return cls(**reader.common, interval=interval, port=reader.port, mean=mean, sd=sd, tau=tau, least=least)
 
     def task(self, site: Site) -> Task:
+        """A tick takes the process from x to  x exp(-z) + sqrt(1 - exp(-2z)) × a normal deviate,  with z = tick/tau."""
         z = self.interval / self.tau
-        leak, kick = site.spread(np.expm1(-z), np.float32), site.spread(np.sqrt(-np.expm1(-2 * z)), np.float32)
-        mean, sd = site.spread(self.mean, site.real), site.spread(self.sd, site.real)
+        leak = site.spread(np.expm1(-z), np.float32)
+        kick = site.spread(np.sqrt(-np.expm1(-2 * z)), np.float32)
+        mean = site.spread(self.mean, site.real)
+        sd = site.spread(self.sd, site.real)
         least = None if self.least is None else site.spread(self.least, site.real)
-        return AddNoise(site.generator, site.ticks, site.state(np.float32), leak, kick, mean, sd, least, site.ports())
+        return AddNoise(
+            generator=site.generator,
+            ticks=site.ticks,
+            process=site.state(np.float32),
+            leak=leak,
+            kick=kick,
+            mean=mean,
+            sd=sd,
+            least=least,
+            ports=site.ports(),
+        )

@@ -53,6 +53,7 @@ class AddPoisson(RandomTask):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
+        """Add the spikes of this step to the arrivals. Each is shared between the step's start and end by its time."""
         slot = self.arrivals.at(offset)
         for part in self.ticks.overlaps(offset):
             to_go, per_part = real(part.of_the_step(part.end - part.left)), real(part.of_the_step(1))
@@ -67,7 +68,12 @@ class AddPoisson(RandomTask):
 
 
 def _odds(expected: Array) -> Array:
-    chance, rows = np.exp(-expected), [-np.expm1(-expected)]
+    """Return [k, cells]: 2**32 × P(more than k spikes in a tick), given the `expected` number n for each cell.
+
+    P(k spikes) = exp(-n) n**k / k!.  The rows go on until one rounds to zero for all cells.
+    """
+    chance = np.exp(-expected)
+    rows = [-np.expm1(-expected)]
     while rows[-1].max() >= 2.0**-33:
         chance = chance * expected / len(rows)
         rows.append(np.maximum(rows[-1] - chance, 0))
@@ -97,8 +103,14 @@ class Input(RandomInput):
     def task(self, site: Site) -> Task:
         odds = _odds(np.atleast_1d(self.rate * self.interval))
         usual_rows = int(np.sum(odds.mean(axis=1) * GROUP > 0.3 * 2**32))
-        parts = site.spread(odds, np.uint32), usual_rows, site.spread(self.weight, site.real)
-        return AddPoisson(site.generator, site.ticks, *parts, Arrivals(self.synapse))
+        return AddPoisson(
+            generator=site.generator,
+            ticks=site.ticks,
+            odds=site.spread(odds, np.uint32),
+            usual_rows=usual_rows,
+            weight=site.spread(self.weight, site.real),
+            arrivals=Arrivals(self.synapse),
+        )
 
     def weights_into(self, synapse: str) -> Array | float:
         return self.weight if synapse == self.synapse else 0.0
