@@ -118,7 +118,7 @@ def _power(base: _Measure, exponent: Magnitudes) -> _Measure:
     areas = 0 if np.ndim(exponent) or base.areas * exponent % 1 else int(base.areas * exponent)
     if base.dimension == _PLAIN:
         return _Measure(numbers, _PLAIN, areas)
-    if np.ndim(exponent) or abs(exponent) > 8 or any(power * exponent % 1 for power in base.dimension):
+    if np.ndim(exponent) or np.abs(exponent) > 8 or any(power * exponent % 1 for power in base.dimension):
         raise ValueError("this power of a quantity has no unit")
     return _Measure(numbers, Dimension(*(int(power * exponent) for power in base.dimension)), areas)
 

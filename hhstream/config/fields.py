@@ -85,18 +85,21 @@ def reader(read: Callable[[object], object], written_as: object) -> PlainValidat
     return PlainValidator(read, json_schema_input_type=written_as)
 
 
+def read_scalar(
+    value: object, unit: Unit, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf
+) -> float:
+    """Read one finite quantity within these limits, as a float in `unit`."""
+    number = read_quantity(value).to(unit)
+    if not (above < number < math.inf and least <= number <= most):
+        limits = [("more than", above), ("at least", least), ("at most", most)]
+        allowed = " and ".join(f"{word} {limit:g}" for word, limit in limits if math.isfinite(limit))
+        raise ValueError(f"must be {allowed or 'finite'} {unit.name}".strip() + f", but is {value}")
+    return number
+
+
 def scalar(unit: Unit, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf) -> PlainValidator:
     """Annotate a key that holds one quantity, which becomes a float in `unit`."""
-
-    def read(value: object) -> float:
-        number = read_quantity(value).to(unit)
-        if not (above < number < math.inf and least <= number <= most):
-            limits = [("more than", above), ("at least", least), ("at most", most)]
-            allowed = " and ".join(f"{word} {limit:g}" for word, limit in limits if math.isfinite(limit))
-            raise ValueError(f"must be {allowed or 'finite'} {unit.name}".strip() + f", but is {value}")
-        return number
-
-    return reader(read, float | str)
+    return reader(lambda value: read_scalar(value, unit, above=above, least=least, most=most), float | str)
 
 
 def empty_as(empty: type) -> BeforeValidator:

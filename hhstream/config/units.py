@@ -26,6 +26,7 @@ from hhstream.errors import shorten, suggest, warn
 
 Floats = NDArray[np.floating]
 Magnitudes = float | Floats  # one number, or an array of them
+_Float = TypeVar("_Float", bound=np.floating)
 _Written = TypeVar("_Written")
 
 
@@ -71,7 +72,7 @@ class Unit:
     @overload
     def convert(self, numbers: float, target: "Unit") -> float: ...
     @overload
-    def convert(self, numbers: Floats, target: "Unit") -> Floats: ...
+    def convert(self, numbers: NDArray[_Float], target: "Unit") -> NDArray[_Float]: ...
     def convert(self, numbers: Magnitudes, target: "Unit") -> Magnitudes:
         """Express numbers of this unit in `target`, which has the same dimension."""
         # Dividing by an exact power of ten rounds once, so 25 us is the same float as 0.025 ms.
@@ -250,7 +251,9 @@ def can_convert(unit: Unit, target: Unit) -> bool:
 @overload
 def convert(numbers: float, unit: Unit | None, target: Unit, area: float | None = None) -> float: ...
 @overload
-def convert(numbers: Floats, unit: Unit | None, target: Unit, area: Magnitudes | None = None) -> Floats: ...
+def convert(
+    numbers: NDArray[_Float], unit: Unit | None, target: Unit, area: Magnitudes | None = None
+) -> NDArray[_Float]: ...
 @overload
 def convert(numbers: Magnitudes, unit: Unit | None, target: Unit, area: Magnitudes | None = None) -> Magnitudes: ...
 def convert(numbers: Magnitudes, unit: Unit | None, target: Unit, area: Magnitudes | None = None) -> Magnitudes:

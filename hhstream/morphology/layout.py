@@ -75,6 +75,7 @@ def lay_out_cylinders(sections: Mapping[str, Cylinder], place: Place) -> list[Br
             place_in_fan = (fan.index(name) + 0.5) / len(fan) - 0.5
             angles[name] = angles[parent_name] + math.pi * (1 - share) + _FAN * place_in_fan
         if spec.length is None:
+            assert spec.points is not None
             points = spec.points[:, :3]
             diameters = spec.points[:, 3]
         else:

@@ -80,7 +80,11 @@ def _from_file(name: str, place: Place) -> Floats:
 
 def build_positions(spec: morphology_schema.Positions, size: int, stream: Stream, place: Place) -> Positions:
     if spec.form in ("file", "points"):
-        points = _from_file(spec.file, place / "file") if spec.file else spec.points.reshape(len(spec.points), -1)
+        if spec.points is None:
+            assert spec.file is not None
+            points = _from_file(spec.file, place / "file")
+        else:
+            points = spec.points.reshape(len(spec.points), -1)
         if len(points) != size or not 1 <= points.shape[1] <= 3:
             raise place.error(f"expected {size} rows of 1 to 3 coordinates, but got {len(points)} of {points.shape[1]}")
         return Positions(points)

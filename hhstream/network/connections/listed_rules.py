@@ -55,6 +55,7 @@ def from_edge_file(sides: Sides, name: str) -> Pairs:
 def from_matrix(sides: Sides, connect: schema.Connect) -> Pairs:
     """Take a connection for each entry that is not 0. The entries go to `sides.columns`, as the weights."""
     place = sides.place / "matrix"
+    assert connect.matrix is not None
     pairs, weights = matrix_entries(connect.matrix, sides.sizes, place)
     if sides.unordered:  # a symmetric matrix has each gap junction twice
         pairs, first, inverse = np.unique(np.sort(pairs, axis=1), axis=0, return_index=True, return_inverse=True)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from hhstream.ir.records import Array
 from hhstream.network.connections.narrow_indices import PackedIndices
 
 _LEAST_BATCH, _BATCH_PER_SOURCE, _MOST_BATCHES = 1 << 18, 4, 256
@@ -28,7 +29,7 @@ Column = NDArray[np.number]  # with an entry for each connection
 class _Piece(NamedTuple):
     """The connections of one batch from one range of sources, sorted by source."""
 
-    counts: Column  # for each source in the range
+    counts: NDArray[np.integer]  # for each source in the range
     columns: list[Column]  # the targets, and then the values
 
 
@@ -68,7 +69,7 @@ def _private_memory(size: int) -> mmap.mmap:
     return mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
 
 
-def _put_aside(values: Column, dtype: DTypeLike, *, mapped: bool) -> Column:
+def _put_aside(values: Column, dtype: DTypeLike, *, mapped: bool) -> Array:
     """Copy values. Mapped memory returns to the system when it is freed, as the heap's need not."""
     if not mapped or not len(values):
         return values.astype(dtype)

@@ -46,6 +46,7 @@ def _from_array(spec: schema.Samples, path: Path | None, place: Place) -> Sample
     if path:
         return Sampled.evenly(open_array(path, spec.dataset, place), spec.every)
     array = spec.samples
+    assert isinstance(array, np.ndarray)
     if not array.size:
         raise (place / "samples").error("there are no samples here")
     return Sampled.evenly(RowReader(str(place), array.shape, lambda start, stop: array[start:stop]), spec.every)
