@@ -179,6 +179,7 @@ class ModFile:
                     raise UntranslatableError(reason, each.name)
             for each in use.all("ReadIonVar"):
                 self.supplied[each.name] = symbol("ion", each.name)
+                self.mechanism.ion_reads.add(each.name)
             for each in use.all("WriteIonVar"):
                 if each.name == f"i{ion}":
                     self.signs[each.name] = 1.0

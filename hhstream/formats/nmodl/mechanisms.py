@@ -31,6 +31,7 @@ class Mechanism:
     is_point_process: bool
     is_electrode: bool = False  # whether it has an ELECTRODE_CURRENT
     ions: dict[str, float | None] = field(default_factory=dict)  # with the valence, where the file gives it
+    ion_reads: set[str] = field(default_factory=set)  # what its USEIONs list after READ, whether it is used or not
     defaults: dict[str, Expr] = field(default_factory=dict)  # the declared number of each variable that NEURON shows
     per_place: set[str] = field(default_factory=set)  # the RANGE variables and the states; the others are global
     starts: dict[str, Expr] = field(default_factory=dict)  # what INITIAL leaves, in terms of the values before it

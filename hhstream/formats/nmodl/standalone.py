@@ -1,6 +1,7 @@
 """One mod file, with no script round it, as a config. NEURON's defaults stand in for what a script would set."""
 
 import contextlib
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from hhstream.formats.substituting import Substitution
 from hhstream.formats.synapses.equations import CLOCK
 from hhstream.model.diagram import parameter
 from hhstream.model.symbolic.expression import ZERO, total
+from hhstream.model.symbolic.parsing import FARADAY, GAS_CONSTANT, ZERO_CELSIUS
 
 
 class IonDefaults(NamedTuple):
@@ -27,6 +29,11 @@ class IonDefaults(NamedTuple):
     inside: float = 1.0  # mM
     outside: float = 1.0  # mM
     reversal: float = 0.0  # mV
+
+    def nernst(self, celsius: float) -> float:
+        """Return  RT/(zF) log(outside/inside),  in mV."""
+        thermal = 1e3 * GAS_CONSTANT * (celsius + ZERO_CELSIUS) / FARADAY
+        return thermal / self.valence * math.log(self.outside / self.inside)
 
 
 ION_DEFAULTS = {
@@ -49,12 +56,18 @@ def with_includes(path: Path, outer: tuple[Path, ...] = ()) -> str:
 
 
 def _default_membrane(mechanism: Mechanism, place: dict[str, float]) -> Membrane:
-    """Return one place with the ions that a mechanism uses, but without the mechanism."""
+    """Return one place with the ions that a mechanism uses, but without the mechanism.
+
+    As in NEURON, a reversal potential is Nernst's as soon as a concentration of its ion is read or written.
+    """
     membrane = Membrane({name: np.array([value]) for name, value in place.items()})
     for name, valence in mechanism.ions.items():
         ion = ION_DEFAULTS.get(name, IonDefaults(valence or 1))
         levels = {f"{name}i": ion.inside, f"{name}o": ion.outside, f"e{name}": ion.reversal}
-        follows = any(key in mechanism.concentrations for key in levels)
+        used = mechanism.ion_reads | mechanism.concentrations.keys()
+        follows = not used.isdisjoint([f"{name}i", f"{name}o"])
+        if follows and f"e{name}" not in mechanism.concentrations:
+            levels[f"e{name}"] = ion.nernst(place["celsius"])
         values = {key: np.array([level]) for key, level in levels.items()}
         membrane.ions[name] = Ion(ion.valence, values, follows=np.array([float(follows)]))
     return membrane
