@@ -48,3 +48,16 @@ def test_an_input_goes_by_its_path_if_its_list_names_no_population(tmp_path):
     assert (only["target"], only["cells"]) == ("p", [1])
     with pytest.raises(hhstream.InputError, match="is not a cell of any population"):
         imported(tmp_path, WITH_CAPACITANCE + PULSE, uses.replace("../p/1/c", "../gone/1/c"))
+
+
+def test_a_state_may_start_at_a_variable_derived_from_an_earlier_one(tmp_path):
+    dynamics = """<StateVariable name="x"/><StateVariable name="y"/><DerivedVariable name="square" value="x^2"/>
+    <DerivedVariable name="target" value="square + 1"/><DerivedVariable name="unused" value="1 / (x + 3)"/>
+    <OnStart>{}{}</OnStart>"""
+    first, second = '<StateAssignment variable="x" value="-3"/>', '<StateAssignment variable="y" value="target"/>'
+    network = imported(tmp_path, own_type("pair", dynamics.format(first, second)) + '<pair id="c"/>')
+    record = {"traces": [{"population": "p", "variables": ["y"]}]}
+    result = hhstream.run({"network": network, "run": {"duration": 0.05}, "record": record})
+    assert result.trace("p", "y").values[0].tolist() == [10, 10]
+    with pytest.raises(hhstream.InputError, match="has not been given its start yet"):
+        imported(tmp_path, own_type("pair", dynamics.format(second, first)) + '<pair id="c"/>')

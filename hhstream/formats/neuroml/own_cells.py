@@ -1,5 +1,6 @@
 """A cell whose ComponentType the model defines itself, as differential equations with no events."""
 
+from hhstream.config.arithmetic import words_in
 from hhstream.formats.neuroml import written
 from hhstream.formats.neuroml.cells import ImportedCell
 from hhstream.formats.neuroml.elements import Element, Model
@@ -28,6 +29,17 @@ def _state_names(dynamics: Element) -> dict[str, str]:
     return names
 
 
+def _needed_by(formula: str, definitions: Definitions) -> dict[str, str]:
+    """Return the definitions that a formula uses, itself or through others."""
+    needed: dict[str, str] = {}
+    formulas = [formula]  # grows as definitions are found
+    for text in formulas:
+        for name in sorted(words_in(text) & definitions.keys() - needed.keys()):
+            needed[name] = definitions[name]
+            formulas.append(definitions[name])
+    return needed
+
+
 def convert_own_cell(element: Element, model: Model) -> ImportedCell:
     """A state starts at 0, unless <OnStart> gives it a value."""
     element.only()
@@ -42,9 +54,21 @@ def convert_own_cell(element: Element, model: Model) -> ImportedCell:
         raise element.refuse("a cell of the model's own type needs a <StateVariable>")
     declared = dict.fromkeys(state_names, own.dynamics)
     starts = dict.fromkeys(state_names, "0")
-    for assignment in own.assignments_at_start():
+    assignments = own.assignments_at_start()
+    for number, assignment in enumerate(assignments):
         assignment.target("variable", declared)
-        starts[assignment["variable"]] = translate(assignment, "value", names | starts)
+        # Derived variables are worked out anew from the starts so far. States that have yet to start keep their names.
+        waiting = {later["variable"] for later in assignments[number:]}
+        so_far = context | {name: start for name, start in starts.items() if name not in waiting}
+        at_start = Definitions()
+        prefix = f"start_of_{assignment['variable']}"
+        known = own.define_variables(element, so_far, at_start.under(prefix), also=_DYNAMICS).names
+        start = translate(assignment, "value", known | starts)
+        needed = _needed_by(start, at_start)
+        if any(words_in(formula) & set(state_names.values()) for formula in needed.values()):
+            raise assignment.refuse("this uses a derived variable of a state that has not been given its start yet")
+        definitions |= needed
+        starts[assignment["variable"]] = start
     states = {ours: written.State(derivative="0", initial=starts[name]) for name, ours in state_names.items()}
     for change in own.dynamics.all("TimeDerivative"):
         change.target("variable", declared)
