@@ -128,9 +128,9 @@ class CsvTable:
             raise self.error(None, f"no column '{names[0]}'. The header has {shorten(self.headers, 120)}")
         return index
 
-    def refuse_near_misses(self, *names: str) -> None:
-        """Refuse a column that looks like a misspelling of one of `names`, which would go unread."""
-        for name in set(self.names) - set(names):
+    def refuse_near_misses(self, *names: str, besides: Sequence[str] = ()) -> None:
+        """Refuse a column that looks like a misspelling of one of `names`, unless it is among `besides`."""
+        for name in set(self.names) - {*names, *besides}:
             hint = suggest(name, [known for known in names if known not in self.names])
             if hint.startswith("Did"):
                 raise self.error(None, f"unknown column '{name}'. {hint}")

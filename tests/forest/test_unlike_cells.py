@@ -214,7 +214,6 @@ def test_an_edge_file_places_each_connection_and_sets_its_parameters(tmp_path):
         ("section,position\n0,0,d9,0.5", r"edges.csv:2: the cell has no section or region 'd9'"),
         ("section,position\n0,0,d1,0.5\n0,0,d1,1.5", r"edges.csv:3: a position lies from 0 to 1"),
         ("position\n0,0,0.5", "needs a column 'section'"),
-        ("secton,position\n0,0,d1,0.5", "unknown column 'secton'. Did you mean 'section'"),
         ("tau\n0,0,-2", "must be positive"),
     ],
 )
@@ -225,6 +224,15 @@ def test_a_faulty_edge_file_is_named(tmp_path, rows, message):
     network["projections"] = [{"source": "cells", "target": "cells", "synapse": "s", "connect": connect, "weight": 1}]
     with pytest.raises(hhstream.InputError, match=message):
         run(network, 1)
+
+
+def test_a_misspelt_optional_column_is_reported_and_the_file_still_runs(tmp_path):
+    (tmp_path / "edges.csv").write_text("source,target,secton\n0,0,d1\n")
+    network = driven(["a"], {"a": tree(0)}) | {"synapses": {"s": {"kind": "exponential", "tau": 2, "reversal": 0}}}
+    connect = {"file": str(tmp_path / "edges.csv")}
+    network["projections"] = [{"source": "cells", "target": "cells", "synapse": "s", "connect": connect, "weight": 1}]
+    with pytest.warns(hhstream.HHStreamWarning, match="'secton' is not read. Did you mean 'section'"):
+        build_network(load_config({"network": network, "run": {"duration": 1}}))
 
 
 def test_the_end_of_a_cable_has_the_voltage_of_cable_theory(simulate):

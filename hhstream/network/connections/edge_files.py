@@ -130,6 +130,10 @@ def _warn_of_unread_columns(table: CsvTable, parameters: Mapping[str, Parameter]
         elif name in _OF_SOME_SYNAPSES and index not in read:
             hint = suggest(name, parameters) if parameters else ""
             warn(f"{table.path}: the column '{name}' is not read, as the synapse has no such parameter. {hint}".strip())
+        elif name not in ("source", "target", "weight", "delay", *PLACE_COLUMNS) and index not in read:
+            absent = [known for known in (*PLACE_COLUMNS, *parameters) if known.casefold() not in table.names]
+            if (hint := suggest(name, absent)).startswith("Did"):
+                warn(f"{table.path}: the column '{name}' is not read. {hint}")
 
 
 def read_edge_columns(spec: schema.Projection, parameters: Mapping[str, Parameter], place: Place) -> EdgeColumns:

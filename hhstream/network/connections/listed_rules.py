@@ -41,7 +41,7 @@ class Pairs(Pattern):
 def from_edge_file(sides: Sides, name: str) -> Pairs:
     """Read a CSV file with the columns source and target. Its weights and delays, if any, go to `sides.columns`."""
     table = CsvTable((sides.place / "file").file(name))
-    table.refuse_near_misses("source", "target", "weight", "delay", *map(str.casefold, sides.other_columns))
+    table.refuse_near_misses("source", "target", "weight", "delay", besides=[x.casefold() for x in sides.other_columns])
     optional = {key: index for key in ("weight", "delay") if (index := table.find(key)) is not None}
     lines, values, _ = table.read([table.require("source"), table.require("target"), *optional.values()])
     for column, (key, index) in enumerate(optional.items(), start=2):
