@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
 
+import numpy as np
+
 from hhstream.batch.members import SEED, Column, MemberTable
 from hhstream.config import schema, units
 from hhstream.config.arithmetic import words_in
@@ -308,7 +310,8 @@ class Variation:
     def column_for_formulas(self, name: str, column: Column) -> Column:
         """A rate written in Hz is converted where it stands, but a formula would take a parameter in Hz as it is."""
         if column.unit and column.unit.dimension == units.HZ.dimension and _key_of(self.paths[name]) in _RATE_KEYS:
-            return Column(column.unit.convert(column.numbers, units.PER_MS), units.PER_MS)
+            rates = column.unit.convert(np.asarray(column.numbers, float), units.PER_MS)
+            return Column(np.asarray(rates, float), units.PER_MS)
         return column
 
     def template(self, table: MemberTable, member: int) -> Config:
