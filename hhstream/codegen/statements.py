@@ -18,7 +18,7 @@ from hhstream.model.symbolic.expression import ZERO, Expr, Symbol, hold, lift, n
 
 LAST_STAGE = "last"
 RESET_STAGE = "reset"  # comes after it, and only for a cell that has fired
-TRY_STAGE = "try"  # a whole step, before any substeps; see `model.refining`
+TRY_STAGE = "try"  # a whole step, before any substeps; see `model.stepping.refining`
 # What the last kernel reports about each cell, besides its states.
 ATTENTION = Symbol("attention", "")  # true if it crossed the threshold, or something went wrong
 RETAKE = Symbol("attention", "retake")  # true if its try at a whole step did not count
@@ -107,6 +107,10 @@ class CellProgram:
 
 
 def _last_outputs(diagram: Diagram, update: Update, checked: list[str]) -> dict[Symbol, Expr]:
+    """Return what the last kernel stores: the new states, and ATTENTION, for a cell that fired or went wrong.
+
+    `checked` names the filters whose time constants have to be watched.
+    """
     outputs = {state(name).value: value for name, value in update.stores.items()}
     # Gates and synapses feed the voltage, so a fault in them shows there within the step.
     watched = [name for name, each in diagram.filters.items() if each.kind not in ("gate", "scheme", "synapse")]
@@ -114,11 +118,13 @@ def _last_outputs(diagram: Diagram, update: Update, checked: list[str]) -> dict[
     poison = node("mul", (size, ZERO))  # 0, or NaN once a state is not finite
     if diagram.spike:
         # No comparison with NaN holds, so the two that find a crossing find a fault too.
-        old, new = state(VOLTAGE), update.stores[VOLTAGE]
+        old = state(VOLTAGE)
+        new = update.stores[VOLTAGE]
         side = -1 if diagram.spike.falling else 1
         out_of_reach = side * _OUT_OF_REACH * update.cannot_fire if update.cannot_fire else ZERO
         threshold = hold(parameter(THRESHOLD) + out_of_reach + poison)
-        was_past, is_short = node("le", (threshold, old)[::side]), node("lt", (new, threshold)[::side])
+        was_past = node("le", (threshold, old)[::side])
+        is_short = node("lt", (new, threshold)[::side])
         alarm = node("negation", (is_short,))
         alarms = [alarm if diagram.resets_voltage else node("and", (node("negation", (was_past,)), alarm))]
         outputs |= {OLD_VOLTAGE: old, **dict(zip(SLOPES, update.slopes or (), strict=False))}
@@ -137,9 +143,9 @@ def _try_outputs(diagram: Diagram, trial: Update, checked: list[str]) -> dict[Sy
     """A step that needs attention is retaken too, so that only substeps have to be looked at."""
     assert trial.retake
     retake = node("or", (trial.retake.condition, _last_outputs(diagram, trial, checked)[ATTENTION]))
-    stores = trial.stores | {
-        name: node("where", (retake, x, trial.stores[name])) for name, x in trial.retake.unmoved.items()
-    }
+    stores = dict(trial.stores)
+    for name, unmoved in trial.retake.unmoved.items():
+        stores[name] = node("where", (retake, unmoved, trial.stores[name]))
     return {state(name).value: value for name, value in stores.items()} | trial.outputs | {RETAKE: retake}
 
 
@@ -257,7 +263,8 @@ def _optimise(
     kernels: tuple[StageCode, ...] = ()
     if trial := stages.pop(TRY_STAGE, None):  # it shares only its constants with the substeps
         _lower([trial], lowering, limits)
-        kernels, synapses = (StageCode(TRY_STAGE, _statements(trial, {}, list(synapses))),), ()
+        kernels = (StageCode(TRY_STAGE, _statements(trial, {}, list(synapses))),)
+        synapses = ()
     _lower(list(stages.values()), lowering, limits)
     constants = lowering.constants
     return kernels + _cut(stages, list(synapses)), tuple(constants["uniform"]), tuple(constants["per cell"])

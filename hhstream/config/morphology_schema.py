@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pydantic import PlainValidator, model_validator
 
 from hhstream.config import units
-from hhstream.config.fields import Length, Name, Section, finite_array, reader, scalar, whole_number
+from hhstream.config.fields import Length, Name, Section, finite_array, read_scalar, reader, scalar, whole_number
 from hhstream.errors import shorten
 
 
@@ -20,7 +20,6 @@ class Location(NamedTuple):
 
 
 _LOCATION = re.compile(rf"\s*([^()\s][^()]*?)\s*(?:\(\s*({units.NUMBER.pattern})\s*\))?\s*")
-_read_diameter = scalar(units.UM, above=0).func
 
 
 def read_location(value: object) -> Location:
@@ -42,11 +41,15 @@ def _locations(value: object) -> tuple[Location, ...]:
 Ats = Annotated[tuple[Location, ...] | None, reader(_locations, str | list[str])]
 
 
+def _read_length(value: object) -> float:
+    return read_scalar(value, units.UM, above=0)
+
+
 def _diameters(value: object) -> tuple[float, ...]:
     """Return the diameters at the start and the end, in um."""
     if isinstance(value, list) and len(value) != 2:
         raise ValueError(f"expected one diameter, or [start, end], but got {shorten(value)}")
-    return tuple(map(_read_diameter, value)) if isinstance(value, list) else (_read_diameter(value),) * 2
+    return tuple(map(_read_length, value)) if isinstance(value, list) else (_read_length(value),) * 2
 
 
 def _outline(value: object) -> NDArray[np.float64]:
@@ -156,7 +159,7 @@ def _extent(axes: int) -> PlainValidator:
     def read(value: object) -> tuple[float, ...]:
         if isinstance(value, list) and len(value) != axes:
             raise ValueError(f"expected one length, or a list of {axes}, but got {shorten(value)}")
-        return tuple(map(scalar(units.UM, above=0).func, value if isinstance(value, list) else [value] * axes))
+        return tuple(map(_read_length, value if isinstance(value, list) else [value] * axes))
 
     return reader(read, float | str | list[float | str])
 

@@ -18,8 +18,8 @@ from hhstream.config.fields import (
     each,
     fault_at,
     finite_array,
+    read_scalar,
     reader,
-    scalar,
     whole_number,
     whole_numbers,
 )
@@ -44,7 +44,7 @@ def _pairs(value: object) -> NDArray[np.int64]:
 
 def _probability(value: object) -> float | Computed:
     written = read_quantity_by_place(value)
-    return written if isinstance(written, Computed) else scalar(units.PLAIN, least=0, most=1).func(value)
+    return written if isinstance(written, Computed) else read_scalar(value, units.PLAIN, least=0, most=1)
 
 
 class SparseMatrix(Section):

@@ -49,7 +49,7 @@ def _connection_columns(stepper: Stepper) -> Iterator[tuple[int, str, Array]]:
             yield number, name, (table.view(np.uint32) if name == STAMP else table)[:, column]
 
 
-def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Array | int | None]]:
+def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Array | int]]:
     """Yield the checkpoint's arrays, one at a time. Every process runs this through; the leader gets them."""
     stepper.backend.synchronise()
     state = stepper.state
@@ -58,9 +58,9 @@ def save(stepper: Stepper, digests: list[str]) -> Iterator[tuple[str, Array | in
     yield "step", state.step
     yield "file_digests", np.array(digests, "S64")
 
-    def joined(first_cell: int, values: Array) -> Array | None:
+    def joined(first_cell: int, values: Array) -> Array:
         parts = sorted(stepper.team.gather((first_cell, values)), key=lambda part: part[0])
-        return np.concatenate([part for _, part in parts]) if parts else None
+        return np.concatenate([part for _, part in parts]) if parts else values[:0]
 
     yield from save_forests(stepper)
     for name, population in _outside_pools(network):

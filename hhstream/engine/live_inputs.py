@@ -133,10 +133,14 @@ def read_inputs(
         with (place / name).blame():
             if isinstance(written, str | int | float):
                 quantity = units.parse_quantity(written)
-                samples, size, unit = None, quantity.number, quantity.unit
+                samples = None
+                size = quantity.number
+                unit = quantity.unit
             else:
                 _check_sampling(written, window[1] - window[0])
                 numbers, unit = split_unit(written) if carries_unit(written) else (written, None)
                 samples, size = _as_samples(numbers, network.size_of(population)), 1.0  # type: ignore[arg-type]
-        inputs.append(LiveInput(where, name, samples, size, unit, window, place / name))
+        inputs.append(
+            LiveInput(where=where, name=name, samples=samples, size=size, unit=unit, window=window, place=place / name)
+        )
     return inputs

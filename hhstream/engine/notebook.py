@@ -21,7 +21,8 @@ def _in_a_notebook() -> bool:
 
 class _Bar:
     def __init__(self) -> None:
-        self.due, self.display = time.monotonic() + _FIRST_SHOWN, sys.modules["IPython"].display
+        self.due = time.monotonic() + _FIRST_SHOWN
+        self.display = sys.modules["IPython"].display
         self.handle: Any = None
 
     def update(self, done: float, total: float, label: str = "simulating", unit: str = "ms") -> None:

@@ -148,7 +148,7 @@ class Memory:
         self.upload(table.header)
         self._tables.add(table)
 
-    def pack(self, record: object, resolve: Callable[[Any], Any] = lambda field: field) -> Packed:
+    def pack(self, record: object, resolve: Callable[[object], object] = lambda field: field) -> Packed:
         """Lay out a record. `resolve` swaps placeholders in it for a back end's own records and arrays."""
         words: list[int] = []
         held: list[object] = []

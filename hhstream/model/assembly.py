@@ -62,7 +62,10 @@ def scope_of(diagram: Diagram, shared: Shared) -> Scope:
 
 
 def _add_parameters(diagram: Diagram, synapse: SynapseType, formulas: Iterable[Expr]) -> None:
-    used = {name for formula in formulas for name in names_in(formula, "parameter")}
+    """Give the diagram those of a synapse's parameters that these formulas name."""
+    used: set[str] = set()
+    for formula in formulas:
+        used |= names_in(formula, "parameter")
     diagram.parameters |= {name: known for name, known in synapse.parameters.items() if name in used}
 
 
@@ -74,9 +77,9 @@ def _add_synapse(diagram: Diagram, synapse: SynapseType) -> Expr:
             diagram.add(each, None if synapse.spec.kind == "kinetic" else synapse.weight_unit)
         diagram.jumps |= synapse.jumps
         opened = hold(synapse.formulas["open"])
-        _add_parameters(
-            diagram, synapse, [opened, *(x.change for x in synapse.filters), *(x.gain for x in synapse.jumps.values())]
-        )
+        changes = [each.change for each in synapse.filters]
+        gains = [jump.gain for jump in synapse.jumps.values()]
+        _add_parameters(diagram, synapse, [opened, *changes, *gains])
     if synapse.output not in diagram.variables:
         diagram.expose(synapse.output, opened, synapse.weight_unit)
     if not synapse.spec.block:
@@ -86,14 +89,18 @@ def _add_synapse(diagram: Diagram, synapse: SynapseType) -> Expr:
 
 
 def _voltage_filter(cell: CellType, conductances: list[Conductance], inward: Expr) -> Filter:
-    """Eq. 46 of the paper: tau = C / G, and the input is the voltage at which the currents balance."""
+    """Return  C dv/dt = inward - Σ g (v - E) - the channels' own currents,  as a filter. Currents are in uA/cm2.
+
+    That is eq. 46 of the paper: tau = C / G, and the input is the voltage at which the currents balance.
+    """
     capacitance = parameter("capacitance")
     rate = total(path.value / capacitance for path in conductances)
     drive = inward / capacitance + total(path.value * path.reversal / capacitance for path in conductances)
     change = drive - rate * OWN
     for current in cell.currents.values():
         own_change, own_rate = as_filter(-current / capacitance, state(VOLTAGE))
-        change, rate = change + own_change, rate + own_rate
+        change = change + own_change
+        rate = rate + own_rate
     return Filter(VOLTAGE, "voltage", change, rate, cell.place, initial=cell.initial_voltage)
 
 
@@ -105,7 +112,9 @@ def _clamp_current(voltage: Filter) -> Expr:
 
 
 def _spike_rule(diagram: Diagram, settings: SpikeSettings, shared: Shared) -> SpikeRule:
-    scope, assignments = scope_of(diagram, shared), []
+    """Parse a population's reset, whose formulas may name all that the diagram can record."""
+    scope = scope_of(diagram, shared)
+    assignments = []
     states = [name for name, each in diagram.filters.items() if not each.scheme]
     for name, text in settings.reset.items():
         place = settings.place / "reset" / name
@@ -120,21 +129,26 @@ def _spike_rule(diagram: Diagram, settings: SpikeSettings, shared: Shared) -> Sp
 
 
 def _drive_parameters(diagram: Diagram, driven: set[str]) -> None:
+    """Have all formulas read the `driven` parameters as inputs, which change with time."""
     swap = {parameter(name).value: symbol("input", name) for name in driven & diagram.parameters.keys()}
     diagram.filters |= {name: each.with_symbols(swap) for name, each in diagram.filters.items()}
     diagram.variables |= {name: substitute(value, swap) for name, value in diagram.variables.items()}
     if diagram.spike:
-        diagram.spike = replace(diagram.spike, reset=tuple((n, substitute(x, swap)) for n, x in diagram.spike.reset))
+        reset = tuple((name, substitute(value, swap)) for name, value in diagram.spike.reset)
+        diagram.spike = replace(diagram.spike, reset=reset)
 
 
 def assemble(cell: CellType, wiring: Wiring) -> Diagram:
     """Build the diagram of a population."""
     own = cell.diagram
     diagram = Diagram(dict(own.filters), dict(own.parameters), dict(own.variables), dict(own.units))
-    diagram.terminal, diagram.clamped, diagram.in_cable = own.terminal, CLAMP_ON in wiring.driven, wiring.in_cable
+    diagram.terminal = own.terminal
+    diagram.clamped = CLAMP_ON in wiring.driven
+    diagram.in_cable = wiring.in_cable
     diagram.holds_capacitance = wiring.holds_capacitance
     diagram.has_own_currents = bool(cell.currents)
-    conductances, channels = list(cell.channels.values()), {*cell.channels, *cell.currents}
+    conductances = list(cell.channels.values())
+    channels = {*cell.channels, *cell.currents}
     inward = symbol("input", INJECTED) if INJECTED in wiring.driven else ZERO
     if cell.has_voltage and "input" not in channels:
         diagram.expose("input.current", inward, units.CURRENT)
@@ -143,8 +157,11 @@ def assemble(cell: CellType, wiring: Wiring) -> Diagram:
             raise synapse.place.error(f"'{synapse.name}' is also a channel of a cell that it joins. Rename one")
     if any(synapse.spec.kind == "gap" for synapse in wiring.incoming):
         inward += symbol("received", GAP)
-    for synapse in (each for each in wiring.incoming if each.spec.kind != "gap"):
-        name, opened = synapse.name, _add_synapse(diagram, synapse)
+    for synapse in wiring.incoming:
+        if synapse.spec.kind == "gap":
+            continue
+        name = synapse.name
+        opened = _add_synapse(diagram, synapse)
         if synapse.spec.reversal is None:
             inward += opened
             outward = -opened

@@ -43,6 +43,7 @@ def _cut_section(branch: Branch, compartments: range, resistivity: float, spec: 
         halves = branch.halves(len(compartments))
         return _Section(branch, compartments, halves.areas, halves.narrowness * resistivity, resistivity)
     parts = len(compartments) // len(spec.areas)  # above 1 if the shape is refined
+    assert spec.resistances is not None
     listed = spec.resistances * _MEGAOHM
     resistances = np.concatenate([listed[:1], np.repeat(listed[1:-1] / 2, 2), listed[-1:]])
     areas = np.repeat(spec.areas / (2 * parts), 2 * parts)

@@ -1,8 +1,9 @@
 """The processes that run one simulation together. Alone, a process is a team of one."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from hhstream.ir.records import Array
 from hhstream.network.parts import Share
 
 Item = TypeVar("Item")
@@ -28,7 +29,7 @@ class Team:
         """As `gather_all`, but only the leader gets the items; the others get an empty list."""
         return [item]
 
-    def share_ranges(self, values: Any, ranges: list[list[range]]) -> None:
+    def share_ranges(self, values: Array, ranges: list[list[range]]) -> None:
         """Fill in a float64 array, of which rank r has `ranges[r]`."""
 
     def fail(self, message: str, status: int, tell: Callable[[str], None]) -> None:

@@ -16,7 +16,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -170,7 +170,9 @@ def _give_addresses(calls: list["Call"]) -> None:
 class Call:
     """A record with its compiled `run`: the C function  void f(void *record, int64, int64)."""
 
-    def __init__(self, record: Record, memory: Memory, resolve: Callable[[Any], Any] = lambda field: field) -> None:
+    def __init__(
+        self, record: Record, memory: Memory, resolve: Callable[[object], object] = lambda field: field
+    ) -> None:
         self.packed = memory.pack(record, resolve)
         self.argument = memory.address(self.packed.words)
         self.kernel = _kernel_for(self.packed.form, memory.target)

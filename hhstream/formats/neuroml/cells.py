@@ -40,6 +40,7 @@ def _part(owner: Element, tag: str, model: Model) -> Element:
 
 
 def _species_by_ion(inside: list[Element]) -> dict[str, list[Element]]:
+    """Group the <species> among a cell's intracellular properties by their ion."""
     by_ion: dict[str, list[Element]] = {}
     for species in inside:
         if species.tag == "species":
@@ -143,6 +144,7 @@ class _CellWriter:
         return written.Channel(current=f"{conductance} * {drive}")
 
     def _channel(self, name: str, spread: Distribution) -> written.Channel:
+        """Return one channel density as our channel, with its gates and its driving force."""
         element = spread.first.target("ionChannel", self.model.known)
         shift = spread.first.number("vShift", "mV", default=element.number("vShift", "mV", default=0.0))
         gates = self.gates.gates(element, name, self.context | {"vShift": number_text(shift)})
@@ -189,6 +191,7 @@ class _CellWriter:
         return state
 
     def _equations(self, spreads: dict[str, Distribution]) -> written.Cell:
+        """Return the cell's channels, with the definitions, filters and concentrations that they need."""
         channels = {name: self._channel(name, spread) for name, spread in spreads.items()}
         concentrations = {ion: self._concentration(ion, spreads) for ion in self.species}
         keys = written.Cell()
@@ -202,6 +205,7 @@ class _CellWriter:
         return keys
 
     def _settings(self) -> written.Population:
+        """Return the keys that NeuroML gives a cell and we give a population: the area, the start and the threshold."""
         settings = written.Population()
         if not self.geometry.is_branched:
             settings["area"] = f"{number_text(self.geometry.area)} um2"

@@ -74,7 +74,9 @@ class _FilterStep:
     """What the recursive-filter methods share: exact synapses, schemes, and all that acts on the voltage."""
 
     def __init__(self, diagram: Diagram, scheme: str, update: Update) -> None:
-        self.diagram, self.scheme, self.update = diagram, scheme, update
+        self.diagram = diagram
+        self.scheme = scheme
+        self.update = update
         self.synapse_means = step_synapses(diagram, self.update)
         self.solves: list[Exchange] = []
         self.old_voltage_share = lift(0.5)  # see ClampedStep
@@ -131,7 +133,8 @@ class _FilterStep:
         self.solves.append(Exchange("cable", {}, frozenset([CABLE]), terms))
         change = hold(STRETCH * symbol("received", CABLE, "cable"))
         if self.predicts_voltage:
-            self.update.stores[LAST_MOVE], self.update.step_powers[LAST_MOVE] = change, 1
+            self.update.stores[LAST_MOVE] = change
+            self.update.step_powers[LAST_MOVE] = 1
         return change
 
     @property
@@ -139,14 +142,22 @@ class _FilterStep:
         return False
 
     def voltage_change(self, moving: Filter, change: Expr, weight: Expr, read: _Reader, share: float) -> Expr:
-        diagram, gap = self.diagram, ZERO
+        """Return the voltage's move in a step, in mV, given `change`: the move that its own channels would make.
+
+        A clamp, a refractory period, gap junctions and axial currents come in here, in that order. `weight` (ms) is the
+        move for a unit dv/dt, and `share` says how much of the move the gap currents see: 0.5, or 1 for Euler's steps.
+        """
+        diagram = self.diagram
+        gap = ZERO
         capacitance = bind(diagram.variables.get("capacitance", ONE), read)  # Brian's equations come without one
         if diagram.clamped:
-            derivative, rate = hold(bind(moving.change, read)), hold(bind(moving.rate, read))
+            derivative = hold(bind(moving.change, read))
+            rate = hold(bind(moving.rate, read))
             change, weight, self.old_voltage_share = clamped_step(derivative, rate, capacitance)
         if diagram.resets_voltage:
             free = free_share(diagram, self.update)
-            change, weight = free * hold(change), free * weight
+            change = free * hold(change)
+            weight = free * weight
         gain = hold(weight / capacitance)
         if GAP in diagram.receives:
             change = hold(change)
@@ -163,7 +174,8 @@ class _FilterStep:
 
     def finish(self, released: dict[str, Expr]) -> Update:
         """Add the exchanges with other cells. `released` has the states that graded synapses send."""
-        sends, receives = releases(self.diagram, released), self.diagram.receives - {GAP}
+        sends = releases(self.diagram, released)
+        receives = self.diagram.receives - {GAP}
         if sends or receives:
             self.update.exchanges.append(Exchange("graded", sends, receives))
         self.update.exchanges += self.solves
@@ -185,7 +197,8 @@ class _StaggeredStep(_FilterStep):
 
     def midpoint(self, reader: str, source: str, *, predict: bool = True) -> Expr:
         """Return the state `source` at the middle of the step of the filter `reader`."""
-        old, new = state(source), self.update.stores.get(source)
+        old = state(source)
+        new = self.update.stores.get(source)
         own_scheme = self.diagram.filters[reader].scheme
         if own_scheme and source in own_scheme.states and source not in own_scheme.reads:
             return old  # only its noise asks, which belongs to the start of the step
@@ -238,7 +251,8 @@ class _StaggeredStep(_FilterStep):
         def at(voltage: Expr) -> Expr:
             return hold(bind(expr, lambda wanted: voltage if wanted == state(VOLTAGE).value else read(wanted)))
 
-        old, new = at(state(VOLTAGE)), at(self.update.stores[VOLTAGE])
+        old = at(state(VOLTAGE))
+        new = at(self.update.stores[VOLTAGE])
         return hold(new + self.old_voltage_share * (old - new))
 
     def advance(self, name: str) -> None:
@@ -254,7 +268,8 @@ class _StaggeredStep(_FilterStep):
         if moving.scheme or moving.system:
             self.step_block(moving, step, at_middle)
             return
-        rate, change = at_middle(moving.rate), at_middle(moving.change)
+        rate = at_middle(moving.rate)
+        change = at_middle(moving.change)
         share = 1.0 if self.scheme == "backward_euler" else 0.5
         if follows_clamp:  # exact at a held voltage, so a fast gate cannot ring after a jump
             weight = step * call("exprel", -step * rate)
@@ -331,6 +346,7 @@ class _SimultaneousStep(_FilterStep):
 
 
 def _step(diagram: Diagram, method: str, schedule: Schedule, update: Update) -> Update:
+    """Fill in `update` with the formulas of a method."""
     if diagram.terminal:
         return step_terminal(diagram, update, STAGE_TIMES if method == "rk4" else {"graded": 0.5})
     if method == "rk4":

@@ -117,7 +117,8 @@ def _arrival(diagram: Diagram, wanted: Symbol, span: _Span, is_last: Expr, after
 
 def _next_length(move: Expr, span: _Span) -> Expr:
     """The estimate is |slope - last slope| × length² / (length + last length). Here it is free of divisions."""
-    length, last = span.length, span.last_length
+    length = span.length
+    last = span.last_length
     bend = call("abs", move * last - state(LAST_MOVE) * length)
     fitting = call("rough_root", TOLERANCE * hold(length + last) * length * last, bend)
     bounded = call("min", call("max", fitting, length / _MOST_SHRINKING), _MOST_GROWTH * length)

@@ -5,16 +5,18 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hhstream.model.symbolic.expression import Expr, Symbol, walk
-from hhstream.model.symbolic.functions import FUNCTIONS
+from hhstream.model.symbolic.functions import FUNCTIONS, Floats
 
 _in_order = lru_cache(maxsize=64)(walk)  # a run evaluates the same few expressions again and again
 
 
-def _product(values: list[Any], powers: tuple[int, ...]) -> Any:
+def _product(values: list[Floats], powers: tuple[int, ...]) -> Floats:
     # Repeated multiplication rounds the same for a scalar and for an array; np.power does not.
-    numerator = denominator = np.float64(1)
+    numerator: Floats = np.float64(1)
+    denominator: Floats = np.float64(1)
     for value, power in zip(values, powers, strict=True):
         for _ in range(power):
             numerator = numerator * value
@@ -23,7 +25,7 @@ def _product(values: list[Any], powers: tuple[int, ...]) -> Any:
     return numerator / denominator
 
 
-def evaluate(roots: Iterable[Expr], values: Mapping[Symbol, Any]) -> list[Any]:
+def evaluate(roots: Iterable[Expr], values: Mapping[Symbol, ArrayLike]) -> list[Any]:
     """Return the value of each root. Faults come back as inf or NaN, with no warning."""
     roots = tuple(roots)
     known: dict[Expr, Any] = {}

@@ -83,7 +83,8 @@ def _as_vanishing(factor: Expr) -> _Vanishing | None:
 
 def _affine(expr: Expr, variable: Symbol) -> tuple[Expr, Expr] | None:
     """Write `expr` as slope × variable + offset, with a constant slope."""
-    slope, offset = ZERO, ZERO
+    slope = ZERO
+    offset = ZERO
     for summand in _summands(_expand(expr)):
         if variable not in summand.symbols:
             offset += summand
@@ -99,11 +100,13 @@ def _affine(expr: Expr, variable: Symbol) -> tuple[Expr, Expr] | None:
 def _quotient(numerator: Expr, x: Expr) -> Expr | None:
     """Return numerator / x in a form that is finite where both vanish, if they can both vanish."""
     for variable in sorted(each for each in numerator.symbols & x.symbols if each.role != "parameter"):
-        top, bottom = _affine(numerator, variable), _affine(x, variable)
+        top = _affine(numerator, variable)
+        bottom = _affine(x, variable)
         if top is None or bottom is None:
             continue
         ratio = top[0] / bottom[0]
-        offset, matching = _expand(top[1]), _expand(ratio * bottom[1])
+        offset = _expand(top[1])
+        matching = _expand(ratio * bottom[1])
         residual = offset - matching
         size = max(abs(factors_of(part)[0]) for part in [*_summands(offset), *_summands(matching), ZERO])
         if all(abs(factors_of(part)[0]) <= _SAME_ZERO * size for part in _summands(residual)):

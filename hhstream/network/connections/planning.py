@@ -16,7 +16,7 @@ from hhstream.network.cells.rosters import reaches_a_point_cell
 from hhstream.network.connections.edge_files import PLACE_COLUMNS, listed_places, parameter_columns, read_edge_columns
 from hhstream.network.connections.landings import MISSED, Landing, Listed, ListedPlaces, Scatter
 from hhstream.network.connections.projections import Projection, Sender
-from hhstream.network.connections.rules import Rule
+from hhstream.network.connections.rules import Indices, Rule
 from hhstream.network.connections.sonata_edges import EdgeLanding, SonataEdges
 from hhstream.network.parts import Network, Population
 from hhstream.network.randomness import Stream
@@ -52,10 +52,11 @@ def needs_instances(spec: schema.Projection, synapse: SynapseType, place: Place)
 def _parameters(
     spec: schema.Projection, synapse: SynapseType, columns: dict[str, AnyValue | InBlocks], place: Place
 ) -> dict[str, Values]:
+    """Return the synapse's parameters that the projection, or the `columns` of its edge file, set by connection."""
     known = settable_parameters(synapse)
-    presynaptic = {
-        name for key in ("opening", "closing") for name in names_in(synapse.formulas.get(key, ZERO), "parameter")
-    }
+    presynaptic: set[str] = set()
+    for key in ("opening", "closing"):
+        presynaptic |= names_in(synapse.formulas.get(key, ZERO), "parameter")
     parameters = {}
     for name, written in (columns | spec.parameters).items():
         at = place / "parameters" / name if name in spec.parameters else place / "connect" / "file"
@@ -84,6 +85,7 @@ def _brought_by_the_rule(rule: Rule, synapse: SynapseType) -> dict[str, AnyValue
 
 
 def _weight_and_delay(spec: schema.Projection, synapse: SynapseType, rule: Rule, place: Place) -> tuple[Values, Values]:
+    """Return the weight and the delay, each from the projection's own key or from its rule's file or matrix."""
     columns = {key: value for key, value in _brought_by_the_rule(rule, synapse).items() if key in _OF_ANY_SYNAPSE}
     if twice := spec.given(*columns):
         holder = (
@@ -106,6 +108,7 @@ def _weight_and_delay(spec: schema.Projection, synapse: SynapseType, rule: Rule,
 def _listed_places(
     spec: schema.Projection, rule: Rule, in_file: ListedPlaces | None, place: Place
 ) -> ListedPlaces | None:
+    """Return where each listed connection lands, if `places` or the edge file says so."""
     if in_file and (twice := spec.given("at", "places", "scatter")):
         raise (place / twice[0]).error("the edge file says where each connection lands too. Keep one of the two")
     if spec.places is None:
@@ -120,6 +123,7 @@ def _listed_places(
 def _landing(
     spec: schema.Projection, rule: Rule, target: Population, listed: ListedPlaces | None, place: Place
 ) -> Landing:
+    """Return how connections find their places on branched cells: as listed, or scattered by length or by area."""
     assert target.branched is not None
     cells = target.branched.cells
     if target.branched.values.are_points:
@@ -152,7 +156,8 @@ def _origins(spec: schema.Projection, synapse: SynapseType, network: Network, fi
         if not synapse.spec.spiking and is_point and not reaches_a_point_cell(spec.source_at and [spec.source_at]):
             continue
         if origin.branched and not synapse.spec.spiking:
-            cells, at = origin.branched.cells, None if is_point else spec.source_at
+            cells = origin.branched.cells
+            at = None if is_point else spec.source_at
             found = cells.find(at and [at], first.rule.place, one=True)
             rows = np.full(len(cells.shapes), MISSED)
             rows[np.diff(found.starts) > 0] = found.rows
@@ -168,8 +173,9 @@ def _warn_of_lost_connections(spec: schema.Projection, rule: Rule, projections: 
         return
     is_lost = np.ones(len(rule.value), bool)
     for projection in projections:
-        part, landing = projection.target, projection.landing
-        cells = np.arange(part.size)
+        part = projection.target
+        landing = projection.landing
+        cells: Indices = np.arange(part.size)
         if isinstance(landing, Scatter):
             cells = cells[np.diff(landing.places.starts)[landing.cells.anatomy_of] > 0]
         is_lost &= ~np.isin(rule.value[:, 1], part.numbers_in_whole(cells))
@@ -188,7 +194,16 @@ def plan_projections(
     known = settable_parameters(synapse)
     sizes = network.size_of(spec.source), network.size_of(target)
     is_gap = synapse.spec.kind == "gap"
-    rule = Rule(spec, target, sizes, is_gap, stream, place, network.positions, other_columns=(*PLACE_COLUMNS, *known))
+    rule = Rule(
+        spec=spec,
+        target=target,
+        sizes=sizes,
+        unordered=is_gap,
+        stream=stream,
+        place=place,
+        positions=network.positions,
+        other_columns=(*PLACE_COLUMNS, *known),
+    )
     weight, delay = _weight_and_delay(spec, synapse, rule, place)
     columns = read_edge_columns(spec, known, place)
     brought = {key: value for key, value in _brought_by_the_rule(rule, synapse).items() if key not in _OF_ANY_SYNAPSE}
@@ -208,7 +223,16 @@ def plan_projections(
         if not spec.may_reach(points=is_point) or (is_point and not reaches_a_point_cell(spec.at)):
             continue
         landing = _landing(spec, rule, part, listed, place) if part.branched else None
-        first = Projection(rule, synapse, part, weight, delay, Sender(spec.source), landing, parameters=parameters)
+        first = Projection(
+            rule=rule,
+            synapse=synapse,
+            target=part,
+            weight=weight,
+            delay=delay,
+            sender=Sender(spec.source),
+            landing=landing,
+            parameters=parameters,
+        )
         if not synapse.spec.spiking and first.single(delay, None) != 0:
             raise delay.place.error(f"a {synapse.spec.kind} synapse acts at once, and takes no delay")
         projections += _origins(spec, synapse, network, first)

@@ -152,7 +152,8 @@ class Projection:
 
     def _own_cells(self, edges: RuleEdges) -> tuple[Indices, Indices, Mask | None]:
         """Return the connections' cells as the two Populations count them, and which are between those two."""
-        sources, targets = edges.sources, edges.targets
+        sources = edges.sources
+        targets = edges.targets
         if self.origin and self.origin.members:
             sources = self.origin.members.own_numbers(sources)
         if self.target.members:
@@ -167,7 +168,8 @@ class Projection:
         """Give one block of the rule its places and values."""
         stream = self.rule.stream / edges.number
         sources, targets, kept = self._own_cells(edges)
-        branched, rows = self.target.branched, None
+        branched = self.target.branched
+        rows = None
         if self.landing and branched:
             assert serials is not None
             size = len(targets)
@@ -176,7 +178,8 @@ class Projection:
             if MISSED in rows:
                 kept = rows != MISSED if kept is None else kept & (rows != MISSED)
         keep = slice(None) if kept is None else kept
-        sources, targets = sources[keep], targets[keep]
+        sources = sources[keep]
+        targets = targets[keep]
         nodes = None
         areas = part_of(self.target.area, targets)
         if branched and rows is not None:
@@ -261,7 +264,17 @@ class Projection:
         if not parts:
             nodes = NOWHERE if self.landing else None
             parameters = np.empty((0, len(self.parameters)))
-            return Block(NOWHERE, NOWHERE, NOWHERE, np.empty(0), np.empty(0), None, nodes, NOWHERE, parameters)
+            return Block(
+                sources=NOWHERE,
+                targets=NOWHERE,
+                entries=NOWHERE,
+                weights=np.empty(0),
+                delays=np.empty(0),
+                areas=None,
+                nodes=nodes,
+                serials=NOWHERE,
+                parameters=parameters,
+            )
         columns: list[Numbers] = []
         for pieces in zip(*parts, strict=True):
             if pieces[0] is None:

@@ -27,7 +27,7 @@ def _pattern(sides: Sides) -> Pattern:
             return drawn_rules.InDegree(sides, degree)
         case schema.Connect(out_degree=int() as degree):
             return drawn_rules.OutDegree(sides, degree)
-        case schema.Connect(rule="pairs", pairs=pairs):
+        case schema.Connect(pairs=pairs) if pairs is not None:
             return listed_rules.Pairs(sides, pairs)
         case schema.Connect(file=str() as name):
             return listed_rules.from_edge_file(sides, name)

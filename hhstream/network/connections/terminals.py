@@ -55,12 +55,12 @@ class Terminals:
 
     def _add(self, projection: Projection, sources: Indices, delays: Numbers, own: dict[str, Numbers]) -> str:
         """Add terminals, which have the parameters in `own` for themselves."""
-        synapse, network, stream = projection.synapse, self.network, projection.rule.stream
+        synapse = projection.synapse
+        network = self.network
+        stream = projection.rule.stream
         name = hidden_name(synapse.name, f"terminals {len(self._feeds)}")
-        cell, owned = (
-            terminal_type(synapse, hidden_name(synapse.name, "terminals")),
-            network.share.cells(len(sources), len(network.populations)),
-        )
+        cell = terminal_type(synapse, hidden_name(synapse.name, "terminals"))
+        owned = network.share.cells(len(sources), len(network.populations))
         population = network.populations[name] = new_population(
             name, len(sources), owned, synapse.place, cell, Wiring()
         )
@@ -74,7 +74,8 @@ class Terminals:
     def attach(self, projection: Projection) -> Projection:
         """Return the projection, reading from terminals. Those whose values depend on the target's area are its own."""
         if _holding_currents(projection):
-            others, self._shared = self._shared, {}
+            others = self._shared
+            self._shared = {}
             attached = self._attach(projection)
             self._shared = others
             return attached
@@ -101,10 +102,22 @@ class Terminals:
         pathways = []
         for projection, population, sources, delays in self._feeds:
             (receptor,) = population.diagram.receptors
-            layout, own = self.network.receptors(receptor), population.own(sources)
+            layout = self.network.receptors(receptor)
+            own = population.own(sources)
             targets = PackedIndices(len(own), extent(layout))
             targets[:] = np.arange(len(own), dtype=np.int32) + layout[population.name].start
             starts = np.searchsorted(own, np.arange(projection.source_size + 1))
             synapse = replace(projection.synapse, name=receptor)
-            pathways.append(Pathway(projection.source, synapse, starts, targets, 1.0, population.own(delays), None, ""))
+            pathways.append(
+                Pathway(
+                    source=projection.source,
+                    synapse=synapse,
+                    starts=starts,
+                    targets=targets,
+                    weight=1.0,
+                    delay=population.own(delays),
+                    short_term=None,
+                    resources="",
+                )
+            )
         return pathways

@@ -41,7 +41,12 @@ class _InputBuilder:
         place: Place,
         dt: float,
     ) -> None:
-        self.spec, self.target, self.cells, self.setting, self.place, self.dt = spec, target, cells, setting, place, dt
+        self.spec = spec
+        self.target = target
+        self.cells = cells
+        self.setting = setting
+        self.place = place
+        self.dt = dt
         self.port = spec.parameter or INJECTED
         self.unit = target.diagram.parameters[spec.parameter].unit if spec.parameter else units.CURRENT
         self.common = {"cells": cells, "start": spec.start, "stop": setting.window[1], "place": place}
@@ -51,18 +56,25 @@ class _InputBuilder:
         return Values(value, unit, place, sign).for_each(self.setting.recipients, self.setting.stream / place.path[-1])
 
     def drive(self, port: str, written: schema.AnySignal, unit: units.Unit, place: Place) -> Drive:
-        known, setting = self.target.diagram.parameters.get(port), self.setting
+        known = self.target.diagram.parameters.get(port)
+        setting = self.setting
         stream = setting.stream / place.path[-1]
         read = stream.course_for if isinstance(stream, StreamOfCopies) else read_course
         course = read(written, unit, known.sign if known else "any", place, setting._replace(stream=stream))
-        return Drive(self.cells, course.start, course.stop, self.place, port, course.signal, course.scale)
+        return Drive(
+            cells=self.cells,
+            start=course.start,
+            stop=course.stop,
+            place=self.place,
+            port=port,
+            signal=course.signal,
+            scale=course.scale,
+        )
 
     def clamp(self, spec: schema.Clamp, place: Place) -> list[Input]:
         command = self.drive(CLAMP_VOLTAGE, spec.voltage, units.MV, place / "voltage")
-        resistance, area = (
-            self.numbers(spec.resistance, units.MEGAOHM, place / "resistance", "non-negative"),
-            self.setting.recipients.area,
-        )
+        resistance = self.numbers(spec.resistance, units.MEGAOHM, place / "resistance", "non-negative")
+        area = self.setting.recipients.area
         if area is None and np.any(resistance):
             raise (place / "resistance").error(
                 "is for a whole cell, so the population needs an area, such as 'area: 1000 um2'"
@@ -76,7 +88,8 @@ class _InputBuilder:
         ]
 
     def build(self) -> list[Input]:
-        spec, place = self.spec, self.place
+        spec = self.spec
+        place = self.place
         if spec.is_random:
             return [random_input_class(spec.kind).read(getattr(spec, spec.kind), self, place / spec.kind)]
         if spec.clamp is not None:
@@ -123,7 +136,8 @@ def _pools_for(spec: schema.Input, branched: Branched) -> list[Pool]:
 
 def _branched_targets(spec: schema.Input, target: Population, branched: Branched, place: Place) -> Iterator[_Target]:
     """A value in nA is shared out by area over each of the places that `at` lists."""
-    cells, values = branched.cells, branched.values
+    cells = branched.cells
+    values = branched.values
     own, positions, count = chosen_cells(spec, target, place)
     if values.are_points and not reaches_a_point_cell(spec.at):
         return
@@ -159,7 +173,14 @@ def add_input(spec: schema.Input, target: Population, stream: Stream, place: Pla
     own_stream = stream / target.name if target.members else stream
     for number, (recipients, holders, numbers) in enumerate(targets_of(spec, target, place)):
         for holder, cells in holders:
-            builder = _InputBuilder(spec, holder, cells, Setting(recipients, window, stream, shared), place, dt)
+            builder = _InputBuilder(
+                spec=spec,
+                target=holder,
+                cells=cells,
+                setting=Setting(recipients, window, stream, shared),
+                place=place,
+                dt=dt,
+            )
             # The compartments of a cell share its drawn values, but each has its own noise.
             builder.common["key"] = (own_stream / number if number else own_stream).key
             builder.common["counters"] = numbers

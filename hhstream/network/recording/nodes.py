@@ -78,7 +78,15 @@ class NodeReader:
         distinct, columns = np.unique(entries, return_inverse=True)
         number = len(self.ingredients)
         meaning = node("symbol", value=wanted)
-        sample = TraceSpec(pool.population.name, "", distinct, self.stride, "", lambda _: meaning, is_exact=True)
+        sample = TraceSpec(
+            population=pool.population.name,
+            variable="",
+            cells=distinct,
+            stride=self.stride,
+            unit="",
+            meaning=lambda _: meaning,
+            is_exact=True,
+        )
         self.ingredients.append(sample)
         if np.array_equal(distinct, entries):
             return lambda chunk: chunk.samples[number]
@@ -213,7 +221,8 @@ class NodeReader:
         every = stretches(cells.first_ids[of_ids], np.diff(cells.first_ids)[of_ids])
         of_every, rows = cells.cells_and_rows(every)
         is_compartment = cells.is_compartment[rows]
-        compartments, ends = every[is_compartment], every[self.branched.used[rows] & ~is_compartment]
+        compartments = every[is_compartment]
+        ends = every[self.branched.used[rows] & ~is_compartment]
         roots = np.searchsorted(compartments, cells.first_ids[of_every[is_compartment]])
         voltages = self._symbol(state(VOLTAGE).value, compartments)
         injected = self._symbol(Symbol("input", INJECTED), ends)
@@ -297,7 +306,8 @@ def _axial_matrices(branched: Branched, ids: Indices, wanted: Indices) -> tuple[
     links = sparse.csr_array((tree.to_parent * tree.areas, (np.arange(count), tree.parents)), shape=(count, count))
     joined = links + links.T
     flows = (joined - sparse.diags_array(joined.sum(axis=1))).tocsr()
-    compartments, ends = np.flatnonzero(tree.is_compartment), np.flatnonzero(~tree.is_compartment)
+    compartments = np.flatnonzero(tree.is_compartment)
+    ends = np.flatnonzero(~tree.is_compartment)
     rows = sparse.diags_array(1 / tree.areas[compartments[wanted]]) @ flows[compartments[wanted]]
     if not len(ends):
         return rows.tocsr(), sparse.csr_array((len(wanted), 0))

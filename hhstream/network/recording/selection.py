@@ -65,6 +65,7 @@ class Recording:
 
 
 def _spiking(names: tuple[str, ...], network: Network, place: Place) -> tuple[str, ...]:
+    """Return the populations whose spikes are kept. A population called "all" or "none" goes before those words."""
     if names in [("all",), ("true",), ("none",), ("false",)] and names[0] not in network.shown_sizes:
         return tuple(network.spiking) if names[0] in ("all", "true") else ()
     for name in names:
@@ -76,7 +77,9 @@ def _spiking(names: tuple[str, ...], network: Network, place: Place) -> tuple[st
 
 
 def plan_recording(config: Config, network: Network) -> Recording:
-    place, problems = config.place / "record", Problems()
+    """Check the config's `record` against the network, and report all its faults together."""
+    place = config.place / "record"
+    problems = Problems()
     requests: dict[tuple[str, str], Request] = {}
     spikes: tuple[str, ...] = ()
     traces = []

@@ -44,6 +44,7 @@ class Request:
         return f"{self.variable}.{self.spec.reduce}" if self.spec.reduce else self.variable
 
     def joined(self, later: "Request") -> "Request":
+        """Return one request for the cells of both, which ask for the same variable of one population."""
         what = f"'{self.name}' of '{self.spec.population}' is recorded above"
         if later.stride != self.stride:
             raise later.place.error(f"{what} at another interval. Use one")
@@ -58,6 +59,7 @@ def _has_morphology(population: Population) -> bool:
 
 
 def _columns(spec: schema.Trace, part: Population, cells: Indices, place: Place) -> Indices:
+    """Return what one part of a population gives to a trace: its own numbers of `cells`, or the ids of their nodes."""
     if part.members:
         cells = part.members.own_numbers(cells)
         cells = cells[cells >= 0]
@@ -71,6 +73,7 @@ def _columns(spec: schema.Trace, part: Population, cells: Indices, place: Place)
 
 
 def requests_of(spec: schema.Trace, network: Network, stride: int, place: Place) -> list[Request]:
+    """Return a request for each variable of one entry of `record.traces`. `stride` is the steps between frames."""
     size = network.size_of(spec.population)
     parts = network.parts_of(spec.population)
     cells = select_cells(spec.cells, size, spec.population, place / "cells")
@@ -88,7 +91,9 @@ def requests_of(spec: schema.Trace, network: Network, stride: int, place: Place)
         raise (place / key).error(f"none of the chosen 'cells' has {what}")
     variables = spec.variables if spec.given("variables") or not spec.define else tuple(spec.define)
     names = [EXTRACELLULAR] if spec.electrodes is not None else variables
-    return [Request(spec, name, stride, place, cells, columns) for name in names]
+    return [
+        Request(spec=spec, variable=name, stride=stride, place=place, cells=cells, columns=columns) for name in names
+    ]
 
 
 class _Piece(NamedTuple):
@@ -103,9 +108,11 @@ class _Piece(NamedTuple):
 def _elements(branched: Branched, ids: Indices) -> Elements:
     """Sections are numbered over all the shapes, so the same name has the same number in every cell."""
     cells = branched.cells
-    numbers = {name: 0 for shape in cells.shapes for name in shape.sections}
-    numbers = {name: number for number, name in enumerate(numbers)}
-    sections = [np.array([numbers[name] for name in shape.sections])[shape.section_numbers] for shape in cells.shapes]
+    numbers: dict[str, int] = {}
+    sections = []
+    for shape in cells.shapes:
+        own = [numbers.setdefault(name, len(numbers)) for name in shape.sections]
+        sections.append(np.array(own)[shape.section_numbers])
     rows = cells.cells_and_rows(ids)[1]
     shares = np.concatenate([shape.shares for shape in cells.shapes])
     section_ids = None
@@ -144,7 +151,9 @@ class _TraceBuilder:
         return TraceSpec(population, name, entries, self.request.stride, "", is_exact=True)
 
     def meaning(self, population: Population, diagram: Diagram) -> Expr:
-        name, place = self.request.variable, self.request.place
+        """Return the formula of the recorded variable: one that the diagram has, or one under `define`."""
+        name = self.request.variable
+        place = self.request.place
         if name not in self.spec.define:
             if name not in diagram.variables:
                 known = [*diagram.variables, *self.spec.define]
@@ -207,8 +216,9 @@ class _TraceBuilder:
 
     def _gains(self, part: Population, cells: Indices) -> Floats:
         """Return the mV at each electrode for each uA/cm2 out of each compartment of some cells."""
-        assert part.branched is not None
-        branched, electrodes = part.branched, self.spec.electrodes
+        branched = part.branched
+        electrodes = self.spec.electrodes
+        assert branched is not None and electrodes is not None
         shifts = np.zeros((len(cells), 3))
         if part.positions:
             shifts[:, : part.positions.points.shape[1]] = part.positions.points[part.numbers_in_whole(cells)]
@@ -222,9 +232,11 @@ class _TraceBuilder:
         return np.concatenate(gains, axis=1)
 
     def extracellular(self) -> TraceSpec:
-        place, points = self.request.place / "electrodes", self.spec.electrodes
+        """Return the potential at each electrode, in mV: the sum over compartments of gain × membrane current."""
+        place = self.request.place / "electrodes"
+        points = self.spec.electrodes
         part = next(filter(_has_morphology, self.parts))
-        assert part.branched is not None
+        assert part.branched is not None and points is not None
         if points.ndim != 2 or points.shape[1] != 3:
             raise place.error("expected [x, y, z] in um for each electrode, such as [[0, 50, 0]]")
         currents = self._of_nodes(part, variable_symbol(MEMBRANE_CURRENT), self.request.columns[part.name])
@@ -246,9 +258,11 @@ class _TraceBuilder:
         numbers = [n for n, each in enumerate(learning) if (each.ends[1], f"{each.synapse.name}.weight") == wanted]
         if not numbers:
             return None
-        parts, keys = [], []
+        parts = []
+        keys = []
         for number in numbers:
-            table, target = learning[number].table(), learning[number].target
+            table = learning[number].table()
+            target = learning[number].target
             chosen = np.isin(table.targets, self.request.cells)
             own = target.members.own_numbers(table.targets[chosen]) if target.members else table.targets[chosen]
             parts.append(replace(self.sample(target.name, own), learner=number))
@@ -261,6 +275,7 @@ class _TraceBuilder:
         return self.trace(parts, lambda frames: np.concatenate(frames, axis=1)[:, order], joined[3, order], unit.name)
 
     def terminal_states(self) -> TraceSpec | None:
+        """Return the trace of a state that a kinetic synapse keeps for each source, if the variable is one."""
         synapse = self.request.variable.rpartition(".")[0]
         names = self.network.terminals.get((self.spec.population, synapse), [])
         if not names or self.request.variable not in self.network.populations[names[0]].diagram.variables:
@@ -269,7 +284,8 @@ class _TraceBuilder:
             raise self.request.place.error(
                 f"'{synapse}' has states for each of several delays from these cells. Record {synapse}.g of the target"
             )
-        terminals, cells = self.network.populations[names[0]], self.request.cells
+        terminals = self.network.populations[names[0]]
+        cells = self.request.cells
         sample = replace(self.sample(terminals.name, cells), meaning=partial(self.meaning, terminals))
         return self.trace([sample], lambda frames: frames[0], cells, "")
 
@@ -282,12 +298,14 @@ class _TraceBuilder:
         elements: Elements | None = None,
     ) -> TraceSpec:
         """Return the trace whose `columns` follow from the frames of some parts, reduced if the config says so."""
-        request, combine = self.request, columns
+        request = self.request
+        combine = columns
         if self.spec.reduce:
             if not len(cells):
                 raise (request.place / "reduce").error("there is nothing here to sum")
             share = 1 / len(cells) if self.spec.reduce == "mean" else 1.0
-            cells, elements = np.zeros(1, np.int64), None
+            cells = np.zeros(1, np.int64)
+            elements = None
 
             def combine(frames: list[Frames]) -> Frames:
                 return share * np.ascontiguousarray(columns(frames), float).sum(axis=1, keepdims=True)
@@ -320,6 +338,7 @@ class _TraceBuilder:
         return self.trace(samples, columns, cells[order], pieces[0].unit, _joined_elements(pieces, order))
 
     def build(self) -> TraceSpec:
+        """Return the trace, in the simplest form that the variable and the population allow."""
         request = self.request
         if special := self.terminal_states() or (self.parts and self.weights()):
             return special
@@ -336,7 +355,12 @@ class _TraceBuilder:
         unit = population.diagram.units.get(request.variable)
         name = population.shown_unit(unit).name if unit else ""
         return TraceSpec(
-            population.name, request.name, request.cells, request.stride, name, partial(self.meaning, population)
+            population=population.name,
+            variable=request.name,
+            cells=request.cells,
+            stride=request.stride,
+            unit=name,
+            meaning=partial(self.meaning, population),
         )
 
 
