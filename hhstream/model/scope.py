@@ -156,7 +156,7 @@ class Scope:
 
     def units_of_states(self) -> dict[str, Unit]:
         """Return the units of the states that were given a quantity as their `initial`, or in an assignment."""
-        found = {}
+        found: dict[str, Unit] = {}
         for place, unit in self.quantity_units.items():
             holder, key = place.path[-2:]
             if holder in _ASSIGNMENTS or key == "initial":
