@@ -42,6 +42,7 @@ nav:
       - from-neuron.md
       - from-brian2.md
       - from-pynn.md
+      - sonata.md
   - Building a model:
       - configs.md
       - cells.md

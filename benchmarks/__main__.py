@@ -17,6 +17,7 @@ from benchmarks import (
     limits,
     neuron_plugin,
     paper_figures,
+    sonata,
     suite,
 )
 from benchmarks.measuring import ROOT, hardware
@@ -41,6 +42,7 @@ CASES = {
             neuron_plugin.neuron_plugin,
         ),
         *(batches.batch_pyloric, batches.batch_again, batches.batch_trees),
+        *(sonata.sonata, sonata.sonata_scale),
         *(fitting.fits, fitting.fits_against_peers),
         *(against_itself.features, against_itself.threads, against_itself.scale, against_itself.recording),
         *(against_itself.memory, against_itself.mpi, against_itself.gpu, limits.limits, paper_figures.paper),

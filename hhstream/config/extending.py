@@ -14,7 +14,7 @@ _FORMS = (
     ({"conductance", "reversal"}, {"current"}),
     ({"alpha", "beta"}, {"steady", "tau"}, {"transitions", "open"}),
     ({"sections"}, {"file", "min_diameter"}, {"compartments"}),
-    ({"max_length"}, {"d_lambda"}),
+    ({"max_length"}, {"d_lambda"}, {"dl"}),
 )
 _LISTS_OF_NAMES = ("parameters", "functions", "define", "channels", "gates", "filters", "states", "sections", "regions")
 
