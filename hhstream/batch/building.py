@@ -187,17 +187,8 @@ class StackBuilder(_NetworkBuilder):
             self._stack_projections([(first.projections, members.all)])
             self.repeats = first.repeats
 
-    def add_input(self, spec: schema.Input, place: Place) -> None:
-        drive = spec.poisson
-        for name in spec.target:
-            stream = self.stream("input", spec.kind, name)
-            if drive and (isinstance(drive.rate, schema.VARYING) or not self.synapses[drive.synapse].adds_up):
-                self.add_drive_as_sources(spec, name, stream, place)
-                continue
-            for target in self.network.parts_of(name):
-                if target.branched or spec.parameter is None or spec.parameter in target.diagram.parameters:
-                    sweep = self.template.sweep_of(place)
-                    self._inputs.append(StackedInput(spec, target, stream, place, sweep, self.layout))
+    def add_input_to(self, target: Population, spec: schema.Input, stream: Stream, place: Place) -> None:
+        self._inputs.append(StackedInput(spec, target, stream, place, self.template.sweep_of(place), self.layout))
 
     def _attach_inputs(self) -> None:
         """Give each population its inputs. Those that no varied value reaches are built only once."""

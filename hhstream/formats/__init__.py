@@ -1,1 +1,1 @@
-"""Other tools' files. Reading them needs no running simulation."""
+"""Other tools' files: NMODL, NeuroML, SONATA, morphologies, recordings and arrays. Reading needs no simulation."""

@@ -151,6 +151,7 @@ class Sweep(Task):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
+        """Move each y by  weight × (better - y),  where `better` solves its own equation with its neighbours held."""
         for cell in self.cells.each():
             number = self.cells.number(cell)
             free = wide(self.free[cell])

@@ -8,6 +8,7 @@ A connection's traces are stored as they will be at the end of the step of its l
 and in its lowest bit whether the target's spike of that step has been applied.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -91,7 +92,8 @@ class Remember(Job):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
-        spikes, history = self.spikes, self.history
+        spikes = self.spikes
+        history = self.history
         for part in self.workers.share(0, self.parts):
             for entry in range(spikes.ends[offset], spikes.ends[offset + 1]):
                 source = integer(spikes.cells[entry])
@@ -307,6 +309,7 @@ class Arrive(Job):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
+        """For each spike in flight, find the connections on which it arrives in this step, and transmit it there."""
         history = self.history
         sharing = _sharing()
         opened = self.sink.open(self.timing.slots.position(offset + 1))
@@ -345,7 +348,7 @@ class Respond(Job):
 
     @property
     def threads(self) -> int:
-        return min(-(-self.cells // 32) * _WARP, _MOST_THREADS)
+        return min(math.ceil(self.cells / 32) * _WARP, _MOST_THREADS)
 
     @kernel
     def fetch_ahead(self, first: Integer, stop: Integer) -> None:

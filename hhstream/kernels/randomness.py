@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hhstream.ir.language import bits_as, fma, function, wide
 from hhstream.ir.records import Record, Unchanging
@@ -34,9 +35,9 @@ def philox(counter: Integer, tick: Integer, key: Integer) -> list[Operand]:
     return [cast(word, np.uint32) for word in (a, b, c, d)]
 
 
-def as_float(word: Integer, dtype: object = np.float32) -> Value:
+def as_float(word: Integer, dtype: DTypeLike = np.float32) -> Value:
     """Read a uint32 as a signed number, which every CPU converts fast."""
-    return cast(bits_as(word, np.int32), dtype)  # type: ignore[arg-type]
+    return cast(bits_as(word, np.int32), dtype)
 
 
 def _squared_radius(radial: Integer) -> Value:
@@ -45,7 +46,7 @@ def _squared_radius(radial: Integer) -> Value:
 
 
 def _box_muller(squared_radius: Operand, angular: Integer) -> list[Operand]:
-    """Return two independent float32 normal deviates."""
+    """Return two independent float32 normal deviates,  r cos θ  and  r sin θ,  with θ from the word `angular`."""
     radius = function("sqrt", squared_radius)
     half = as_float(angular) * (math.pi * 2.0**-32)  # half the angle, within ±π/2
     square = half * half

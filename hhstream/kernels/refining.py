@@ -91,6 +91,7 @@ class Vote(Task):
 
     @kernel
     def run(self, step: int, offset: int) -> None:
+        """Look at the cells that were flagged, and put the shortest length that any cell wants on the ballot."""
         for cell in self.cells.flagged(self.detect.attention):
             self.detect.look_at(cell, step, offset)
         least = real(1.0)

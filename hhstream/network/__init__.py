@@ -1,1 +1,1 @@
-"""Populations, connections and inputs as plain arrays. Nothing here depends on the back end."""
+"""Populations, connections, inputs and traces as plain arrays. Nothing here depends on the back end."""

@@ -72,6 +72,7 @@ class _NetworkBuilder:
         return targets
 
     def compile_types(self) -> None:
+        """Turn the cell and synapse types into formulas, and sort the cells of each population by their type."""
         types = CellTypes(self.spec.cells, self.place / "cells", self.shared, self.refinement)
         for name, cell in self.spec.cells.items():
             with self.problems.collect():
@@ -96,6 +97,7 @@ class _NetworkBuilder:
             raise (self.place / "populations").error("a network needs at least one population")
 
     def note_demands(self) -> None:
+        """Find out which synapses, inputs and traces each population has to be ready for."""
         noter = Noter(self.spec, self.rosters, self.synapses)
         self.each("projections", noter.projection)
         self.each("inputs", noter.input)
@@ -105,22 +107,21 @@ class _NetworkBuilder:
             noter.initial_synapses(roster, self.place / "populations" / name)
 
     def add_source(self, name: str, spec: schema.Population, stream: Stream, place: Place) -> None:
-        positions = (
-            spec.positions
-            and spec.size
-            and build_positions(spec.positions, spec.size, stream / "positions", place / "positions")
-        )
+        """Add a population that only emits spikes. With no `size`, its positions have to wait for its spikes."""
+        positions = None
+        if spec.positions and spec.size:  # a Poisson rate may depend on them
+            positions = build_positions(spec.positions, spec.size, stream / "positions", place / "positions")
         recipients = Recipients(spec.size or 0, None, positions.coordinates() if positions else {})
-        source = self.network.sources[name] = build_source(
-            name, spec, Setting(recipients, (0, math.inf), stream, self.shared), place
-        )
+        source = build_source(name, spec, Setting(recipients, (0, math.inf), stream, self.shared), place)
+        self.network.sources[name] = source
         if spec.positions:
-            self.network.positions[name] = positions or build_positions(
-                spec.positions, source.size, stream / "positions", place / "positions"
-            )
+            if positions is None:
+                positions = build_positions(spec.positions, source.size, stream / "positions", place / "positions")
+            self.network.positions[name] = positions
 
     def uses_of(self, name: str) -> Uses:
-        inputs, traces = enumerate(self.spec.inputs), enumerate(self.config.record.traces)
+        inputs = enumerate(self.spec.inputs)
+        traces = enumerate(self.config.record.traces)
         at_traces = self.config.place / "record" / "traces"
         return Uses(
             spec=self.spec.populations[name],
@@ -131,6 +132,7 @@ class _NetworkBuilder:
         )
 
     def add_cells(self, roster: Roster, spec: schema.Population, stream: Stream, place: Place) -> list[Population]:
+        """Build the parts of one population of cells, if there is memory for them."""
         if spec.nodes:
             from hhstream.network.cells.sonata_nodes import with_poses_of_nodes
 
@@ -147,7 +149,15 @@ class _NetworkBuilder:
             self.network.positions[roster.name] = positions
         uses = self.uses_of(roster.name)
         builder = CellBuilder(
-            roster, spec, self.network, self.synapses, self.shared, stream, place, self.problems, uses
+            roster=roster,
+            spec=spec,
+            network=self.network,
+            synapses=self.synapses,
+            shared=self.shared,
+            stream=stream,
+            place=place,
+            problems=self.problems,
+            uses=uses,
         )
         return builder.build()
 
@@ -165,9 +175,8 @@ class _NetworkBuilder:
     def add_drive_as_sources(self, spec: schema.Input, target: str, stream: Stream, place: Place) -> None:
         """Give each cell a spike source of its own, for Poisson drive that the cells' kernels cannot draw."""
         assert spec.poisson
-        if any(
-            np.diff(places.starts).max(initial=0) > 1 for _, places in self.rosters[target].find(spec.at, place / "at")
-        ):
+        found = self.rosters[target].find(spec.at, place / "at")
+        if any(np.diff(places.starts).max(initial=0) > 1 for _, places in found):
             raise (place / "at").error(
                 "this Poisson drive acts on one place. To scatter it, project from a 'poisson' population"
             )
@@ -199,10 +208,15 @@ class _NetworkBuilder:
                 self.add_drive_as_sources(spec, name, stream, place)
                 continue
             for target in self.network.parts_of(name):
-                if target.branched:
-                    self._waiting_inputs.append((spec, target, stream, place))
-                elif spec.parameter is None or spec.parameter in target.diagram.parameters:
-                    add_input(spec, target, stream, place, self.dt)
+                if target.branched or spec.parameter is None or spec.parameter in target.diagram.parameters:
+                    self.add_input_to(target, spec, stream, place)
+
+    def add_input_to(self, target: Population, spec: schema.Input, stream: Stream, place: Place) -> None:
+        """Attach an input to one part of a population. Branched cells get theirs once their forest is laid out."""
+        if target.branched:
+            self._waiting_inputs.append((spec, target, stream, place))
+        else:
+            add_input(spec, target, stream, place, self.dt)
 
     def add_projection(self, spec: schema.Projection, place: Place) -> None:
         for name in spec.target:
@@ -214,6 +228,7 @@ class _NetworkBuilder:
             self.projections += parts
 
     def each(self, section: str, action: Callable[[Any, Place], None]) -> None:
+        """Do something for each entry of `projections` or `inputs`, and collect the faults."""
         for index, spec in enumerate(getattr(self.spec, section)):
             with self.problems.collect():
                 action(spec, self.place / section / index)
@@ -240,19 +255,22 @@ class _NetworkBuilder:
             starting.set_initial_states(forest)
 
     def connect(self) -> None:
+        """Draw the connections: as pathways where spikes add up in the target, and otherwise as couplings."""
         self.grow()
-        network, terminals = self.network, Terminals(self.network)
+        network = self.network
+        terminals = Terminals(self.network)
         direct = [each for each in self.projections if each.synapse.adds_up]
-        coupled = [
-            terminals.attach(x) if x.synapse.spec.spiking else x for x in self.projections if not x.synapse.adds_up
-        ]
-        network.pathways = (
-            build_pathways([each for each in direct if not each.synapse.learning], network) + terminals.pathways()
-        )
+        coupled = []
+        for projection in self.projections:
+            if not projection.synapse.adds_up:
+                coupled.append(terminals.attach(projection) if projection.synapse.spec.spiking else projection)
+        fixed = [each for each in direct if not each.synapse.learning]
+        network.pathways = build_pathways(fixed, network) + terminals.pathways()
         network.plastic = [build_plastic(each, network) for each in direct if each.synapse.learning]
         network.couplings = build_couplings(coupled, network)
 
     def plan(self) -> Network:
+        """Build all but the connections. Each stage reports all its faults together, before the next begins."""
         self.compile_types()
         self.problems.report()
         self.note_demands()

@@ -18,6 +18,7 @@ from hhstream.network.parts import Population
 
 
 def _warn_of_rates_in_two_units(given: list[GivenUnit]) -> None:
+    """Warn of a name that is given in Hz in one place, and per ms in another."""
     per_ms = {each.name: each.place for each in given if each.unit == units.PER_MS}
     for each in given:
         if each.unit == units.HZ and each.name in per_ms:
@@ -44,7 +45,9 @@ def _recorded_formulas(population: Population, uses: Uses) -> list[tuple[Expr, P
 
 
 def _warn_of_odd_units(population: Population, uses: Uses, given: list[GivenUnit]) -> None:
-    diagram, spike = population.diagram, population.wiring.spike
+    """Gather a population's formulas and the units of their names, and look for Hz beside ms or um2 beside cm."""
+    diagram = population.diagram
+    spike = population.wiring.spike
     known_units = {name: population.shown_unit(unit) for name, unit in own_units(diagram).items()}
     known_units |= {each.name: population.shown_unit(each.unit) for each in given}
     known_units |= {each.name: each.unit for each in given if each.unit in (units.HZ, units.UM2)}
@@ -95,7 +98,8 @@ def warn_of_pitfalls_in_branched_cells(population: Population, uses: Uses) -> No
     cells = branched.cells
     examples = dict(zip(cells.types_of(np.arange(cells.size)).tolist(), cells.first_ids.tolist(), strict=False))
     for kind in {id(branched.diagrams[kind]): kind for kind in examples}.values():
-        diagram, own = branched.diagrams[kind], cells.types[kind]
+        diagram = branched.diagrams[kind]
+        own = cells.types[kind]
         stand_in = replace(population, cell=own.cell, diagram=diagram, wiring=branched.wiring)
         stand_in.parameters = branched.values.at(diagram.parameters, np.array([examples[kind]]))
         _warn_of_pitfalls(stand_in, uses, given_units(diagram, uses, own.spec.regions if own.spec else {}, own.place))

@@ -25,6 +25,7 @@ _SHORTEST_RETAKE = 1 / 16  # a whole step through a spike overestimates what its
 
 
 def obstacle_to_refining(diagram: Diagram) -> str | None:
+    """Name what these cells have that needs fixed steps, if anything."""
     if diagram.clamped:
         return "a voltage clamp"
     if any(each.scheme and each.scheme.is_noisy for each in diagram.filters.values()):
@@ -63,6 +64,7 @@ class _Span:
         return hold(symbol("input", name, "whole") + lean * symbol("input", name, "slope"))
 
     def input(self, wanted: Symbol) -> Expr | None:
+        """Return an input as this span sees it. The half grid takes a mean of this substep and the last."""
         if wanted.role != "input":
             return None
         if wanted.tap != "half":

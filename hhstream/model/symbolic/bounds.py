@@ -42,6 +42,7 @@ def _times(left: Bounds, right: Bounds) -> Bounds:
 
 
 def _to_the(base: Bounds, power: float) -> Bounds:
+    """Return the bounds of base**power. They are infinite where a negative power meets a base of 0."""
     if power == 1:
         return base
     if power % 2 == 0:
@@ -54,6 +55,7 @@ def _to_the(base: Bounds, power: float) -> Bounds:
 
 
 def _sine(phase: Bounds) -> Bounds:
+    """Return the bounds of sin(phase): its values at the ends, or ±1 where a peak lies between them."""
     ends = _spanning(np.sin(phase.low), np.sin(phase.high))
 
     def passes(angle: float) -> NDArray[np.bool_]:
@@ -63,7 +65,9 @@ def _sine(phase: Bounds) -> Bounds:
 
 
 def _choice(condition: Bounds, yes: Bounds, no: Bounds) -> Bounds:
-    always, never = condition.size.low > 0, condition.size.high == 0
+    """Return the bounds of where(condition, yes, no)."""
+    always = condition.size.low > 0
+    never = condition.size.high == 0
     return Bounds(
         np.where(always, yes.low, np.where(never, no.low, np.fmin(yes.low, no.low))),
         np.where(always, yes.high, np.where(never, no.high, np.fmax(yes.high, no.high))),
@@ -71,7 +75,9 @@ def _choice(condition: Bounds, yes: Bounds, no: Bounds) -> Bounds:
 
 
 def _function(part: Expr, args: list[Bounds]) -> Bounds:
-    first, function = args[0], FUNCTIONS[part.op]
+    """Return the bounds of a call, given those of its arguments."""
+    first = args[0]
+    function = FUNCTIONS[part.op]
     match part.op:
         case "abs":
             return first.size

@@ -5,11 +5,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from hhstream.model.symbolic.expression import Expr, Symbol, walk
-from hhstream.model.symbolic.functions import FUNCTIONS, Floats
+from hhstream.model.symbolic.functions import FUNCTIONS
 
+Floats = np.float64 | NDArray[np.float64]
 _in_order = lru_cache(maxsize=64)(walk)  # a run evaluates the same few expressions again and again
 
 

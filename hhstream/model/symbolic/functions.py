@@ -8,16 +8,15 @@ from numpy.typing import NDArray
 
 from hhstream.filters import _exprel
 
-Floats = np.float64 | NDArray[np.float64]
 COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}
 
 
-def _as_number(compare: np.ufunc) -> Callable[..., Floats]:
+def _as_number(compare: np.ufunc) -> Callable[..., NDArray[np.float64]]:
     return lambda left, right: compare(left, right) * 1.0
 
 
 # The rate_ forms are those that a kernel may saturate; see `codegen.exponentials`.
-FUNCTIONS: dict[str, Callable[..., Floats]] = {
+FUNCTIONS: dict[str, Callable[..., NDArray[np.float64]]] = {
     "exp": np.exp,
     "rate_exp": np.exp,
     "exprel": _exprel,

@@ -47,7 +47,10 @@ class CellBuilder:
         return self.network.positions.get(self.roster.name)
 
     def _check_keys(self) -> None:
-        spec, place, parts = self.spec, self.place, self.roster.parts
+        """Refuse the population's keys that its cells have no use for."""
+        spec = self.spec
+        place = self.place
+        parts = self.roster.parts
         if spec.area is not None and not any(part.are_points for part in parts):
             raise (place / "area").error("a cell with a morphology has its own area. Leave this out")
         if spec.rotations is not None and all(part.are_points for part in parts):
@@ -73,6 +76,7 @@ class CellBuilder:
         return self.spec.model_copy(update=changes)
 
     def _point_cells(self, part: Part, spec: schema.Population, turn: int) -> Population:
+        """Build point cells, with their values and their start. `turn` spreads small populations over the processes."""
         size = len(part.members.cells) if part.members else self.roster.size
         spike = SpikeSettings(spec.spike.direction == "down", spec.spike.reset, self.place / "spike")
         wiring = replace(part.demands.wiring(self.synapses), spike=spike, shared=self.shared)
@@ -105,6 +109,7 @@ class CellBuilder:
         return population
 
     def _check_names(self, built: list[Population]) -> None:
+        """Refuse a parameter, an initial value or a reset that none of the population's cells has."""
         parameters: list[str] = []
         states: list[str] = []
         point_states: list[str] = []
@@ -126,7 +131,8 @@ class CellBuilder:
         watching = []
         owners = {part.name: population for part, population in zip(self.roster.parts, built, strict=True)}
         for key, spec in self.spec.detectors.items():
-            name, place = f"{self.roster.name}.{key}", self.place / "detectors" / key
+            name = f"{self.roster.name}.{key}"
+            place = self.place / "detectors" / key
             own = []
             for part, _ in self.roster.find(spec.at and [spec.at], place / "at", one=True):
                 part_name = hidden_name(name, part.type_name) if part.members else name
@@ -140,6 +146,7 @@ class CellBuilder:
         return watching
 
     def build(self) -> list[Population]:
+        """Return a Population for each part of the roster, and then those of its detectors."""
         self._check_keys()
         built = []
         for number, part in enumerate(self.roster.parts):

@@ -33,7 +33,10 @@ class Geometry:
     target: Positions
 
     def distances(self, sources: NDArray[np.int64], targets: NDArray[np.int64]) -> Floats:
-        """They are rounded, so that neighbours on a grid are exactly one spacing apart."""
+        """Return the um between pairs of cells, the short way round where the edges are periodic.
+
+        They are rounded, so that neighbours on a grid are exactly one spacing apart.
+        """
         gaps = np.abs(self.source.points[sources] - self.target.points[targets])
         if self.source.period:
             gaps = np.minimum(gaps, np.array(self.source.period) - gaps)
@@ -41,7 +44,9 @@ class Geometry:
 
 
 def geometry_of(ends: dict[str, Positions | None], source: str, target: str, place: Place) -> Geometry:
-    first, second = ends.get(source), ends.get(target)
+    """Return the positions of two populations, which have to lie in one space."""
+    first = ends.get(source)
+    second = ends.get(target)
     if first is None or second is None:
         lacking = source if first is None else target
         raise place.error(f"'distance' needs 'positions' for the population '{lacking}', such as {{line: 1000 um}}")
@@ -53,7 +58,7 @@ def geometry_of(ends: dict[str, Positions | None], source: str, target: str, pla
 
 
 def _grid(extent: tuple[float, ...], size: int, place: Place) -> Floats:
-    """Cell 0 is at the origin, and x counts fastest."""
+    """Return [cells, axes] in um: an even grid that fills `extent`. Cell 0 is at the origin, and x counts fastest."""
     spacing = (math.prod(extent) / max(size, 1)) ** (1 / len(extent))
     counts = [max(1, round(length / spacing)) for length in extent]
     if size and math.prod(counts) != size:
@@ -66,6 +71,7 @@ def _grid(extent: tuple[float, ...], size: int, place: Place) -> Floats:
 
 
 def _from_file(name: str, place: Place) -> Floats:
+    """Return [cells, axes] in um, from a .npy file or from the columns x, y and z of a CSV file."""
     path = place.file(name)
     if path.suffix.lower() == ".npy":
         array = open_array(path, None, place)
@@ -73,7 +79,7 @@ def _from_file(name: str, place: Place) -> Floats:
     table = CsvTable(path)
     count = max((number for number, axis in enumerate(AXES, start=1) if table.find(axis) is not None), default=1)
     columns = [table.require(axis) for axis in AXES[:count]]
-    values = table.read(columns)[1]
+    values = table.read(columns).values
     with place.blame():
         return np.stack([units.convert(values[:, n], table.unit(x), units.UM) for n, x in enumerate(columns)], axis=1)
 
