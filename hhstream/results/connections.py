@@ -9,13 +9,11 @@ from numpy.typing import NDArray
 
 from hhstream.config.units import convert, whole_cell_unit
 from hhstream.errors import InputError, needs, suggest
-from hhstream.network.parts import Edges, Network, is_hidden
+from hhstream.network.parts import Drawn, Edges, Network, is_hidden
 
 if TYPE_CHECKING:
     import pandas
     from scipy.sparse import csr_array
-
-    from hhstream.network.connections.projections import Projection
 
 Learned = Callable[[int], NDArray[np.float32]]  # the weights of a pathway that learns, by its number
 
@@ -70,7 +68,7 @@ def kinds_of(network: Network) -> list[tuple[str, str, str]]:
     return list(dict.fromkeys((*projection.ends, projection.synapse.name) for projection in shown))
 
 
-def _in_one_unit(projections: list["Projection"], tables: list[Edges]) -> str:
+def _in_one_unit(projections: list[Drawn], tables: list[Edges]) -> str:
     """Return the unit of the weights. Where only some targets are described as whole cells, convert the others'."""
     per_area = projections[0].synapse.weight_unit
     shown = [projection.target.shown_unit(per_area) for projection in projections]
