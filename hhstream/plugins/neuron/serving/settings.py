@@ -7,7 +7,7 @@ from hhstream.config.document import from_python
 from hhstream.config.loading import validate
 from hhstream.errors import InputError
 
-DEFAULT_TOLERANCE = 0.05  # mV; docs/neuron.md has the errors that it gives
+DEFAULT_TOLERANCE = 0.05  # mV; docs/neuron.md says why
 
 
 @dataclass(frozen=True)
