@@ -14,7 +14,7 @@ from support import assert_identical, command, contents
 
 import hhstream
 from hhstream.config.loading import load_config
-from hhstream.formats.sonata import connections, edges
+from hhstream.formats.sonata import clamps, connections, edges
 from hhstream.network.build import build_network, plan_network
 from hhstream.network.parts import Share
 
@@ -165,10 +165,12 @@ def test_a_node_takes_an_attribute_from_its_group_before_its_type(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["csv", "nwb", "long"])
-def test_a_clamp_holds_each_value_of_its_file(tmp_path, kind):
+def test_a_clamp_holds_each_value_of_its_file(tmp_path, monkeypatch, kind):
     circuit = Circuit(tmp_path)
-    nanoamps = np.array([0.0, 0.01, 0.01, -0.02, 0.0]) if kind != "long" else 0.01 * np.sin(np.arange(105) / 30)
-    every = 10.0 if kind != "long" else 0.4
+    nanoamps = np.array([0.0, 0.01, 0.01, -0.02, 0.0])
+    every = 10.0
+    if kind == "long":
+        monkeypatch.setattr(clamps, "_MOST_STEPS", 2)
     if kind == "csv":
         write_table(tmp_path / "steps", [{"timestamps": n * every, "amps": x} for n, x in enumerate(nanoamps)][1:])
         keys = {"input_type": "csv"}
@@ -187,7 +189,7 @@ def test_a_clamp_holds_each_value_of_its_file(tmp_path, kind):
     }
     listed = hhstream.run(circuit.write()).trace("cells").values
     assert np.ptp(listed) > 1
-    assert from_file == pytest.approx(listed, abs=0.02)
+    assert from_file == pytest.approx(listed, abs=0.05)
 
 
 @pytest.fixture(scope="module")

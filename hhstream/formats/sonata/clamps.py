@@ -1,5 +1,7 @@
 """BMTK's IClamp inputs, as our currents."""
 
+import math
+
 import h5py
 import numpy as np
 
@@ -12,7 +14,9 @@ from hhstream.formats.sonata.json_files import UNSUPPORTED, Entries, as_list, as
 from hhstream.formats.sonata.type_tables import line_of, read_rows
 
 _SECTIONS = ("soma", "axon", "dend", "apic")
-_MOST_STEPS = 100  # a current with more levels is given as samples
+_MOST_STEPS = 20  # a current with more levels is given as samples, since each step is an input to compile
+_LONGEST_RAMP = 0.025  # ms; samples lie at most this far apart,
+_MOST_SAMPLES = 4_000_000  # unless that makes more of them than this
 
 
 def clamp_place(entry: Entries) -> str:
@@ -54,8 +58,10 @@ def _held(nanoamps: Floats, bounds: Floats) -> list[Description] | None:
 
 def _sampled(nanoamps: Floats, every: float) -> Description:
     """We join samples by lines. With the mean of the two levels at each change, the charge comes at the same time."""
+    parts = max(1, min(math.ceil(every / _LONGEST_RAMP), _MOST_SAMPLES // len(nanoamps)))
+    nanoamps = np.repeat(nanoamps, parts)
     padded = np.concatenate([nanoamps[:1], nanoamps, nanoamps[-1:]])
-    return {"current": {"samples": (padded[1:] + padded[:-1]) / 2, "every": float(every), "unit": "nA"}}
+    return {"current": {"samples": (padded[1:] + padded[:-1]) / 2, "every": float(every / parts), "unit": "nA"}}
 
 
 def _from_csv(entry: Entries) -> list[Description]:
