@@ -168,7 +168,7 @@ class History:
         self.span = span
         self._courses = dict[int, _Course]()
         self.finals = {key: synapses.values[key].copy() for key in synapses.states}
-        self.arguments = synapses.arguments
+        self.arguments: Values = dict(synapses.arguments)
         if synapses.releases:
             self._of_releases(trains)
         elif not synapses.mechanism.pointer:
@@ -185,7 +185,7 @@ class History:
             arrivals = Arrivals(arrivals.times[chosen], arrivals.connections[chosen])
         if len(replayed):
             rules = Rules(mechanism.rates, mechanism.on_spike or {}, mechanism.on_timer)
-            own = synapses.arguments | {WEIGHT.value.name: synapses.weights}
+            own: Values = {**synapses.arguments, WEIGHT.value.name: synapses.weights}
             replay = _Replay(rules, synapses.values, own, synapses.targets, synapses.count, self.span)
             replay.play(arrivals, watched)
             self._keep(replay, replayed)

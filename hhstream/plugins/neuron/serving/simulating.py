@@ -78,7 +78,7 @@ class Simulator:
         self._advance(1)
         for number, row in [*before, *built.rows(after=True)]:
             sides[number].append(row)
-        states = {site.sampled.state: np.full(self.capture.tree.size, np.nan) for site in built.sites}
+        states: States = {site.sampled.state: np.full(self.capture.tree.size, np.nan) for site in built.sites}
         for number, site in enumerate(built.sites):
             states[site.sampled.state][site.nodes] = sum(sides[number]) / len(sides[number])
         self._last_read = steps, states
@@ -97,7 +97,7 @@ class Simulator:
 
     def finish(self, steps: int) -> Outcome:
         finals = self.states_after(steps)
-        traces = {}
+        traces: dict[tuple[Sampled, int], Floats] = {}
         for site in self._built.traced:
             columns = np.concatenate(self._frames.pop((site.trace.population, site.trace.variable))).T
             traces |= {(site.sampled, node): column for node, column in zip(site.nodes.tolist(), columns, strict=True)}
