@@ -27,7 +27,8 @@ def _for_all_members(config: Config, stack: Network, members: Indices) -> Config
     for spec in config.record.traces:
         size = stack.size_of(spec.population) // len(members)
         cells = select_cells(spec.cells, size, spec.population, config.place)
-        traces.append(spec if cells is None else spec.model_copy(update={"cells": cells_of(members, size, cells)}))
+        stacked = None if cells is None else cells_of(members, size, cells)  # None too where `cells` lists them all
+        traces.append(spec.model_copy(update={"cells": stacked}))
     return replace(config, record=config.record.model_copy(update={"traces": traces}))
 
 
