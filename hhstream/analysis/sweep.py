@@ -79,7 +79,8 @@ def _run_as_batch(orders: list[_Order], names: list[str], window: Window) -> lis
     try:
         config = load_config(orders[0].document)
         table = read_table({name: [order.values[name] for order in orders] for name in names}, names)
-        with closing(Runner(Variation(config, names), tolerant=True)) as runner, collected_warnings() as common_notes:
+        runner = Runner(Variation(config, names), tolerant=True, keeps_checkpoints=True)
+        with closing(runner), collected_warnings() as common_notes:
             warn_of_rounded_times(config)
             results = runner.run_quietly(table)
     except _FAILURES:
@@ -91,7 +92,7 @@ def _run_as_batch(orders: list[_Order], names: list[str], window: Window) -> lis
             continue
         notes = common_notes + [message for message, members in results.warnings.items() if member in members]
         try:
-            write_member(results[member], results._description, load_config(order.document), order.path)
+            write_member(results, member, load_config(order.document), order.path)
             outcomes.append(_measured(order.path, window, Status.DONE, notes))
         except _FAILURES as error:
             outcomes.append(_failure(error))

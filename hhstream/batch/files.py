@@ -4,17 +4,23 @@ import uuid
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from hhstream.batch.result import BatchResult
 from hhstream.config.loading import Config
+from hhstream.engine.checkpoint import CHECKPOINT_VERSION, file_digests
 from hhstream.errors import SimulationError
 from hhstream.network.recording.selection import total_steps
 from hhstream.results import files, layout
-from hhstream.results.result import Result
-from hhstream.results.stretch import Description, Stretch
+from hhstream.results.stretch import Stretch
 from hhstream.results.writer import ResultWriter
 
 
-def write_member(member: Result, description: Description, config: Config, path: Path) -> None:
-    """Write what `run_to_file` would for `config`, but for the checkpoint."""
+def write_member(results: BatchResult, number: int, config: Config, path: Path) -> None:
+    """Write what `run_to_file` would for `config`. Without a checkpoint, the file is like one from `Result.save`."""
+    member, description = results[number], results._description
+    checkpoint = results._harvest.checkpoints.get(number)
+    about_the_files = {"version": CHECKPOINT_VERSION, "file_digests": np.array(file_digests(config), "S64")}
     steps = total_steps(config)
     stretch = Stretch(0, steps)
     for name in member.recorded_spikes:
@@ -28,9 +34,12 @@ def write_member(member: Result, description: Description, config: Config, path:
     try:
         writer = ResultWriter(unfinished, own, steps)
         writer.append(stretch)
-        for number, weights in (member._learned or {}).items():
-            writer.file[f"{layout.ROOT}/{layout.connections_name(number, 'weight')}"] = weights
-        writer.finish(steps, complete=True)
+        if checkpoint is None:
+            learned = {layout.connections_name(pathway, "weight"): x for pathway, x in (member._learned or {}).items()}
+            for name, values in [*about_the_files.items(), *learned.items()]:
+                writer.file[f"{layout.ROOT}/{name}"] = values
+        saved = [*about_the_files.items(), *checkpoint.items()] if checkpoint else []
+        writer.finish(steps, complete=True, checkpoint=saved)
         files.replace(unfinished, path)
     except (OSError, RuntimeError) as error:
         raise SimulationError(f"cannot write {path}: {files.cause_of(error)}") from None

@@ -9,6 +9,7 @@ from typing import overload
 import numpy as np
 from numpy.typing import NDArray
 
+from hhstream.batch.checkpoints import Checkpoint
 from hhstream.batch.members import Floats, Indices
 from hhstream.errors import InputError, suggest
 from hhstream.quadrature import just_before, time_of
@@ -33,6 +34,7 @@ class Harvest:
         errors: by member, why it failed.
         notes: by warning, the members that it holds for.
         weights: by member and then by pathway, the weights that have learned.
+        checkpoints: by member, its state at the end, if that is wanted and can be told apart from the others'.
     """
 
     traces: dict[TraceKey, NDArray[np.floating]]
@@ -41,6 +43,7 @@ class Harvest:
     errors: dict[int, str] = field(default_factory=dict)
     notes: dict[str, list[int]] = field(default_factory=dict)
     weights: dict[int, dict[int, NDArray[np.float32]]] = field(default_factory=dict)
+    checkpoints: dict[int, Checkpoint] = field(default_factory=dict)
     step_seconds: float = 0.0
 
     @classmethod
@@ -78,6 +81,7 @@ class Harvest:
         self.good_steps[members] = part.good_steps
         self.errors |= part.errors
         self.weights |= part.weights
+        self.checkpoints |= part.checkpoints
 
     def refuse(self, errors: dict[int, str]) -> None:
         """Note members that could not even start."""
@@ -129,11 +133,12 @@ class BatchResult(Sequence[Result]):
     def __getitem__(self, index: int) -> Result: ...
 
     @overload
-    def __getitem__(self, index: slice) -> list[Result]: ...
+    def __getitem__(self, index: slice | list[int] | NDArray[np.integer | np.bool_]) -> list[Result]: ...
 
-    def __getitem__(self, index: int | slice) -> Result | list[Result]:
-        if isinstance(index, slice):
-            return [self[member] for member in range(len(self))[index]]
+    def __getitem__(self, index: int | slice | list[int] | NDArray[np.integer | np.bool_]) -> Result | list[Result]:
+        if isinstance(index, slice | list | np.ndarray):
+            chosen = np.arange(len(self))[index]
+            return [self._member(member) for member in chosen.tolist()] if chosen.ndim else self._member(int(chosen))
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"there is no member {index}. They are numbered from 0 to {len(self) - 1}")
         return self._member(operator.index(index) % len(self))

@@ -52,6 +52,7 @@ class Runner:
     Args:
         input_sweeps: by an input's number in the config, the only sweep in which it acts.
         tolerant: whether a member with bad values fails like one that diverges. Otherwise it is an error.
+        keeps_checkpoints: whether the harvest gets each member's state at the end.
     """
 
     def __init__(
@@ -60,11 +61,13 @@ class Runner:
         *,
         input_sweeps: Mapping[int, int] | None = None,
         tolerant: bool = False,
+        keeps_checkpoints: bool = False,
         team: Team | None = None,
     ) -> None:
         self.variation = variation
         self.input_sweeps = input_sweeps or {}
         self.tolerant = tolerant
+        self.keeps_checkpoints = keeps_checkpoints
         self.team = team or Team()
         self.apart_names = variation.apart_names
         self._templates: dict[object, Template] = {}  # the last used comes last, here and in `_stacks`
@@ -137,6 +140,8 @@ class Runner:
             self._set_values(stack, table, np.pad(members, (0, count - len(members)), mode="edge"), refused)
             harvest.refuse(refused)
             stack.run(harvest, members, partial(_report_part, report, first, len(members)))
+            if self.keeps_checkpoints:
+                stack.keep_checkpoints(harvest, members)
 
     def _run_own_share(self, table: MemberTable, progress: Progress | None) -> tuple[Harvest, Template, Indices]:
         """Run this process's members. Returns what they recorded, the template of any member, and their numbers."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from hhstream.batch.building import StackBuilder, TemplateBuilder
+from hhstream.batch.checkpoints import member_checkpoints
 from hhstream.batch.connections import MOST_CONNECTIONS
 from hhstream.batch.members import Indices, MemberTable
 from hhstream.batch.recording import stack_recording
@@ -142,6 +143,12 @@ class Stack:
         harvest.step_seconds += stepper.seconds
         self._keep_diagnosis(stepper, harvest, places)
         self._keep_weights(stepper, harvest, places)
+
+    def keep_checkpoints(self, harvest: Harvest, places: Indices) -> None:
+        """After a run, put the checkpoint of member m at places[m] in the harvest."""
+        assert self._stepper
+        checkpoints = member_checkpoints(self._stepper, self.template.config.network)
+        harvest.checkpoints.update(zip(places.tolist(), checkpoints, strict=False))
 
     def _keep(self, stretch: Stretch, harvest: Harvest, places: Indices, count: int) -> None:
         description = self.template.description

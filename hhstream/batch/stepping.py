@@ -37,6 +37,7 @@ from hhstream.program.program import Program
 from hhstream.program.state import LAST_SPIKE_STEP, initial_state, padded_row
 
 _FAULT, _RINGING, _GATE_REACH = "first fault", "has rung", "reach of the gates"
+MARKS = (_FAULT, _RINGING, _GATE_REACH)  # the rows that only a stack has
 _MOST_GATE_REACH = 0.61  # from 0.5; beyond it, an ordinary run calls the step too coarse
 _SHARE_OF_THE_RUN = 0.8  # for which a cell has to stay above the threshold to be reported
 

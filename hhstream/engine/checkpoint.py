@@ -6,7 +6,7 @@ depend on the threads, processes or back end that wrote it.
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -213,22 +213,32 @@ def _written(config: Config, path: KeyPath) -> str:
     return shorten(value)
 
 
-def resumable_step(path: Path, config: Config, digests: list[str]) -> int | None:
-    """Return the step of a result's checkpoint, or None if it has none. Refuses a changed config."""
+class Reached(NamedTuple):
+    """How far an earlier run has got."""
+
+    step: int
+    has_checkpoint: bool
+
+
+def reached_by(path: Path, config: Config, digests: list[str]) -> Reached | None:
+    """Return how far a result goes, or None if it ended in a fault. Refuses a changed config."""
     with load(path) as result:
         if result.config is None:
             raise InputError(f"{path} was not written by hhstream, so it cannot be resumed. Replace it with --force")
         old = load_config(result.config)
+        is_complete = result.complete
+        reached = Reached(round(result.stop / old.run.dt), has_checkpoint=False)
+        # A result that was saved from memory does not know its data files.
+        version, old_digests = result._data_files or (CHECKPOINT_VERSION, digests)
     with open_hdf5(path) as file:
-        if layout.CHECKPOINT not in file:
+        if layout.CHECKPOINT in file:
+            if version > CHECKPOINT_VERSION:
+                raise InputError(f"{path}: its checkpoint was written by a newer hhstream. Upgrade to resume it")
+            reached = Reached(int(file[layout.CHECKPOINT]["step"][()]), has_checkpoint=True)
+        elif not is_complete:
             return None
-        saved = file[layout.CHECKPOINT]
-        if saved["version"][()] > CHECKPOINT_VERSION:
-            raise InputError(f"{path}: its checkpoint was written by a newer hhstream. Upgrade to resume it")
-        step = int(saved["step"][()])
-        old_digests = [digest.decode() for digest in saved["file_digests"]]
-        if saved["version"][()] == 1:
-            digests = file_digests(config, version=1)
+    if version == 1:
+        digests = file_digests(config, version=1)
     files = config.files()
     advice = "Undo the change, or start again with --force"
     for section in ("network", "run", "record"):
@@ -239,4 +249,4 @@ def resumable_step(path: Path, config: Config, digests: list[str]) -> int | None
     for (key, file), before, after in zip(files.items(), [*old_digests, *[""] * len(files)], digests, strict=False):
         if before != after:
             raise Place(config.document.origins, key).error(f"cannot resume {path}: {file} has changed since. {advice}")
-    return step
+    return reached

@@ -17,7 +17,7 @@ from hhstream.engine.interrupts import Requests, deferred_checkpoint_signal, def
 from hhstream.engine.notebook import notebook_progress, shown_in_a_notebook
 from hhstream.engine.simulation import prepare
 from hhstream.engine.stepper import Stepper
-from hhstream.errors import DivergenceError, InputError, Interrupted
+from hhstream.errors import DivergenceError, InputError, Interrupted, warn
 from hhstream.network.recording.selection import steps_to_cover, total_steps, warn_of_rounded_times
 from hhstream.program.team import Team
 from hhstream.resources import MemoryBudget, readable_size
@@ -163,15 +163,20 @@ def run_to_file(
 def _first_step(config: Config, previous: Path | None, digests: list[str], *, force: bool) -> int | None:
     """Return the step to resume from, or None to start afresh."""
     try:
-        first = checkpoint.resumable_step(previous, config, digests) if previous else None
-        if first is not None and first > total_steps(config):
-            reached = f"{previous} already reaches {first * config.run.dt:g} ms"
-            raise (config.place / "run" / "duration").error(f"{reached}. Ask for more, or start again with --force")
+        reached = checkpoint.reached_by(previous, config, digests) if previous else None
+        if reached and reached.step > total_steps(config):
+            so_far = f"{previous} already reaches {reached.step * config.run.dt:g} ms"
+            raise (config.place / "run" / "duration").error(f"{so_far}. Ask for more, or start again with --force")
     except InputError:
         if not force:
             raise
         return None
-    return first
+    if reached and not reached.has_checkpoint:
+        warn(
+            f"{previous} has no checkpoint, so the run starts again at 0 ms. The file stays until that run is complete"
+        )
+        return None
+    return reached.step if reached else None
 
 
 def _report(path: Path, description: Description, stepper: Stepper, total: int, setup_seconds: float) -> Report:

@@ -63,5 +63,4 @@ def test_the_files_are_those_of_separate_runs(tmp_path):
             np.testing.assert_allclose(
                 run.populations["cells"]["rate_hz"], hhstream.analyze(alone).populations["cells"]["rate_hz"]
             )
-    with h5py.File(runs[4].path) as file:
-        assert not any("checkpoint" in name for group in file.values() for name in group), "it was not run in a batch"
+    assert [len(job.runs) for job in plan_jobs(runs[4:], 1)] == [8]
