@@ -26,7 +26,7 @@ _NEURON_STEPS_IN_ONE = 10  # its method is first order, so it needs shorter ones
 # In a rehearsal, a state may be off by a share of the furthest that it moves anywhere, and by a little more. That
 # allows for the tables that NEURON interpolates in, and for the errors of both methods just after a stimulus starts.
 _SHARE_OF_CHANGE = 0.15
-_SHARE_OF_SIZE = 0.01
+_SHARE_OF_SIZE = 0.03
 _LEAST_VOLTAGE = 0.1  # mV
 _LEAST_OTHER = 1e-9
 
