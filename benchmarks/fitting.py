@@ -147,7 +147,7 @@ def time_to_the_goal(simulator: str, method: str, seed: int, folder: str) -> dic
 
 def fits_against_peers(rounds: int, figures: Path) -> str:
     """CPU time on one core until the loss of the classic fit is within 5% of the noise. Each round is another seed."""
-    entrants = [("hhstream", "defaults"), ("BluePyOpt", "tables"), ("Jaxley", "cma"), ("Jaxley", "adam")]
+    entrants = [("hhstream", "defaults"), ("BluePyOpt", "cma"), ("Jaxley", "cma"), ("Jaxley", "adam")]
     replies: dict[tuple[str, str], list[dict[str, Any]]] = {entrant: [] for entrant in entrants}
     with tempfile.TemporaryDirectory() as folder:
         write_classic(Path(folder))
