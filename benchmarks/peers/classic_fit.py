@@ -16,6 +16,7 @@ START, STOP, DURATION = 20.0, 120.0, 150.0  # ms
 INTERVAL, DT = 0.1, 0.025  # ms
 NOISE = 1.0  # mV
 REST = -65.0  # mV
+SURVEY = 64  # random points, from the best of which a CMA-ES starts, as that of hhstream does
 _NEAR_THE_NOISE = 1.05  # a loss within this factor of the noise's own is the goal
 _MOST_SECONDS = 90
 

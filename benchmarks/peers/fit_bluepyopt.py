@@ -47,4 +47,7 @@ class Evaluator(bluepyopt.evaluators.Evaluator):
 
 
 for restart in itertools.count():
-    DEAPOptimisationCMA(Evaluator(), seed=1 + 100 * watch.request["seed"] + restart).run(max_ngen=100)
+    seed = 1 + 100 * watch.request["seed"] + restart
+    evaluator = Evaluator()
+    start = min(np.random.default_rng(seed).random((fit.SURVEY, 3)).tolist(), key=evaluator.evaluate_with_lists)
+    DEAPOptimisationCMA(evaluator, seed=seed, centroids=[start]).run(max_ngen=100)

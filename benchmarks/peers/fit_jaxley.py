@@ -18,8 +18,8 @@ import numpy as np  # noqa: E402
 import optax  # noqa: E402
 from jaxley.channels import HH  # noqa: E402
 
-_STARTS = 8  # that Adam takes side by side
-_STEPS = 200  # before it starts anew
+_SIDE_BY_SIDE = 8  # candidates, or starts of Adam
+_STEPS = 200  # before Adam starts anew
 
 cell = jx.Compartment()
 cell.insert(HH())
@@ -44,21 +44,29 @@ def loss(point: Any) -> Any:
     return jnp.sqrt(jnp.mean((voltages[:, : watch.voltages.shape[1]] - watch.voltages) ** 2)) / watch.range
 
 
+losses = jax.jit(jax.vmap(loss))
+slopes = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+
+
+def seen_losses(points: Any) -> Any:
+    values = np.array(losses(points))
+    watch.see(np.nanmin(values))
+    return values
+
+
 def by_cma(random: np.random.Generator) -> None:
-    losses = jax.jit(jax.vmap(loss))
+    survey = random.random((fit.SURVEY // _SIDE_BY_SIDE, _SIDE_BY_SIDE, 3))
+    start = survey.reshape(-1, 3)[np.argmin([seen_losses(points) for points in survey])]
     options = {"bounds": [0, 1], "seed": int(random.integers(1, 2**31)), "verbose": -9, "tolx": 0.002}
-    strategy = cma.CMAEvolutionStrategy(random.random(3), 0.2, options)
+    strategy = cma.CMAEvolutionStrategy(start, 0.2, options | {"popsize": _SIDE_BY_SIDE})
     while not strategy.stop():
         points = strategy.ask()
-        values = np.array(losses(np.array(points)))
-        watch.see(np.nanmin(values))
-        strategy.tell(points, values.tolist())
+        strategy.tell(points, seen_losses(np.array(points)).tolist())
 
 
 def by_adam(random: np.random.Generator) -> None:
-    slopes = jax.jit(jax.vmap(jax.value_and_grad(loss)))
     optimiser = optax.adam(optax.cosine_decay_schedule(0.03, _STEPS))
-    points = jnp.array(random.random((_STARTS, 3)))
+    points = jnp.array(random.random((_SIDE_BY_SIDE, 3)))
     state = optimiser.init(points)
     for _ in range(_STEPS):
         values, gradients = slopes(points)
