@@ -23,7 +23,7 @@ from hhstream.network.copies import StreamOfCopies
 from hhstream.network.inputs.signal_reading import Course, Setting, read_course
 from hhstream.network.inputs.signals import Signal
 from hhstream.network.randomness import Stream
-from hhstream.network.values import Numbers, Recipients, Values, as_one_number
+from hhstream.network.values import InBlocks, Numbers, Recipients, Values, as_one_number
 
 Purpose = tuple[str | int, ...]
 
@@ -207,7 +207,7 @@ class MemberStream(StreamOfCopies):
     def _worked_out(self, values: Values, entries: Entries, member_of: Indices) -> Numbers:
         """Read a value that takes no draws, for the entries of all members in one long row."""
 
-        def read(written: AnyValue) -> Numbers:
+        def read(written: AnyValue | InBlocks) -> Numbers:
             own = values if written is values.written else replace(values, written=written)
             return own.at(entries.positions, entries.count, self, entries.area, entries.coordinates)
 
@@ -228,6 +228,7 @@ class MemberStream(StreamOfCopies):
                 for position, quantity in quantities.items():
                     numbers = np.where(entries.positions == position, read(quantity), numbers)
             else:
+                assert not isinstance(written, InBlocks)  # which comes from a file
                 numbers = read(written.model_copy(update={str(key): x for key, x in quantities.items()}))
         return numbers
 

@@ -24,7 +24,7 @@ def _circuit(model: Path, folder: Path) -> dict[str, Any]:
     build_network(config)
     written: dict[str, Any] = config.written.data
     for keys, file in config.files().items():
-        holder = reduce(getitem, keys[:-1], written)
+        holder = reduce(getitem, keys[:-1], config.written.data)
         with suppress(ValueError):  # on Windows, if the file is on another drive
             holder[keys[-1]] = Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
     return written

@@ -62,7 +62,7 @@ def _own_tables(stepper: Stepper) -> dict[str, list[dict[str, Array]]]:
     return tables
 
 
-def save_forests(stepper: Stepper) -> Iterator[tuple[str, Array | None]]:
+def save_forests(stepper: Stepper) -> Iterator[tuple[str, Array]]:
     """As checkpoint.save."""
     tables = _own_tables(stepper) if stepper.plan.network.forests else {}
     columns = {name: list(pieces[0]) for name, pieces in tables.items()}
@@ -70,9 +70,10 @@ def save_forests(stepper: Stepper) -> Iterator[tuple[str, Array | None]]:
         columns = columns | part
     for name in sorted(columns):
         pieces = [piece for part in stepper.team.gather(tables.get(name, [])) for piece in part]
-        order = np.argsort(np.concatenate([piece["ids"] for piece in pieces]), kind="stable") if pieces else None
+        pieces = pieces or [dict.fromkeys(columns[name], np.empty(0))]  # only the leader gets any
+        order = np.argsort(np.concatenate([piece["ids"] for piece in pieces]), kind="stable")
         for column in columns[name]:
-            yield f"{name}/{column}", np.concatenate([piece[column] for piece in pieces])[order] if pieces else None
+            yield f"{name}/{column}", np.concatenate([piece[column] for piece in pieces])[order]
 
 
 def _load_row(saved: Saved, table: str, row: Array, instances: _Instances) -> None:

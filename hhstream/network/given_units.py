@@ -47,8 +47,8 @@ def _written_values(
     for name, text in uses.spec.spike.reset.items():
         with suppress(ValueError):  # a formula
             yield name, units.parse_quantity(text), uses.place / "spike" / "reset" / name
-    for region, values in regions.items():
-        for name, value in values.items():
+    for region, in_region in regions.items():
+        for name, value in in_region.items():
             yield name, value, cell_place / "regions" / region / name
     for spec, place in uses.inputs:
         if spec.parameter is None:

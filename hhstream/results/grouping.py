@@ -48,7 +48,8 @@ class _Columns:
 
 
 def _spikes_of(store: SpikeStore, cells: NDArray[np.int64]) -> SpikeStore:
-    times, ids = [np.empty(0)], [np.arange(0)]
+    times: list[NDArray[np.float64]] = [np.empty(0)]
+    ids: list[NDArray[np.integer]] = [np.arange(0)]
     for block_times, block_ids in store.blocks():
         own = np.isin(block_ids, cells)
         times.append(block_times[own])
@@ -103,7 +104,8 @@ def grouped(result: Result, attribute: str | None) -> tuple[Result, dict[str, Gr
     if attribute is None:
         return result, {}
     groups = _groups(result, attribute)
-    spikes, traces = {}, {}
+    spikes: dict[str, SpikeStore] = {}
+    traces: dict[tuple[str, str], TraceStore] = {}
     for label, (population, cells) in groups.items():
         if population in result.recorded_spikes:
             spikes[label] = _spikes_of(result._spike_store(population), cells)
