@@ -188,6 +188,7 @@ class StackBuilder(_NetworkBuilder):
             self.repeats = first.repeats
 
     def add_input_to(self, target: Population, spec: schema.Input, stream: Stream, place: Place) -> None:
+        assert isinstance(stream, MemberStream)
         self._inputs.append(StackedInput(spec, target, stream, place, self.template.sweep_of(place), self.layout))
 
     def _attach_inputs(self) -> None:
