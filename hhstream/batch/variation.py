@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from hhstream.batch.members import SEED, Column, MemberTable
-from hhstream.config import schema, units
+from hhstream.config import units
 from hhstream.config.arithmetic import words_in
 from hhstream.config.cell_schema import Cell, Synapse
 from hhstream.config.document import Document, copied
@@ -96,6 +96,31 @@ def _effect_in_a_synapse(inner: KeyPath, synapse: Synapse | None) -> Effect:
     return Effect.VALUE
 
 
+def _is_of_whole_cell(quantity: units.Quantity) -> bool:
+    return quantity.unit is not None and quantity.unit.dimension.is_of_whole_cell
+
+
+def _needs_one_area(population: str, config: Config) -> bool:
+    """Whether a learning rule, a kinetic synapse or a trace converts one value, such as 8 nS, for all these cells."""
+    network = config.network
+    incoming = {each.synapse for each in network.projections if population in each.target}
+    incoming |= {each.poisson.synapse for each in network.inputs if each.poisson and population in each.target}
+    paths: list[KeyPath] = []
+    for name, synapse in network.synapses.items():
+        if name in incoming and (synapse.learning or synapse.kind == "kinetic"):
+            if any(map(_is_of_whole_cell, synapse.parameters.values())):
+                return True
+            paths.append(("network", "synapses", name))
+    for number, trace in enumerate(config.record.traces):
+        if trace.population == population:
+            paths.append(("record", "traces", number, "define"))
+    words: set[str] = set()
+    for path in paths:
+        for _, text in _texts(value_at(config.document.data, path)):
+            words |= _names_used(text)
+    return any(_is_of_whole_cell(network.parameters[word]) for word in words & network.parameters.keys())
+
+
 def _effect_in_a_population(inner: KeyPath) -> Effect:
     match inner:
         case ("area", *_) | ("parameters" | "initial" | "spike", _, *_) | ("detectors", _, _, *_):
@@ -107,8 +132,9 @@ def _effect_in_a_population(inner: KeyPath) -> Effect:
     return Effect.STRUCTURE
 
 
-def _effect_at(path: KeyPath, network: schema.Network) -> Effect:
+def _effect_at(path: KeyPath, config: Config) -> Effect:
     """Anything that is not listed here counts as structure."""
+    network = config.network
     if _key_of(path) in _NOT_VALUES:
         return Effect.STRUCTURE
     match path:
@@ -118,6 +144,8 @@ def _effect_at(path: KeyPath, network: schema.Network) -> Effect:
             return _effect_in_a_cell(path[3:], network.cells.get(name))
         case ("network", "synapses", str(name), *_):
             return _effect_in_a_synapse(path[3:], network.synapses.get(name))
+        case ("network", "populations", str(name), "area", *_) if _needs_one_area(name, config):
+            return Effect.APART
         case ("network", "populations", *_):
             return _effect_in_a_population(path[3:])
         case ("network", "projections", _, "weight" | "delay", *_) | ("network", "projections", _, "parameters", _, *_):
@@ -265,7 +293,7 @@ class Variation:
         for path, text in texts.items():
             is_a_namesake = _key_of(path) in _NOT_VALUES and path not in self.paths.values()
             if (names := names_behind(path)) and not is_a_namesake:
-                sites.append(Site(path, text, names, _effect_at(path, self.config.network)))
+                sites.append(Site(path, text, names, _effect_at(path, self.config)))
         return sites
 
     def _refuse_structure(self, document: Document) -> None:
@@ -283,13 +311,16 @@ class Variation:
                 )
 
     def sites_under(self, path: KeyPath) -> list[Site]:
+        """Return the sites under a path that can differ within one stack. At all others, its template is right."""
         if path not in self._sites_under:
-            self._sites_under[path] = [site for site in self.sites if site.path[: len(path)] == path]
+            under = [site for site in self.sites if site.path[: len(path)] == path]
+            self._sites_under[path] = [site for site in under if site.effect is not Effect.APART]
         return self._sites_under[path]
 
     def names_under(self, path: KeyPath = (), effect: Effect | None = None) -> list[str]:
         """Return the names that act anywhere under a path, or those that have this effect there."""
-        acting = {name for site in self.sites_under(path) if effect in (None, site.effect) for name in site.names}
+        sites = [site for site in self.sites if site.path[: len(path)] == path and effect in (None, site.effect)]
+        acting = {name for site in sites for name in site.names}
         return [name for name in self.names if name in acting]
 
     @property
