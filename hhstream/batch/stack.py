@@ -16,14 +16,20 @@ from hhstream.batch.variation import Variation
 from hhstream.errors import collected_warnings
 from hhstream.model.diagram import VOLTAGE
 from hhstream.model.steady_state import FALLBACK_VOLTAGE
-from hhstream.network.parts import shown_name
+from hhstream.network.parts import Network, shown_name
 from hhstream.network.recording.selection import plan_recording, total_steps
+from hhstream.program.gap_sweeps import gap_strength, sweep_weights
 from hhstream.resources import memory_limit
 from hhstream.results.stretch import Description, Stretch
 
 _SHARE_OF_MEMORY = 0.2  # that one stack may take
 _MOST_CELLS = 2**18  # in one stack, if a member is no larger. More would fill the vectors no better
 _NO_REST = "have no stable rest"
+
+
+def _require_solvable_gaps(network: Network, dt: float) -> None:
+    """Refuse junctions that are too strong along with the other bad values, while a member can still be blamed."""
+    sweep_weights(gap_strength(network, dt), dt)
 
 
 class Template:
@@ -36,6 +42,7 @@ class Template:
         with collected_warnings():  # the stack gives them, for all members
             self.builder = TemplateBuilder(self.config, input_sweeps)
         network = self.builder.network
+        _require_solvable_gaps(network, self.config.run.dt)
         self.steps = total_steps(self.config)
         self.description = Description(
             config=self.config.resolved(),
@@ -108,6 +115,7 @@ class Stack:
                 template = self.template
                 self._builder = StackBuilder(template.builder, Members(template.variation, template.config, table))
                 self._built_for = table
+        _require_solvable_gaps(self._builder.network, self.template.config.run.dt)
         # Cells keep their start until a value changes it, and with that any warning of it.
         notes += [notice.message for notice in self._notices if _NO_REST in notice.message]
         notices = [_notice_of(note, self._builder) for note in notes]

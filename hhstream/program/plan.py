@@ -31,11 +31,11 @@ from hhstream.network.parts import Network, Pathway, Population, shown_name
 from hhstream.network.recording.samples import TraceSpec
 from hhstream.network.recording.selection import Recording
 from hhstream.network.values import Numbers
+from hhstream.program.gap_sweeps import gap_strength, sweep_weights
 from hhstream.program.team import Team
 from hhstream.quadrature import Floats, in_steps
 
 LONGEST_EPOCH = 32
-_MOST_SWEEPS = 2000
 # What a node's part in the solve and a scattered instance's in the sums take, counted in a vector kernel's operations.
 _SOLVE_COST, _SCATTER_COST = 150, 60
 _USUAL_SUBSTEPS = 4  # in a refined step; float32's precautions are taken for steps that much shorter
@@ -324,31 +324,5 @@ class Plan:
         )
 
     def gap_sweeps(self) -> list[float]:
-        """Return the weight of each sweep of the Chebyshev iteration that solves for the gap currents.
-
-        The number of sweeps comes from a bound on the coupling, so every thread and process knows it
-        without looking at residuals. The error left falls with dt², as the scheme's own does.
-
-        With s the greatest  g dt / C  of any cell, a plain sweep leaves at most the share  r = s / (1 + s)  of the
-        error. The weights are  w[1] = 1,  w[2] = 1 / (1 - r²/2)  and then  w[k+1] = 1 / (1 - r² w[k] / 4).
-        """
-        strength = 0.0  # of the strongest coupling, relative to the membrane's capacitance
-        for coupling in self.network.couplings:
-            if coupling.channel == GAP:
-                cell = self.cells[coupling.target]
-                capacitance = cell.population.own(cell.population.parameters["capacitance"])
-                ratio = np.abs(coupling.total) * self.dt / capacitance
-                strength = max(strength, float(np.max(ratio, initial=0)))
-        strength = max(self.team.gather_all(strength))
-        radius = strength / (1 + strength)
-        tolerance = min(1e-4, 1e-2 * self.dt**2) / (1 + strength)
-        shrink = radius / (1 + math.sqrt(1 - radius**2))
-        weights = [1.0]
-        while 4 * strength * shrink ** len(weights) > tolerance:
-            weights.append(1 / (1 - radius**2 * (weights[-1] if len(weights) > 1 else 2) / 4))
-            if len(weights) > _MOST_SWEEPS:
-                raise InputError(
-                    f"the gap junctions are too strong for a step of {self.dt:g} ms: they equalise cells in "
-                    f"{self.dt / strength:.2g} ms. Check the weight's unit, or lower run.dt"
-                )
-        return weights
+        """Return the weight of each sweep that solves for the gap currents, which is the same in every process."""
+        return sweep_weights(max(self.team.gather_all(gap_strength(self.network, self.dt))), self.dt)
