@@ -27,6 +27,7 @@ def drawn(circuit, source="drive"):
 
 def integrators(folder, size):
     circuit = Circuit(folder)
+    circuit.simulation["run"]["dt"] = 0.005
     circuit.node_types = {1: INTEGRATOR}
     circuit.nodes = [node(number, 1) for number in range(size)]
     circuit.files |= {"excite.json": {"sign": 1}, "inhibit.json": {"sign": -1}}

@@ -233,6 +233,8 @@ class CellModels:
             values = nodes.numbers(name)
             if len(own := np.flatnonzero(~np.isnan(values) & (values != usual))):
                 raise nodes.place_of(own[0], name).error(f"{name}: all cells share the one under 'conditions'")
+        if "spike_threshold" in nodes.attribute_names:
+            warn(f"{nodes.path}: spike_threshold: as in BMTK, all cells share the one under 'run', so this is not used")
 
     def population(self, nodes: Nodes) -> Description:
         """Return the population of nodes of which some are simulated. Any other id gets a cell that stays silent."""

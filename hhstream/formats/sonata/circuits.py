@@ -1,6 +1,7 @@
 """A SONATA simulation as a config in our own keys. All that stands in its way is reported together."""
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 
 from hhstream.config.document import Document, from_python
@@ -11,7 +12,7 @@ from hhstream.formats.sonata import hdf5_tables as tables
 from hhstream.formats.sonata.cells import CellModels, CellSettings
 from hhstream.formats.sonata.configs import Components, read_config
 from hhstream.formats.sonata.inputs import Inputs
-from hhstream.formats.sonata.json_files import Entries
+from hhstream.formats.sonata.json_files import UNSUPPORTED, Entries
 from hhstream.formats.sonata.membranes import Membranes
 from hhstream.formats.sonata.mod_files import ModFiles
 from hhstream.formats.sonata.node_sets import NodeSets
@@ -23,6 +24,10 @@ from hhstream.formats.sonata.synapses import SynapseModels
 _BMTKS_DL, _BMTKS_THRESHOLD = 20.0, -15.0  # um and mV
 _NEURONS_CONDITIONS = {"celsius": 6.3, "v_init": -65.0}
 _OF_BMTKS_LOOP = ("nsteps_block", "tsteps_block", "block_run", "overwrite_output_dir")
+# NEURON times an IntFire1 exactly, whatever its step. Ours is about a step late, which can reorder the inputs of the
+# next cell: SONATA's 300_intfire fires 20 times too often at its own 0.1 ms, and gives NEURON's spikes at 0.005 ms.
+_STEP_FOR_INTEGRATORS = 0.005  # ms
+_COARSE_FOR_INTEGRATORS = 0.025  # ms; above this, a circuit that also has biophysical cells gets a note
 
 
 def _run_settings(run: Entries) -> Description:
@@ -34,11 +39,40 @@ def _run_settings(run: Entries) -> Description:
     return settings
 
 
+def _step_for(populations: Collection[Nodes], run: Entries) -> float:
+    """Return the step in ms. A circuit of IntFire1 alone gets a fine one, since its `dt` means nothing to NEURON."""
+    dt = run.positive("dt")
+    if dt > _STEP_FOR_INTEGRATORS and not any(nodes.is_biophysical.any() for nodes in populations):
+        warn(
+            f"{run.place / 'dt'}: NEURON times an IntFire1 exactly at any step. To come near that, the step is "
+            f"{_STEP_FOR_INTEGRATORS:g} ms in place of {dt:g}, unless you give --set run.dt"
+        )
+        return _STEP_FOR_INTEGRATORS
+    if dt > _COARSE_FOR_INTEGRATORS and any(
+        (nodes.is_simulated & ~nodes.is_biophysical).any() for nodes in populations
+    ):
+        warn(
+            f"{run.place / 'dt'}: an IntFire1 fires about a step late, where NEURON times it exactly. "
+            f"That can change a network's rates, so check them with --set run.dt={_STEP_FOR_INTEGRATORS:g}"
+        )
+    return dt
+
+
 def _cell_settings(run: Entries, conditions: Entries) -> CellSettings:
     values = {key: conditions.number(key, default) for key, default in _NEURONS_CONDITIONS.items()}
     if values["celsius"] <= -273:
         raise (conditions.place / "celsius").error("this is below absolute zero")
     return CellSettings(run.positive("dL", _BMTKS_DL), run.number("spike_threshold", _BMTKS_THRESHOLD), **values)
+
+
+def _refuse_the_rest_of(entry: Entries) -> None:
+    """`entry` names a file of nodes or of edges."""
+    if "populations" in entry.data:
+        raise (entry.place / "populations").error(
+            f"this is the Blue Brain Project's extension of SONATA, which is not supported. {UNSUPPORTED}"
+        )
+    entry.accept("name")
+    entry.refuse_the_rest()
 
 
 def _read_nodes(networks: Entries, problems: Problems) -> dict[str, Nodes]:
@@ -53,8 +87,7 @@ def _read_nodes(networks: Entries, problems: Problems) -> dict[str, Nodes]:
                 if name in populations:
                     raise entry.place.error(f"the population '{name}' is in {populations[name].path} too")
                 populations[name] = Nodes(path, types, name)
-            entry.accept("name")
-            entry.refuse_the_rest()
+            _refuse_the_rest_of(entry)
     return populations
 
 
@@ -73,6 +106,7 @@ class _CircuitReader:
         self.problems.report()  # nothing else can be checked without these
         if not any(nodes.is_simulated.any() for nodes in self.nodes.values()):
             raise config.place.error("there are no cells to simulate. Name the circuit's config under 'network'")
+        self.run["dt"] = _step_for(self.nodes.values(), run)
         with self.problems.collect():
             conditions.refuse_the_rest()
         if any(nodes.is_biophysical.any() for nodes in self.nodes.values()):
@@ -116,17 +150,20 @@ class _CircuitReader:
     def _edges(self, inputs: Inputs) -> list[Description]:
         """As in BMTK, the edges from virtual nodes that have no input are left out."""
         projections = []
+        listed: set[tuple[Path, str]] = set()
         for entry in self.networks.sections("edges"):
             with self.problems.collect():
                 if not entry.is_enabled():
                     continue
                 for table in edge_tables(entry):
+                    if (table.path, table.name) in listed:
+                        warn(f"{entry.place}: the edges '{table.name}' are listed above too, so each acts twice")
+                    listed.add((table.path, table.name))
                     is_simulated = table.source in self.nodes and self.nodes[table.source].is_simulated.any()
                     sources = [table.source] * bool(is_simulated) + inputs.sources_of[table.source]
                     with self.problems.collect():
                         projections += self.projections.of(table, sources)
-                entry.accept("name")
-                entry.refuse_the_rest()
+                _refuse_the_rest_of(entry)
         with self.problems.collect():
             self.networks.refuse_the_rest()
         return projections

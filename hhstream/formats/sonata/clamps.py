@@ -44,6 +44,8 @@ def _listed_steps(entry: Entries) -> list[Description]:
         columns.append([as_number(value, entry.place / key) for value in as_list(entry.get(key))])
     if len({len(column) for column in columns}) > 1:
         raise entry.place.error("amp, delay and duration need as many values each")
+    if (shortest := min(columns[2], default=0.0)) < 0:
+        raise (entry.place / "duration").error(f"must be 0 or more, but is {shortest:g}")
     return [_step(amp, delay, delay + duration) for amp, delay, duration in zip(*columns, strict=True)]
 
 

@@ -68,6 +68,8 @@ class Inputs:
             if (chosen & self._has_spikes[name]).any():
                 raise (entry.place / "node_set").error(f"an earlier input has spikes for these nodes of '{name}' too")
             self._has_spikes[name] |= chosen
+            if "population" not in spikes:
+                self._note_borrowed_spikes(entry, "input_file", name)
             keeps_name = name not in self.sources and not nodes.is_simulated.any()
             own = spikes if keeps_name else {"population": self._name_in(spikes["file"], name)} | spikes
             self.sources_of[name].append(self._add_source(nodes, chosen, own, None if keeps_name else label))
@@ -82,11 +84,18 @@ class Inputs:
         edges = entry.section("edges")
         for table in edge_tables(edges):
             if table.source in sources and table.target in targets:
+                self._note_borrowed_spikes(entry, "spikes_file", table.source)
                 spikes = {"file": file, "population": self._name_in(file, table.source)}
                 source = self._add_source(self.populations[table.source], sources[table.source], spikes, label)
                 reached = None if targets[table.target].all() else as_selection(targets[table.target])
                 self.replays += self.projections.of(table, [source], reached)
         edges.refuse_the_rest()
+
+    def _note_borrowed_spikes(self, entry: Entries, key: str, population: str) -> None:
+        """Say so if the file under `key` has only the spikes of another of the circuit's populations."""
+        recorded = self._name_in(str(entry.file(key)), population)
+        if recorded != population and recorded in self.populations:
+            warn(f"{entry.place / key}: this has only spikes of '{recorded}'. As in BMTK, '{population}' plays them")
 
     @staticmethod
     def _name_in(file: str, population: str) -> str:
@@ -96,7 +105,10 @@ class Inputs:
 
     def _clamp(self, entry: Entries) -> None:
         currents, at = clamp_currents(entry), clamp_place(entry)
-        for name, chosen in self._node_set(entry, "node_set").items():
+        node_set = self._node_set(entry, "node_set")
+        if node_set and all(self.populations[name].is_virtual[chosen].all() for name, chosen in node_set.items()):
+            warn(f"{entry.place / 'node_set'}: all nodes of this set are virtual, so the clamp does nothing")
+        for name, chosen in node_set.items():
             nodes = self.populations[name]
             reached = chosen & nodes.is_simulated
             if (reached & ~nodes.is_biophysical).any():

@@ -24,14 +24,15 @@ def read_json(path: Path) -> Document:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         entries: dict[str, Any] = {}
         for key, value in pairs:
-            if entries.setdefault(key, value) != value:
+            if key in entries and entries[key] != value:
                 raise InputError(f"{origin}: the key '{key}' stands twice in one object. Keep one of them")
+            entries[key] = value
         return entries
 
     try:
         data = json.loads(text, object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
-        raise InputError(f"{origin}:{error.lineno}: not valid JSON: {error.msg}") from None
+        raise InputError(f"{origin}:{error.lineno}: not valid JSON: {error.msg}: column {error.colno}") from None
     except RecursionError:
         raise InputError(f"{origin}: this is nested too deeply") from None
     origins = Document(data, {(): origin}).origins

@@ -20,6 +20,7 @@ from hhstream.formats.sonata.zones import zone_of
 
 _COMPARTMENTS, _POINTS = "compartments", "points"
 _ONLY_BY_TYPE = ("model_template", "dynamics_params", "weight_function", "target_sections", "distance_range")
+_ONE_SYNAPSE = "as in BMTK, an edge that names its section is one synapse, so this is not used"
 
 
 class _Bundle(NamedTuple):
@@ -72,7 +73,22 @@ class Projections:
                 if name.startswith("dynamics_params/") and name.partition("/")[2] not in DYNAMICS:
                     raise InputError(f"{where}/{name}: a single edge can have only its own {', '.join(DYNAMICS)}")
             if {*SECTION} & {*columns} and "nsyns" in columns:
-                warn(f"{where}/nsyns: as in BMTK, an edge that names its section is one synapse, so this is not used")
+                warn(f"{where}/nsyns: {_ONE_SYNAPSE}")
+            for name in DYNAMICS:
+                if name in columns:
+                    warn(f"{where}/{name}: as in BMTK, this is not used. An edge's own is dynamics_params/{name}")
+
+    @staticmethod
+    def _note_unused_columns(table: EdgeTable, edge_type: TypeRow) -> None:
+        """Columns are free to hold labels, so only those that look as if they set something get a note."""
+        groups = table.group_columns.values()
+        all_name_sections = bool(groups) and all({*SECTION} & {*columns} for columns in groups)
+        names_section = all_name_sections or any(edge_type.text(name) for name in SECTION)
+        if names_section and edge_type.text("nsyns") and edge_type.number("nsyns") != 1:
+            warn(f"{edge_type.place}: nsyns: {_ONE_SYNAPSE}")
+        for name in DYNAMICS:
+            if edge_type.text(name):
+                warn(f"{edge_type.place}: {name}: as in BMTK, this is not used. Put it in the synapse's JSON file")
 
     def _is_tuned(self, table: EdgeTable, edge_type: TypeRow) -> bool:
         function = edge_type.text("weight_function")
@@ -116,6 +132,8 @@ class Projections:
         bundles: dict[_Bundle, list[int]] = defaultdict(list)
         for edge_type, onto in self._kinds_of_target(table):
             is_tuned = False
+            with problems.collect():
+                self._note_unused_columns(table, edge_type)
             with problems.collect():
                 is_tuned = self._is_tuned(table, edge_type)
             with problems.collect():

@@ -29,7 +29,13 @@ def is_sonata_spike_file(path: Path) -> bool:
     if _is_hdf5(path):
         return True
     with open_text(path) as file:
-        return {_TIMES, _IDS} <= set(file.readline(1000).split())
+        header = file.readline(1000).split()
+    if header == ["gid", "spike-times"]:
+        raise InputError(
+            f"{path}:1: a row of spike-times for each gid is not supported. "
+            f"Write a row for each spike, under the columns {_TIMES} and {_IDS}"
+        )
+    return {_TIMES, _IDS} <= set(header)
 
 
 def spike_populations(path: Path) -> list[str]:
