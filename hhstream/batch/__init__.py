@@ -11,5 +11,7 @@ any other: cell c of member m is cell m × size + c there. The files follow the 
                     noise, faults and substeps
     stack           one stack, run again and again; recording says what it keeps
     running         sharing out the members among stacks and processes
-    batch, result   what users see. sweeps and files serve `hhstream fit` and `hhstream sweep`
+    batch, result   what users see
+    sweeps          serves `hhstream fit`
+    files           serves `hhstream sweep`; checkpoints cuts out the state that each file is resumed from
 """

@@ -4,6 +4,7 @@ Whatever one member has `size` of, member m has from m × size on; see `layout`.
 other names in a stack, since they are named after the key that they draw with.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from hhstream.ir.records import Array
 from hhstream.results.layout import checkpoint_name
 
 Checkpoint = dict[str, Array | int]  # by the names that `checkpoint.save` gives
-_NOISE = "noise"  # the first word of such a row's name. The key is the second
+_NOISE_ROW = re.compile(r"noise (?P<key>-?\d+)(?P<grid>.*)")
 
 
 def _can_be_cut(stepper: StackStepper, spec: schema.Network) -> bool:
@@ -77,14 +78,14 @@ def _tables(stepper: StackStepper, whole: dict[str, Array]) -> dict[str, _Table]
 def _own_name(name: str, noise_keys: dict[str, str]) -> str | None:
     """Return what a member's own run calls a row or a table, or None if it has no such thing."""
     group, _, row = name.rpartition("/")
-    words = row.split(" ")
     if row in MARKS:
         return None
-    if words[0] != _NOISE or len(words) < 2 or group.startswith("by source"):
+    noise = _NOISE_ROW.fullmatch(row)
+    if noise is None:
         return name
-    if words[1] not in noise_keys:
+    if noise["key"] not in noise_keys:
         return None
-    return f"{group}/{' '.join([_NOISE, noise_keys[words[1]], *words[2:]])}"
+    return f"{group}/noise {noise_keys[noise['key']]}{noise['grid']}"
 
 
 def _joined(pieces: list[dict[str, Array]]) -> dict[str, Array]:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hhstream.batch.checkpoints import Checkpoint
 from hhstream.batch.result import BatchResult
 from hhstream.config.loading import Config
 from hhstream.engine.checkpoint import CHECKPOINT_VERSION, file_digests
@@ -20,7 +21,8 @@ def write_member(results: BatchResult, number: int, config: Config, path: Path) 
     """Write what `run_to_file` would for `config`. Without a checkpoint, the file is like one from `Result.save`."""
     member, description = results[number], results._description
     checkpoint = results._harvest.checkpoints.get(number)
-    about_the_files = {"version": CHECKPOINT_VERSION, "file_digests": np.array(file_digests(config), "S64")}
+    digests = np.array(file_digests(config), "S64")
+    about_the_files: Checkpoint = {"version": CHECKPOINT_VERSION, "file_digests": digests}
     steps = total_steps(config)
     stretch = Stretch(0, steps)
     for name in member.recorded_spikes:

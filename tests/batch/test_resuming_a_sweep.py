@@ -64,6 +64,14 @@ def test_the_extended_run_is_an_unbroken_one(case, tmp_path):
             assert_alike(extended, hhstream.run(run.config, overrides=longer), 1e-4 if "plasticity" in case else 1e-7)
 
 
+def test_either_back_end_gives_a_checkpoint(backend, tmp_path):
+    config = model(synapses=SYNAPSES, projections=recurrent(delay="3 ms"), run={"backend": backend, "duration": "5 ms"})
+    run = swept(config, ["inputs.0.current=10,20"], tmp_path)[1]
+    longer = {"run.duration": "10 ms"}
+    with hhstream.run(run.config, run.path, overrides=longer, resume=True) as extended:
+        assert_alike(extended, hhstream.run(run.config, overrides=longer))
+
+
 def test_a_file_without_a_checkpoint_is_not_lost(tmp_path):
     edges = tmp_path / "edges.csv"
     edges.write_text("source,target\n0,1\n1,2\n")
