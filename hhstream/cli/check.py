@@ -174,7 +174,7 @@ def _read(path: Path, settings: list[str] | None) -> "Config":
         if "fit" not in config.document.data:
             return config
     except InputError:
-        written = read_yaml(path).data if path.suffix in (".yaml", ".yml") else None
+        written = read_yaml(path).data if path.suffix.lower() in (".yaml", ".yml") else None
         if not (isinstance(written, dict) and "fit" in written):
             raise
     from hhstream.fitting.description import read_description

@@ -92,6 +92,7 @@ class Reading(Section):
     stimulus: TimeSpan | None = None
     junction_potential: Voltage = 0.0
     holding_current: AnyQuantity | None = None
+    holding_voltage: Voltage | None = None
     time_unit: Annotated[Quantity, _stored_unit(units.MS)] | None = None
     voltage_unit: Annotated[Quantity, _stored_unit(units.MV)] | None = None
     current_unit: Annotated[Quantity, _stored_unit(PICOAMPERE, units.CURRENT)] | None = None

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.config.arithmetic import with_parameters
 from hhstream.config.document import Document, copied, from_python, read_yaml
@@ -19,7 +20,7 @@ from hhstream.config.places import Place
 from hhstream.config.recording_schema import ClampMode
 from hhstream.errors import InputError, collected_warnings, shorten, suggest, warn
 from hhstream.formats.recordings.reading import load_recording
-from hhstream.formats.recordings.sweeps import Recording, Sweep
+from hhstream.formats.recordings.sweeps import Recording, Samples, Sweep
 from hhstream.version import __version__
 
 FitSource = str | os.PathLike[str] | Mapping[str, object]
@@ -42,10 +43,25 @@ class Experiment:
     recording: Recording
     clamp: ClampMode
     population: str
+    fitted_elsewhere: frozenset[int] = frozenset()  # the numbers of the sweeps whose data another entry fits
 
     def sweeps(self, *, held_out: bool) -> list[Sweep]:
+        """Return the sweeps that this entry fits, or else those that no entry does."""
         chosen = self.spec.sweeps
-        return [sweep for sweep in self.recording if (chosen is not None and sweep.number not in chosen) == held_out]
+        fitted = [sweep for sweep in self.recording if chosen is None or sweep.number in chosen]
+        if not held_out:
+            return fitted
+        seen = self.fitted_elsewhere | {sweep.number for sweep in fitted}
+        return [sweep for sweep in self.recording if sweep.number not in seen]
+
+    def counts(self, sweep: Sweep, times: Samples) -> NDArray[np.bool_]:
+        """Return which of these times count: those of the sweep within `from` and `to` that are not skipped."""
+        spec = self.spec
+        hair = 1e-6  # ms, so that a time on a bound but for rounding is on it
+        counts = (times > max(spec.start, sweep.times[0]) - hair) & (times < min(spec.stop, sweep.times[-1]) + hair)
+        for start, stop in spec.skip:
+            counts &= (times < start - hair) | (times > stop - hair)
+        return counts
 
 
 @dataclass(frozen=True)
@@ -128,6 +144,23 @@ def _experiment(spec: FitRecording, place: Place, model: Config) -> Experiment:
     return Experiment(spec, place, recording, clamp, choose_population(spec.population, model, place))
 
 
+def _fitted_elsewhere(experiment: Experiment, experiments: list[Experiment]) -> frozenset[int]:
+    """Return the sweeps that other entries of the same file and channel fit, in times that count here too."""
+
+    def source(each: Experiment) -> tuple[Path, int, ClampMode]:
+        return each.recording.path.resolve(), each.spec.channel or 0, each.clamp
+
+    numbers = set()
+    for other in experiments:
+        if other is experiment or source(other) != source(experiment):
+            continue
+        for sweep in other.sweeps(held_out=False):
+            shared = other.counts(sweep, sweep.times) & experiment.counts(sweep, sweep.times)
+            if shared.sum() > 2:  # windows that only touch share the samples at their ends
+                numbers.add(sweep.number)
+    return frozenset(numbers)
+
+
 def _step_for_clamps(experiments: list[Experiment]) -> float | None:
     """A clamped cell fires no spikes, so its step can be as long as the samples are apart, up to a limit."""
     if not experiments or any(experiment.clamp == "current" for experiment in experiments):
@@ -165,6 +198,7 @@ def read_description(source: FitSource, overrides: Overrides = None) -> Descript
         raise (place / "targets").error("targets are measured in the config's own run, so that needs a 'duration'")
 
     experiments = [_experiment(spec, place / "recordings" / n, model) for n, spec in enumerate(fit.recordings)]
+    experiments = [replace(each, fitted_elsewhere=_fitted_elsewhere(each, experiments)) for each in experiments]
     description = Description(
         fit, place, model, "duration" in given, "dt" in given, experiments, copied(fit_document.data["fit"])
     )

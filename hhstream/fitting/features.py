@@ -16,7 +16,7 @@ from hhstream.config.places import Place
 from hhstream.config.recording_schema import Span
 from hhstream.fitting.description import Description, Experiment
 from hhstream.fitting.objective import Overlay, Score, Tolerances, count_of
-from hhstream.fitting.replay import Replay, counted
+from hhstream.fitting.replay import Replay
 from hhstream.fitting.space import Floats, Values
 from hhstream.formats.recordings.sweeps import Sweep
 
@@ -59,7 +59,7 @@ def _tolerance(name: str, given: Tolerance, value: float, place: Place) -> float
 
 def _stimulus(sweep: Sweep, experiment: Experiment) -> Span:
     """Return the stimulus as far as it counts. A constant command is a stimulus that lasts for the whole sweep."""
-    times = sweep.times[counted(sweep, experiment, sweep.times)]
+    times = sweep.times[experiment.counts(sweep, sweep.times)]
     start, stop = sweep.stimulus or (float(sweep.times[0]), math.inf)
     if start >= times[-1] or stop <= times[0]:
         raise experiment.place.error(
@@ -71,7 +71,7 @@ def _stimulus(sweep: Sweep, experiment: Experiment) -> Span:
 
 def _terms(description: Description, experiment: Experiment, sweep: Sweep) -> list[Score]:
     """Return the features that a sweep is matched by. Those that it does not have itself are left out."""
-    counts = counted(sweep, experiment, sweep.times)
+    counts = experiment.counts(sweep, sweep.times)
     extractor = Extractor(sweep.times[counts], _stimulus(sweep, experiment), experiment.spec.threshold)
     recorded = {name: float(values[0]) for name, values in extractor.measure(sweep.response[None, counts]).items()}
     match = description.fit.match
@@ -114,7 +114,7 @@ class FeatureObjective(Tolerances):
         for (_, _, stimulus), group in itertools.groupby(range(len(sweeps)), timing):
             positions = list(group)
             times = self.replay.times(positions[0])
-            frames = np.flatnonzero(counted(sweeps[positions[0]], experiment, times))
+            frames = np.flatnonzero(experiment.counts(sweeps[positions[0]], times))
             has_gaps = frames[-1] - frames[0] >= len(frames)
             alike = _Alike(
                 sweeps=slice(positions[0], positions[-1] + 1),

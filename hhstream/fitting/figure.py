@@ -12,7 +12,6 @@ from hhstream.analysis.drawing.recordings import axis_label, thinned
 from hhstream.analysis.drawing.style import COLOURS, figure_to, literal
 from hhstream.analysis.measuring.features.catalogue import Extractor
 from hhstream.fitting.objective import Overlay, Score
-from hhstream.fitting.replay import counted
 from hhstream.fitting.space import Floats
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ def _shown(overlays: list[Overlay]) -> list[Overlay]:
 
 
 def _recorded(overlay: Overlay) -> tuple[Floats, Floats]:
-    counts = counted(overlay.sweep, overlay.experiment, overlay.sweep.times)
+    counts = overlay.experiment.counts(overlay.sweep, overlay.sweep.times)
     return overlay.sweep.times[counts], overlay.sweep.response[counts]
 
 

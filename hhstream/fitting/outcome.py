@@ -65,6 +65,21 @@ class FitResult:
         rows = zip(self._space.numbers(self._solutions.points).tolist(), self._solutions.losses.tolist(), strict=True)
         return [dict(zip(self.parameters, numbers, strict=True)) | {"loss": loss} for numbers, loss in rows]
 
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the most of each parameter at nearly the best loss."""
+        return {name: (each.least, each.most) for name, each in self.estimates.items()}
+
+    @property
+    def at_bound(self) -> list[str]:
+        """The parameters that sit at their `low` or `high`."""
+        return [name for name, each in self.estimates.items() if each.bound]
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The parameters of which very different values fit nearly as well."""
+        return [name for name, each in self.estimates.items() if not each.is_determined]
+
     def to_dict(self) -> dict[str, Any]:
         """Return what `hhstream fit --json` prints."""
         summary = {
@@ -76,9 +91,9 @@ class FitResult:
             "converged": self.converged,
             "finer_step_loss": self.finer_step_loss,
             "units": {name: each.unit for name, each in self.estimates.items()},
-            "ranges": {name: [each.least, each.most] for name, each in self.estimates.items()},
-            "at_bound": [name for name, each in self.estimates.items() if each.bound],
-            "undetermined": [name for name, each in self.estimates.items() if not each.is_determined],
+            "ranges": {name: list(ends) for name, ends in self.ranges.items()},
+            "at_bound": self.at_bound,
+            "undetermined": self.undetermined,
             "warnings": self.warnings,
             "scores": [asdict(score) for score in self.scores],
             "config": self.folder and str(self.folder / CONFIG),

@@ -30,16 +30,6 @@ _STEADY = 1.0  # moves by less than this many mV
 _PICOAMPERES_PER_UM2 = 0.01  # at 1 uA/cm2
 
 
-def counted(sweep: Sweep, experiment: Experiment, times: Floats) -> NDArray[np.bool_]:
-    """Return which of these times count: those of the sweep that are within `from` and `to`, and are not skipped."""
-    spec = experiment.spec
-    hair = 1e-6  # ms, so that a time on a bound but for rounding is on it
-    counts = (times > max(spec.start, sweep.times[0]) - hair) & (times < min(spec.stop, sweep.times[-1]) + hair)
-    for start, stop in spec.skip:
-        counts &= (times < start - hair) | (times > stop - hair)
-    return counts
-
-
 def jumps_of(command: Floats) -> NDArray[np.int64] | None:
     """Return the samples at which a command takes a new level, or None if it is not made of a few steps."""
     jumps = np.flatnonzero(np.diff(command)) + 1
@@ -106,7 +96,7 @@ class Replay:
         self._scale: float | None = None
 
     def _last_counted_time(self, sweep: Sweep) -> float:
-        times = sweep.times[counted(sweep, self.experiment, sweep.times)]
+        times = sweep.times[self.experiment.counts(sweep, sweep.times)]
         if len(times) < 3:
             raise self.experiment.place.error(
                 f"'from', 'to' and 'skip' leave almost nothing of sweep {sweep.number}, "
@@ -216,7 +206,7 @@ class Replay:
         overlays = []
         for number, sweep in enumerate(self.sweeps):
             times = self.times(number)
-            counts = counted(sweep, self.experiment, times)
+            counts = self.experiment.counts(sweep, times)
             overlays.append(
                 Overlay(self.experiment, sweep, times[counts], responses.values[counts, number, 0] * responses.scale)
             )

@@ -9,7 +9,7 @@ import numpy as np
 from hhstream.backends.cpu.native import host_call
 from hhstream.fitting.description import Description, Experiment
 from hhstream.fitting.objective import Objective, Report, Score, count_of
-from hhstream.fitting.replay import Replay, Responses, counted, jumps_of
+from hhstream.fitting.replay import Replay, Responses, jumps_of
 from hhstream.fitting.space import Floats, Values
 from hhstream.formats.recordings.sweeps import Sweep
 from hhstream.ir.records import Array, Record
@@ -43,7 +43,7 @@ class _SumOfSquares(Record):
 
 def _counted_samples(sweep: Sweep, experiment: Experiment) -> Array:
     """A clamp's current has two values at the very moment of a step, so that sample does not count."""
-    counts = counted(sweep, experiment, sweep.times)
+    counts = experiment.counts(sweep, sweep.times)
     if experiment.clamp == "voltage" and sweep.voltage is not None and (jumps := jumps_of(sweep.voltage)) is not None:
         counts[jumps] = False
     return counts

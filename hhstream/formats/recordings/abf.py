@@ -11,7 +11,7 @@ import numpy as np
 
 from hhstream.config.places import Place
 from hhstream.config.recording_schema import ClampMode, CommandChannel, Reading
-from hhstream.errors import InputError, needs
+from hhstream.errors import InputError, needs, warn
 from hhstream.formats.recordings.stored import OTHER, Channel, StoredSweep, kind_of, read_by_library
 from hhstream.formats.recordings.sweeps import Samples
 
@@ -77,15 +77,22 @@ class _AbfFile:
         source = self.outputs.nWaveformSource[output]
         return self.abf.nOperationMode == _EPISODIC and enabled and source in (_FROM_EPOCHS, _FROM_A_FILE)
 
+    def cells_before(self, channel: int) -> int:
+        """Count the earlier channels of a channel's kind. Plain volts and amperes are seldom a cell's."""
+        kind = kind_of(self.input_units[channel])
+        return sum(kind_of(unit) == kind and unit not in ("V", "A") for unit in self.input_units[:channel])
+
     def choose_output(self, reading: Reading) -> int | None:
-        """Prefer an output that plays a waveform, and then the one of the chosen channel's own number."""
+        """Prefer a further cell's own output, then one that plays a waveform, and then the channel's own number."""
         wanted = [reading.clamp] if reading.clamp else ["current", "voltage"]
         if reading.channel is not None and not (reading.clamp or reading.voltage_unit or reading.current_unit):
             response = kind_of(self.input_units[reading.channel])
             wanted = [OTHER[response]] if response else wanted
         outputs = [n for n, unit in enumerate(self.output_units) if kind_of(unit) in wanted]
-        if reading.channel in outputs and kind_of(self.input_units[0]) == kind_of(self.input_units[reading.channel]):
-            return reading.channel  # the second cell of a pair has an output of its own, even if that is idle
+        if reading.channel is not None:
+            cell = self.cells_before(reading.channel)
+            if cell < len(outputs) and (cell > 0 or reading.channel == outputs[0] == 0):
+                return outputs[cell]  # each cell of a pair has an output of its own, even if that is idle
         return min(outputs, key=lambda n: (not self.plays(n), n != reading.channel), default=None)
 
     def inputs_of(self, kind: ClampMode, near: int | None) -> list[int]:
@@ -200,4 +207,10 @@ def read_abf(path: Path, reading: Reading, place: Place) -> list[StoredSweep]:
         else:
             for sweep, command in zip(sweeps, commands, strict=True):
                 setattr(sweep, clamp, command)
+    outputs = sum(kind_of(unit) == clamp for unit in file.output_units)
+    if reading.command is None and reading.channel and 0 < outputs <= file.cells_before(reading.channel):
+        warn(
+            f"{path}: channel {reading.channel} has no output of its own in the protocol, so the command may be "
+            "that of another cell. If so, give the right one as 'command'"
+        )
     return sweeps

@@ -32,6 +32,7 @@ _PLAUSIBLE = {"voltage": (1.0, 500.0), "current": (0.01, 1e9)}
 # Times that are really in seconds show as a sweep that is both this finely sampled and this short, in ms.
 _FINE_INTERVAL = 1.001e-3
 _SHORT_SWEEP = 30.0
+_LEAST_COVERAGE = 0.1  # the share of a sweep that a command's file has to span. Beyond its ends, it stays level
 HOW_TO_GIVE_A_COMMAND = "Give it as 'command': a file, {channel: N}, or {levels: [...], start: T, stop: T}"
 
 
@@ -95,6 +96,16 @@ def _clamp_to_supply(sweep: StoredSweep) -> ClampMode:
     return sweep.clamp or ("voltage" if sweep.voltage is None else "current")
 
 
+def _check_coverage(sweep: StoredSweep, times: Samples, path: Path, place: Place) -> None:
+    """Refuse a command whose times miss most of its sweep, as they do in another unit or on another clock."""
+    first, last = sweep.times[0], sweep.times[-1]
+    if min(times[-1], last) - max(times[0], first) < _LEAST_COVERAGE * (last - first):
+        raise place.error(
+            f"{path.name} lasts from {times[0]:g} to {times[-1]:g} ms, but sweep {sweep.number} from {first:g} to "
+            f"{last:g} ms. Give its times' unit in the header, as in 'time (s)', or add a row for the sweep's end"
+        )
+
+
 def _add_commands_from_table(sweeps: list[StoredSweep], path: Path, reading: Reading, place: Place) -> None:
     """The table has one sweep for all, or one for each."""
     given = read_table(path, Reading.model_construct(file=reading.file))
@@ -106,6 +117,7 @@ def _add_commands_from_table(sweeps: list[StoredSweep], path: Path, reading: Rea
         command = getattr(source, sweep.clamp)
         if command is None:
             raise place.error(f"{path.name} needs a column '{sweep.clamp}', since this is a {sweep.clamp} clamp")
+        _check_coverage(sweep, source.times, path, place)
         setattr(sweep, sweep.clamp, Channel(np.interp(sweep.times, source.times, command.samples), command.unit))
 
 
@@ -121,6 +133,11 @@ def _add_steps(sweeps: list[StoredSweep], steps: Steps, place: Place) -> None:
         if sweep.clamp == "voltage" and not steps.given("baseline"):
             raise place.error("a voltage clamp needs its holding voltage, such as 'baseline: -70 mV'")
         is_on = (sweep.times > steps.start - 1e-6) & (sweep.times < steps.stop - 1e-6)
+        if not is_on.any():
+            raise place.error(
+                f"the step, from {steps.start:g} to {steps.stop:g} ms, holds no sample of sweep {sweep.number}, "
+                f"which lasts from {sweep.times[0]:g} to {sweep.times[-1]:g} ms"
+            )
         with place.blame():
             setattr(sweep, sweep.clamp, Channel(np.where(is_on, level.to(unit), steps.baseline.to(unit)), unit.name))
 
@@ -195,6 +212,18 @@ def _check_times(sweeps: list[StoredSweep], reading: Reading, path: Path) -> Non
             )
 
 
+def _note_a_hold_at_zero(sweeps: list[StoredSweep], reading: Reading, path: Path) -> None:
+    """A rig's file has only the steps if the holding voltage was set on the amplifier, so they start from 0."""
+    if reading.holding_voltage is not None or reading.command or path.suffix.lower() not in (".abf", ".nwb"):
+        return
+    openings = [sweep.voltage.samples[0] for sweep in sweeps if sweep.clamp == "voltage" and sweep.voltage]
+    if openings and not any(openings):
+        warn(
+            f"{path}: the command starts from 0 mV. If the amplifier added a holding voltage, give it as "
+            "'holding_voltage'. If not, give that as 0"
+        )
+
+
 def load_recording(reading: Reading, place: Place) -> Recording:
     """Read the recording that these keys describe. `place` is where they stand."""
     paths = files_named(reading.file, place / "file")
@@ -206,6 +235,7 @@ def load_recording(reading: Reading, place: Place) -> Recording:
     _settle_clamp(stored, path)
     voltages, _ = _converted(stored, "voltage", reading, paths[0])
     currents, current_unit = _converted(stored, "current", reading, paths[0])
+    _note_a_hold_at_zero(stored, reading, path)
 
     holding = 0.0
     if reading.holding_current is not None:
@@ -217,7 +247,9 @@ def load_recording(reading: Reading, place: Place) -> Recording:
     for sweep, voltage, current in zip(stored, voltages, currents, strict=True):
         if holding and sweep.clamp == "voltage":
             raise (place / "holding_current").error("is for a current clamp, but this is a voltage clamp")
-        voltage = None if voltage is None else voltage - reading.junction_potential
+        if reading.holding_voltage and sweep.clamp != "voltage":
+            raise (place / "holding_voltage").error("is for a voltage clamp. If this is one, add 'clamp: voltage'")
+        voltage = None if voltage is None else voltage + (reading.holding_voltage or 0) - reading.junction_potential
         current = None if current is None else current + holding
         sweeps.append(Sweep(sweep.number, sweep.times, voltage, current, sweep.clamp))
 
@@ -238,6 +270,7 @@ def read_recording(
     stimulus: str | Sequence[float | str] | None = None,
     junction_potential: float | str | None = None,
     holding_current: float | str | None = None,
+    holding_voltage: float | str | None = None,
     time_unit: str | None = None,
     voltage_unit: str | None = None,
     current_unit: str | None = None,
@@ -252,6 +285,7 @@ def read_recording(
         stimulus: its start and stop. By default they are found from the command.
         junction_potential: is subtracted from the voltage.
         holding_current: is added to the command, if the amplifier gave one that the file does not show.
+        holding_voltage: the same for a voltage clamp.
         time_unit: replaces the unit that the file gives, as the next two do.
         voltage_unit: a unit, which may have a factor before it, as in "0.05 mV".
         current_unit: the same for the current. If it is per area, the sweeps' currents are in uA/cm2.
@@ -268,6 +302,7 @@ def read_recording(
         "stimulus": stimulus,
         "junction_potential": junction_potential,
         "holding_current": holding_current,
+        "holding_voltage": holding_voltage,
         "time_unit": time_unit,
         "voltage_unit": voltage_unit,
         "current_unit": current_unit,

@@ -3,11 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hhstream.config import units
 from hhstream.config.recording_schema import Reading
 from hhstream.config.tables import CsvTable
 from hhstream.formats.recordings.stored import Channel, StoredSweep, kind_of
+from hhstream.formats.recordings.sweeps import Samples
 
 _NAMES = {
     "time": ("time", "t", "times"),
@@ -37,6 +39,12 @@ def _ms_per_unit(table: CsvTable, column: int, reading: Reading) -> float:
         raise table.error(None, f"column '{table.headers[column]}': {error}") from None
 
 
+def _is_repeated(times: Samples, voltages: Samples) -> NDArray[np.bool_]:
+    """Mark the rows whose time and voltage the next row repeats, as a variable-step solver does at each event."""
+    is_same_voltage = np.isclose(voltages[:-1], voltages[1:], rtol=1e-4, atol=0)
+    return np.append((np.diff(times) == 0) & is_same_voltage, False)
+
+
 def read_table(path: Path, reading: Reading) -> list[StoredSweep]:
     """Read a file. Its rows may come sweep by sweep, or time by time."""
     table = CsvTable(path)
@@ -61,9 +69,14 @@ def read_table(path: Path, reading: Reading) -> list[StoredSweep]:
     sweeps = []
     order = np.argsort(numbers, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+        if "voltage" in values:
+            rows = rows[~_is_repeated(times[rows], values["voltage"][rows])]
         if len(back := np.flatnonzero(np.diff(times[rows]) <= 0)):
             before, row = rows[back[0]], rows[back[0] + 1]
             hint = "Sort the rows by time" if "sweep" in columns else "If a new sweep begins here, add a column 'sweep'"
+            if times[before] == times[row]:
+                hint = "If the times were rounded, export them with more digits"
+                hint += "" if "sweep" in columns else ". If these rows are of different sweeps, add a column 'sweep'"
             message = f"the time goes from {times[before]:g} to {times[row]:g} ms, but must rise. {hint}"
             raise table.error(int(block.lines[row]), message)
         sweep = StoredSweep(int(numbers[rows[0]]), times[rows], clamp=reading.clamp)

@@ -97,7 +97,8 @@ class Extractor:
 
         start, stop = stimulus
         self.during = self._stretch(start, stop)
-        self.base = self._stretch(0.9 * start, start + 1e-10) if start > 0 else Stretch(0, 0)
+        origin = min(float(times[0]), 0.0)  # a trace that is aligned to its stimulus begins before 0
+        self.base = self._stretch(origin + 0.9 * (start - origin), start + 1e-10) if start > origin else Stretch(0, 0)
         self.steady = self._stretch(stop - 0.1 * (stop - start), stop)
         self.decay = self._stretch(stop + _DECAY_WINDOW[0], stop + _DECAY_WINDOW[1])
 
