@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 # A crossing this soon after a spike is that spike, ringing; it is reported, not counted. Ringing has a period of two
 # steps, and this covers two periods with some room.
 RINGING_STEPS = 4.5
+# In a cable, the upstroke sets a compartment ringing against its neighbours, which dies away slowly. The spike may
+# then fall through the threshold several times. This is looked for within both of these limits.
+_CABLE_RINGING_STEPS = 12.5
+_CABLE_RINGING_TIME = 1.25  # ms
 # Places in a population's report: its first fault, whether it rang, how far a gate left 0 to 1 (in thousandths),
 # whether a spike on its way to a synapse that learns was lost, on a GPU how many spikes its log holds, and how many
 # substeps its cells have taken. In a refined run, ringing means that a cell fired twice in one step.
@@ -26,6 +30,13 @@ FAULT, RINGING, GATE_EXCESS, HISTORY_FULL, SPIKES, SUBSTEPS, REPORT_WORDS = rang
 NO_FAULT = 2**63 - 1
 _BAD_TAU = 0x8000
 BAD_RESET = _BAD_TAU - 1  # as a FaultCode's number: a reset left the voltage past the threshold
+
+
+def ringing_steps(dt: float, *, in_a_cable: bool) -> float:
+    """Return for how many steps of `dt` ms after a spike a crossing is taken as ringing."""
+    if not in_a_cable:
+        return RINGING_STEPS
+    return max(RINGING_STEPS, min(_CABLE_RINGING_STEPS, _CABLE_RINGING_TIME / dt))
 
 
 class FaultCode(NamedTuple):
@@ -79,6 +90,7 @@ class Threshold(Record):
     slopes: tuple[Row, ...]  # dt × dv/dt at both ends of the step, where crossings are cubic
     level: Row | Same
     refractory: Row | Same  # in steps
+    ringing: float  # see ringing_steps
     last_spike: Moments
     falling: bool
     resets: bool  # whether a spike resets the voltage. Then a cell fires whenever it is past the threshold
@@ -174,7 +186,7 @@ class Detect(Task):
         if self.substep is not None:
             too_soon = threshold.last_spike.steps[cell] == step
         else:
-            too_soon = not threshold.resets and since < RINGING_STEPS
+            too_soon = not threshold.resets and since < threshold.ringing
         if too_soon:
             self.ring(cell)
             return

@@ -19,7 +19,7 @@ from hhstream.codegen.statements import (
     StageCode,
 )
 from hhstream.ir.records import Array, Memory, RecordList, Unchanging
-from hhstream.kernels.detection import Detect, Report, Reset, Substep, Threshold
+from hhstream.kernels.detection import Detect, Report, Reset, Substep, Threshold, ringing_steps
 from hhstream.kernels.feeding import Feed
 from hhstream.kernels.formulas import Compute, Formulas
 from hhstream.kernels.instances import NumberedCells
@@ -231,6 +231,7 @@ class CellTasks:
             slopes=tuple(self.row(slope) for slope in SLOPES if slope in self.cell.program.places),
             level=self.constant(own(self.population.parameters[THRESHOLD]), self.plan.real, rare=True),
             refractory=self.constant(own(self.population.refractory) / self.plan.dt, wide, rare=True),
+            ringing=ringing_steps(self.plan.dt, in_a_cable=self.cell.forest is not None),
             last_spike=Moments(last_step, self.stored(LAST_SPIKE_FRACTION, wide, rare=True)),
             falling=rule.falling,
             resets=self.population.diagram.resets_voltage,
