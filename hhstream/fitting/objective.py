@@ -1,6 +1,7 @@
 """What the ways to score candidates have in common."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -55,7 +56,7 @@ class Candidates:
             results = self._batch.run(values)
         except InputError as error:
             if not self._has_run:
-                raise
+                raise InputError(re.sub(r"^member \d+ \((.*?)\): ", r"with \1: ", str(error))) from None
             self.notes = [str(error)]
             return None
         self._has_run = True

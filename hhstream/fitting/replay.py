@@ -4,6 +4,7 @@ The simulation's clock starts at 0, and a sweep's first sample comes `settle` ms
 """
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -15,7 +16,7 @@ from hhstream.config import units
 from hhstream.config.document import Document, copied
 from hhstream.config.loading import Config, load_config
 from hhstream.config.recording_schema import PICOAMPERE
-from hhstream.errors import collected_warnings
+from hhstream.errors import InputError, collected_warnings
 from hhstream.fitting.description import Experiment
 from hhstream.fitting.objective import Candidates, Overlay, stride_within
 from hhstream.fitting.space import Floats, Values
@@ -191,7 +192,12 @@ class Replay:
 
     def run(self, values: Values) -> Responses | None:
         """Return None if the model refuses every candidate."""
-        results = self.candidates.run(values)
+        try:
+            results = self.candidates.run(values)
+        except InputError as error:
+            if problem := re.search(r"network\.inputs\[0\]\.at: (.*)", str(error)):  # the user wrote no such input
+                raise (self.experiment.place / "at").error(problem[1]) from None
+            raise
         if results is None:
             return None
         traces = results.traces(self.experiment.population, self.variable)

@@ -135,3 +135,25 @@ def test_data_that_one_entry_fits_is_not_held_out_by_another(tmp_path, entries, 
 def test_check_takes_a_fit_whatever_the_case_of_its_suffix(tmp_path):
     (tmp_path / "FIT.YAML").write_text(yaml.safe_dump(passive_fit(tmp_path, {})))
     assert "leak.conductance" in command("check", tmp_path / "FIT.YAML").stdout
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [("", r"such as 'time \(ms\), voltage"), ("Time (ms),Trace #1 (mV),Trace #2 (mV)", "below one another")],
+)
+def test_a_table_of_another_layout_is_told_the_right_one(tmp_path, header, message):
+    with pytest.raises(hhstream.InputError, match=message):
+        hhstream.read_recording(write_table(tmp_path / "a.csv", header, TIMES, -70 + IS_ON, -70 - IS_ON))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"fit.recordings.0.at": "dend(0.5)"}, r"fit.recordings\[0\].at: the cells of 'cell' have no morphology"),
+        ({"fit.parameters.g": {"low": "1 mV", "high": "5 mV"}}, r"^with g = 3 mV: .*expected a conductance"),
+    ],
+)
+def test_a_mistake_that_the_first_run_finds_is_told_in_the_fits_own_terms(tmp_path, overrides, message):
+    pytest.importorskip("cmaes")
+    with pytest.raises(hhstream.InputError, match=message):
+        hhstream.fit(passive_fit(tmp_path, {}), overrides=overrides)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from hhstream.config import units
 from hhstream.config.recording_schema import Reading
 from hhstream.config.tables import CsvTable
+from hhstream.errors import InputError, shorten
 from hhstream.formats.recordings.stored import Channel, StoredSweep, kind_of
 from hhstream.formats.recordings.sweeps import Samples
 
@@ -47,14 +48,23 @@ def _is_repeated(times: Samples, voltages: Samples) -> NDArray[np.bool_]:
 
 def read_table(path: Path, reading: Reading) -> list[StoredSweep]:
     """Read a file. Its rows may come sweep by sweep, or time by time."""
-    table = CsvTable(path)
+    try:
+        table = CsvTable(path)
+    except InputError as error:
+        if not str(error).endswith("names the columns"):
+            raise
+        raise InputError(f"{error}, such as 'time (ms), voltage (mV), current (pA)'") from None
     found = {kind: table.find(*names) for kind, names in _NAMES.items()}
     columns = {kind: column for kind, column in found.items() if column is not None}
     if len(columns) < len(_NAMES):
         table.refuse_near_misses(*_NAMES, *(table.names[column] for column in columns.values()))
     table.require(*_NAMES["time"])
-    if "current" not in columns:
-        table.require(*_NAMES["voltage"])
+    if not columns.keys() & {"voltage", "current"}:
+        raise table.error(
+            None,
+            f"no column 'voltage' or 'current'. The header has {shorten(table.headers, 120)}. "
+            "If each sweep has a column, put them below one another, and add a column 'sweep'",
+        )
     unit_names = {kind: _unit_name(table, columns[kind], kind, reading) for kind in columns.keys() - {"time", "sweep"}}
 
     block = table.read(list(columns.values()))
