@@ -16,6 +16,7 @@ from hhstream.plugins.neuron.serving.comparing import rehearse
 from hhstream.plugins.neuron.serving.history import History
 from hhstream.plugins.neuron.serving.readings import Readings
 from hhstream.plugins.neuron.serving.recording import Needs, Recording, RunFrames
+from hhstream.plugins.neuron.serving.ringing import require_no_ringing
 from hhstream.plugins.neuron.serving.settings import Settings
 from hhstream.plugins.neuron.serving.simulating import Memory, Outcome, Simulator
 from hhstream.plugins.neuron.serving.trackers import Trackers
@@ -81,6 +82,8 @@ class Stretch:
         """Work out all that the stretch leaves behind."""
         capture = self.capture
         needs = self._needs()
+        detected = {detector.node for detector in capture.spikes.detectors}
+        require_no_ringing(capture, watched=detected.union(*needs.states.values()))
         drawing = [part.live.name for part in capture.mechanisms.parts if part.live.mechanism.is_random]
         self.notes += [f"{name} draws its random numbers from our stream, and not from NEURON's" for name in drawing]
         with closing(Simulator(capture, self.settings, needs.states, memory)) as simulator:
