@@ -1,4 +1,4 @@
-"""A synapse on a spine gives the converged peak, on whichever engine."""
+"""A synapse or an electrode on a spine gives the converged peak, on whichever engine."""
 
 import importlib.util
 import json
@@ -27,10 +27,15 @@ source.start, source.number = 1, 1
 
 
 def peak(kind, at, watched):
-    synapse = getattr(h, kind)(at)
+    point = getattr(h, kind)(at)
+    if kind == "IClamp":
+        point.dur = 1e9
+        pulses = h.Vector([0] * 10 + [0, 0.05] * 30)
+        pulses.play(point._ref_amp, 0.1)
+    else:
+        netcon = h.NetCon(source, point, 0, 1, 0.001)
     if kind == "ExpSyn":
-        synapse.tau = 2
-    netcon = h.NetCon(source, synapse, 0, 1, 0.001)
+        point.tau = 2
     voltage = h.Vector().record(watched._ref_v)
     h.tstop = 6
     plugin.disable()
@@ -48,6 +53,8 @@ print(json.dumps({
     "jump in the head": peak("ExpSyn", head(0.5), head(0.5)),
     "jump seen in the neck": peak("ExpSyn", head(0.5), neck(0.5)),
     "jump at an end": peak("ExpSyn", neck(1), neck(1)),
+    "pulses in the head": peak("IClamp", head(0.5), head(0.5)),
+    "pulses in the soma": peak("IClamp", soma(0.5), soma(0.5)),
     "jump seen in the soma": peak("ExpSyn", head(0.5), soma(0.5)),
     "jump in the soma": peak("ExpSyn", soma(0.5), head(0.5)),
     "rise in the head": peak("Exp2Syn", head(0.5), head(0.5)),
@@ -61,5 +68,5 @@ def test_only_a_run_that_would_ring_is_handed_back():
     cases = json.loads(done.stdout.splitlines()[-1])
     assert {name: case["ratio"] for name, case in cases.items()} == pytest.approx(dict.fromkeys(cases, 1), abs=0.01)
     handed_back = [name for name, case in cases.items() if case["engine"] == "neuron"]
-    assert handed_back == ["jump in the head", "jump seen in the neck", "jump at an end"]
+    assert handed_back == ["jump in the head", "jump seen in the neck", "jump at an end", "pulses in the head"]
     assert all("overshoot" in cases[name]["reasons"] for name in handed_back)

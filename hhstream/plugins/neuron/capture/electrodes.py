@@ -58,6 +58,11 @@ class Span(NamedTuple):
     stop: float
     dt: float
 
+    @property
+    def horizon(self) -> float:
+        """How far the inputs have to reach, as the last samples need a step more."""
+        return self.stop + 2 * self.dt
+
 
 class Level(NamedTuple):
     """What an electrode gives from `start` up to `stop` ms."""
@@ -66,19 +71,31 @@ class Level(NamedTuple):
     stop: float
     waveform: Waveform
 
-    def signals(self, span: Span, unit: str) -> Iterator[tuple[Signal, dict[str, float]]]:
-        """Yield it as signals, each with the keys that say from when to when it acts."""
+    def _edges(self, span: Span) -> Floats:
+        """Return the times that bound its pieces in a stretch, or none if it does not act there."""
         start = max(self.start, span.start)
         stop = min(self.stop, _NEVER)
-        horizon = span.stop + 2 * span.dt  # the last samples need a step more
-        if start >= min(stop, horizon):
-            return
+        if start >= min(stop, span.horizon):
+            return np.empty(0)
+        times = self.waveform.times
+        return np.r_[start, times[(times > start) & (times < min(stop, span.horizon))], stop]
+
+    def largest_sampled_jump(self, span: Span) -> float:
+        """Return its largest jump that the engine is not told of, since it gets the waveform as samples."""
+        edges = self._edges(span)
+        if len(edges) <= _MOST_PIECES:
+            return 0.0
+        inner = edges[1:-1]
+        return float(np.abs(self.waveform.at(inner) - self.waveform.at(np.nextafter(inner, -np.inf))).max())
+
+    def signals(self, span: Span, unit: str) -> Iterator[tuple[Signal, dict[str, float]]]:
+        """Yield it as signals, each with the keys that say from when to when it acts."""
         waveform = self.waveform
-        edges = np.r_[start, waveform.times[(waveform.times > start) & (waveform.times < min(stop, horizon))], stop]
+        edges = self._edges(span)
         if len(edges) > _MOST_PIECES:
-            times = np.arange(span.start, horizon + span.dt, span.dt / 2)
+            times = np.arange(span.start, span.horizon + span.dt, span.dt / 2)
             samples = (waveform.at(times - span.dt / 4) + waveform.at(times + span.dt / 4)) / 2
-            window = {"start": start - span.start, "stop": min(stop, horizon) - span.start}
+            window = {"start": float(edges[0]) - span.start, "stop": min(float(edges[-1]), span.horizon) - span.start}
             yield {"samples": samples, "every": span.dt / 2, "unit": unit}, window
             return
         for begin, end in zip(edges.tolist(), edges[1:].tolist(), strict=False):

@@ -1,7 +1,8 @@
-"""Whether a synapse's current jumps where our method would overshoot, in sight of the script.
+"""Whether a current jumps where our method would overshoot, in sight of the script.
 
 A thin compartment, such as a spine, follows a jump in its current within a fraction of a step. Our step extrapolates
-from its middle, so it goes up to twice as far, and comes back in the next. NEURON's backward Euler does not.
+from its middle, so it goes up to twice as far, and comes back in the next. NEURON's backward Euler does not. The engine
+damps the steps after a jump in an input, but not after a spike's arrival or a jump within a sampled waveform.
 """
 
 import numpy as np
@@ -38,7 +39,7 @@ def _jumps_by_netcon(synapses: Synapses, voltages: Floats) -> Floats:
 
 
 def _largest_jumps(capture: Capture) -> Floats:
-    """Return the largest jump in current that one spike makes at each node, in nA."""
+    """Return the largest jump in current that one spike or a played Vector makes at each node, in nA."""
     largest = np.zeros(capture.tree.size)
     for synapses in capture.synapses:
         links = synapses.links
@@ -47,6 +48,9 @@ def _largest_jumps(capture: Capture) -> Floats:
             nodes = synapses.nodes[synapses.targets[links.netcons]]
             by_node_and_train = sparse.csr_array((jumps, (nodes, links.trains))).tocoo()  # adds up those that meet
             np.maximum.at(largest, by_node_and_train.row, np.abs(by_node_and_train.data))
+    for electrode in capture.electrodes.by_kind["IClamp"]:
+        for level in electrode.levels:
+            largest[electrode.node] = max(largest[electrode.node], level.largest_sampled_jump(capture.span))
     return largest
 
 
@@ -59,10 +63,10 @@ def _one_of_each_cell(tree: Tree, nodes: Indices) -> list[Indices]:
 
 
 def require_no_ringing(capture: Capture, watched: set[int]) -> None:
-    """Raise InputError if a spike's arrival would make the voltage overshoot at one of the `watched` nodes.
+    """Raise InputError if a jump in current would make the voltage overshoot at one of the `watched` nodes.
 
     We take two steps of the bare cable after a jump in current. If the second goes back, half of its move is the
-    overshoot. That response is symmetric, so a current put in at a watched node gives it for all synapses at once.
+    overshoot. That response is symmetric, so a current put in at a watched node gives it for all places at once.
     """
     tree = capture.tree
     if not watched or (tree.compartment_count == len(tree.cells) and not tree.is_an_end(max(watched))):
@@ -86,6 +90,6 @@ def require_no_ringing(capture: Capture, watched: set[int]) -> None:
         if overshoots[worst] > _MOST_OVERSHOOT:
             (seen_at,) = nodes[tree.cell_of[nodes] == tree.cell_of[worst]]
             raise InputError(
-                f"{tree.name_of(worst)}: a synapse's current jumps here, and with steps of {capture.span.dt:g} ms "
-                f"our method would overshoot at {tree.name_of(int(seen_at))}"
+                f"{tree.name_of(worst)}: the current of a synapse or a played Vector jumps here, and with steps of "
+                f"{capture.span.dt:g} ms our method would overshoot at {tree.name_of(int(seen_at))}"
             )
