@@ -82,7 +82,7 @@ def circuits(rounds: int, figures: Path) -> str:
 
 def to_a_tenth_of_a_millisecond() -> dict[Contender, tuple[str, Callable[[], float]]]:
     """Return each method's cheapest setting for 128 random trees, with what gives the seconds for 200 ms at it."""
-    methods = [("hhstream", "modified_tustin"), ("hhstream", "refined"), *_PEERS, ("NEURON", "cvode")]
+    methods = [("hhstream", "modified_tustin"), ("hhstream", "refined"), *_PEERS]
     form = _random_trees(CELLS)
 
     def seconds(who: Contender, setting: float) -> float:
@@ -92,7 +92,7 @@ def to_a_tenth_of_a_millisecond() -> dict[Contender, tuple[str, Callable[[], flo
     for simulator, method in methods:
         who = Contender(simulator, method, form=form, cells=CELLS if simulator == "hhstream" else CELLS // 4)
         if setting := who.ask("circuit_scan")["setting"]:
-            text = {"refined": "0.25 ms, {:g} mV", "cvode": "atol {:.1g}"}.get(method, "{:g} ms").format(setting)
+            text = f"0.25 ms, {setting:g} mV" if method == "refined" else f"{setting:g} ms"
             entries[who] = text, partial(seconds, who, setting)
     return entries
 

@@ -141,7 +141,7 @@ def run_circuit(form: str, method: str, dt: float, duration: float, cells: int, 
     player.play(times, senders)
     timing = _timed_run(context, duration)
     built, seconds = timing["cpu"]
-    lag = 0 if method == "cvode" else dt / 2  # a fixed step reports the end of the step that crossed
+    lag = dt / 2  # a step reports its end, and not the crossing
     trains = [[when - lag for when in train] for train in timing["trains"][: min(cells, circuit.PROBES)]]
     return timing | {"seconds": seconds, "build": built - began, "trains": trains}
 
@@ -150,7 +150,7 @@ def circuit_scan(form: str, method: str, **_: Any) -> Any:
     def trains(setting: float, method: str = method) -> circuit.Trains:
         return run_circuit(form, method, setting, circuit.DURATION, circuit.PROBES)["trains"]
 
-    settings = protocol.ABSOLUTE_TOLERANCES if method == "cvode" else [dt for dt in protocol.STEPS if dt <= 0.125]
+    settings = [dt for dt in protocol.STEPS if dt <= 0.125]
     return circuit.coarsest(settings, trains, trains(0.004, "crank_nicolson"))
 
 
