@@ -45,17 +45,17 @@ def _own_noise_keys(stepper: StackStepper) -> dict[int, dict[str, str]]:
 
 
 class _Table(NamedTuple):
-    """Columns that list some of a population's cells or nodes. The column `index` says which."""
+    """Columns that list some of a population's cells or nodes. The column `key` says which."""
 
     columns: dict[str, Array]
-    index: str
+    key: str
     size: int  # of the cells or nodes in one member
 
     def of_member(self, member: int) -> dict[str, Array]:
-        numbers = self.columns[self.index]
+        numbers = self.columns[self.key]
         rows = np.flatnonzero(numbers // self.size == member)
         own = {name: values[rows] for name, values in self.columns.items()}
-        return own | {self.index: numbers[rows] - member * self.size}
+        return own | {self.key: numbers[rows] - member * self.size}
 
 
 def _tables(stepper: StackStepper, whole: dict[str, Array]) -> dict[str, _Table]:

@@ -73,7 +73,7 @@ def _from_csv(entry: Entries) -> list[Description]:
         header, rows = read_rows(path)
         if missing := [name for name in names if name not in header]:
             raise InputError(f"{path}:1: there is no column '{missing[0]}'. {suggest(missing[0], header)}")
-        values = np.empty((len(rows), 2))
+        values: Floats = np.empty((len(rows), 2))
         for number, (line, row) in enumerate(rows):
             values[number] = [as_number(row[header.index(name)], line_of(path, line)) for name in names]
     else:

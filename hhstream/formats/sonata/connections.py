@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -116,9 +116,9 @@ class EdgeReader:
         return weights
 
     def _parameters(self, edges: EdgeRows) -> dict[str, Floats]:
-        def own(*names: str) -> Floats:
-            values = edges.numbers(*(f"dynamics_params/{name}" for name in names))
-            return np.where(np.isnan(values), self.spec.dynamics_params[names[0]], values)
+        def own(key: Literal["tau1", "tau2", "erev"], *synonyms: str) -> Floats:
+            values = edges.numbers(*(f"dynamics_params/{name}" for name in (key, *synonyms)))
+            return np.where(np.isnan(values), self.spec.dynamics_params[key], values)
 
         if not self.parameter_names:
             return {}

@@ -106,7 +106,7 @@ class EdgeTable:
         span = None
         if census.is_sorted:
             span = range(census.by_target[: nodes.start].sum(), census.by_target[: nodes.stop].sum())
-        found = [np.empty((3, 0), np.int64)]
+        found: list[Indices] = [np.empty((3, 0), np.int64)]
         for rows, targets, types in self.scan(size, span):
             wanted = is_wanted_type[types] & (targets >= nodes.start) & (targets < nodes.stop)
             found.append(np.stack([rows[wanted], targets[wanted], types[wanted]]))
@@ -148,7 +148,7 @@ class EdgeRows:
 
     def numbers(self, *names: str) -> Floats:
         """Return the first of these attributes that each edge has, or else NaN."""
-        values = np.full(len(self.rows), np.nan)
+        values: Floats = np.full(len(self.rows), np.nan)
         for name in reversed(names):
             if name in self.table.types.columns:
                 of_types = np.array([row.number(name) for row in self.table.types.rows])[self.types]

@@ -52,7 +52,7 @@ class Reports:
         self.models = models
         self.duration = duration  # ms
         self.traces: list[Description] = []
-        self._intervals: dict[tuple[str, str], float | None] = {}  # of each population's variables
+        self._intervals: dict[tuple[str, str], object] = {}  # `every`, by population and variable
 
     def _cells(self, entry: Entries) -> dict[str, Mask]:
         """As in BMTK, only biophysical cells are reported."""

@@ -24,7 +24,7 @@ def _mean_diameter(branch: Branch) -> float:
 
 def _without_axon(branches: list[Branch], place: Place) -> list[Branch]:
     numbers: dict[int | None, int | None] = {None: None}  # the new number of each section that stays
-    kept = []
+    kept: list[Branch] = []
     for number, branch in enumerate(branches):
         if branch.region != "axon":
             if branch.parent not in numbers:
