@@ -63,8 +63,8 @@ def optimised_module(text: str, host: Host, effort: int) -> llvm.ModuleRef:
     options = llvm.create_pipeline_tuning_options(speed_level=3)
     options.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, options)
-    if effort != Effort.STANDARD and hasattr(llvm.ModulePassManager, "add_sroa_pass"):  # llvmlite 0.45 and later
-        passes = llvm.create_new_module_pass_manager()
+    passes = llvm.create_new_module_pass_manager()
+    if effort != Effort.STANDARD and hasattr(passes, "add_sroa_pass"):  # llvmlite 0.44 lacks it
         passes.add_sroa_pass()  # variables become registers
         passes.add_simplify_cfg_pass()
     else:
