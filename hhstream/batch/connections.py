@@ -68,7 +68,9 @@ def is_drawn(projection: Projection) -> bool:
 
 
 def _pieces_of(single: Projection, stream: MemberStream) -> Iterator[_Piece]:
-    rule, chosen, branched = single.rule, stream.chosen[:, None], single.target.branched
+    rule = single.rule
+    chosen = stream.chosen[:, None]
+    branched = single.target.branched
     all_edges = list(rule.blocks())
     count = sum(len(edges.sources) for edges in all_edges)
     by_distance = [values for values in _every_value(single) if isinstance(values.written, Computed)]

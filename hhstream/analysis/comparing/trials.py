@@ -176,7 +176,8 @@ class Trials:
             unit = "mV" if diagram.has_voltage else ""
             traces += [TraceSpec(name, key, cells, round(self.every / dt), unit) for key in keys]
         for name, parts in self.network.mixtures.items():
-            own = [trace for trace in traces if trace.population in {part.name for part in parts}]
+            part_names = {part.name for part in parts}
+            own = [trace for trace in traces if trace.population in part_names]
             cells = np.concatenate([part.numbers_in_whole(x.cells) for part, x in zip(parts, own, strict=True)])
             order = np.argsort(cells)
             whole = TraceSpec(

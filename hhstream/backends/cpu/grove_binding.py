@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -45,9 +46,11 @@ class GroveBinder:
         """Return, for each grove, the call that repeats its substep."""
         assert work.elapsed is not None
         elapsed, leaders = work.elapsed
-        table = np.zeros(2 * sum(map(len, substeps)), np.int64)
-        self._loops.append((table, [call for calls in substeps for call in calls]))
-        loops, first = [], 0
+        all_calls = list(chain.from_iterable(substeps))
+        table = np.zeros(2 * len(all_calls), np.int64)  # each call's function and argument, which `finish` fills in
+        self._loops.append((table, all_calls))
+        loops = []
+        first = 0
         for calls, leader in zip(substeps, leaders.tolist(), strict=True):
             loop = UntilFinished(table[first:], len(calls), elapsed[leader:])
             loops.append([Call(loop, self.binder.memory)])
@@ -74,5 +77,6 @@ class GroveBinder:
     def finish(self) -> None:
         """Tell the loops of substeps where their calls' code is, once that has been chosen."""
         for table, calls in self._loops:
-            table[:] = [word for call in calls for word in (call.function, call.argument)]
+            table[0::2] = [call.function for call in calls]
+            table[1::2] = [call.argument for call in calls]
             self.binder.tuner.tables.append(table)
